@@ -1,0 +1,110 @@
+"""The blocks that redraw the regimes, alone or together with a jump in the parameters."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Bool, Float, Int
+
+from jaxms.hmm.recursions import path_states
+from jaxms.hmm.sampling import draw_path, draw_path_and_likelihood
+from jaxms.models.local import spaced_pass
+from jaxms.models.target import Target
+from jaxms.numerics import random, steps
+from jaxms.numerics.mixture import Mixture
+from jaxms.numerics.reductions import pick
+from jaxms.numerics.trees import Array, Key, Params, Pytree, select
+from jaxms.parameters.variables import State, flatten, unflatten
+
+
+class Jumps(Pytree):
+    """A proposal for all the parameters at once. It is compiled in from the start, and `enabled` once fitted."""
+
+    proposal: Mixture
+    enabled: Bool[Array, ""]
+
+
+def log_excess(
+    target: Target, params: Params, path: Int[Array, "N"], log_densities: Float[Array, "N S"]
+) -> Float[Array, ""]:
+    """The log of the true density of a path over the filter's."""
+    excess = 0.0
+    if not target.exact_filter:
+        approximate = pick(log_densities.T, path_states(path, target.regimes, target.path_memory))
+        excess = jnp.sum(target.log_densities_along(params, path) - approximate)
+    return jnp.where(target.path_allowed(path), excess, -jnp.inf)
+
+
+def _correct(key: Key, target: Target, proposed: State, current: State, new: Array, old: Array) -> tuple[State, Array]:
+    """The Metropolis step from the filter's model to the true one, given both states' log densities."""
+    gain = log_excess(target, proposed.params, proposed.path, new)
+    loss = log_excess(target, current.params, current.path, old)
+    state, accepted = steps.metropolis(key, jnp.where(loss == -jnp.inf, jnp.inf, gain - loss), proposed, current)
+    return state, jnp.where(target.path_allowed(state.path), accepted, jnp.nan)
+
+
+def propose_path(key: Key, target: Target, params: Params) -> tuple[Int[Array, "N"], Float[Array, "N S"]]:
+    moves = target.law.moves(params)
+    log_densities = target.log_densities(params, moves, target.path_memory)
+    return draw_path(key, log_densities, moves), log_densities
+
+
+def first_path(key: Key, target: Target, params: Params) -> Int[Array, "N"]:
+    path = propose_path(key, target, params)[0]
+    if not target.visit_all:
+        return path
+    scored = target.equation.scored
+    in_turn = (jnp.maximum(jnp.cumsum(scored) - 1, 0) * target.regimes // jnp.sum(scored)).astype(path.dtype)
+    in_turn = in_turn if target.known is None else jnp.where(target.known < 0, in_turn, target.known.astype(path.dtype))
+    into = target.path_context(params).around()[0]
+    possible = jnp.all(into[jnp.arange(len(path)), jnp.roll(in_turn, 1), in_turn] > -jnp.inf)
+    return jnp.where(possible & ~target.path_allowed(path), in_turn, path)
+
+
+def redraw(key: Key, target: Target, state: State) -> tuple[State, Float[Array, ""] | float]:
+    """The whole path, by forward filtering and backward sampling."""
+    first, second = random.split(key) if target.corrected else (key, key)
+    path, log_densities = propose_path(first, target, state.params)
+    if not target.corrected:
+        return state._replace(path=path), 1.0
+    return _correct(second, target, state._replace(path=path), state, log_densities, log_densities)
+
+
+def jump(key: Key, target: Target, state: State, jumps: Jumps) -> tuple[State, Float[Array, ""]]:
+    """An independence Metropolis step on all the parameters with the regimes summed out, and then the whole path.
+
+    Given a path, the parameters are pinned down far more tightly than they are by the data, which is why plain Gibbs
+    sampling crawls along ridges and stays in one mode. This step does not look at the path.
+    """
+    keys, variables = random.split(key, 5), target.free_variables()
+    here = flatten(variables, state.params)
+    there = jumps.proposal.draw(keys[0])
+    usable = jumps.enabled & jnp.all(jnp.isfinite(here)) & target.allowed(unflatten(variables, there)[0])
+
+    def evaluate(key: Key, free: Array, stays: Array) -> tuple[State, Array, Array]:
+        params, log_jacobian = unflatten(variables, free)
+        params = select(stays, state.params, state.params | params)
+        moves = target.law.moves(params)
+        log_densities = target.log_densities(params, moves, target.path_memory)
+        path, log_likelihood = draw_path_and_likelihood(key, log_densities, moves)
+        log_weight = log_likelihood + target.log_prior(params) + log_jacobian - jumps.proposal.log_density(free)
+        return state._replace(params=params, path=path), log_weight, log_densities
+
+    both, log_weights, log_densities = jax.vmap(evaluate)(
+        keys[1:3], jnp.stack([here, there]), jnp.stack([True, ~usable])
+    )
+    moved = usable & (jnp.log(random.uniform(keys[3])) < log_weights[1] - log_weights[0])
+    chosen = jax.tree.map(lambda pair: jnp.where(moved, pair[1], pair[0]), both)
+    if not target.corrected:
+        return chosen, moved.astype(float)
+    new = jnp.where(moved, log_densities[1], log_densities[0])
+    state, accepted = _correct(keys[4], target, chosen, state, new, log_densities[0])
+    return state, moved * accepted
+
+
+def redraw_dates(key: Key, target: Target, state: State) -> tuple[State, float]:
+    """Each date in turn, which is exact whatever the equation's memory."""
+    params, context, memory = state.params, target.path_context(state.params), target.equation.layout.memory
+    path = target.completed(params).local_pass(key, params, state.path, context)
+    if path is None:
+        assert memory is not None, "an equation with unbounded memory must provide local_pass"
+        path = spaced_pass(key, lambda path: target.log_densities_along(params, path), memory, state.path, context)
+    return state._replace(path=path), 1.0

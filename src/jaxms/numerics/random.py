@@ -1,0 +1,149 @@
+"""Random draws from keys that are plain pairs of 32-bit words.
+
+The generator is JAX's own, Threefry-2x32 with 20 rounds, bit for bit. It is spelled out here because `jax.random`
+runs it on a CPU as a rolled loop and discards half its output, because `jax.random.gamma` takes seconds to compile,
+and so that draws do not depend on JAX's version or settings. Floats have JAX's default precision unless asked.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import log_ndtr, ndtri
+from jaxtyping import Float, Int, UInt32
+
+from jaxms.numerics.lanes import one_kernel
+from jaxms.numerics.trees import Array, Key
+
+_ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
+_DRAW, _SPLIT, _FOLD = np.uint32(0), np.uint32(1), np.uint32(2)  # the second counter word keeps the three uses apart
+
+
+def threefry(key: UInt32[Array, "2 ..."], x: UInt32[Array, "..."], y: UInt32[Array, "..."]) -> tuple[Array, Array]:
+    """The block cipher of Salmon et al. (2011) on the counter (x, y)."""
+    schedule = (key[0], key[1], key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
+    x, y = x + schedule[0], y + schedule[1]
+    for step in range(20):
+        rotation = _ROTATIONS[step % 8]
+        x = x + y
+        y = ((y << rotation) | (y >> (32 - rotation))) ^ x
+        if step % 4 == 3:
+            injection = step // 4 + 1
+            x, y = x + schedule[injection % 3], y + schedule[(injection + 1) % 3] + np.uint32(injection)
+    return x, y
+
+
+@one_kernel
+def _hash(key: UInt32[Array, "2 *lanes"], counter: UInt32[Array, "..."], use: UInt32[Array, ""]) -> Array:
+    return jnp.stack(threefry(key, counter, use))
+
+
+def keys_from_seed(seed: int, *labels: int, count: int) -> UInt32[np.ndarray, "count 2"]:
+    """Independent keys, made on the host. Key i depends on the seed, the labels and i alone."""
+    return np.random.SeedSequence(seed, spawn_key=labels).generate_state(2 * count).reshape(count, 2)
+
+
+def as_key(key: Array) -> Key:
+    """The two words of a JAX key, typed or raw."""
+    words = jax.random.key_data(key) if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) else key
+    return words if words.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
+
+
+def split(key: Key, count: int = 2) -> UInt32[Array, "count 2"]:
+    return _hash(key, jnp.arange(count, dtype=jnp.uint32), _SPLIT).T
+
+
+def fold_in(key: UInt32[Array, "2 *lanes"], index: Int[Array, ""] | int) -> UInt32[Array, "2 *lanes"]:
+    return _hash(key, jnp.asarray(index).astype(jnp.uint32), _FOLD)
+
+
+def words(key: UInt32[Array, "2 *lanes"], count: int) -> UInt32[Array, "count *lanes"]:
+    """`count` random words for each lane of keys."""
+    counter = jnp.arange((count + 1) // 2, dtype=jnp.uint32).reshape(-1, *(1,) * (key.ndim - 1))
+    return _hash(key, counter, _DRAW).reshape(-1, *key.shape[1:])[:count]
+
+
+def unit_interval(word: UInt32[Array, "..."], dtype: Any) -> Float[Array, "..."]:
+    """A uniform draw strictly inside (0, 1) from one word."""
+    if jnp.finfo(dtype).bits == 64:
+        return (jax.lax.bitcast_convert_type(word, jnp.int32).astype(dtype) + (2.0**31 + 0.5)) * 2.0**-32
+    return ((word >> 9).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-23
+
+
+def uniform(key: Key, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
+    """Uniform draws strictly inside (0, 1), at the full resolution of the float."""
+    dtype, size = jnp.result_type(float), math.prod(shape)
+    if dtype != jnp.float64:
+        return unit_interval(words(key, size), dtype).reshape(shape)
+    high, low = words(key, 2 * size).reshape(2, *shape)
+    return (high.astype(dtype) + unit_interval(low >> 12 << 12 | np.uint32(1 << 11), dtype)) * 2.0**-32
+
+
+def _normal_quantile(u: Float[Array, "..."]) -> Float[Array, "..."]:
+    return math.sqrt(2) * jax.lax.erf_inv(2 * u - 1)
+
+
+def normal(key: Key, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
+    return _normal_quantile(uniform(key, shape))
+
+
+def log_gamma(key: Key, shape: Float[Array, "..."]) -> Float[Array, "..."]:
+    """Logs of Gamma(shape, 1) draws, by Marsaglia and Tsang (2000). Logs stay finite for shapes near zero."""
+    shape = jnp.asarray(shape, float)
+    small = shape < 1
+    d = jnp.where(small, shape + 1, shape) - 1 / 3
+    c = jax.lax.rsqrt(9 * d)
+
+    def attempt(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        count, done, log_cube, spare = carry
+        u = uniform(fold_in(key, count), (3, *shape.shape))
+        x = _normal_quantile(u[0])
+        step = c * x
+        candidate = 3 * jnp.log1p(step)
+        # Written with the cube expanded, since d (1 − v) loses all its digits for large shapes.
+        accept = jnp.log(u[1]) < x * x / 2 + d * (candidate - step * (3 + step * (3 + step)))
+        return count + 1, done | accept, jnp.where(done, log_cube, candidate), jnp.where(done, spare, u[2])
+
+    start = (jnp.int32(0), ~jnp.isfinite(shape) | (shape <= 0), jnp.full_like(d, jnp.nan), jnp.ones_like(d))
+    _, _, log_cube, spare = jax.lax.while_loop(lambda carry: ~jnp.all(carry[1]), attempt, start)
+    return jnp.log(d) + log_cube + jnp.where(small, jnp.log(spare) / shape, 0)
+
+
+def student(key: Key, df: Float[Array, ""], size: int) -> Float[Array, "size"]:
+    """One multivariate t vector with the identity as its scale matrix."""
+    first, second = split(key)
+    return normal(first, (size,)) * jnp.sqrt(df / 2) * jnp.exp(-log_gamma(second, df / 2) / 2)
+
+
+def normal_excess(u: Float[Array, "..."], lower: Float[Array, "..."]) -> Float[Array, "..."]:
+    """x − lower, for x standard normal above `lower`, by inverting its tail function at `u`.
+
+    Beyond 5 the tail probability is handled on the log scale, by Newton's method on the excess itself with
+    Laplace's continued fraction for the hazard, so that the draw keeps its relative precision however far out.
+    """
+    near = jnp.minimum(lower, 5)
+    bulk = -ndtri(u * jnp.exp(log_ndtr(-near))) - near
+    far = jnp.maximum(lower, 5)
+
+    def hazard(x: Array) -> Array:
+        return jax.lax.fori_loop(0, 30, lambda i, tail: x + (30 - i) / tail, x)
+
+    def newton(_: Array, excess: Array) -> Array:
+        rate = hazard(far + excess)
+        return excess - (excess * (far + excess / 2) + jnp.log(rate / at_bound) + jnp.log(u)) / rate
+
+    at_bound = hazard(far)
+    tail = jax.lax.fori_loop(0, 6, newton, -jnp.log(u) / at_bound)
+    return jnp.abs(jnp.where(lower < 5, bulk, tail))  # rounding can leave an excess of −1 ulp
+
+
+def inverse_wishart(key: Key, df: Float[Array, "*batch"], scale: Float[Array, "*batch n n"]) -> Array:
+    """Draws with density ∝ |Ω|^−(df+n+1)/2 exp(−tr(scale Ω⁻¹)/2), by Bartlett's decomposition."""
+    first, second = split(key)
+    n = scale.shape[-1]
+    chi = jnp.exp((log_gamma(first, (df[..., None] - jnp.arange(n)) / 2) + math.log(2)) / 2)
+    bartlett = jnp.tril(normal(second, scale.shape), -1) + chi[..., None] * jnp.eye(n)
+    half = jax.scipy.linalg.solve_triangular(bartlett, jnp.linalg.cholesky(scale).mT, lower=True)
+    return half.mT @ half
