@@ -9,9 +9,9 @@ from jaxtyping import Float
 
 from jaxms.engine import paths
 from jaxms.engine.paths import Jumps
+from jaxms.hmm.statistics import relabel_path
 from jaxms.models.target import Target
 from jaxms.numerics import random, steps
-from jaxms.numerics.reductions import pick
 from jaxms.numerics.trees import Array, Key, Params, select
 from jaxms.parameters.ordering import inverse
 from jaxms.parameters.variables import Block, State, permute
@@ -59,10 +59,13 @@ def _family_step(block: Block, key: Key, target: Target, state: State) -> tuple[
     If the priors of the equation treat the regimes alike, relabelling changes only the prior of the transitions, so
     a disordered draw is relabelled and accepted by that ratio. Otherwise it is rejected.
     """
+    equation = target.completed(state.params)
+    if state.summary is None:
+        state = state._replace(summary=equation.summarize(state))
     if not _touches_order(target, block):
-        return block.step(key, target.completed(state.params), state)
+        return block.step(key, equation, state)
     first, second = random.split(key)
-    drawn, accepted = block.step(first, target.completed(state.params), state)
+    drawn, accepted = block.step(first, equation, state)
     sound = _finite(drawn.params, state.params)
     if target.ordering.relabels:
         ranks = target.ordering.ranks(target.equation.units, drawn.params)
@@ -71,7 +74,7 @@ def _family_step(block: Block, key: Key, target: Target, state: State) -> tuple[
         log_ratio = jnp.where(unchanged, 0, target.law.log_prior(params) - target.law.log_prior(drawn.params))
         params, kept = steps.metropolis(second, jnp.where(sound, log_ratio, jnp.nan), params, state.params)
         labels = jnp.where(kept == 1, ranks, jnp.arange(len(ranks))).astype(state.path.dtype)
-        return state._replace(params=params, path=pick(labels, state.path)), accepted * kept
+        return State(params, relabel_path(labels, state.path), state.weights), accepted * kept
     ordered = target.ordering.holds(target.equation.units, drawn.params)
     return select(ordered, drawn, state), jnp.where(sound, accepted * ordered, jnp.nan)
 
@@ -99,4 +102,4 @@ def sweep(key: Key, target: Target, state: State, jumps: Jumps | None = None) ->
         state = drawn._replace(params=select(sound, drawn.params, state.params))
         info.failed[block.name] = ~sound | jnp.isnan(accepted)
         info.accepted[block.name] = jnp.where(info.failed[block.name], 0.0, accepted)
-    return state, info
+    return state._replace(summary=None), info

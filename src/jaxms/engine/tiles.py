@@ -1,5 +1,6 @@
 """A tile is a group of chains that one compiled program advances together. It is the unit of work everywhere."""
 
+import concurrent.futures
 import functools
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from jaxms.engine import sweep as one_chain
 from jaxms.engine.paths import Jumps
 from jaxms.models.target import Target
 from jaxms.numerics import random
+from jaxms.numerics.compiling import compiled
 from jaxms.numerics.trees import Array, Params, to_numpy
 from jaxms.parameters.variables import State
 
@@ -40,7 +42,7 @@ class Schedule(NamedTuple):
 
 
 class Tile(NamedTuple):
-    """Arrays of chains end in an axis of them, after an axis of series if the tile has several."""
+    """Arrays of chains end in an axis of them, and then in an axis of series if the tile has several."""
 
     target: Target  # with several series, its arrays start with an axis of them, and so do those of `jumps`
     jumps: Jumps | None
@@ -48,6 +50,10 @@ class Tile(NamedTuple):
     start_keys: UInt32[np.ndarray, "2 *lanes"]
     start_values: Params | None
     state: State | None = None
+
+    @property
+    def float64(self) -> bool:
+        return self.target.equation.y.dtype == np.float64
 
 
 class Progress(NamedTuple):
@@ -61,64 +67,78 @@ class Progress(NamedTuple):
 
 def _over_lanes(function: Any, keys: Array, count: int) -> Any:
     """Maps function(target, jumps, *per-chain arguments) over the chains, and over the series if there are several."""
-    if keys.ndim == 3:
-        function = jax.vmap(function, (0, 0, *(-1,) * count), -1)
-    return jax.vmap(function, (None, None, *(-1,) * count), -1)
+    function = jax.vmap(function, (None, None, *(-1,) * count), -1)
+    return jax.vmap(function, (0, 0, *(-1,) * count), -1) if keys.ndim == 3 else function
 
 
-@jax.jit
-def _start(target: Target, keys: Array, values: Params | None) -> State:
-    return _over_lanes(lambda target, _, key, values: one_chain.start(key, target, values), keys, 2)(
-        target, None, keys, values
-    )
+def start_tile(target: Target, keys: Array, values: Params | None) -> State:
+    start = _over_lanes(lambda target, _, key, values: one_chain.start(key, target, values), keys, 2)
+    return start(target, None, keys, values)
 
 
-def _run(
+def run_tile(
     target: Target, jumps: Jumps | None, keys: Array, state: State, first: Array, sweeps: Array, thin: Array
-) -> Any:
+) -> tuple[State, State, Array]:
+    """The last state, a buffer of every `thin`-th, and the tallies. Each sweep's key depends on its number alone."""
+
     def one(target: Target, jumps: Jumps | None, key: Array, state: State) -> tuple[State, Array]:
         state, info = one_chain.sweep(key, target, state, jumps)
         return state, jnp.array([list(info.accepted.values()), list(info.failed.values())], float)
 
-    def step(i: Array, carry: tuple[State, Params, Array]) -> tuple[State, Params, Array]:
-        state, draws, tallies = carry
+    def step(i: Array, carry: tuple[State, State, Array]) -> tuple[State, State, Array]:
+        state, kept, tallies = carry
         state, tally = _over_lanes(one, keys, 2)(target, jumps, random.fold_in(keys, first + i), state)
-        slot = jax.lax.div(i, thin)
-        draws = {name: jax.lax.dynamic_update_index_in_dim(draws[name], state.params[name], slot, 0) for name in draws}
-        return state, draws, tallies + tally
+        record = functools.partial(jax.lax.dynamic_update_index_in_dim, index=jax.lax.div(i, thin), axis=0)
+        return state, jax.tree.map(record, kept, State(state.params, state.path)), tallies + tally
 
-    draws = {name: jnp.zeros((BUFFER, *value.shape), value.dtype) for name, value in state.params.items()}
+    kept = jax.tree.map(lambda value: jnp.zeros((BUFFER, *value.shape), value.dtype), State(state.params, state.path))
     tallies = jnp.zeros((2, len(one_chain.blocks(target, jumps)), *keys.shape[1:]))
-    return jax.lax.fori_loop(jnp.int32(0), sweeps, step, (state, draws, tallies))
+    return jax.lax.fori_loop(jnp.int32(0), sweeps, step, (state, kept, tallies))
 
 
-run = jax.jit(_run)
+def _first_state(tile: Tile, device: Any) -> State:
+    inputs = jax.device_put((tile.target, tile.start_keys, tile.start_values), device)
+    return to_numpy(compiled(start_tile, once=tile.target.dates < 2000)(*inputs))
 
 
-def advance(tile: Tile, schedule: Schedule, begin: int, end: int, float64: bool, device: Any = None) -> Progress:
+def compile_for(tile: Tile, device: Any = None) -> None:
+    """Compiles the start and the sweep side by side, so that the threads of a pool need not each do both."""
+
+    def start() -> None:
+        with jax.enable_x64(tile.float64):
+            _first_state(tile, device)
+
+    device = device or jax.local_devices()[0]
+    with concurrent.futures.ThreadPoolExecutor(1) as pool, jax.enable_x64(tile.float64):
+        shapes = compiled(start_tile, once=tile.target.dates < 2000).eval_shape(
+            *jax.device_put((tile.target, tile.start_keys, tile.start_values), device)
+        )
+        starting = pool.submit(start)
+        blank = jax.tree.map(lambda shape: np.zeros(shape.shape, shape.dtype), shapes)
+        inputs = jax.device_put((tile.target, tile.jumps, tile.keys, blank), device)
+        compiled(run_tile)(*inputs, *np.array([0, 0, 1], np.int32))
+        starting.result()
+
+
+def advance(tile: Tile, schedule: Schedule, begin: int, end: int, device: Any = None) -> Progress:
     """Runs sweeps `begin` to `end`, which after warm-up must fall on whole draws."""
-    with jax.enable_x64(float64):  # the setting is local to a thread, so it is made where the work is done
-        put = functools.partial(jax.device_put, device=device or jax.local_devices()[0])
-        target, jumps, keys = put((tile.target, tile.jumps, tile.keys))
-        state = put(_start(target, put(tile.start_keys), put(tile.start_values)) if tile.state is None else tile.state)
-        stops = iter(schedule.path_draws[schedule.path_draws >= schedule.draws_by(begin)] + 1)
-        stop, draws, paths = next(stops, 0), [], []
+    device, path_draws = device or jax.local_devices()[0], schedule.path_draws
+    with jax.enable_x64(tile.float64):  # the setting is local to a thread, so it is made where the work is done
+        first = _first_state(tile, device) if tile.state is None else tile.state
+        target, jumps, keys, state = jax.device_put((tile.target, tile.jumps, tile.keys, first), device)
+        draws, paths = [{name: value[None][:0] for name, value in first.params.items()}], [first.path[None][:0]]
         tallies = np.zeros((2, len(one_chain.blocks(tile.target, tile.jumps)), *tile.keys.shape[1:]))
         while begin < end:
             done, warming = schedule.draws_by(begin), begin < schedule.warmup
-            count = 0 if warming else min(BUFFER, stop - done, (end - begin) // schedule.thin)
+            count = 0 if warming else min(BUFFER, (end - begin) // schedule.thin)
             sweeps = min(end, schedule.warmup) - begin if warming else count * schedule.thin
             numbers = np.array([schedule.offset + begin, sweeps, sweeps if warming else schedule.thin], np.int32)
-            state, buffer, tally = run(target, jumps, keys, state, *numbers)
+            state, kept, tally = compiled(run_tile)(target, jumps, keys, state, *numbers)
             begin += sweeps
             if not warming:
-                draws.append({name: np.asarray(value)[:count] for name, value in buffer.items()})
+                draws.append({name: np.asarray(value)[:count] for name, value in kept.params.items()})
                 tallies += np.asarray(tally)
-                if done + count == stop:
-                    paths.append(np.asarray(state.path))
-                    stop = next(stops, 0)
+                if len(wanted := path_draws[(path_draws >= done) & (path_draws < done + count)]):
+                    paths.append(np.asarray(kept.path)[wanted - done])
         state = to_numpy(state)
-    joined = {
-        name: np.concatenate([value[None][:0], *(part[name] for part in draws)]) for name, value in state.params.items()
-    }
-    return Progress(state, joined, np.array(paths, np.int8).reshape(-1, *state.path.shape), tallies)
+    return Progress(state, jax.tree.map(lambda *parts: np.concatenate(parts), *draws), np.concatenate(paths), tallies)

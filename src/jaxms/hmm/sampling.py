@@ -91,11 +91,11 @@ def _filtered_odds(ratios: Float[Array, "T L"], matrices: Array, first: Float[Ar
 
 
 @one_kernel
-def _follow(choices: Int[Array, "T L"], last: Int[Array, "L"]) -> Int[Array, "T L"]:
+def _follow(choices: Int[Array, "T L"]) -> Int[Array, "T L"]:
     def step(later: Array, choice: Array) -> tuple[Array, Array]:
-        return jnp.where(later == 1, choice >> 1, choice & 1), later
+        return (jnp.where(later == 1, choice >> 1, choice & 1),) * 2
 
-    return jax.lax.scan(step, last, choices, reverse=True)[1]
+    return jax.lax.scan(step, jnp.zeros_like(choices[0]), choices, reverse=True)[1]
 
 
 @chains_last
@@ -116,9 +116,9 @@ def _two_regimes(key: UInt32[Array, "2 L"], log_ratios: Float[Array, "T L"], mov
         odds = _filtered_odds(jnp.exp(jnp.clip(log_ratios, -limit, limit)), matrices, first)
         u = random.unit_interval(words, dtype)
         following = matrices if len(matrices) == 1 else jnp.roll(matrices, -1, axis=0)
+        following = jnp.where((jnp.arange(len(odds)) == len(odds) - 1)[:, None, None, None], 1, following)
         if_0, if_1 = (u * odds * following[:, 1, j] > (1 - u) * following[:, 0, j] for j in (0, 1))
-        choices = jnp.roll(if_0.astype(jnp.int8) + 2 * if_1.astype(jnp.int8), 1, axis=0)
-        return _follow(choices, (u[-1] * odds[-1] > 1 - u[-1]).astype(jnp.int8))
+        return _follow(if_0.astype(jnp.int8) + 2 * if_1.astype(jnp.int8))
 
     def in_logs() -> Array:
         return _in_logs(words, jnp.stack([jnp.minimum(-log_ratios, 0), jnp.minimum(log_ratios, 0)], axis=1), moves)[0]

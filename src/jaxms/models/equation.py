@@ -80,9 +80,18 @@ class Equation(Pytree, abc.ABC):
         """Admissible values, more dispersed than the posterior, for a chain to start from."""
         return self.draw_prior(key)
 
+    def summarize(self, state: State) -> Any:
+        """Statistics of the path that the blocks share. They find them in `state.summary`."""
+        return None
+
     def admissible(self, params: Params) -> Bool[Array, ""] | None:
         """Whether the values are in the region that the prior is cut to, or None if it is not cut."""
         return None
+
+    @property
+    def cuts_prior(self) -> bool:
+        """Whether `draw_prior` can give values that are not admissible."""
+        return False
 
     def opening_log_density(self, params: Params) -> Float[Array, "K"]:
         """If the layout has an opening, the log density of the given observations under each first regime."""

@@ -195,6 +195,10 @@ class HamiltonEquation(Equation):
             Block("mean", lambda key, self, state: self.draw_levels(key, state), self.levels.names),
         )
 
+    @property
+    def cuts_prior(self) -> bool:
+        return bool(self.lags)
+
     def admissible(self, params: Params) -> Bool[Array, ""] | None:
         return jnp.all(jnp.abs(linalg.step_down(self._dense(params["ar"]))[0]) < 1) if self.lags else None
 

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxms.errors import InputError, suggestion
+from jaxms.hmm.statistics import sums_by_cell
 from jaxms.models.equation import Distances, Equation, Stepper, by_regime
 from jaxms.models.least_squares import lagged
 from jaxms.numerics import linalg, random
@@ -82,20 +83,18 @@ class LinearEquation(Equation):
     def distances_along(self, params: Params, path: Int[Array, "N"]) -> Distances:
         return Distances(*(pick(part.T, path) for part in self.distances(params)))
 
-    def moments(self, state: State) -> Moments:
-        """One product of the cells' indicators with the cross-products of each date."""
+    def summarize(self, state: State) -> Moments:
         z = self.regressors()
         columns, d = jnp.concatenate([z, self.dated_y - z @ self.reference.T], axis=1), z.shape[1]
         first, second = np.triu_indices(columns.shape[1])
         products = columns[:, first] * columns[:, second] * self.scored[:, None]
-        cell = state.path if self.season is None else self.season * self.regimes + state.path
-        inside = (cell == jnp.arange(self.seasons * self.regimes, dtype=cell.dtype)[:, None]).astype(float)
-        sums = (inside if state.weights is None else inside * state.weights) @ products
-        counts = sums[:, 0] if state.weights is None else inside @ products[:, 0]
+        if state.weights is not None:  # the first product, a constant, then no longer counts the dates
+            products = jnp.column_stack([products * state.weights[:, None], products[:, 0]])
+        sums = sums_by_cell(state.path, self.season, products, self.regimes, self.seasons)
         square = np.zeros((columns.shape[1],) * 2, int)
         square[first, second] = square[second, first] = np.arange(len(first))
-        sums = sums[:, square].reshape(self.seasons, self.regimes, *square.shape)
-        return Moments(counts.reshape(sums.shape[:2]), sums[..., :d, :d], sums[..., d:, :d], sums[..., d:, d:])
+        counts, sums = sums[..., 0 if state.weights is None else -1], sums[..., square]
+        return Moments(counts, sums[..., :d, :d], sums[..., d:, :d], sums[..., d:, d:])
 
     def scatter(self, params: Params, moments: Moments) -> Float[Array, "V K n n"]:
         """Σ (y − B z)(y − B z)'."""

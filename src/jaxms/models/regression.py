@@ -47,11 +47,11 @@ class RegressionEquation(LinearEquation):
     def draw_coefficients(self, key: Key, state: State) -> tuple[State, float]:
         index = self._side_by_side(np, self.coefficients.positions, -1)
         index = np.broadcast_to(index, (self.seasons, self.regimes, index.shape[2])).reshape(-1, index.shape[2])
-        conditional = self.coefficients.posterior(index, *self.quadratic(state.params, self.moments(state)))
+        conditional = self.coefficients.posterior(index, *self.quadratic(state.params, state.summary))
         return state.having(**self.coefficients.draw(key, *conditional, state.params)), 1.0
 
     def draw_variance(self, key: Key, state: State) -> tuple[State, Float[Array, ""] | float]:
-        moments = self.moments(state)
+        moments = state.summary
         squares = self.scatter(state.params, moments)[..., 0, 0]
         variance, accepted = self.variances.draw(key, state.params["variance"], moments.counts, squares)
         return state.having(variance=variance), accepted

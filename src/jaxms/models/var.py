@@ -58,11 +58,11 @@ class InterceptEquation(LinearEquation):
     def draw_coefficients(self, key: Key, state: State) -> tuple[State, float]:
         positions = self.coefficients.positions
         index = self._each_regime(_side_by_side(np, positions["intercept"], positions))
-        conditional = self.coefficients.posterior(index, *self.quadratic(state.params, self.moments(state)))
+        conditional = self.coefficients.posterior(index, *self.quadratic(state.params, state.summary))
         return state.having(**self.coefficients.draw(key, *conditional, state.params)), 1.0
 
     def draw_covariance(self, key: Key, state: State) -> tuple[State, Float[Array, ""] | float]:
-        moments = self.moments(state)
+        moments = state.summary
         return state.having(
             covariance=self.covariances.draw(key, moments.counts[0], self.scatter(state.params, moments)[0])
         ), 1.0
@@ -131,6 +131,10 @@ class MeanEquation(InterceptEquation):
         determinants = jnp.linalg.det(jnp.eye(ar.shape[-1]) - jnp.tensordot(powers, ar, 1))
         return stable & jnp.all(determinants > self.least_determinant)
 
+    @property
+    def cuts_prior(self) -> bool:
+        return bool(self.lags)
+
     def admissible(self, params: Params) -> Bool[Array, ""] | None:
         return jnp.all(jax.vmap(self._stable)(params["ar"])) if self.lags else None
 
@@ -163,7 +167,7 @@ class MeanEquation(InterceptEquation):
         """The means. The opening is normal in them, so it joins the conditional and needs no Metropolis step."""
         params, (n, d) = state.params, self.reference.shape
         base = _side_by_side(jnp, jnp.zeros((1, n)), params)
-        precisions, shifts = self.quadratic(params, self.moments(state), base, self._gain(params), jnp.eye(1, d))
+        precisions, shifts = self.quadratic(params, state.summary, base, self._gain(params), jnp.eye(1, d))
         if self.layout.opening:
             order, own = self.layout.given, (jnp.arange(self.regimes) == state.path[0])[:, None]
             stacked = jnp.concatenate([jnp.tile(jnp.eye(n), order), self.y[:order][::-1].reshape(1, -1)])
@@ -178,7 +182,7 @@ class MeanEquation(InterceptEquation):
     def ar_conditional(self, state: State) -> tuple[Array, Array]:
         mean, d = state.params["mean"], self.reference.shape[1]
         right = jnp.eye(d)[1:] - jnp.tile(mean, len(self.lags))[..., None] * jnp.eye(d)[0]
-        terms = self.quadratic(state.params, self.moments(state), mean[..., None] * jnp.eye(d)[0], None, right)
+        terms = self.quadratic(state.params, state.summary, mean[..., None] * jnp.eye(d)[0], None, right)
         return self.ar.posterior(self._each_regime(_wide(self.ar.positions["ar"])), *terms)
 
     def ar_tilt(self, state: State, ar: Float[Array, "L n n"], regime: Int[Array, ""]) -> Float[Array, ""]:

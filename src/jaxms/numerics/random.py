@@ -5,7 +5,9 @@ runs it on a CPU as a rolled loop and discards half its output, because `jax.ran
 and so that draws do not depend on JAX's version or settings. Floats have JAX's default precision unless asked.
 """
 
+import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,11 +16,12 @@ import numpy as np
 from jax.scipy.special import log_ndtr, ndtri
 from jaxtyping import Float, Int, UInt32
 
-from jaxms.numerics.lanes import one_kernel
+from jaxms.numerics.lanes import chains_last, one_kernel
 from jaxms.numerics.trees import Array, Key
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
-_DRAW, _SPLIT, _FOLD = np.uint32(0), np.uint32(1), np.uint32(2)  # the second counter word keeps the three uses apart
+# The second counter word keeps the uses of a key apart. Rejection loops count upwards from the last.
+_DRAW, _SPLIT, _FOLD, _ATTEMPT = np.arange(4, dtype=np.uint32)
 
 
 def threefry(key: UInt32[Array, "2 ..."], x: UInt32[Array, "..."], y: UInt32[Array, "..."]) -> tuple[Array, Array]:
@@ -72,13 +75,32 @@ def unit_interval(word: UInt32[Array, "..."], dtype: Any) -> Float[Array, "..."]
     return ((word >> 9).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-23
 
 
+def _uniforms(
+    key: UInt32[Array, "2 *lanes"], count: int, dtype: Any, use: Array = _DRAW
+) -> Float[Array, "count *lanes"]:
+    high, low = threefry(key, jnp.arange(count, dtype=jnp.uint32).reshape(-1, *(1,) * (key.ndim - 1)), use)
+    if dtype != jnp.float64:
+        return unit_interval(high, dtype)
+    bits = (high.astype(jnp.uint64) << 20) | (low >> 12).astype(jnp.uint64) | np.float64(1).view(np.uint64)
+    return jax.lax.bitcast_convert_type(bits, dtype) - (1 - 2.0**-53)
+
+
+@functools.cache
+def _sampler(count: int, dtype: Any, normal: bool) -> Callable[[Key], Float[Array, "count"]]:
+    def kernel(key: UInt32[Array, "2 L"]) -> Float[Array, "count L"]:
+        u = one_kernel(lambda key: _uniforms(key, count, dtype))(key)
+        return _normal_quantile(u) if normal else u
+
+    return chains_last(kernel)
+
+
 def uniform(key: Key, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
     """Uniform draws strictly inside (0, 1), at the full resolution of the float."""
-    dtype, size = jnp.result_type(float), math.prod(shape)
-    if dtype != jnp.float64:
-        return unit_interval(words(key, size), dtype).reshape(shape)
-    high, low = words(key, 2 * size).reshape(2, *shape)
-    return (high.astype(dtype) + unit_interval(low >> 12 << 12 | np.uint32(1 << 11), dtype)) * 2.0**-32
+    return (
+        _sampler(math.prod(shape), jnp.result_type(float), False)(key).reshape(shape)
+        if math.prod(shape)
+        else jnp.zeros(shape)
+    )
 
 
 def _normal_quantile(u: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -86,29 +108,41 @@ def _normal_quantile(u: Float[Array, "..."]) -> Float[Array, "..."]:
 
 
 def normal(key: Key, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
-    return _normal_quantile(uniform(key, shape))
+    return (
+        _sampler(math.prod(shape), jnp.result_type(float), True)(key).reshape(shape)
+        if math.prod(shape)
+        else jnp.zeros(shape)
+    )
 
 
 def log_gamma(key: Key, shape: Float[Array, "..."]) -> Float[Array, "..."]:
-    """Logs of Gamma(shape, 1) draws, by Marsaglia and Tsang (2000). Logs stay finite for shapes near zero."""
+    """Logs of Gamma(shape, 1) draws. Logs stay finite for shapes near zero."""
     shape = jnp.asarray(shape, float)
+    return _log_gamma(key, shape.ravel()).reshape(shape.shape)
+
+
+@chains_last
+def _log_gamma(key: UInt32[Array, "2 L"], shape: Float[Array, "n L"]) -> Float[Array, "n L"]:
+    """Marsaglia and Tsang's (2000) rejection method, with shapes below one reached through shape + 1."""
     small = shape < 1
     d = jnp.where(small, shape + 1, shape) - 1 / 3
     c = jax.lax.rsqrt(9 * d)
+    uniforms = one_kernel(lambda key, count: _uniforms(key, 2 * len(shape), shape.dtype, count))
 
-    def attempt(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        count, done, log_cube, spare = carry
-        u = uniform(fold_in(key, count), (3, *shape.shape))
+    def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        count, log_cube, slack = carry
+        u = uniforms(key, count).reshape(2, *shape.shape)
         x = _normal_quantile(u[0])
         step = c * x
         candidate = 3 * jnp.log1p(step)
         # Written with the cube expanded, since d (1 − v) loses all its digits for large shapes.
-        accept = jnp.log(u[1]) < x * x / 2 + d * (candidate - step * (3 + step * (3 + step)))
-        return count + 1, done | accept, jnp.where(done, log_cube, candidate), jnp.where(done, spare, u[2])
+        new_slack = jnp.log(u[1]) - x * x / 2 - d * (candidate - step * (3 + step * (3 + step)))
+        return count + 1, jnp.where(slack < 0, log_cube, candidate), jnp.where(slack < 0, slack, new_slack)
 
-    start = (jnp.int32(0), ~jnp.isfinite(shape) | (shape <= 0), jnp.full_like(d, jnp.nan), jnp.ones_like(d))
-    _, _, log_cube, spare = jax.lax.while_loop(lambda carry: ~jnp.all(carry[1]), attempt, start)
-    return jnp.log(d) + log_cube + jnp.where(small, jnp.log(spare) / shape, 0)
+    start = (_ATTEMPT, jnp.full_like(d, jnp.nan), jnp.where(jnp.isfinite(shape) & (shape > 0), 1, -1).astype(d.dtype))
+    _, log_cube, slack = jax.lax.while_loop(lambda carry: ~jnp.all(carry[2] < 0), attempt, start)
+    # Given acceptance, exp(slack) is uniform and independent of the draw, which is what small shapes need.
+    return jnp.log(d) + log_cube + jnp.where(small, slack / shape, 0)
 
 
 def student(key: Key, df: Float[Array, ""], size: int) -> Float[Array, "size"]:

@@ -51,7 +51,7 @@ class Real:
 
     def spread(self, free: Float[Array, "*batch size"]) -> Array:
         if self.ties is None:
-            return free.reshape(*free.shape[:-1], *self.shape)
+            return free.reshape((*free.shape[:-1], *self.shape))
         return free[..., self.index] * (self.index >= 0)
 
     def constrain(self, free: Float[Array, "size"]) -> tuple[Array, Float[Array, ""]]:

@@ -64,6 +64,7 @@ class State(NamedTuple):
     params: Params
     path: Int[Array, "N"]
     weights: Float[Array, "N"] | None = None  # the precision of each date's error, under Student errors
+    summary: Any = None  # the equation's sufficient statistics, held only while its blocks run
 
     def having(self, **params: Array) -> "State":
         return self._replace(params={**self.params, **params})

@@ -57,6 +57,14 @@ class Law(Pytree, abc.ABC):
     def structure(self) -> Float[np.ndarray, "... K K"]:
         """The value of each fixed or forbidden move, and −1 for each free one."""
 
+    @abc.abstractmethod
+    def symmetric_prior(self) -> bool:
+        """Whether relabelling the regimes leaves the prior as it is."""
+
+    @abc.abstractmethod
+    def log_typical_cycle(self, params: Params) -> Float[Array, "period K K"]:
+        """The matrices whose repetition defines durations and long-run shares."""
+
     def check_values(self, user: Params) -> None:
         """Refuses values that a user gave and this law cannot take."""
 
@@ -116,3 +124,9 @@ def log_of(probabilities: Array) -> Array:
     """Logs with −inf for zero, and no warning, for NumPy and JAX arrays alike."""
     xp = probabilities.__array_namespace__()
     return xp.where(probabilities > 0, xp.log(xp.where(probabilities > 0, probabilities, 1)), -xp.inf)
+
+
+def treats_regimes_alike(matrices: Float[np.ndarray, "... K K"]) -> bool:
+    """Whether each matrix has one value on its diagonal and one off it."""
+    diagonal = np.eye(matrices.shape[-1], dtype=bool)
+    return all(np.allclose(part, part[..., :1]) for part in (matrices[..., diagonal], matrices[..., ~diagonal]))

@@ -12,6 +12,7 @@ from scipy.special import gammaln
 
 from jaxms.errors import InputError, broadcast, real_array, whole_number
 from jaxms.hmm.long_run import reachable
+from jaxms.hmm.statistics import count_moves
 from jaxms.inputs import seasons as seasonal
 from jaxms.inputs.observations import Observations
 from jaxms.inputs.seasons import Seasons
@@ -20,7 +21,7 @@ from jaxms.numerics import random, steps
 from jaxms.numerics.supports import LogSimplex
 from jaxms.numerics.trees import Array, Key, Params
 from jaxms.parameters.variables import State, Variable
-from jaxms.transitions.base import Law, Transitions, log_of
+from jaxms.transitions.base import Law, Transitions, log_of, treats_regimes_alike
 
 _DEFAULT_DURATION, _DEFAULT_WEIGHT = 5.0, 10.0
 
@@ -53,6 +54,14 @@ class DirichletLaw(Law):
         matrices = self.log_matrices(params)[0]
         return matrices if self.cycle is None else matrices[self.cycle]
 
+    def log_typical_cycle(self, params: Params) -> Float[Array, "period K K"]:
+        if self.cycle is None and self.season is not None:  # with a given initial law, the seasons need not repeat
+            return self.log_matrices(params)[0][self.season]
+        return self.log_cycle(params)
+
+    def symmetric_prior(self) -> bool:
+        return treats_regimes_alike(self.concentration)
+
     def log_prior(self, params: Params) -> Float[Array, ""]:
         flat = self.concentration == 1  # so that a probability of zero does not give 0 × inf
         return self.log_constant + jnp.sum((self.concentration - 1) * jnp.where(flat, 0, params["transition"]))
@@ -69,25 +78,12 @@ class DirichletLaw(Law):
         logits = jnp.log(self.concentration + 1 + 4 * regimes * jnp.eye(regimes))
         return {"transition": self.simplex.normalize(logits + 2 * random.uniform(key, logits.shape))}
 
-    def count(self, path: Int[Array, "N"]) -> Float[Array, "V K K"]:
-        """How often each move is made into a date of each season."""
-        seasons, regimes, _ = self.fixed.shape
-        if regimes <= 3 and len(path) < 2**24:  # single precision counts exactly that far
-            made = path[:-1] * regimes + path[1:] == jnp.arange(regimes**2, dtype=path.dtype)[:, None]
-            within = self.present[1:] & (
-                True if self.season is None else self.season[1:] == np.arange(seasons)[:, None]
-            )
-            counts = jnp.atleast_2d(within).astype(jnp.float32) @ made.T.astype(jnp.float32)
-        else:
-            code = path[:-1].astype(jnp.int32) * regimes + path[1:]
-            code = code if self.season is None else code + self.season[1:] * regimes**2
-            counts = jnp.zeros(self.fixed.size, jnp.int32).at[code].add(self.present[1:], mode="promise_in_bounds")
-        return counts.reshape(self.fixed.shape).astype(float)
-
     def update(self, key: Key, state: State) -> tuple[State, Float[Array, ""]]:
         """Proposes from the Dirichlet conditional, and accepts by the ratio of the first regime's probabilities."""
         first, second = random.split(key)
-        proposed = self._draw(first, self.concentration + self.count(state.path))
+        seasons, regimes, _ = self.fixed.shape
+        counts = count_moves(state.path, self.season, self.present, regimes, seasons)
+        proposed = self._draw(first, self.concentration + counts)
         log_ratio = self.log_correction(proposed, state.path) - self.log_correction(state.params, state.path)
         return steps.metropolis(second, log_ratio, state.having(**proposed), state)
 

@@ -22,7 +22,7 @@ from jaxms.numerics.trees import Array, Key, Params
 from jaxms.parameters.coefficients import Coefficients
 from jaxms.parameters.units import Units, center_and_scale
 from jaxms.parameters.variables import State, Variable
-from jaxms.transitions.base import Law, Transitions
+from jaxms.transitions.base import Law, Transitions, treats_regimes_alike
 
 INTERCEPT, SLOPES = "transition_intercept", "transition_beta"
 _NEWTON_STEPS, _TAILS = 7, 8.0
@@ -42,6 +42,16 @@ class LogisticLaw(Law):
 
     def log_cycle(self, params: Params) -> Float[Array, "1 K K"]:
         return self._logs(params, self.covariates[:1])
+
+    def log_typical_cycle(self, params: Params) -> Float[Array, "1 K K"]:
+        return self._logs(params, jnp.zeros_like(self.covariates[:1]))
+
+    def symmetric_prior(self) -> bool:
+        prior = self.coefficients
+        tables = [prior.unpack(values) for values in (prior.target, np.diag(prior.root))]
+        return all(
+            treats_regimes_alike(np.moveaxis(values, (0, 1), (-2, -1))) for table in tables for values in table.values()
+        )
 
     def log_prior(self, params: Params) -> Float[Array, ""]:
         return self.coefficients.log_prior(params)

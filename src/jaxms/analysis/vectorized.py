@@ -1,0 +1,86 @@
+"""The diagnostics of Vehtari et al. (2021) for many parameters at once.
+
+ArviZ computes them one parameter at a time, which for a thousand small fits takes longer than the sampling. These
+give its figures, and are tested against it.
+"""
+
+import functools
+
+import numpy as np
+import scipy.fft
+from jaxtyping import Float
+from scipy.special import ndtri
+
+
+def _split(draws: Float[np.ndarray, "... chains draws"]) -> Float[np.ndarray, "... 2*chains half"]:
+    half = draws.shape[-1] // 2
+    return np.concatenate([draws[..., :half], draws[..., -half:]], axis=-2)
+
+
+@functools.lru_cache(4)
+def _normal_scores(count: int) -> Float[np.ndarray, "2*count-1"]:
+    """For each rank and half rank."""
+    return ndtri((np.arange(2, 2 * count + 1) / 2 - 0.375) / (count + 0.25))
+
+
+def _rank_normalized(draws: Float[np.ndarray, "P chains draws"]) -> Float[np.ndarray, "P chains draws"]:
+    flat = draws.reshape(len(draws), -1)
+    order, places = np.argsort(flat, axis=1), np.arange(flat.shape[1])
+    rises = np.diff(np.take_along_axis(flat, order, axis=1), axis=1, prepend=-np.inf, append=np.inf) > 0
+    first = np.maximum.accumulate(places * rises[:, :-1], axis=1)
+    last = np.minimum.accumulate(np.where(rises[:, 1:], places, len(places))[:, ::-1], axis=1)[:, ::-1]
+    scores = np.empty_like(flat)
+    np.put_along_axis(scores, order, _normal_scores(len(places))[first + last], axis=1)  # ties share their mean rank
+    return scores.reshape(draws.shape)
+
+
+def _r_hat(draws: Float[np.ndarray, "... chains draws"]) -> Float[np.ndarray, "..."]:
+    between, within = draws.mean(axis=-1).var(axis=-1, ddof=1), draws.var(axis=-1, ddof=1).mean(axis=-1)
+    return np.sqrt(between / within + 1 - 1 / draws.shape[-1])
+
+
+def plain_r_hat(draws: Float[np.ndarray, "chains draws"]) -> float:
+    """Split R-hat, without the ranks."""
+    return float(_r_hat(_split(draws)))
+
+
+def nested_r_hat(draws: Float[np.ndarray, "chains draws"], superchains: int) -> float:
+    """Margossian et al.'s (2024) R-hat between groups of chains, which works with a single draw from each."""
+    grouped = draws.reshape(superchains, -1, draws.shape[1])
+    within = grouped.var(axis=2, ddof=1).mean() if draws.shape[1] > 1 else 0.0
+    within += grouped.mean(axis=2).var(axis=1, ddof=1).mean()
+    return float(np.sqrt(1 + grouped.mean(axis=(1, 2)).var(ddof=1) / within))
+
+
+def _ess(draws: Float[np.ndarray, "... chains draws"]) -> Float[np.ndarray, "..."]:
+    """By Geyer's initial monotone sequence of sums of paired autocorrelations."""
+    chains, length = draws.shape[-2:]
+    means, size = draws.mean(axis=-1), scipy.fft.next_fast_len(2 * length)
+    spectrum = scipy.fft.rfft((draws - means[..., None]).astype(np.float32), size)
+    covariances = (
+        scipy.fft.irfft((spectrum.real**2 + spectrum.imag**2).mean(axis=-2), size)[..., :length].astype(float) / length
+    )
+    total = covariances[..., :1] + means.var(axis=-1, ddof=1)[..., None]
+    rho = 1 - (covariances[..., :1] * length / (length - 1) - covariances) / total
+    rho[..., 0] = 1
+    count = max(1, (length - 1) // 2)
+    pairs = rho[..., : 2 * count : 2] + rho[..., 1 : 2 * count : 2]
+    stop = np.argmax((pairs <= 0) | (np.arange(count) == count - 1), axis=-1)[..., None]
+    summed = np.sum(np.minimum.accumulate(pairs, axis=-1) * (np.arange(count) < stop), axis=-1)
+    tau = 2 * summed - 1 + np.maximum(np.take_along_axis(rho, 2 * stop, axis=-1)[..., 0], 0)
+    return np.where(
+        total[..., 0] > 0, chains * length / np.maximum(tau, 1 / np.log10(chains * length)), chains * length
+    )
+
+
+def diagnostics(draws: Float[np.ndarray, "P chains draws"]) -> Float[np.ndarray, "P 4"]:
+    """The Monte Carlo error of the mean, bulk ESS, tail ESS and rank-normalised R-hat of each parameter."""
+    flat, halves = draws.reshape(len(draws), -1), _split(draws)
+    low, median, high = np.quantile(flat, [0.05, 0.5, 0.95], axis=1)[..., None, None]
+    sd, scores = flat.std(axis=1, ddof=1), _rank_normalized(halves)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        mean, bulk, *tails = _ess(
+            np.stack([(halves - median) / sd[:, None, None], scores, halves <= low, halves <= high])
+        )
+        r_hat = np.fmax(_r_hat(scores), _r_hat(_rank_normalized(np.abs(halves - median))))
+    return np.column_stack([sd / np.sqrt(mean), bulk, np.minimum(*tails), r_hat])

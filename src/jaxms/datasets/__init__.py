@@ -1,0 +1,34 @@
+"""A few quarterly US series. They are works of the US government, in the public domain, taken from statsmodels."""
+
+import importlib.resources
+
+import pandas as pd
+
+__all__ = ["gnp_growth", "macro", "tbill_rate"]
+
+
+def _read(name: str) -> pd.DataFrame:
+    with (importlib.resources.files(__name__) / name).open() as file:
+        table = pd.read_csv(file, index_col="quarter")
+    return table.set_axis(pd.PeriodIndex(table.index, freq="Q"))
+
+
+def gnp_growth() -> pd.Series:
+    """100 Δ ln of real GNP, 1951Q2 to 1984Q4: the 135 values of Hamilton (1989). Source: Bureau of Economic Analysis."""
+    return _read("gnp.csv")["gnp_growth"]
+
+
+def macro() -> pd.DataFrame:
+    """1959Q1 to 2009Q3, as statsmodels' `macrodata` has them from FRED and the Bureau of Labor Statistics.
+
+    - `real_gdp`: billions of chained 2005 dollars. Bureau of Economic Analysis.
+    - `cpi`: all urban consumers, 1982-84 = 100, at the end of the quarter. Bureau of Labor Statistics.
+    - `tbill_rate`: three-month Treasury bills, % a year. Federal Reserve Board.
+    - `unemployment`: % of the labour force. Bureau of Labor Statistics.
+    """
+    return _read("macro.csv")
+
+
+def tbill_rate() -> pd.Series:
+    """The three-month Treasury bill rate from `macro`, in % a year."""
+    return macro()["tbill_rate"]

@@ -1,0 +1,160 @@
+"""Where tiles run: on this machine's cores and devices, or on a Dask cluster."""
+
+import collections
+import concurrent.futures
+import contextlib
+import functools
+import math
+import os
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+from typing import Any, TypeVar
+
+import jax
+import psutil
+import threadpoolctl
+
+from jaxms.engine import tiles
+from jaxms.errors import InputError
+from jaxms.models.target import Target
+
+Result = TypeVar("Result")
+
+_CPU_LANES = 128  # enough to fill the vector units and hide dispatch, few enough to stay in cache
+_CPU_TILE_BYTES = 256 * 2**20
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def available_memory() -> int:
+    """In bytes, within any limit that a container or a scheduler has set."""
+    limit = Path("/sys/fs/cgroup/memory.max")
+    text = limit.read_text().strip() if limit.exists() else ""
+    return min(psutil.virtual_memory().available, int(text) if text.isdigit() else 2**63)
+
+
+@functools.cache
+def _thread_pools() -> threadpoolctl.ThreadpoolController:
+    return threadpoolctl.ThreadpoolController()
+
+
+def bytes_per_chain(target: Target, jumps: bool) -> int:
+    """A generous estimate of the working memory of a sweep."""
+    states = target.regimes ** (target.path_memory + 1) * (2 if jumps else 1)
+    free = sum(variable.support.size for variable in target.free_variables().values())
+    columns = target.equation.y.shape[-1] * (1 + (target.equation.layout.reach or 0))
+    per_date = 8 * (5 * states + 2 * target.regimes * (target.regimes + columns)) + tiles.BUFFER
+    if target.gaps is not None or target.tails is not None:  # the data, and so their cross-products, differ by chain
+        per_date += 16 * (columns + 2) ** 2
+    if target.gaps is not None:
+        per_date += 64 * target.gaps.clusters.shape[-1]
+    return target.dates * per_date + 8 * free * (4 * free + tiles.BUFFER)
+
+
+class Executor:
+    """Runs tasks on every local device. Each task takes a keyword `device`."""
+
+    seconds_per_round = 0.5
+
+    def __init__(self) -> None:
+        self.devices: list[Any] = list(jax.local_devices())
+        self.on_cpu = self.devices[0].platform == "cpu"
+        # One CPU device runs as many programs at once as there are threads calling it.
+        self.workers = max(len(self.devices), cores() if self.on_cpu else 1)
+        self._cleanup = contextlib.ExitStack()
+
+    def __enter__(self) -> "Executor":
+        self._pool = concurrent.futures.ThreadPoolExecutor(self.workers, "jaxms")
+        self._cleanup.enter_context(
+            _thread_pools().limit(limits=1)
+        )  # BLAS threads would only fight the tiles for cores
+        self._cleanup.callback(self._pool.shutdown, cancel_futures=True)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._cleanup.close()
+
+    def describe(self) -> str:
+        return f"{len(self.devices)} {self.devices[0].device_kind} device(s), {self.workers} worker(s)"
+
+    def lanes(self, chain_bytes: int) -> int:
+        """The most chains that a tile should hold."""
+        limits = [(device.memory_stats() or {}).get("bytes_limit") for device in self.devices]
+        room = min(limits) // 2 if all(limits) else available_memory() // (2 * self.workers)
+        if chain_bytes > 2 * room:
+            raise InputError(
+                f"One chain needs about {chain_bytes / 2**30:.1f} GiB of working memory, and a worker has "
+                f"{2 * room / 2**30:.1f} GiB. Use a shorter series, fewer regimes or lags, or a lower max_histories."
+            )
+        most = min(room, _CPU_TILE_BYTES) // chain_bytes if self.on_cpu else room // chain_bytes
+        return max(1, min(most, _CPU_LANES) if self.on_cpu else most)
+
+    def width(self, count: int, most: int) -> int:
+        """The size of equal tiles, at most `most`, that share `count` items evenly among the workers."""
+        return math.ceil(count / (self.workers * math.ceil(count / (self.workers * most))))
+
+    def prepare(self, tile: tiles.Tile) -> None:
+        for device in self.devices:
+            tiles.compile_for(tile, device)
+
+    def _submit(self, number: int, task: Callable[..., Result]) -> Any:
+        return self._pool.submit(task, device=self.devices[number % len(self.devices)])
+
+    def map(self, tasks: Iterable[Callable[..., Result]]) -> Iterator[Result]:
+        """Results in order. Only a few tasks are in flight, so that memory does not grow with their number."""
+        waiting: collections.deque[Any] = collections.deque()
+        for number, task in enumerate(tasks):
+            waiting.append(self._submit(number, task))
+            if len(waiting) > 2 * self.workers:
+                yield waiting.popleft().result()
+        while waiting:
+            yield waiting.popleft().result()
+
+
+class DaskExecutor(Executor):
+    """Tiles are the tasks. They are pure, so Dask can run one again if its worker dies."""
+
+    seconds_per_round = 5.0
+
+    def __init__(self, client: Any) -> None:
+        super().__init__()
+        if isinstance(client, str):
+            client = self._connect(client)
+        if not hasattr(client, "nthreads"):
+            raise InputError(
+                f"client={client!r} is not valid: give a dask.distributed.Client or a scheduler's address."
+            )
+        self._client = client
+        self.workers = max(1, sum(client.nthreads().values()))
+
+    def _connect(self, address: str) -> Any:
+        try:
+            import distributed
+        except ImportError:
+            raise InputError(
+                "A scheduler was given, but Dask is not installed: install jaxms with its 'dask' extra."
+            ) from None
+        try:
+            return self._cleanup.enter_context(distributed.Client(address, set_as_default=False))
+        except (OSError, ValueError) as error:
+            raise InputError(
+                f"No Dask scheduler answers at {address!r} ({error}): check the address and that it is running."
+            ) from None
+
+    def __enter__(self) -> "Executor":
+        return self
+
+    def describe(self) -> str:
+        return f"Dask, {self.workers} worker thread(s)"
+
+    def prepare(self, tile: tiles.Tile) -> None:
+        """Each worker compiles for itself."""
+
+    def _submit(self, number: int, task: Callable[..., Result]) -> Any:
+        return self._client.submit(task, pure=False)
+
+
+def executor_for(client: Any) -> Executor:
+    return Executor() if client is None else DaskExecutor(client)

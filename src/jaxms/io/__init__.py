@@ -1,0 +1,1 @@
+"""Users' tables in, netCDF and CSV out."""

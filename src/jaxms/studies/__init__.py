@@ -1,0 +1,1 @@
+"""Simulation, batches of series, recovery studies and calibration."""
