@@ -9,6 +9,7 @@ from jaxms.hmm.sampling import draw_path, draw_path_and_likelihood
 from jaxms.models.local import spaced_pass
 from jaxms.models.target import Target
 from jaxms.numerics import random, steps
+from jaxms.numerics.lanes import laid_out_by_chain
 from jaxms.numerics.mixture import Mixture
 from jaxms.numerics.reductions import pick
 from jaxms.numerics.trees import Array, Key, Params, Pytree, select
@@ -33,12 +34,10 @@ def log_excess(
     return jnp.where(target.path_allowed(path), excess, -jnp.inf)
 
 
-def _correct(key: Key, target: Target, proposed: State, current: State, new: Array, old: Array) -> tuple[State, Array]:
-    """The Metropolis step from the filter's model to the true one, given both states' log densities."""
-    gain = log_excess(target, proposed.params, proposed.path, new)
-    loss = log_excess(target, current.params, current.path, old)
-    state, accepted = steps.metropolis(key, jnp.where(loss == -jnp.inf, jnp.inf, gain - loss), proposed, current)
-    return state, jnp.where(target.path_allowed(state.path), accepted, jnp.nan)
+def _correct(key: Key, proposed: State, current: State, gain: Array, loss: Array) -> tuple[State, Array]:
+    """The Metropolis step from the filter's model to the true one. Being left on a forbidden path is a failure."""
+    state, accepted = steps.metropolis(key, jnp.where(loss == -jnp.inf, -loss, gain - loss), proposed, current)
+    return state, jnp.where(jnp.maximum(gain, loss) == -jnp.inf, jnp.nan, accepted)
 
 
 def propose_path(key: Key, target: Target, params: Params) -> tuple[Int[Array, "N"], Float[Array, "N S"]]:
@@ -65,7 +64,8 @@ def redraw(key: Key, target: Target, state: State) -> tuple[State, Float[Array, 
     path, log_densities = propose_path(first, target, state.params)
     if not target.corrected:
         return state._replace(path=path), 1.0
-    return _correct(second, target, state._replace(path=path), state, log_densities, log_densities)
+    excess = jax.vmap(lambda path: log_excess(target, state.params, path, log_densities))(jnp.stack([path, state.path]))
+    return _correct(second, state._replace(path=path), state, *excess)
 
 
 def jump(key: Key, target: Target, state: State, jumps: Jumps) -> tuple[State, Float[Array, ""]]:
@@ -86,17 +86,17 @@ def jump(key: Key, target: Target, state: State, jumps: Jumps) -> tuple[State, F
         log_densities = target.log_densities(params, moves, target.path_memory)
         path, log_likelihood = draw_path_and_likelihood(key, log_densities, moves)
         log_weight = log_likelihood + target.log_prior(params) + log_jacobian - jumps.proposal.log_density(free)
-        return state._replace(params=params, path=path), log_weight, log_densities
+        excess = jax.vmap(lambda path: log_excess(target, params, path, log_densities))(jnp.stack([path, state.path]))
+        return State(params, path), log_weight, excess
 
-    both, log_weights, log_densities = jax.vmap(evaluate)(
-        keys[1:3], jnp.stack([here, there]), jnp.stack([True, ~usable])
-    )
+    pair = (keys[1:3], jnp.stack([here, there]), jnp.stack([True, ~usable]))
+    both, log_weights, excess = jax.lax.map(lambda inputs: evaluate(*inputs), pair)
     moved = usable & (jnp.log(random.uniform(keys[3])) < log_weights[1] - log_weights[0])
     chosen = jax.tree.map(lambda pair: jnp.where(moved, pair[1], pair[0]), both)
+    chosen = State(chosen.params, laid_out_by_chain(chosen.path), state.weights)
     if not target.corrected:
         return chosen, moved.astype(float)
-    new = jnp.where(moved, log_densities[1], log_densities[0])
-    state, accepted = _correct(keys[4], target, chosen, state, new, log_densities[0])
+    state, accepted = _correct(keys[4], chosen, state, jnp.where(moved, excess[1, 0], excess[0, 0]), excess[0, 1])
     return state, moved * accepted
 
 

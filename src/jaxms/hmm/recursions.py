@@ -77,8 +77,15 @@ def predict(
     regimes, lanes = len(matrix), filtered.shape[1:]
     if len(filtered) == regimes:
         return arithmetic.total(arithmetic.times(filtered[:, None], matrix))
-    recent = arithmetic.total(filtered.reshape(regimes, -1, regimes, *lanes), 2)
-    return arithmetic.times(jnp.swapaxes(matrix, 0, 1)[:, :, None], recent).reshape(filtered.shape)
+    return extend(arithmetic, arithmetic.total(filtered.reshape(-1, regimes, *lanes), 1), matrix)
+
+
+def extend(arithmetic: Arithmetic, recent: Float[Array, "H *lanes"], matrix: Float[Array, "K K *lanes"]) -> Array:
+    """The law of the next state from that of the recent regimes, once the oldest is summed out."""
+    lanes = recent.shape[1:]
+    return arithmetic.times(jnp.swapaxes(matrix, 0, 1)[:, :, None], recent.reshape(len(matrix), -1, *lanes)).reshape(
+        -1, *lanes
+    )
 
 
 def forward(

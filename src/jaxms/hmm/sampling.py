@@ -34,7 +34,9 @@ def draw_path_and_likelihood(
 
 
 @one_kernel
-def _in_logs(words: UInt32[Array, "T L"], log_densities: Float[Array, "T S L"], moves: Moves) -> tuple[Array, Array]:
+def _in_logs(
+    words: UInt32[Array, "T *lanes"], log_densities: Float[Array, "T S *lanes"], moves: Moves
+) -> tuple[Array, Array]:
     def choose(log_weights: Array, word: Array) -> Array:
         return invert(jnp.exp(log_weights - largest(log_weights)), random.unit_interval(word, log_weights.dtype))
 
@@ -48,41 +50,49 @@ def _floor(dtype: jnp.dtype) -> float:
 
 
 @one_kernel
-def _floored(words: UInt32[Array, "T L"], densities: Array, matrices: Array, first: Array) -> tuple[Array, ...]:
+def _floored(
+    words: UInt32[Array, "T *lanes"], log_densities: Array, matrices: Array, first: Array
+) -> tuple[Array, ...]:
     def choose(weights: Array, word: Array) -> Array:
         return invert(weights, random.unit_interval(word, weights.dtype))
 
-    joint, marginal = forward(LINEAR, densities, matrices, first, _floor(densities.dtype))
-    return *backward(LINEAR, choose, joint, matrices, words), marginal
+    def multiply(carry: tuple[Array, Array, Array], inputs: tuple[Array, Array]) -> tuple[tuple[Array, ...], None]:
+        mantissa, exponent = jnp.frexp(carry[0] * inputs[0])  # far cheaper than a logarithm for each date
+        return (mantissa, carry[1] + exponent, carry[2] + inputs[1]), None
+
+    top = largest(log_densities, 1)
+    joint, marginal = forward(LINEAR, jnp.exp(log_densities - top[:, None]), matrices, first, _floor(top.dtype))
+    start = (jnp.ones_like(top[0]), jnp.zeros(top.shape[1:], jnp.int32), jnp.zeros_like(top[0]))
+    mantissa, exponent, scale = jax.lax.scan(multiply, start, (marginal, top))[0]
+    return *backward(LINEAR, choose, joint, matrices, words), jnp.log(mantissa) + exponent.astype(top.dtype) * math.log(
+        2
+    ) + scale
 
 
 @chains_last
-def _any_states(key: UInt32[Array, "2 L"], log_densities: Float[Array, "T S L"], moves: Moves) -> tuple[Array, Array]:
+def _any_states(
+    key: UInt32[Array, "2 *lanes"], log_densities: Float[Array, "T S *lanes"], moves: Moves
+) -> tuple[Array, Array]:
     """Rejection sampling. Weights about to underflow are raised to a floor, which can only overstate a path.
 
     A drawn path that meets no floor is an exact draw. Any other is rejected, and drawn again in logs.
     """
-    length, states, _ = log_densities.shape
-    top = largest(log_densities, 1)
-    path, least, marginal = _floored(
-        random.words(key, length),
-        jnp.exp(log_densities - top[:, None]),
-        moves.by_date(jnp.exp(moves.log_matrices)),
-        jnp.exp(first_states(moves.log_initial, states)),
-    )
-    log_marginal = jnp.log(marginal) + top
+    length, states = log_densities.shape[:2]
+    matrices, first = moves.by_date(jnp.exp(moves.log_matrices)), jnp.exp(first_states(moves.log_initial, states))
+    path, least, log_likelihood = _floored(random.words(key, length), log_densities, matrices, first)
     rejected = least <= _floor(log_densities.dtype)
 
     def again() -> tuple[Array, Array]:
-        new_path, new_marginal = _in_logs(random.words(random.fold_in(key, 1), length), log_densities, moves)
-        return jnp.where(rejected, new_path, path), jnp.where(rejected, new_marginal, log_marginal)
+        new_path, increments = _in_logs(random.words(random.fold_in(key, 1), length), log_densities, moves)
+        return jnp.where(rejected, new_path, path), jnp.where(rejected, increments.sum(axis=0), log_likelihood)
 
-    path, log_marginal = jax.lax.cond(jnp.any(rejected), again, lambda: (path, log_marginal))
-    return path, jnp.ones(length, log_marginal.dtype) @ log_marginal
+    return jax.lax.cond(jnp.any(rejected), again, lambda: (path, log_likelihood))
 
 
 @one_kernel
-def _filtered_odds(ratios: Float[Array, "T L"], matrices: Array, first: Float[Array, "L"]) -> Float[Array, "T L"]:
+def _filtered_odds(
+    ratios: Float[Array, "T *lanes"], matrices: Array, first: Float[Array, "*lanes"]
+) -> Float[Array, "T *lanes"]:
     def step(predicted: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
         odds, matrix = predicted * inputs[0], at_date(matrices, inputs[1])
         return (matrix[0, 1] + odds * matrix[1, 1]) / (matrix[0, 0] + odds * matrix[1, 0]), odds
@@ -91,7 +101,7 @@ def _filtered_odds(ratios: Float[Array, "T L"], matrices: Array, first: Float[Ar
 
 
 @one_kernel
-def _follow(choices: Int[Array, "T L"]) -> Int[Array, "T L"]:
+def _follow(choices: Int[Array, "T *lanes"]) -> Int[Array, "T *lanes"]:
     def step(later: Array, choice: Array) -> tuple[Array, Array]:
         return (jnp.where(later == 1, choice >> 1, choice & 1),) * 2
 
@@ -99,7 +109,9 @@ def _follow(choices: Int[Array, "T L"]) -> Int[Array, "T L"]:
 
 
 @chains_last
-def _two_regimes(key: UInt32[Array, "2 L"], log_ratios: Float[Array, "T L"], moves: Moves) -> Int[Array, "T L"]:
+def _two_regimes(
+    key: UInt32[Array, "2 *lanes"], log_ratios: Float[Array, "T *lanes"], moves: Moves
+) -> Int[Array, "T *lanes"]:
     """Carries the odds of regime 1 alone: one exponential and one division a date.
 
     Both possible backward choices are settled for all dates at once, so the backward scan only follows them.
@@ -116,7 +128,9 @@ def _two_regimes(key: UInt32[Array, "2 L"], log_ratios: Float[Array, "T L"], mov
         odds = _filtered_odds(jnp.exp(jnp.clip(log_ratios, -limit, limit)), matrices, first)
         u = random.unit_interval(words, dtype)
         following = matrices if len(matrices) == 1 else jnp.roll(matrices, -1, axis=0)
-        following = jnp.where((jnp.arange(len(odds)) == len(odds) - 1)[:, None, None, None], 1, following)
+        following = jnp.where(
+            (jnp.arange(len(odds)) == len(odds) - 1).reshape(-1, *(1,) * (following.ndim - 1)), 1, following
+        )
         if_0, if_1 = (u * odds * following[:, 1, j] > (1 - u) * following[:, 0, j] for j in (0, 1))
         return _follow(if_0.astype(jnp.int8) + 2 * if_1.astype(jnp.int8))
 

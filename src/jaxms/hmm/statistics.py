@@ -30,7 +30,7 @@ def sums_by_cell(
     cells, code = seasons * regimes, path if season is None else season * regimes + path
     # Adding up date by date loses too many digits in single precision.
     if cells * values.shape[1] <= _RUNNING_SUMS and values.dtype == jnp.float64:
-        sums = chains_last(one_kernel(functools.partial(_accumulate, cells)), merge=False)(code, values)
+        sums = chains_last(one_kernel(functools.partial(_accumulate, cells)), broadcast=False)(code, values)
     else:
         sums = (code == jnp.arange(cells)[:, None]).astype(values.dtype) @ values
     return sums.reshape(seasons, regimes, -1)
@@ -51,14 +51,14 @@ def count_moves(
 
     counted = jnp.asarray(counted, jnp.int32)
     if cells <= _RUNNING_SUMS:
-        counts = chains_last(kernel, merge=False)(path, season, counted)
+        counts = chains_last(kernel, broadcast=False)(path, season, counted)
     else:
         counts = jnp.zeros(cells, jnp.int32).at[codes(path, season)].add(counted[1:], mode="promise_in_bounds")
     return counts.reshape(seasons, regimes, regimes)
 
 
 @chains_last
-def relabel_path(labels: Int[Array, "K L"], path: Int[Array, "N L"]) -> Int[Array, "N L"]:
+def relabel_path(labels: Int[Array, "K *lanes"], path: Int[Array, "N *lanes"]) -> Int[Array, "N *lanes"]:
     """labels[path]. Once regimes are well apart the labels rarely change, and then the pass is skipped."""
-    unchanged = jnp.all(labels == jnp.arange(len(labels))[:, None])
+    unchanged = jnp.all(labels == jax.lax.broadcasted_iota(labels.dtype, labels.shape, 0))
     return jax.lax.cond(unchanged, lambda: path, lambda: pick(labels, path))

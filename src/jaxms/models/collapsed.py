@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from jaxms.hmm.recursions import LOG, Moves, at_date, first_states, histories, predict
+from jaxms.hmm.recursions import LOG, Moves, at_date, extend, first_states, histories, predict
 from jaxms.models import student
 from jaxms.models.equation import Distances, Equation
 from jaxms.numerics.reductions import log_total, total
@@ -49,7 +49,12 @@ def collapsed_filter(
             )
 
         remembered = jax.tree.map(average, jax.vmap(stepper.advance, (0, 0, None, None))(spread, now, date, y))
-        following = predict(LOG, LOG.over(joint, log_total(norm[:, 0])), at_date(matrices, date + 1))
+        marginal, matrix = log_total(norm[:, 0]), at_date(matrices, date + 1)
+        following = (
+            extend(LOG, LOG.over(norm[:, 0], marginal), matrix)
+            if memory
+            else predict(LOG, LOG.over(joint, marginal), matrix)
+        )
         return (following, remembered), OneStep(log_predicted, means, roots, log_densities)
 
     first = (

@@ -20,7 +20,8 @@ from jaxms.models.linear import dispersed, members, tied
 from jaxms.models.stable import ar_blocks, refuse_gaps, shrunk_until
 from jaxms.models.variances import Variances
 from jaxms.numerics import linalg, random
-from jaxms.numerics.reductions import pick
+from jaxms.numerics.lanes import laid_out_by_chain
+from jaxms.numerics.reductions import pick, total
 from jaxms.numerics.supports import Above, Real, Stationary
 from jaxms.numerics.trees import Array, Key, Params, static
 from jaxms.parameters.coefficients import Coefficients
@@ -72,7 +73,7 @@ class HamiltonEquation(Equation):
         rows, log_excess = pick(rows, path[:p, None]), pick(log_excess, path[:p])
         scaled = columns[:, :p] / sd
         earlier = jnp.moveaxis(lagged(scaled.T, range(1, p + 1)), 2, 0)
-        return (scaled - jnp.sum(rows * earlier, axis=-1)) * jnp.exp(-log_excess), log_excess + jnp.log(sd)
+        return (scaled - total(rows * earlier, 2)) * jnp.exp(-log_excess), log_excess + jnp.log(sd)
 
     def _whiten(
         self, params: Params, path: Int[Array, "N"], columns: Float[Array, "c N"]
@@ -115,16 +116,16 @@ class HamiltonEquation(Equation):
                 filtered - coefficient * _shifted(net, lag)[:, None],
                 offset - coefficient[now] * means[:, lag],
             )
-        errors = jnp.repeat(filtered / sds, older, axis=1) - offset / sds[now]
-        log_scale = jnp.broadcast_to(jnp.log(sds)[now], errors.shape)
+        errors = jnp.repeat(laid_out_by_chain(filtered / sds), older, axis=1) - laid_out_by_chain(offset / sds[now])
+        log_scale = jnp.broadcast_to(laid_out_by_chain(jnp.log(sds)[now]), errors.shape)
         if self.stationary:
             rows, log_excess = (
                 jnp.broadcast_to(part, (self.regimes, *part.shape[1:]))[now] for part in self._opening(params["ar"])
             )
             scaled = (lagged(net[:p], range(p + 1))[:, None] - means) / sds[table]
-            head = scaled[..., 0] - jnp.sum(jnp.swapaxes(rows, 0, 1) * scaled[..., 1:], axis=-1)
-            errors = jnp.concatenate([head * jnp.exp(-log_excess.T), errors[p:]])
-            log_scale = jnp.concatenate([log_scale[:p] + log_excess.T, log_scale[p:]])
+            head = scaled[..., 0] - total(jnp.swapaxes(rows, 0, 1) * scaled[..., 1:], 2)
+            errors = jnp.concatenate([laid_out_by_chain(head * jnp.exp(-log_excess.T)), errors[p:]])
+            log_scale = jnp.concatenate([laid_out_by_chain(log_scale[:p] + log_excess.T), log_scale[p:]])
         return Distances(errors**2, log_scale)
 
     def stepper(self, params: Params) -> Stepper:

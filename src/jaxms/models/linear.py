@@ -13,6 +13,7 @@ from jaxms.hmm.statistics import sums_by_cell
 from jaxms.models.equation import Distances, Equation, Stepper, by_regime
 from jaxms.models.least_squares import lagged
 from jaxms.numerics import linalg, random
+from jaxms.numerics.lanes import laid_out_by_chain
 from jaxms.numerics.reductions import pick
 from jaxms.numerics.supports import Real
 from jaxms.numerics.trees import Array, Key, Params, static
@@ -70,14 +71,14 @@ class LinearEquation(Equation):
         return Stepper(lagged(jnp.asarray(self.y), range(1, longest + 1))[self.layout.skip], predict, advance)
 
     def distances(self, params: Params) -> Distances:
-        matrices, roots, z = self.matrices(params), self.roots(params), self.regressors()
+        matrices, roots, z = laid_out_by_chain(self.matrices(params)), self.roots(params), self.regressors()
         fitted = linalg.product(matrices.reshape(-1, z.shape[1]), z.T).reshape(*matrices.shape[:3], -1)
         fitted = jnp.moveaxis(fitted, -1, 1)
         errors = self.dated_y[:, None] - (
             fitted[0] if self.season is None else pick(fitted, self.season[:, None, None])
         )
-        whitened = linalg.apply(self._by_date(linalg.inverse_lower(roots)), errors)
-        parts = (linalg.squared_norm(whitened), self._by_date(linalg.log_diagonal(roots)))
+        whitened = linalg.apply(self._by_date(laid_out_by_chain(linalg.inverse_lower(roots))), errors)
+        parts = (linalg.squared_norm(whitened), self._by_date(laid_out_by_chain(linalg.log_diagonal(roots))))
         return Distances(*(jnp.broadcast_to(part, (len(z), self.regimes)) for part in parts))
 
     def distances_along(self, params: Params, path: Int[Array, "N"]) -> Distances:

@@ -11,7 +11,7 @@ from jaxms.numerics.lanes import single_kernels
 
 # Tiles are what runs in parallel. XLA's own splitting of operations would only compete, and cannot enter `one_kernel`.
 _UNSPLIT = ("xla_disable_hlo_passes", "cpu-parallel-task-assigner")
-_FASTER = (_UNSPLIT, ("xla_cpu_use_fusion_emitters", False), ("xla_cpu_prefer_vector_width", 512))
+_FASTER = (_UNSPLIT, ("xla_cpu_use_fusion_emitters", False))
 _UNOPTIMIZED = ("xla_backend_optimization_level", 0)
 
 

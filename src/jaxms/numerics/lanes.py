@@ -1,4 +1,4 @@
-"""Two devices that make loops over dates fast on a CPU. Neither changes a result."""
+"""Devices that make loops over dates fast on a CPU. None of them changes a result."""
 
 import functools
 from collections.abc import Callable
@@ -33,31 +33,32 @@ def one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
-def chains_last(kernel: Callable[..., Any], *, merge: bool = True) -> Callable[..., Any]:
-    """Turns a kernel whose arrays all end in an axis of lanes into a function of one chain.
+def chains_last(kernel: Callable[..., Any], *, broadcast: bool = True) -> Callable[..., Any]:
+    """Turns a kernel whose arrays all end in axes of lanes into a function of one chain.
 
-    Under any number of `vmap`s the mapped axes are folded into the lanes, so the innermost loop of every operation
-    runs over chains and vectorises. Plain `vmap` would leave the few regimes innermost. Not differentiable.
-
-    Without `merge`, each `vmap` adds a trailing axis instead, of length one in the arguments that it does not map,
-    so that data shared by the chains are not copied.
+    Each `vmap` around it adds a trailing axis, so the innermost loop of every operation runs over chains and
+    vectorises. Plain `vmap` would leave the few regimes innermost. Without `broadcast`, arguments that are not mapped
+    get an axis of length one, so that data shared by the chains are not copied. Not differentiable.
     """
     mapped = custom_vmap(kernel)
 
     @mapped.def_vmap
     def _(size: int, batched: list[Any], *args: Any) -> tuple[Any, Any]:
-        def fold(is_batched: bool, x: Array) -> Array:
-            x = jnp.moveaxis(x, 0, -1) if is_batched else x[..., None]
-            return jnp.broadcast_to(x, (*x.shape[:-1], size)).reshape(*x.shape[:-2], -1) if merge else x
+        def to_last(is_batched: bool, x: Array) -> Array:
+            if is_batched:  # XLA fuses a transpose that is followed by a reshape, but copies for a bare one
+                return jnp.moveaxis(x[..., None], 0, -1).reshape(*x.shape[1:], size)
+            return jnp.broadcast_to(x[..., None], (*x.shape, size if broadcast else 1))
 
-        def unfold(x: Array) -> Array:
-            return jnp.moveaxis(x.reshape(*x.shape[:-1], -1, size) if merge else x, -1, 0)
+        out = mapped(*jax.tree.map(to_last, tuple(batched), args))
+        return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), out), jax.tree.map(lambda _: True, out)
 
-        out = mapped(*jax.tree.map(fold, tuple(batched), args))
-        return jax.tree.map(unfold, out), jax.tree.map(lambda _: True, out)
+    return functools.wraps(kernel)(lambda *args: mapped(*jax.tree.map(jnp.asarray, args)))
 
-    @functools.wraps(kernel)
-    def one_chain(*args: Any) -> Any:
-        return jax.tree.map(lambda x: x[..., 0], mapped(*jax.tree.map(lambda x: jnp.asarray(x)[..., None], args)))
 
-    return one_chain
+@jax.custom_jvp
+def laid_out_by_chain(x: Array) -> Array:
+    """`x` itself, but stored with chains last, so that a large array computed from it reads it with vector loads."""
+    return chains_last(one_kernel(lambda x: x + 0))(x) if single_kernels.value else x
+
+
+laid_out_by_chain.defjvp(lambda primals, tangents: (primals[0], tangents[0]))

@@ -87,7 +87,7 @@ def _uniforms(
 
 @functools.cache
 def _sampler(count: int, dtype: Any, normal: bool) -> Callable[[Key], Float[Array, "count"]]:
-    def kernel(key: UInt32[Array, "2 L"]) -> Float[Array, "count L"]:
+    def kernel(key: UInt32[Array, "2 *lanes"]) -> Float[Array, "count *lanes"]:
         u = one_kernel(lambda key: _uniforms(key, count, dtype))(key)
         return _normal_quantile(u) if normal else u
 
@@ -122,7 +122,7 @@ def log_gamma(key: Key, shape: Float[Array, "..."]) -> Float[Array, "..."]:
 
 
 @chains_last
-def _log_gamma(key: UInt32[Array, "2 L"], shape: Float[Array, "n L"]) -> Float[Array, "n L"]:
+def _log_gamma(key: UInt32[Array, "2 *lanes"], shape: Float[Array, "n *lanes"]) -> Float[Array, "n *lanes"]:
     """Marsaglia and Tsang's (2000) rejection method, with shapes below one reached through shape + 1."""
     small = shape < 1
     d = jnp.where(small, shape + 1, shape) - 1 / 3
@@ -154,23 +154,23 @@ def student(key: Key, df: Float[Array, ""], size: int) -> Float[Array, "size"]:
 def normal_excess(u: Float[Array, "..."], lower: Float[Array, "..."]) -> Float[Array, "..."]:
     """x − lower, for x standard normal above `lower`, by inverting its tail function at `u`.
 
-    Beyond 5 the tail probability is handled on the log scale, by Newton's method on the excess itself with
+    Beyond 8 the tail probability is handled on the log scale, by Newton's method on the excess itself with
     Laplace's continued fraction for the hazard, so that the draw keeps its relative precision however far out.
     """
-    near = jnp.minimum(lower, 5)
+    near = jnp.minimum(lower, 8)
     bulk = -ndtri(u * jnp.exp(log_ndtr(-near))) - near
-    far = jnp.maximum(lower, 5)
+    far = jnp.maximum(lower, 8)
 
     def hazard(x: Array) -> Array:
-        return jax.lax.fori_loop(0, 30, lambda i, tail: x + (30 - i) / tail, x)
+        return functools.reduce(lambda tail, term: x + term / tail, range(16, 0, -1), x)
 
     def newton(_: Array, excess: Array) -> Array:
         rate = hazard(far + excess)
         return excess - (excess * (far + excess / 2) + jnp.log(rate / at_bound) + jnp.log(u)) / rate
 
     at_bound = hazard(far)
-    tail = jax.lax.fori_loop(0, 6, newton, -jnp.log(u) / at_bound)
-    return jnp.abs(jnp.where(lower < 5, bulk, tail))  # rounding can leave an excess of −1 ulp
+    tail = jax.lax.fori_loop(0, 4, newton, -jnp.log(u) / at_bound)
+    return jnp.abs(jnp.where(lower < 8, bulk, tail))  # rounding can leave an excess of −1 ulp
 
 
 def inverse_wishart(key: Key, df: Float[Array, "*batch"], scale: Float[Array, "*batch n n"]) -> Array:

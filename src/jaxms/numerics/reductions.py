@@ -12,19 +12,22 @@ from jaxms.numerics.trees import Array
 SHORT = 8
 
 
-def _fold(pair: Callable[[Array, Array], Array], native: Callable[..., Array], x: Array, axis: int) -> Array:
-    size = x.shape[axis]
-    if not 0 < size <= SHORT:
-        return native(x, axis=axis)
-    return functools.reduce(pair, [jax.lax.index_in_dim(x, i, axis, keepdims=False) for i in range(size)])
+def _fold(pair: Callable[[Array, Array], Array], x: Array, axis: int) -> Array:
+    """No `reduce` is ever emitted: XLA hands those to a library that cannot be called from `one_kernel`."""
+    size, part = x.shape[axis], functools.partial(jax.lax.slice_in_dim, x, axis=axis)
+    if size <= SHORT:
+        return functools.reduce(pair, [jnp.squeeze(part(i, i + 1), axis) for i in range(size)])
+    half = size // 2
+    folded = _fold(pair, pair(part(0, half), part(half, 2 * half)), axis)
+    return pair(folded, jnp.squeeze(part(size - 1, size), axis)) if size % 2 else folded
 
 
 def total(x: Array, axis: int = 0) -> Array:
-    return _fold(jnp.add, jnp.sum, x, axis)
+    return _fold(jnp.add, x, axis)
 
 
 def largest(x: Array, axis: int = 0) -> Array:
-    return _fold(jnp.maximum, jnp.max, x, axis)
+    return _fold(jnp.maximum, x, axis)
 
 
 def log_total(x: Array, axis: int = 0) -> Array:
@@ -51,8 +54,8 @@ def pick(table: Float[Array, "n ..."], index: Int[Array, "..."]) -> Float[Array,
 def invert(weights: Float[Array, "n ..."], uniform: Float[Array, "..."]) -> Int[Array, "..."]:
     """A categorical draw by inversion. The weights need not sum to one, and a zero weight is never drawn."""
     if len(weights) > SHORT:
-        running = jnp.cumsum(weights, axis=0)
-        return jnp.sum(running[:-1] < uniform * running[-1], axis=0, dtype=jnp.int32)
+        whole, running = jax.lax.scan(lambda so_far, row: (so_far + row,) * 2, jnp.zeros_like(weights[0]), weights)
+        return total((running[:-1] < uniform * whole).astype(jnp.int32))
     sums = [weights[0]]
     for row in range(1, len(weights)):
         sums.append(sums[-1] + weights[row])

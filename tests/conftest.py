@@ -1,0 +1,38 @@
+import os
+import tempfile
+from pathlib import Path
+
+import pytest
+
+# Workers and subprocesses compile the same few programs, so they share a cache that lasts for one run of the tests.
+if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+    _cache = tempfile.TemporaryDirectory(prefix="jaxms-tests-")
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = _cache.name
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
+os.environ.setdefault("JAX_COMPILATION_CACHE_MAX_SIZE", str(2**33))  # a limit makes JAX lock the cache while it writes
+os.environ.setdefault("MPLBACKEND", "agg")
+
+
+def _outside_folder(variable, default):
+    folder = Path(os.environ.get(variable, Path(__file__).parents[2] / "shared" / default))
+    if not folder.is_dir():
+        pytest.skip(f"needs published data that are not bundled: set {variable} to their folder")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def data_folder():
+    return _outside_folder("JAXMS_DATA", "data")
+
+
+@pytest.fixture(scope="session")
+def files_folder():
+    return _outside_folder("JAXMS_FILES", "files")
+
+
+@pytest.fixture
+def x64():
+    import jax
+
+    with jax.enable_x64(True):
+        yield

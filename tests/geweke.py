@@ -1,0 +1,95 @@
+"""Geweke's (2004) joint-distribution test of a whole sweep, for any model.
+
+Thousands of independent chains start from the joint law of parameters, regimes and data, and then alternate a sweep
+with a fresh draw of the data. If the sweep is right they stay in that law. Each chain's average of a test function is
+compared with its value at the chain's exact start, so the standard errors come from independent differences.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from oracles import z_limit
+
+from jaxms.analysis.draws import analysis_keys, over_draws
+from jaxms.analysis.prior import prior_draws
+from jaxms.engine import sweep
+from jaxms.engine.paths import Jumps
+from jaxms.engine.pilot import _coordinates
+from jaxms.inputs.observations import observe
+from jaxms.models.binding import bind
+from jaxms.models.simulation import generate
+from jaxms.numerics import random
+from jaxms.numerics.compiling import compiled
+from jaxms.numerics.mixture import fit_mixture
+from jaxms.parameters.variables import State, flatten
+
+
+def _observe(key, target, state):
+    """New data given the state. Missing values and known regimes are read off the truth."""
+    y = generate(key, target, state.params, state.path).y
+    if target.gaps is not None:
+        state = state.having(missing=y[target.gaps.rows, target.gaps.columns])
+    known = None if target.known is None else jnp.where(target.known < 0, -1, state.path)
+    return target.replace(equation=target.equation.replace(y=y), known=known), state
+
+
+def _features(target, state):
+    """Bounded functions of the parameters, and of how they sit with the path and the data."""
+    own = jnp.tanh(flatten(target.free_variables(missing=True), state.params) / 2)
+    inside = (state.path == jnp.arange(target.regimes)[:, None]).astype(float)
+    fit = jnp.tanh(target.log_densities_along(state.params, state.path) / 4)
+    first = jnp.exp(target.law.log_first(state.params))
+    path = jnp.stack(
+        [inside[0, 0], inside[0].mean(), (state.path[1:] != state.path[:-1]).mean(dtype=float), first @ inside[:, 0]]
+    )
+    return jnp.concatenate([own, own**2, own * jnp.roll(own, 1), own * path[0], own * path[1], path, inside[-1], fit])
+
+
+def _chain(shared, key, params, path, rounds):
+    base, jumps = shared
+    state = State(params, path, None if base.tails is None else jnp.ones(base.dates))
+    if base.gaps is not None:
+        state = state.having(missing=jnp.zeros(base.gaps.rows.shape))
+
+    def step(state, key):
+        first, second = random.split(key)
+        target, before = _observe(first, base, state)
+        after, info = sweep.sweep(second, target, before, jumps)
+        features = jax.vmap(lambda state: _features(target, state))(
+            jax.tree.map(lambda *pair: jnp.stack(pair), before, after)
+        )
+        moved = [jnp.any(after.params[name] != value) for name, value in before.params.items()]
+        return after, (features, jnp.array([*moved, jnp.any(after.path != before.path)]), sum(info.failed.values()))
+
+    features, moved, failed = jax.lax.scan(step, state, random.split(key, rounds))[1]
+    return (
+        features[:, 1].mean(axis=0) - features[0, 0],
+        (features[:, 1] - features[:, 0]).mean(axis=0),
+        moved.mean(axis=0),
+        failed.sum(),
+    )
+
+
+def z_scores(model, y, *, jumps=False, chains=4096, rounds=16, tamper=lambda target: target, **data):
+    """Of the drift from the start, and of the change across a single sweep."""
+    problem = bind(model, observe(y, **data))
+    params, paths = prior_draws(problem, chains, seed=0)
+    proposal = None
+    if jumps:
+        with jax.enable_x64(True):
+            points = np.asarray(compiled(_coordinates, once=True)(problem.target, params))
+        # Off centre on purpose: a wrong proposal density must not go unnoticed.
+        proposal = Jumps(proposal=fit_mixture(0.9 * points + 0.1, 2), enabled=np.asarray(True))
+    shared = (tamper(problem.target), proposal)
+    drift, change, moved, failed = over_draws(
+        _chain, shared, analysis_keys(1, chains), params, paths, size=256, rounds=rounds
+    )
+    assert not failed.any(), "a block failed numerically"
+    assert moved.mean(axis=0).min() > 0.2, "a sweep that hardly moves would pass for the wrong reason"
+    differences = np.column_stack([drift, change])
+    differences = differences[:, differences.std(axis=0) > 1e-12]
+    return differences.mean(axis=0) / differences.std(axis=0) * np.sqrt(chains)
+
+
+def passes(z):
+    return np.abs(z).max() < z_limit(len(z))

@@ -1,0 +1,138 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.extend.random import threefry_2x32
+from oracles import assert_within_errors
+from scipy import linalg as scipy_linalg
+from scipy import special, stats
+
+from jaxms.analysis.draws import analysis_keys, over_draws
+from jaxms.hmm import statistics
+from jaxms.numerics import linalg, random, steps, supports
+from jaxms.numerics.compiling import compiled
+
+KEYS = analysis_keys(0, 20_000)
+
+
+def assert_follows(draws, cdf):
+    assert stats.kstest(np.asarray(draws, float), cdf).pvalue > 1e-5
+
+
+def test_the_generator_is_jaxs_threefry():
+    key, counter = np.array([7, 2**31 + 5], np.uint32), np.arange(10, dtype=np.uint32) * 123_456_789
+    np.testing.assert_array_equal(
+        np.concatenate(random.threefry(key, counter[:5], counter[5:])), threefry_2x32(key, counter)
+    )
+
+
+def _basic_draws(keys, shapes):
+    return jax.vmap(lambda key: (random.uniform(key), random.normal(key), random.log_gamma(key, shapes)))(keys)
+
+
+@pytest.mark.parametrize("float64", [True, False])
+def test_basic_laws(float64):
+    shapes = np.array([0.01, 0.5, 1, 7, 50_000])
+    with jax.enable_x64(float64):
+        uniform, normal, log_gamma = map(np.asarray, compiled(_basic_draws)(KEYS, shapes))
+    assert uniform.dtype == (np.float64 if float64 else np.float32)
+    assert_follows(uniform, stats.uniform.cdf)
+    assert_follows(normal, stats.norm.cdf)
+    for shape, draws in zip(shapes, log_gamma.T, strict=True):
+        assert_follows(draws, stats.loggamma(shape).cdf)
+
+
+@pytest.mark.parametrize("lower", [-40, -1, 0, 3, 7.9, 8.1, 40, 1e3])
+def test_truncated_normal_inverts_its_tail(lower, x64):
+    u = np.array([1e-15, 1e-3, 0.3, 0.9, 0.999])
+    excess = np.asarray(jax.jit(random.normal_excess)(u, np.float64(lower)))
+    np.testing.assert_allclose(special.log_ndtr(-lower - excess) - special.log_ndtr(-lower), np.log(u), rtol=1e-6)
+
+
+def test_truncated_normal_a_million_sd_out(x64):
+    assert random.normal_excess(np.float64(0.5), np.float64(1e6)) == pytest.approx(np.log(2) / 1e6, rel=1e-9)
+
+
+def _far_truncated(precision, key):
+    return steps.truncated_gaussian(
+        key, precision, jnp.zeros(2), jnp.array([[-1.0, 1.0]]), jnp.array([60.0]), jnp.zeros(2)
+    )
+
+
+def test_a_constraint_far_in_the_tail_gives_exact_joint_draws():
+    covariance = np.array([[1, 0.3], [0.3, 2]])
+    draws = over_draws(_far_truncated, np.linalg.inv(covariance), KEYS, size=4096)
+    gap, sd = draws[:, 1] - draws[:, 0], np.sqrt(2.4)
+    assert_follows(gap, stats.truncnorm(60 / sd, np.inf, scale=sd).cdf)
+    assert_follows(draws[:, 0] + 0.7 / 2.4 * gap, stats.norm(scale=np.sqrt(1 - 0.7**2 / 2.4)).cdf)
+
+
+def test_inverse_wishart_mean():
+    scale = np.array([[2, 0.5], [0.5, 1]])
+    draws = over_draws(lambda scale, key: random.inverse_wishart(key, jnp.asarray(12.0), scale), scale, KEYS, size=4096)
+    assert_within_errors(draws.mean(axis=0), scale / 9, draws.std(axis=0) / np.sqrt(len(draws)))
+
+
+def test_unrolled_algebra_matches_lapack(x64):
+    rng = np.random.default_rng(0)
+    factor, vector = np.tril(rng.random((4, 4))) + np.eye(4), rng.normal(size=4)
+    root, solved, inverse = jax.jit(
+        lambda a, b: (linalg.cholesky(a @ a.T), linalg.solve_lower(a, b, transposed=True), linalg.inverse_lower(a))
+    )(factor, vector)
+    np.testing.assert_allclose(root, factor)
+    np.testing.assert_allclose(solved, np.linalg.solve(factor.T, vector))
+    np.testing.assert_allclose(inverse, np.linalg.inv(factor), atol=1e-14)
+
+
+def test_stability_and_stationary_covariance_match_eigenvalues(x64):
+    matrix = np.random.default_rng(0).normal(size=(4, 4))
+    matrix /= np.abs(np.linalg.eigvals(matrix)).max()
+    radii = np.array([0.5, 1 - 1e-7, 1 + 1e-7, 30])
+    assert jax.jit(jax.vmap(linalg.is_stable))(radii[:, None, None] * matrix).tolist() == [True, True, False, False]
+    expected = scipy_linalg.solve_discrete_lyapunov(0.99 * matrix, np.eye(4))
+    np.testing.assert_allclose(jax.jit(linalg.stationary_covariance)(0.99 * matrix, np.eye(4)), expected, rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("support", "measure"),
+    [
+        (supports.Above((2,), 2.0), lambda value: value),
+        (supports.Between((), 0.0, 2.0), lambda value: value[None]),
+        (supports.Stationary((1, 4)), lambda value: value[0]),
+        (supports.Covariance((1, 3, 3)), lambda value: value[0][np.tril_indices(3)]),
+        (supports.LogSimplex((1, 4), (False, True, True, True)), lambda value: jnp.exp(value[0, 2:])),
+    ],
+)
+def test_supports_invert_and_know_their_jacobians(support, measure, x64):
+    @jax.jit
+    def run(free):
+        value, log_jacobian = support.constrain(free)
+        return support.unconstrain(value), log_jacobian, jax.jacfwd(lambda x: measure(support.constrain(x)[0]))(free)
+
+    free = np.random.default_rng(0).normal(size=support.size)
+    back, log_jacobian, jacobian = run(free)
+    np.testing.assert_allclose(back, free)
+    assert log_jacobian == pytest.approx(np.linalg.slogdet(jacobian)[1])
+
+
+@pytest.mark.parametrize("regimes", [2, 6])  # running sums, and the product or scatter
+def test_path_statistics_match_plain_loops(regimes, x64):
+    rng = np.random.default_rng(0)
+    paths, season, values = (
+        rng.integers(regimes, size=(3, 40), dtype=np.int8),
+        rng.integers(2, size=40),
+        rng.normal(size=(40, 3)),
+    )
+    counted = np.arange(40) < 35
+
+    def both(path):
+        return statistics.sums_by_cell(path, season, jnp.asarray(values), regimes, 2), statistics.count_moves(
+            path, season, counted, regimes, 2
+        )
+
+    for path, sums, moves in zip(paths, *compiled(jax.vmap(both))(paths), strict=True):
+        expected_sums, expected_moves = np.zeros(sums.shape), np.zeros(moves.shape)
+        np.add.at(expected_sums, (season, path), values)
+        np.add.at(expected_moves, (season[1:35], path[:34], path[1:35]), 1)
+        np.testing.assert_allclose(sums, expected_sums)
+        np.testing.assert_array_equal(moves, expected_moves)
