@@ -31,6 +31,10 @@ def require_proper(problem: Problem, purpose: str) -> None:
             )
 
 
+def _batch(target: Target) -> int:
+    return batch_size(target, filtering=False, most=1024) if target.visit_all else 4096  # else no path is drawn
+
+
 def _is_cut(target: Target) -> bool:
     ordered = bool(target.ordering.terms) and not target.ordering.relabels
     return ordered or target.visit_all or target.tails is not None or target.equation.cuts_prior
@@ -38,7 +42,8 @@ def _is_cut(target: Target) -> bool:
 
 def _accepted(target: Target, wanted: int, least: int, seed: int) -> tuple[UInt32[np.ndarray, "n 2"], int]:
     """Keys whose candidates are inside the cut, and how many were tried."""
-    kept, tried, size = [], 0, batch_size(target, filtering=False, most=1024) if target.visit_all else 4096
+    kept: list[np.ndarray] = []
+    tried, size = 0, _batch(target)
     while (found := sum(map(len, kept))) < wanted and tried < _MOST_CANDIDATES:
         keys = analysis_keys(seed, max(4096, min(tried, 2**19)), 1, tried)
         kept.append(keys[over_draws(_inside, target, keys, size=size)])
@@ -57,6 +62,21 @@ def prior_draws(problem: Problem, count: int, seed: int) -> tuple[Params, np.nda
     target = problem.target
     keys = _accepted(target, count, count, seed)[0][:count] if _is_cut(target) else analysis_keys(seed, count, 1)
     return over_draws(_candidate, target, keys, size=batch_size(target, filtering=False, most=512))
+
+
+def _judged(target: Target, key: Key) -> tuple[Params, Array]:
+    return prior_candidate(key, target)[::2]
+
+
+def prior_params(problem: Problem, candidates: int, seed: int) -> Params:
+    """Those of a fixed number of candidates that are inside the cut, which is enough for a picture."""
+    require_proper(problem, "Drawing from the prior")
+    params, inside = over_draws(
+        _judged, problem.target, analysis_keys(seed, candidates, 1), size=_batch(problem.target)
+    )
+    if inside.sum() < candidates / 100:
+        raise InputError("Too little of the prior is ordered and stable to draw from it quickly.")
+    return {name: values[inside] for name, values in params.items()}
 
 
 def log_prior_mass(target: Target, seed: int) -> tuple[float, float]:

@@ -19,6 +19,10 @@ FORMAT_VERSION = 1
 _IDENTITY, _LOCK = "checkpoint.json", ".lock"
 
 
+class OtherRunError(InputError):
+    """The folder holds a checkpoint, but of another model, data or settings."""
+
+
 class Checkpoint:
     """A context manager that claims the folder for one run, whose `identity` is plain data."""
 
@@ -66,7 +70,7 @@ class Checkpoint:
         if differences := [
             text for key, value in self._identity.items() for text in _differences(key, stored.get(key), value)
         ]:
-            raise InputError(
+            raise OtherRunError(
                 f"The checkpoint in {self.folder} belongs to another run, which differs in: {', '.join(differences)}. "
                 "Restore those, or give another folder; nothing was changed."
             )

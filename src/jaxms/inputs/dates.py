@@ -53,6 +53,23 @@ def skips(index: pd.Index) -> np.ndarray:
     return np.flatnonzero(days > 7) + 1 if weekly else np.array([], int)
 
 
+def filled_in(stamps: pd.DatetimeIndex) -> pd.DatetimeIndex:
+    """A regular series' dates, with those that it skips."""
+    months, added = month_step(stamps), []
+    for place in skips(stamps):
+        before, after = stamps[place - 1 : place + 1]
+        if months is None:
+            added += pd.date_range(before, after, freq="7D")[1:-1].to_list()
+        else:
+            gap = (after.year - before.year) * 12 + after.month - before.month
+            added += [before + _months(stamps, count) for count in range(months, gap, months)]
+    return stamps.union(pd.DatetimeIndex(added, dtype=stamps.dtype, name=stamps.name))
+
+
+def _months(stamps: pd.DatetimeIndex, count: int) -> pd.DateOffset:
+    return pd.offsets.MonthEnd(count) if stamps.is_month_end.all() else pd.DateOffset(months=count)
+
+
 def continuation(index: pd.Index, count: int) -> tuple[pd.Index, str | None]:
     """The next `count` labels, and what had to be assumed to find them."""
     if isinstance(index, pd.PeriodIndex) and len(index) > 1 and len(set(np.diff(index.asi8))) == 1:
@@ -76,8 +93,7 @@ def _later_stamps(stamps: pd.DatetimeIndex, count: int) -> tuple[pd.DatetimeInde
     if frequency is not None and not (frequency in ("B", "D") and len(stamps) < 7 and stamps.freq is None):
         return pd.date_range(last, periods=count + 1, freq=frequency, unit=stamps.unit)[1:], None
     if months := month_step(stamps):
-        offset = pd.offsets.MonthEnd if stamps.is_month_end.all() else lambda n: pd.DateOffset(months=n)
-        return pd.DatetimeIndex([last + offset(months * i) for i in range(1, count + 1)]), None
+        return pd.DatetimeIndex([last + _months(stamps, months * i) for i in range(1, count + 1)]), None
     usual = (stamps[1:] - stamps[:-1]).median()
     if usual == pd.Timedelta(days=1):
         week = pd.offsets.CustomBusinessDay(weekmask=[day in open_days for day in range(7)])

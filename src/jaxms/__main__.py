@@ -1,0 +1,3 @@
+from jaxms.cli import main
+
+main()

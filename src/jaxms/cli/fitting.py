@@ -1,0 +1,132 @@
+"""`jaxms fit` and `jaxms run`."""
+
+import logging
+import sys
+import warnings
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from jaxms.cli.job_file import as_job, read_toml
+from jaxms.cli.jobs import DOUBTFUL, execute
+from jaxms.cli.options import comma_separated, given, lags_from, reads_a_file
+from jaxms.engine.reporting import log
+from jaxms.errors import ConvergenceWarning, InputError, one_of
+
+commands = typer.Typer()
+FAMILIES = {
+    "regression": "SwitchingRegression",
+    "hamilton": "HamiltonAR",
+    "var": "SwitchingVAR",
+    "smoothing": "SwitchingSmoothing",
+}
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace results that are already there.")]
+
+
+def _model(text: str) -> Any:
+    return typer.Option(help=text, rich_help_panel="Model", show_default=False)
+
+
+def _sampler(text: str) -> Any:
+    return typer.Option(help=text, rich_help_panel="Sampler", show_default=False)
+
+
+@commands.command()
+@reads_a_file
+def fit(
+    file: Annotated[str, typer.Argument(help="A CSV, TSV, Excel or Parquet file, or - for standard input.")],
+    column: Annotated[list[str] | None, typer.Option(help="The series. Repeat it for a VAR.")] = None,
+    transform: Annotated[str | None, typer.Option(help="log, diff or logdiff.")] = None,
+    out: Annotated[str | None, typer.Option(help="The folder for the results. The default is results.")] = None,
+    config: Annotated[Path | None, typer.Option(help="A job file, for priors and all else. Flags override it.")] = None,
+    maximize: Annotated[bool, typer.Option("--maximize", help="Maximum likelihood instead of sampling.")] = False,
+    report: Annotated[bool | None, typer.Option(help="Whether to write report.html. The default is to.")] = None,
+    overwrite: Overwrite = False,
+    model: Annotated[str | None, _model("regression (the default), hamilton, var or smoothing.")] = None,
+    regimes: Annotated[int | None, _model("How many. The default is 2.")] = None,
+    lags: Annotated[str | None, _model("An order such as 4, or a list such as 1,2,12.")] = None,
+    switching: Annotated[list[str] | None, _model("What differs between regimes, such as intercept,variance.")] = None,
+    order_by: Annotated[str | None, _model("What rises with the regime's number.")] = None,
+    errors: Annotated[str | None, _model("normal or student.")] = None,
+    exog: Annotated[list[str] | None, _model("A column of covariates. Repeat it for more.")] = None,
+    transition_exog: Annotated[list[str] | None, _model("A covariate of logistic transitions.")] = None,
+    periodic: Annotated[str | None, _model("Transitions by month, quarter or weekday.")] = None,
+    known_regimes: Annotated[str | None, _model("A column with the regime where it is known.")] = None,
+    chains: Annotated[int | None, _sampler("The default is 64.")] = None,
+    draws: Annotated[int | None, _sampler("Kept from each chain. The default is 1000.")] = None,
+    warmup: Annotated[int | None, _sampler("Sweeps before those. The default is 500.")] = None,
+    thin: Annotated[int | None, _sampler("Sweeps for each draw.")] = None,
+    seed: Annotated[int | None, _sampler("The default is 0.")] = None,
+    superchains: Annotated[int | None, _sampler("Groups of chains with one start, for nested R-hat.")] = None,
+    target_ess: Annotated[float | None, _sampler("Go on until this effective sample size.")] = None,
+    dtype: Annotated[str | None, _sampler("float64 or float32.")] = None,
+    *,
+    reader: dict[str, Any],
+) -> None:
+    """Fit a model to a file, and write fit.nc, summary.csv, regimes.csv and report.html."""
+    if periodic and transition_exog:
+        raise InputError("--periodic and --transition-exog are two kinds of transitions: give one.")
+    kind = {"type": "Periodic", "seasons": periodic} if periodic else {"type": "Logistic"} if transition_exog else None
+    family = model and FAMILIES[one_of("--model", model, FAMILIES)]
+    columns = column[0] if column and len(column) == 1 else column
+    stated = {
+        "data": given(
+            file=file,
+            column=columns,
+            transform=transform,
+            exog=exog,
+            transition_exog=transition_exog,
+            known_regimes=known_regimes,
+        )
+        | reader,
+        "model": given(
+            type=family,
+            regimes=regimes,
+            lags=lags_from(lags),
+            switching=comma_separated(switching),
+            order_by=order_by,
+            errors=errors,
+            transitions=kind,
+        ),
+        "options": given(
+            chains=chains,
+            draws=draws,
+            warmup=warmup,
+            thin=thin,
+            seed=seed,
+            superchains=superchains,
+            target_ess=target_ess,
+            dtype=dtype,
+        ),
+    }
+    table = (
+        {"out": "results"}
+        | (read_toml(config) if config else {})
+        | given(out=out, report=report, task="maximize" if maximize else None)
+    )
+    table |= {name: {**table.get(name, {}), **values} for name, values in stated.items()}
+    table["model"].setdefault("type", FAMILIES["regression"])
+    job = as_job(table)
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):  # the verdict says more
+        outcome = execute(job, overwrite=overwrite, progress=True)
+    print(outcome.details, outcome.verdict, f"The results are in {job.out}.", sep="\n\n")
+
+
+@commands.command()
+def run(job: Annotated[Path, typer.Argument(help="A TOML job file.")], overwrite: Overwrite = False) -> None:
+    """Run a job with no terminal. After any interruption, the same command goes on from its checkpoint.
+
+    Exit codes: 0 done; 2 bad input; 3 done, but not converged or with failed series; 4 disk or system failure;
+    130 or 143 interrupted.
+    """
+    handler = logging.StreamHandler(sys.stdout)
+    handler.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%Y-%m-%dT%H:%M:%S"))
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    log.propagate = False
+    parsed = as_job(read_toml(job))
+    outcome = execute(parsed, overwrite=overwrite, progress=False)
+    log.info("%s", " ".join(outcome.verdict.split()))
+    log.info("the results are in %s", parsed.out)
+    raise typer.Exit(0 if outcome.sound else DOUBTFUL)

@@ -1,0 +1,1 @@
+"""Plots, the HTML report, and a fit in plain text."""
