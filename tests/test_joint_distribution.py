@@ -104,8 +104,18 @@ CASES = [
         ),
         jumps=True,
     ),
-    case("hamilton, local updates", HamiltonAR(lags=(1, 3), max_histories=2, transitions=UNEVEN, priors=HAMILTON)),
-    case("harris, missing", SwitchingVAR(lags=2, order_by="covariance[b]", transitions=UNEVEN, priors=VAR), YY_HOLES),
+    case(
+        "hamilton, local updates",
+        HamiltonAR(lags=(1, 3), max_histories=2, transitions=UNEVEN, priors=HAMILTON),
+        slow=True,
+    ),
+    case(
+        "harris, missing",
+        SwitchingVAR(lags=2, order_by="covariance[b]", transitions=UNEVEN, priors=VAR),
+        YY_HOLES,
+        True,
+    ),
+    case("harris", SwitchingVAR(transitions=UNEVEN, priors=VAR), YY),
     case(
         "intercept var, student, fixed entries",
         SwitchingVAR(
@@ -118,6 +128,7 @@ CASES = [
             priors={"intercept": Normal(0, 1), "ar": AR, "covariance": COVARIANCE, "df": DF} | SLOPE,
         ),
         YY,
+        True,
         exog=X,
     ),
     case("smoothing near 0.2", smoothing(0.1, 0.3)),

@@ -158,9 +158,11 @@ def _start_values(problem: Problem, start: Mapping[str, Any], chains: int) -> Pa
     values = internal_values(problem, start, "start", leading=chains)
     with jax.enable_x64(True):
         inside = np.asarray(jax.vmap(problem.target.allowed)(values))
+    if "transition" in values:
+        inside = inside & ~(np.isinf(values["transition"]) & (problem.target.law.structure() < 0)).any(axis=(1, 2, 3))
     if not inside.all():
         raise InputError(
             f"start is outside the prior for chain {inside.argmin()}: it must keep the order of the regimes, any "
-            f"stationarity, and any bounds. {problem.notes[len(problem.data.notes)] if problem.model.regimes > 1 else ''}"
+            f"stationarity and bounds, and give each allowed move some probability. {problem.notes[len(problem.data.notes)] if problem.model.regimes > 1 else ''}"
         )
     return values

@@ -123,7 +123,8 @@ def precision_problems(run: Run, summary: pd.DataFrame, r_hat: float = R_HAT, es
         more = math.ceil(settings.draws * min(10, 1.5 * (worst.max() - 1) / (r_hat - 1) - 1))
         problems.append(
             f"R-hat is {worst.max():.3f} for {worst.idxmax()}, and above {r_hat} for {(worst > r_hat).sum()} parameter(s): "
-            f"the chains are too short to agree. Run them longer, as with fit.extend({more})."
+            f"the chains are too short to agree. Run them longer, as with fit.extend({more})"
+            + ("." if settings.jumps else ", or sample again with jumps=True.")
         )
     least = summary[["ess_bulk", "ess_tail"]].min(axis=1).dropna()
     if least.min() < ess:

@@ -89,7 +89,7 @@ def continuation(index: pd.Index, count: int) -> tuple[pd.Index, str | None]:
 def _later_stamps(stamps: pd.DatetimeIndex, count: int) -> tuple[pd.DatetimeIndex, str | None]:
     last = stamps[-1]
     frequency = stamps.freq or (pd.infer_freq(stamps) if len(stamps) > 2 else None)
-    open_days = sorted(set(stamps.dayofweek))
+    open_days = sorted(set(stamps.day_of_week))
     if frequency is not None and not (frequency in ("B", "D") and len(stamps) < 7 and stamps.freq is None):
         return pd.date_range(last, periods=count + 1, freq=frequency, unit=stamps.unit)[1:], None
     if months := month_step(stamps):

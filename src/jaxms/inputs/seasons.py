@@ -66,7 +66,7 @@ class Seasons(Spec):
                 "Give y a DatetimeIndex or PeriodIndex, or leave the model's seasons out and pass labels as seasons=."
             )
         source = index if isinstance(index, pd.PeriodIndex) else stamps  # a period knows its fiscal quarter
-        return np.asarray(source.dayofweek if self.by == "weekday" else getattr(source, self.by))
+        return np.asarray(source.day_of_week if self.by == "weekday" else getattr(source, self.by))
 
     def spelled_out(self, index: pd.Index) -> "Seasons":
         """With its groups stated, so that later dates cannot add a season."""

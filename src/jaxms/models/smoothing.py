@@ -169,7 +169,7 @@ class SwitchingSmoothing(Model):
     """
 
     switching: Sequence[str] | str = ("growth",)
-    max_histories: int = 64
+    max_histories: int = 128
 
     def __post_init__(self) -> None:
         if self.errors == "student":
@@ -223,7 +223,14 @@ class SwitchingSmoothing(Model):
         }
 
     def check_data(self, data: Observations) -> None:
-        self._changes(data)[0].check_noise(data.names)
+        y = data.y[~np.isnan(data.y)]
+        if (
+            np.ptp(np.diff(y) / np.diff(np.flatnonzero(~np.isnan(data.y))))
+            <= 100 * np.finfo(float).eps * np.abs(y).max()
+        ):
+            raise InputError(
+                f"{data.names[0]!r} has no noise: it is a straight line. Check that it is data rather than a counter."
+            )
 
     def equation(self, binding: Binding) -> SmoothingEquation:
         (fit, level), alpha = self._changes(binding.data), self.priors["alpha"]

@@ -1,6 +1,7 @@
 """`jax.jit` for top-level calls, with the CPU compiler options that this version of XLA accepts."""
 
 import functools
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -9,16 +10,18 @@ import numpy as np
 
 from jaxms.numerics.lanes import single_kernels
 
-# Tiles are what runs in parallel. XLA's own splitting of operations would only compete, and cannot enter `one_kernel`.
-_UNSPLIT = ("xla_disable_hlo_passes", "cpu-parallel-task-assigner")
-_FASTER = (_UNSPLIT, ("xla_cpu_use_fusion_emitters", False))
+# Two of XLA's passes break on `one_kernel`. One splits operations over threads, which tiles do better. The other makes
+# kernels of tiny loops, and aborts when it nests one in ours.
+_OWN_KERNELS = ("xla_disable_hlo_passes", "cpu-parallel-task-assigner,small-while-loop-hoisting")
+_FASTER = ("xla_cpu_use_fusion_emitters", False)
+_UNTESTED = (0, 13)  # a fault in `one_kernel` would abort the process, so it cannot be probed for like an option
 _UNOPTIMIZED = ("xla_backend_optimization_level", 0)
 
 
 @functools.cache
 def _accepted(option: tuple[str, Any]) -> bool:
     """Options come and go between releases, and an unknown one is an error, so each is tried on a trivial program."""
-    if jax.default_backend() != "cpu":
+    if jax.default_backend() != "cpu" or os.environ.get("JAXMS_PLAIN_XLA"):
         return False
     try:
         jax.jit(lambda x: x).lower(np.float32(0)).compile(dict([option]))
@@ -30,11 +33,12 @@ def _accepted(option: tuple[str, Any]) -> bool:
 @functools.cache
 def compiled(function: Callable[..., Any], *, once: bool = False) -> Callable[..., Any]:
     """With `once`, the function does so little work that compiling it quickly matters more than running it quickly."""
-    options = dict(filter(_accepted, (*_FASTER, *(_UNOPTIMIZED,) * once)))
+    own_kernels = jax.version.__version_info__ < _UNTESTED and _accepted(_OWN_KERNELS)
+    options = dict(filter(_accepted, (_FASTER, *(_OWN_KERNELS,) * own_kernels, *(_UNOPTIMIZED,) * once)))
 
     @functools.wraps(function)
     def traced(*args: Any) -> Any:
-        with single_kernels(_accepted(_UNSPLIT)):
+        with single_kernels(own_kernels):
             return function(*args)
 
     return jax.jit(traced, compiler_options=options)

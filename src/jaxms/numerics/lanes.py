@@ -27,8 +27,9 @@ def one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
-        out = jitted(*args)
-        return set_xla_metadata(out, xla_cpu_small_call="true", inlineable="false") if single_kernels.value else out
+        if not single_kernels.value:
+            return jitted(*args)
+        return set_xla_metadata(jitted(*args), xla_cpu_small_call="true", inlineable="false")
 
     return call
 
