@@ -142,7 +142,8 @@ def test_regimes_that_the_transitions_tell_apart_are_not_ordered():
     ],
 )
 def test_any_index_survives_storage_and_continues(index):
-    pd.testing.assert_index_equal(index_codec.decode(json.loads(json.dumps(index_codec.encode(index)))), index)
+    copy = index_codec.decode(json.loads(json.dumps(index_codec.encode(index))))
+    assert copy.equals(index) and (copy.dtype, copy.names) == (index.dtype, index.names)
     assert len(dates.continuation(index, 4)[0]) == 4
 
 

@@ -1,5 +1,7 @@
 """What an index says about time: how it continues, and whether it has holes."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 
@@ -39,6 +41,12 @@ def month_step(stamps: pd.DatetimeIndex) -> int | None:
     if not len(steps) or steps.min() < 1 or (steps % steps.min()).any():
         return None
     return int(steps.min()) if np.mean(steps == steps.min()) >= 0.5 else None
+
+
+def inferred_frequency(stamps: pd.DatetimeIndex) -> str | None:
+    with warnings.catch_warnings(action="ignore"):  # pandas is moving from strings to offsets here, and either will do
+        found = pd.infer_freq(stamps) if len(stamps) > 2 else None
+    return getattr(found, "freqstr", found)
 
 
 def skips(index: pd.Index) -> np.ndarray:
@@ -88,7 +96,7 @@ def continuation(index: pd.Index, count: int) -> tuple[pd.Index, str | None]:
 
 def _later_stamps(stamps: pd.DatetimeIndex, count: int) -> tuple[pd.DatetimeIndex, str | None]:
     last = stamps[-1]
-    frequency = stamps.freq or (pd.infer_freq(stamps) if len(stamps) > 2 else None)
+    frequency = stamps.freq or inferred_frequency(stamps)
     open_days = sorted(set(stamps.day_of_week))
     if frequency is not None and not (frequency in ("B", "D") and len(stamps) < 7 and stamps.freq is None):
         return pd.date_range(last, periods=count + 1, freq=frequency, unit=stamps.unit)[1:], None

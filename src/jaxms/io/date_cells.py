@@ -89,7 +89,9 @@ def _build(
 def _regular(index: pd.DatetimeIndex) -> bool:
     ordered = index.sort_values()
     return (
-        len(index) > 2 and index.is_unique and (bool(dates.month_step(ordered)) or pd.infer_freq(ordered) is not None)
+        len(index) > 2
+        and index.is_unique
+        and (bool(dates.month_step(ordered)) or dates.inferred_frequency(ordered) is not None)
     )
 
 

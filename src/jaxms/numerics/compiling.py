@@ -10,9 +10,8 @@ import numpy as np
 
 from jaxms.numerics.lanes import single_kernels
 
-# Two of XLA's passes break on `one_kernel`. One splits operations over threads, which tiles do better. The other makes
-# kernels of tiny loops, and aborts when it nests one in ours.
-_OWN_KERNELS = ("xla_disable_hlo_passes", "cpu-parallel-task-assigner,small-while-loop-hoisting")
+# Tiles are what runs in parallel. XLA's own splitting of operations would only compete, and cannot enter `one_kernel`.
+_OWN_KERNELS = ("xla_disable_hlo_passes", "cpu-parallel-task-assigner")
 _FASTER = ("xla_cpu_use_fusion_emitters", False)
 _UNTESTED = (0, 13)  # a fault in `one_kernel` would abort the process, so it cannot be probed for like an option
 _UNOPTIMIZED = ("xla_backend_optimization_level", 0)

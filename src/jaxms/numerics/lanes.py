@@ -23,13 +23,21 @@ def one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     request needs a compiler option, so it is made only under `compiling.compiled`; in a user's own `jit` this is an
     ordinary call. Use it on elementwise work and slices, not on sorts or LAPACK calls.
     """
-    jitted = jax.jit(function)
+    plain = jax.jit(function)
+
+    # JAX 0.10 aborts on such a kernel if an argument ends up unread. So a corner of each goes into an extra result,
+    # and barriers keep the optimiser from dropping that result or replacing an argument by a constant.
+    @jax.jit
+    @functools.wraps(function)
+    def reading_all(*args: Any) -> Any:
+        return function(*args), sum(x[(0,) * x.ndim].astype(jnp.float32) for x in jax.tree.leaves(args))
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
-        if not single_kernels.value:
-            return jitted(*args)
-        return set_xla_metadata(jitted(*args), xla_cpu_small_call="true", inlineable="false")
+        if not single_kernels.value or not all(jnp.size(x) for x in jax.tree.leaves(args)):
+            return plain(*args)
+        out = reading_all(*jax.lax.optimization_barrier(args))
+        return jax.lax.optimization_barrier(set_xla_metadata(out, xla_cpu_small_call="true", inlineable="false"))[0]
 
     return call
 
