@@ -190,7 +190,9 @@ def test_levels_and_realised_residuals_of_the_smoothing_model():
 
 def test_scores_and_spells():
     probabilities = pd.Series([0.9, 0.8, 0.3, 0.6], pd.period_range("2000Q1", periods=4, freq="Q"))
-    scores = regimes.scores(probabilities, pd.Series([1, 1, 1, 0, 0], pd.period_range("1999Q4", periods=5, freq="Q")))
+    scores = regimes.scores(
+        probabilities.to_frame(), pd.Series([1, 1, 1, 0, 0], pd.period_range("1999Q4", periods=5, freq="Q")), 0
+    )
     np.testing.assert_allclose(scores, [2 * np.mean([0.01, 0.04, 0.09, 0.36]), -np.mean(np.log([0.9, 0.8, 0.7, 0.4]))])
     spells = regimes.spells(pd.DataFrame({0: probabilities, 1: 1 - probabilities}))
     assert (

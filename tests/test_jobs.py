@@ -64,7 +64,10 @@ def command(monkeypatch, capsys):
 
 
 def test_fit_writes_its_results_and_the_other_commands_read_them(folder, command):
-    line = "fit gdp.csv --column growth --model regression --regimes 2 --lags 1 --switching variance --chains 16 --last 2007-12 --out a"
+    line = (
+        "fit gdp.csv --column growth --model regression --regimes 2 --lags 1 --switching variance --chains 16 --last "
+        "2007-12 --out a"
+    )
     code, printed = command(line)
     assert code == 0 and "variance[1]" in printed and "onverged" in printed
     assert sorted(os.listdir("a")) == ["fit.nc", "regimes.csv", "report.html", "run.json", "summary.csv"]
@@ -206,13 +209,14 @@ def test_a_batch_job_goes_on_from_its_finished_tiles(folder, command, monkeypatc
         ("calibrate", "length = 20\nreplications = 20", "calibration.png"),
         (
             "recover",
-            "length = 30\nreplications = 8\nparams = { intercept = 0, ar = [0.5], variance = [1, 9], transition = [[0.9, 0.1], [0.2, 0.8]] }",
+            "length = 30\nreplications = 8\nparams = { intercept = 0, ar = [0.5], variance = [1, 9], transition = "
+            "[[0.9, 0.1], [0.2, 0.8]] }",
             "recovery.csv",
         ),
     ],
 )
 def test_studies_run_as_jobs(folder, command, task, options, written):
-    model = 'type = "SwitchingRegression"\nlags = 1\nswitching = "variance"\npriors.ar = { type = "Normal", mean = 0, sd = 0.3 }'
+    model = JOB.split("[model]")[1].split("[options]")[0] + 'priors.ar = { type = "Normal", mean = 0, sd = 0.3 }'
     (folder / "job.toml").write_text(f'task = "{task}"\nout = "out"\n[model]\n{model}\n[options]\n{options}')
     assert command("run job.toml")[0] == 0 and (folder / "out" / written).exists()
 

@@ -138,10 +138,8 @@ class Fit:
         return regimes.spells(self.regime_probabilities())
 
     def scores(self, chronology: Any, regime: int = 0, kind: str = "smoothed") -> pd.Series:
-        """The quadratic and log probability scores of `regime` against a chronology of ones and zeros. Lower is better."""
-        return regimes.scores(
-            self.regime_probabilities(kind)[one_of("regime", regime, range(self.model.regimes))], chronology
-        )
+        """The quadratic and log probability scores of `regime` against a chronology of ones and zeros."""
+        return regimes.scores(self.regime_probabilities(kind), chronology, regime)
 
     def compare_seasons(self, first: str, second: str) -> pd.DataFrame:
         """For each move, the posterior probability that it is likelier in season `first` than in `second`."""
@@ -255,7 +253,7 @@ class Fit:
         with warnings.catch_warnings(action="ignore", category=FutureWarning):  # ArviZ 0.23 announces 1.0 on import
             import arviz
 
-        groups = {name: group for name, group in netcdf.groups(self._run).items() if name != "jaxms"}
+        groups: dict[str, Any] = {name: group for name, group in netcdf.groups(self._run).items() if name != "jaxms"}
         if log_likelihood:
             needed = 16 * self._run.settings.chains * self._run.settings.draws * self._run.problem.target.dates
             require_memory(needed, "Ask for the pointwise log-likelihood on a fit with fewer chains or draws.")
@@ -269,7 +267,8 @@ class Fit:
     def _heading(self) -> str:
         data, settings = self._run.problem.data, self._run.settings
         return (
-            f"{type(self.model).__name__} with {self.model.regimes} regime(s) on {', '.join(data.names)}: {len(data):,} "
+            f"{type(self.model).__name__} with {self.model.regimes} regime(s) on {', '.join(data.names)}: "
+            f"{len(data):,} "
             f"observations, {dates.label(data.index[0])} to {dates.label(data.index[-1])}; "
             f"{settings.chains:,} chains of {settings.draws:,} draws."
         )

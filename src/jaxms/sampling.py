@@ -163,6 +163,7 @@ def _start_values(problem: Problem, start: Mapping[str, Any], chains: int) -> Pa
     if not inside.all():
         raise InputError(
             f"start is outside the prior for chain {inside.argmin()}: it must keep the order of the regimes, any "
-            f"stationarity and bounds, and give each allowed move some probability. {problem.notes[len(problem.data.notes)] if problem.model.regimes > 1 else ''}"
+            "stationarity and bounds, and give each allowed move some probability. "
+            f"{problem.notes[len(problem.data.notes)] if problem.model.regimes > 1 else ''}"
         )
     return values

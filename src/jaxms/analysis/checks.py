@@ -1,6 +1,7 @@
 """Does the model describe the data? Realised residuals, Harris's measures and posterior predictive checks."""
 
 from collections.abc import Callable, Mapping
+from typing import SupportsFloat
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,7 +18,7 @@ from jaxms.numerics import random
 from jaxms.numerics.reductions import pick
 from jaxms.numerics.trees import Array, Key, Params
 
-Statistic = Callable[[Float[np.ndarray, "T"]], float]
+Statistic = Callable[[Float[np.ndarray, "T"]], SupportsFloat]
 
 
 def _realized(target: Target, params: Params, path: Array) -> dict[str, Float[Array, "N n"]]:

@@ -96,7 +96,8 @@ def _mode_problem(run: Run, modes: pd.DataFrame, telling: list[str]) -> str:
         "Tighter priors or another order_by may rule one out" if run.settings.jumps else "Sample again with jumps=True"
     )
     return (
-        f"{modes.chains[1:].sum()} of {run.settings.chains} chains sit in another mode than the main one at {where(0)}: "
+        f"{modes.chains[1:].sum()} of {run.settings.chains} chains sit in another mode than the main one at "
+        f"{where(0)}: "
         f"{'; '.join(others)}{more}. Log-posteriors are relative to the main mode. No chain was dropped, and the share "
         f"of chains in a mode is not its probability. {remedy}; .chain_modes says which chain is where."
     )
@@ -116,20 +117,23 @@ def precision_problems(run: Run, summary: pd.DataFrame, r_hat: float = R_HAT, es
     if settings.draws < LEAST_DRAWS or summary["r_hat"].isna().all():
         return [
             *problems,
-            f"{settings.draws} draws a chain are too few to judge. Draw more, or use superchains= with at least {ess:.0f} chains.",
+            f"{settings.draws} draws a chain are too few to judge. Draw more, or use superchains= with at least "
+            f"{ess:.0f} chains.",
         ]
     worst = summary["r_hat"].dropna()
     if not settings.superchains and worst.max() > r_hat:
         more = math.ceil(settings.draws * min(10, 1.5 * (worst.max() - 1) / (r_hat - 1) - 1))
         problems.append(
-            f"R-hat is {worst.max():.3f} for {worst.idxmax()}, and above {r_hat} for {(worst > r_hat).sum()} parameter(s): "
+            f"R-hat is {worst.max():.3f} for {worst.idxmax()}, and above {r_hat} for {(worst > r_hat).sum()} "
+            "parameter(s): "
             f"the chains are too short to agree. Run them longer, as with fit.extend({more})"
             + ("." if settings.jumps else ", or sample again with jumps=True.")
         )
     least = summary[["ess_bulk", "ess_tail"]].min(axis=1).dropna()
     if least.min() < ess:
         problems.append(
-            f"The effective sample size is {least.min():.0f} for {least.idxmin()}, below {ess:.0f}. Run longer chains or more of them."
+            f"The effective sample size is {least.min():.0f} for {least.idxmin()}, below {ess:.0f}. Run longer chains "
+            "or more of them."
         )
     return problems
 
@@ -194,7 +198,8 @@ def _regime_cautions(run: Run) -> list[str]:
         if better is not None and closeness(rivals[better]) > _CLOSE and target.ordering.relabels:
             remedy = f"{better!r} separates them better: use fit.relabel({better!r})."
         cautions.append(
-            f"Ordering by {term.name!r} does not separate the regimes: they often all but coincide in it, so their labels can mix. {remedy}"
+            f"Ordering by {term.name!r} does not separate the regimes: they often all but coincide in it, so their "
+            f"labels can mix. {remedy}"
         )
     return cautions
 
@@ -211,7 +216,10 @@ def diagnose(run: Run, summary: pd.DataFrame) -> Diagnosis:
     if problems:
         verdict = "Not converged: do not rely on these draws yet."
     elif run.settings.superchains:
-        verdict = f"Converged: the {run.settings.superchains} groups of chains agree, with nested R-hat at most {summary['r_hat_nested'].max():.3f}."
+        verdict = (
+            f"Converged: the {run.settings.superchains} groups of chains agree, with nested R-hat at most "
+            f"{summary['r_hat_nested'].max():.3f}."
+        )
     else:
         verdict = (
             f"Converged: the {run.settings.chains} chains agree. R-hat is at most {summary['r_hat'].max():.3f}, the "

@@ -32,7 +32,7 @@ def some_params(run: Run, count: int) -> Params:
 
 def some_states(run: Run, count: int) -> tuple[Params, Int[np.ndarray, "n N"]]:
     """Joint draws of parameters and paths."""
-    chain, place = spread(*run.paths.shape[:2], count)
+    chain, place = spread(run.settings.chains, len(run.path_draws), count)
     return run.params(chain, run.path_draws[place]), np.asarray(run.paths[chain, place])
 
 

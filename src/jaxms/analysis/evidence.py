@@ -90,7 +90,8 @@ def evidence(run: Run, draws: int, seed: int) -> Evidence:
     size = sum(variable.support.size for variable in target.free_variables(missing=True).values())
     if min(chains * half, 10 * len(chain)) < 20 * size:
         raise InputError(
-            f"The evidence needs more draws than this fit has for its {size} parameters: extend it, as with fit.extend(1000)."
+            f"The evidence needs more draws than this fit has for its {size} parameters: extend it, as with "
+            "fit.extend(1000)."
         )
     training, points = (
         over_draws(_coordinates, target, run.params(*chosen), size=2048)
@@ -115,7 +116,8 @@ def evidence(run: Run, draws: int, seed: int) -> Evidence:
     )
     if not np.isfinite(weights[~fresh]).all() or not np.isfinite(weights[fresh]).any():
         raise InputError(
-            "The evidence cannot be estimated from these draws, which lie on the edge of the prior: check fit.diagnose()."
+            "The evidence cannot be estimated from these draws, which lie on the edge of the prior: check "
+            "fit.diagnose()."
         )
     log_constant, error = _bridge(weights[~fresh].reshape(chains, -1), weights[fresh])
     log_mass, mass_error = log_prior_mass(target, seed)
@@ -139,8 +141,10 @@ def compare(runs: Mapping[str, Run], draws: int, seed: int) -> pd.DataFrame:
             labels, known
         ):
             raise InputError(
-                f"The likelihoods of {first!r} and {name!r} cover different observations ({len(reference)} and {len(covered)} "
-                "dates), so they cannot be compared. Use the same data and known regimes, and start the series later for a "
+                f"The likelihoods of {first!r} and {name!r} cover different observations ({len(reference)} and "
+                f"{len(covered)} "
+                "dates), so they cannot be compared. Use the same data and known regimes, and start the series "
+                "later for a "
                 "model with fewer lags."
             )
     table = pd.DataFrame({name: dataclasses.asdict(evidence(run, draws, seed)) for name, run in runs.items()}).T.astype(

@@ -119,7 +119,8 @@ def forecast(run: Run, horizon: int, draws: int, seed: int, dates: Any, **later:
     )
     if not np.isfinite(y).all():
         raise InputError(
-            f"Some draws are explosive and overflow within {horizon} steps: shorten the horizon, or use a stationary model."
+            f"Some draws are explosive and overflow within {horizon} steps: shorten the horizon, or use a "
+            "stationary model."
         )
     df = params.get("df")
     return Forecast(

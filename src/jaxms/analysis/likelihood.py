@@ -32,7 +32,8 @@ def require_summable_gaps(problem: Problem, verb: str) -> None:
     if problem.target.gaps is not None and not problem.target.gaps.ignorable:
         raise InputError(
             f"{verb} cannot be combined with missing values that are lags or part of a row, as at "
-            f"{problem.coords['gap'][0]}: no finite filter sums them out. jaxms.sample and fit.evidence() treat them exactly."
+            f"{problem.coords['gap'][0]}: no finite filter sums them out. jaxms.sample and fit.evidence() treat "
+            "them exactly."
         )
 
 
@@ -133,7 +134,8 @@ def log_density(
     problem = bind(model, data)
     if problem.target.visit_all:
         raise InputError(
-            "log_density cannot be combined with visit_all=True, which restricts paths rather than parameters: turn it off."
+            "log_density cannot be combined with visit_all=True, which restricts paths rather than parameters: "
+            "turn it off."
         )
     _warn_if_approximate(problem.target)
     return LogDensity(problem)

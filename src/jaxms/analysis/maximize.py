@@ -14,7 +14,7 @@ from jaxtyping import Float
 from jaxms.analysis import tables
 from jaxms.analysis.draws import analysis_keys, batch_size, over_draws, take
 from jaxms.analysis.likelihood import require_summable_gaps, user_log_likelihood, without_priors
-from jaxms.analysis.regimes import KINDS, filter_note, mark, probabilities_given, regime_table
+from jaxms.analysis.regimes import KINDS, filter_note, mark, probabilities_given, regime_table, scores
 from jaxms.errors import InputError, one_of, whole_number
 from jaxms.inputs.observations import observe
 from jaxms.models.base import Model
@@ -62,8 +62,15 @@ class Maximum:
         values = over_draws(probabilities_given, target, params, size=1)[one_of("kind", kind, KINDS)][0]
         return mark(regime_table(values, self._problem.index), filter_note(target))
 
+    def scores(self, chronology: Any, regime: int = 0, kind: str = "smoothed") -> pd.Series:
+        """As for a fit."""
+        return scores(self.regime_probabilities(kind), chronology, regime)
+
     def __repr__(self) -> str:
-        head = f"Maximum likelihood of {type(self.model).__name__}: log-likelihood {self.log_likelihood:.3f}, AIC {self.aic:.1f}, BIC {self.bic:.1f}"
+        head = (
+            f"Maximum likelihood of {type(self.model).__name__}: log-likelihood {self.log_likelihood:.3f}, AIC "
+            f"{self.aic:.1f}, BIC {self.bic:.1f}"
+        )
         return "\n".join([head, self.summary().to_string(float_format="{:.4g}".format), *self.notes])
 
 
@@ -156,7 +163,8 @@ def maximize(
             else "ran to the edge of the stationary region or did not settle"
         )
         raise InputError(
-            f"The likelihood has no regular maximum here: all {len(points)} starts {cause}. Repeated values, outliers or too "
+            f"The likelihood has no regular maximum here: all {len(points)} starts {cause}. Repeated values, "
+            "outliers or too "
             "many regimes do that. jaxms.sample has no such trouble."
         )
     ranked = np.flatnonzero(usable)[np.argsort(-summits.values[usable], kind="stable")]
@@ -172,7 +180,8 @@ def maximize(
         unsettled := ~summits.converged & ~collapsed & (summits.values > summits.values[ranked[0]] + _SAME_HEIGHT)
     ).any():
         notes.append(
-            f"{unsettled.sum()} start(s) climbed higher, to {summits.values[unsettled].max():.3f}, without reaching a regular maximum."
+            f"{unsettled.sum()} start(s) climbed higher, to {summits.values[unsettled].max():.3f}, without reaching a "
+            "regular maximum."
         )
     if columns["starts"][0] == 1 and starts > 1:
         notes.append("Only one start reached this maximum, so a higher one may exist: raise starts=.")

@@ -27,7 +27,8 @@ def require_proper(problem: Problem, purpose: str) -> None:
     for name, prior in problem.model.priors.items():
         if not prior.proper:
             raise InputError(
-                f"{purpose} needs proper priors, and the one on {name!r} is {prior}: give it a positive shape and scale."
+                f"{purpose} needs proper priors, and the one on {name!r} is {prior}: give it a positive "
+                "shape and scale."
             )
 
 

@@ -30,7 +30,10 @@ def filter_note(target: Target) -> str | None:
     """Why results that need a filter are approximate, if they are."""
     if target.exact_filter:
         return None
-    return f"This model has no exact filter of a workable size, so one that remembers {target.memory + 1} regimes stands in."
+    return (
+        f"This model has no exact filter of a workable size, so one that remembers {target.memory + 1} "
+        "regimes stands in."
+    )
 
 
 def mark(table: Any, note: str | None) -> Any:
@@ -114,20 +117,23 @@ def spells(smoothed: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(columns).rename_axis("spell")
 
 
-def scores(probabilities: pd.Series, chronology: Any) -> pd.Series:
+def scores(by_regime: pd.DataFrame, chronology: Any, regime: int) -> pd.Series:
     """QPS = mean of 2 (p − o)², and LPS = −mean of o ln p + (1 − o) ln(1 − p)."""
+    probabilities = by_regime[one_of("regime", regime, by_regime.columns)]
     table = as_table("chronology", chronology)
     outcomes = pd.Series(as_numbers("chronology", table)[:, 0], table.index)
     if not isinstance(chronology, pd.Series | pd.DataFrame):
         if len(outcomes) < len(probabilities):
             raise InputError(
-                f"chronology has {len(outcomes)} values for {len(probabilities)} dates: give one for each, or a dated Series."
+                f"chronology has {len(outcomes)} values for {len(probabilities)} dates: give one for each, or a "
+                "dated Series."
             )
         outcomes = outcomes.iloc[-len(probabilities) :].set_axis(probabilities.index)
     outcomes = outcomes.reindex(probabilities.index)
     if (wrong := ~outcomes.isin((0, 1))).any():
         raise InputError(
-            f"chronology is not 0 or 1 at {dates.label(outcomes.index[wrong][0])}: give it the same kind of index as y, "
+            f"chronology is not 0 or 1 at {dates.label(outcomes.index[wrong][0])}: give it the same kind of "
+            "index as y, "
             "and a value for every date of the fit."
         )
     right = np.where(outcomes == 1, probabilities, 1 - probabilities)

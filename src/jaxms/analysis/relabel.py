@@ -15,8 +15,10 @@ def relabelled(run: Run, order_by: str) -> Run:
     target, symmetric = problem.target, old.target.law.symmetric_prior()
     if not (target.ordering.relabels and symmetric and (old.target.ordering.relabels or not old.target.ordering.terms)):
         raise InputError(
-            f"These draws cannot be relabelled by {order_by!r}: the priors, gaps, transitions or known regimes treat the "
-            f"regimes differently, so the order is part of the model. Sample model.replace(order_by={order_by!r}) instead."
+            f"These draws cannot be relabelled by {order_by!r}: the priors, gaps, transitions or known "
+            "regimes treat the "
+            "regimes differently, so the order is part of the model. Sample "
+            f"model.replace(order_by={order_by!r}) instead."
         )
     term = target.ordering.terms[0]
     params = target.equation.units.linear(target.to_internal(run.draws), centered=term.centered)

@@ -77,9 +77,10 @@ def _predict(target: Target, params: Params, last: int) -> dict[str, Float[Array
 
 
 def _table(
-    problem: Problem, mean: np.ndarray, square: np.ndarray, pit: np.ndarray, log_score: np.ndarray
+    problem: Problem, moments: Float[np.ndarray, "3 dates n"], log_score: Float[np.ndarray, "dates"]
 ) -> pd.DataFrame:
-    """From averages over draws, in the equation's units, for the last dates of the problem."""
+    """From the mean, mean square and PIT over draws, in the equation's units, for the last dates of the problem."""
+    mean, square, pit = moments
     observed, scale = problem.data.y[-len(mean) :], problem.target.equation.y_scale
     sd, mean = scale * np.sqrt(square - mean**2), in_user_units(problem, mean)
     score = np.where(np.isnan(observed).any(axis=1), np.nan, log_score - np.log(scale).sum())[:, None]
@@ -104,7 +105,7 @@ def one_step(run: Run, draws: int) -> pd.DataFrame:
     for part in batches(_predict, target, some_params(run, draws), size=batch_size(target), last=last):
         sums = sums + np.stack([part["mean"], part["variance"] + part["mean"] ** 2, part["pit"]]).sum(axis=1)
         log_score, count = np.logaddexp(log_score, logsumexp(part["log_score"], axis=0)), count + len(part["mean"])
-    return mark(_table(problem, *(sums / count), log_score - np.log(count)), filter_note(target))
+    return mark(_table(problem, sums / count, log_score - np.log(count)), filter_note(target))
 
 
 def update(run: Run, y: Any, draws: int, reweight: bool, **later: Any) -> Update:
@@ -116,12 +117,14 @@ def update(run: Run, y: Any, draws: int, reweight: bool, **later: Any) -> Update
     index = later_index(data, len(table), table.index if dated else None)[0]
     if np.isnan(values).any():
         raise InputError(
-            f"The new y is missing at {dates.label(index[np.isnan(values).any(axis=1)][0])}, and only a fit can estimate "
+            f"The new y is missing at {dates.label(index[np.isnan(values).any(axis=1)][0])}, and only a fit "
+            "can estimate "
             "a missing value: update up to that date, or sample again on the longer series."
         )
     if len(holes := dates.skips(data.index.append(index))) and holes[-1] >= len(data):
         raise InputError(
-            f"The new y skips dates before {dates.label(index[holes[-1] - len(data)])}: give every observation since the sample."
+            f"The new y skips dates before {dates.label(index[holes[-1] - len(data)])}: give every observation "
+            "since the sample."
         )
     problem = bind(run.problem.model, data.followed_by(pd.DataFrame(values, index), **later))
     each = over_draws(
@@ -134,7 +137,7 @@ def update(run: Run, y: Any, draws: int, reweight: bool, **later: Any) -> Update
         np.einsum("dt,dtn->tn", before, part)
         for part in (each["mean"], each["variance"] + each["mean"] ** 2, each["pit"])
     )
-    predictions = _table(problem, *moments, logsumexp(each["log_score"], axis=0, b=before))
+    predictions = _table(problem, np.stack(list(moments)), logsumexp(each["log_score"], axis=0, b=before))
     effective = pd.Series(1 / np.sum(after**2, axis=0), index, name="effective_draws")
     if effective.min() < min(_FEW_DRAWS, len(after) / 4):
         warnings.warn(
@@ -160,7 +163,8 @@ def pointwise_log_likelihood(run: Run) -> xr.DataArray:
     problem, target, shape = run.problem, run.problem.target, (run.settings.chains, run.settings.draws)
     if target.gaps is not None and not target.gaps.ignorable:
         raise InputError(
-            "With missing values that are lags, the likelihood has no exact term for each date: use fit.evidence() instead."
+            "With missing values that are lags, the likelihood has no exact term for each date: use "
+            "fit.evidence() instead."
         )
     params = run.params(*np.divmod(np.arange(np.prod(shape)), shape[1]))
     layout, rows = problem.model.layout, target.equation.scored.astype(int)

@@ -21,7 +21,8 @@ def scalars(problem: Problem, values: Mapping[str, np.ndarray]) -> Iterator[tupl
         if name in values:
             for element in itertools.product(*(enumerate(problem.coords[dim]) for dim in variable.dims)):
                 label = f"{name}[{', '.join(str(text) for _, text in element)}]" if element else name
-                yield label, values[name][(..., *(place for place, _ in element))]
+                index: Any = (..., *(place for place, _ in element))
+                yield label, values[name][index]
 
 
 def dataset(problem: Problem, values: Mapping[str, np.ndarray], leading: Sequence[str]) -> xr.Dataset:

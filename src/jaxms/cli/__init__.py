@@ -71,7 +71,8 @@ def main() -> None:
     except OSError as error:
         full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
         print(
-            f"error: {error}. {'Free some space, and the same command goes on.' if full else 'Check the path and its permissions.'}",
+            f"error: {error}. "
+            f"{'Free some space, and the same command goes on.' if full else 'Check the path and its permissions.'}",
             file=sys.stderr,
         )
         sys.exit(SYSTEM_FAILURE)

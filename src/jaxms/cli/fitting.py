@@ -100,7 +100,7 @@ def fit(
             dtype=dtype,
         ),
     }
-    table = (
+    table: dict[str, Any] = (
         {"out": "results"}
         | (read_toml(config) if config else {})
         | given(out=out, report=report, task="maximize" if maximize else None)

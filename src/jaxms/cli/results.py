@@ -20,11 +20,35 @@ from jaxms.io.csv_output import write_csv
 from jaxms.report.text import table_text
 
 commands = typer.Typer()
-TABLES = (
-    "summary regime-probabilities durations long-run-shares spells level standard-deviations correlations "
-    "impulse-responses variance-decomposition residuals error-measures predictive-check compare-seasons"
-).split()
-PLOTS = "regimes forecast posterior trace ranks durations seasons impulse-responses variance-decomposition residuals level".split()
+TABLES = [
+    "summary",
+    "regime-probabilities",
+    "durations",
+    "long-run-shares",
+    "spells",
+    "level",
+    "standard-deviations",
+    "correlations",
+    "impulse-responses",
+    "variance-decomposition",
+    "residuals",
+    "error-measures",
+    "predictive-check",
+    "compare-seasons",
+]
+PLOTS = [
+    "regimes",
+    "forecast",
+    "posterior",
+    "trace",
+    "ranks",
+    "durations",
+    "seasons",
+    "impulse-responses",
+    "variance-decomposition",
+    "residuals",
+    "level",
+]
 
 Saved = Annotated[Path, typer.Argument(metavar="FIT", help="A fit.nc, or the folder that holds one.")]
 Out = Annotated[Path | None, typer.Option(help="A CSV file to write instead of printing.")]

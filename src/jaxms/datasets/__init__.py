@@ -14,7 +14,7 @@ def _read(name: str) -> pd.DataFrame:
 
 
 def gnp_growth() -> pd.Series:
-    """100 Δ ln of real GNP, 1951Q2 to 1984Q4: the 135 values of Hamilton (1989). Source: Bureau of Economic Analysis."""
+    """100 Δ ln of real GNP (Bureau of Economic Analysis), 1951Q2 to 1984Q4: the 135 values of Hamilton (1989)."""
     return _read("gnp.csv")["gnp_growth"]
 
 

@@ -65,7 +65,8 @@ class Checkpoint:
             raise self._damaged(path) from None
         if stored.get("format_version") != FORMAT_VERSION:
             raise InputError(
-                f"The checkpoint in {self.folder} has format {stored.get('format_version')}, newer than this jaxms reads: upgrade it."
+                f"The checkpoint in {self.folder} has format {stored.get('format_version')}, newer than this jaxms "
+                "reads: upgrade it."
             )
         if differences := [
             text for key, value in self._identity.items() for text in _differences(key, stored.get(key), value)
@@ -99,7 +100,7 @@ class Checkpoint:
             np.savez(file, **arrays)
 
     def stream(self, layout: Mapping[str, tuple[tuple[int, ...], Any]], *, resume: bool) -> dict[str, np.ndarray]:
-        """Arrays that live on disk. Their space is reserved now, since a write to a full disk would kill the process."""
+        """Arrays that live on disk. Space is reserved now, since a mapped write to a full disk is fatal."""
         paths = {name: self.folder / f"{name.replace(' ', '_')}.npy" for name in layout}
         if not resume:
             for path in paths.values():
@@ -133,6 +134,9 @@ def _differences(name: str, stored: Any, wanted: Any) -> list[str]:
         return [text for key in stored for text in _differences(f"{name}.{key}", stored[key], wanted.get(key))] + [
             f"{name}.{key}" for key in wanted.keys() - stored.keys() if name.endswith("priors")
         ]
+    if isinstance(stored, list) and isinstance(wanted, list) and len(stored) == len(wanted):
+        return [name] * any(_differences(name, a, b) for a, b in zip(stored, wanted, strict=True))
+    # Default priors are computed from the data, and their last digits can differ between machines.
     if isinstance(stored, float) and isinstance(wanted, float) and math.isclose(stored, wanted, rel_tol=1e-12):
         return []
     return [] if stored == wanted else [name]

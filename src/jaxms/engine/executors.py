@@ -81,7 +81,7 @@ class Executor:
 
     def lanes(self, chain_bytes: int) -> int:
         """The most chains that a tile should hold."""
-        limits = [(device.memory_stats() or {}).get("bytes_limit") for device in self.devices]
+        limits = [(device.memory_stats() or {}).get("bytes_limit", 0) for device in self.devices]
         room = min(limits) // 2 if all(limits) else available_memory() // (2 * self.workers)
         if chain_bytes > 2 * room:
             raise InputError(

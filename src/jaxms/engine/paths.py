@@ -27,7 +27,7 @@ def log_excess(
     target: Target, params: Params, path: Int[Array, "N"], log_densities: Float[Array, "N S"]
 ) -> Float[Array, ""]:
     """The log of the true density of a path over the filter's."""
-    excess = 0.0
+    excess = jnp.zeros(())
     if not target.exact_filter:
         approximate = pick(log_densities.T, path_states(path, target.regimes, target.path_memory))
         excess = jnp.sum(target.log_densities_along(params, path) - approximate)

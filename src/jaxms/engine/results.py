@@ -58,7 +58,7 @@ def array_layout(problem: Problem, settings: Settings) -> dict[str, tuple[tuple[
 
 
 def for_users(target: Target, progress: Progress) -> dict[str, np.ndarray]:
-    """One series' new draws and paths with chains first. Units are restored in float64, so float32 loses nothing more."""
+    """One series' new draws and paths with chains first. Units are restored in float64, whatever the run's dtype."""
     internal = {
         name: np.moveaxis(values.astype(np.float64, copy=False), -1, 0) for name, values in progress.draws.items()
     }

@@ -19,18 +19,18 @@ from jaxms.numerics.trees import Array
 
 
 class Moves(NamedTuple):
-    """The law of the regimes. `log_matrices[index[t]]` governs the move into date t."""
+    """The law of the regimes. `log_matrices[season[t]]` governs the move into date t."""
 
     log_initial: Float[Array, "K *lanes"]
     log_matrices: Float[Array, "V K K *lanes"]
-    index: Int[Array, "T *lanes"] | None = None  # None: one matrix for all dates, or one for each
+    season: Int[Array, "T *lanes"] | None = None  # None: one matrix for all dates, or one for each
 
     def by_date(self, matrices: Float[Array, "V K K *lanes"] | None = None) -> Float[Array, "#T K K *lanes"]:
         """`matrices`, by default the logs, with one for each date, or a single one if they do not vary."""
         matrices = self.log_matrices if matrices is None else matrices
-        if self.index is None or len(matrices) == 1:
+        if self.season is None or len(matrices) == 1:
             return matrices
-        return pick(matrices[:, None], self.index[:, None, None])
+        return pick(matrices[:, None], self.season[:, None, None])
 
 
 class Arithmetic(NamedTuple):

@@ -117,7 +117,7 @@ def _two_regimes(
     Both possible backward choices are settled for all dates at once, so the backward scan only follows them.
     """
     dtype, words = log_ratios.dtype, random.words(key, len(log_ratios))
-    # With no probability below e^−rare, a ratio beyond e^±limit decides its date to the last digit, and nothing overflows.
+    # With no probability below e^−rare, a ratio beyond e^±limit settles its date exactly, and nothing overflows.
     room, digits = math.log(jnp.finfo(dtype).max) - 1, -math.log(jnp.finfo(dtype).eps)
     rare = (room - digits) / 4
     limit = 2 * rare + digits

@@ -139,7 +139,8 @@ def accompanied(
     notes: tuple[str, ...] = (),
 ) -> Observations:
     """`y`, which covers `index[kept]`, with the rest of the data aligned to it."""
-    labels, season_names = None, ()
+    labels = None
+    season_names: tuple[str, ...] = ()
     if seasons is not None:
         column = _aligned("seasons", seasons, index, kept, dated).iloc[:, 0]
         if column.isna().any():

@@ -83,7 +83,7 @@ class InverseGamma(Prior):
 
 @dataclasses.dataclass(frozen=True)
 class Ratios(Prior):
-    """Albert and Chib's prior on a switching variance: `first` on regime 0, and `ratio`, cut at one, on each step up."""
+    """Albert and Chib's prior on variances: `first` on regime 0, and `ratio`, cut at one, on each step up."""
 
     first: InverseGamma
     ratio: InverseGamma

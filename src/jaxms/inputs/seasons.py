@@ -23,7 +23,7 @@ _FIRST = {"month": 1, "quarter": 1, "weekday": 0}
 
 class Calendar(NamedTuple):
     names: tuple[str, ...]
-    index: Int[np.ndarray, "T"]  # the season of each observation
+    numbers: Int[np.ndarray, "T"]  # the season of each observation
 
 
 @dataclasses.dataclass(frozen=True)
@@ -105,7 +105,8 @@ def calendar(seasons: Seasons | None, data: Observations) -> Calendar:
         return seasons.calendar(data.index)
     if data.seasons is None:
         raise InputError(
-            "The model is seasonal but names no seasons: give it seasons='quarter' or the like, or pass seasons= labels beside y."
+            "The model is seasonal but names no seasons: give it seasons='quarter' or the like, or pass seasons= "
+            "labels beside y."
         )
     return Calendar(data.season_names, data.seasons)
 
@@ -121,7 +122,7 @@ def period(labels: Int[np.ndarray, "T"]) -> int | None:
 def cycle(seasons: Seasons | None, data: Observations, first: int) -> Int[np.ndarray, "period"]:
     """The seasons of one whole cycle of dates after observation `first`, ending with its own."""
     if seasons is None:
-        labels = calendar(None, data).index[: data.sample_length]
+        labels = calendar(None, data).numbers[: data.sample_length]
         length = period(labels)
         if length is None:
             raise InputError(
@@ -134,7 +135,7 @@ def cycle(seasons: Seasons | None, data: Observations, first: int) -> Int[np.nda
     if seasons.by == "weekday":
         days = np.unique(seasons.values(sample))
         order = np.roll(days, -1 - np.searchsorted(days, seasons.values(sample)[first]))
-        return seasons.calendar(pd.Timestamp("2024-01-01") + pd.to_timedelta(order, "D")).index  # that was a Monday
+        return seasons.calendar(pd.Timestamp("2024-01-01") + pd.to_timedelta(order, "D")).numbers  # that was a Monday
     stamps = dates.as_timestamps(sample)
     assert stamps is not None
     if months := dates.month_step(stamps):
@@ -145,4 +146,4 @@ def cycle(seasons: Seasons | None, data: Observations, first: int) -> Int[np.nda
         stamps = dates.as_timestamps(whole)
         assert stamps is not None
         count = max(1, stamps.searchsorted(stamps[first] + pd.DateOffset(years=1), side="right") - 1 - first)
-    return seasons.calendar(whole[first + 1 : first + 1 + count]).index
+    return seasons.calendar(whole[first + 1 : first + 1 + count]).numbers

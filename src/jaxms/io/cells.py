@@ -50,7 +50,8 @@ class Grid(NamedTuple):
 
 def _too_large(what: str) -> InputError:
     return InputError(
-        f"{what} is beyond the limit of {MAX_BYTES // 2**20} MiB or {MAX_CELLS:,} cells. Save the columns that you need "
+        f"{what} is beyond the limit of {MAX_BYTES // 2**20} MiB or {MAX_CELLS:,} cells. Save the columns "
+        "that you need "
         "to a smaller file, or load it with pandas and pass the series."
     )
 
@@ -62,7 +63,8 @@ def read_bytes(source: Any) -> bytes:
         if not path.exists() or path.is_dir():
             nearby = sorted(entry.name for entry in path.parent.glob("*.*"))[:200] if path.parent.is_dir() else []
             raise InputError(
-                f"There is no file {str(path)!r}. {suggestion(path.name, nearby, shown=8) if nearby else 'Check the path.'}"
+                f"There is no file {str(path)!r}. "
+                f"{suggestion(path.name, nearby, shown=8) if nearby else 'Check the path.'}"
             )
         if path.stat().st_size > MAX_BYTES:
             raise _too_large(str(path))

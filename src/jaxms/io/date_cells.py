@@ -78,7 +78,8 @@ def _build(
             stamps.append(pd.Timestamp(f"{day:%Y-%m-%d} {part['time'].upper()}") if "time" in part else day)
         except ValueError:
             raise InputError(
-                f"Line {line} has {cell!r}, which is not a date{' with the day first' * (dayfirst and 'first' in part)}: correct it."
+                f"Line {line} has {cell!r}, which is not a "
+                f"date{' with the day first' * (dayfirst and 'first' in part)}: correct it."
             ) from None
     if any(stamp.tzinfo for stamp in stamps):  # daily data keep their local dates, and finer data go to UTC
         local = pd.DatetimeIndex([stamp.replace(tzinfo=None) for stamp in stamps])
@@ -120,7 +121,8 @@ def parse(
         raise InputError(f"{doubt} Give dayfirst=True or dayfirst=False.")
     first = "day" if _regular(by_day) else "month"
     warnings.warn(
-        f"{doubt} Only with the {first} first is the series regular, so it was read that way; dayfirst= overrides this.",
+        f"{doubt} Only with the {first} first is the series regular, so it was read that way; dayfirst= "
+        "overrides this.",
         stacklevel=4,
     )
     return by_day if first == "day" else by_month
@@ -140,6 +142,7 @@ def _with_format(cells: Sequence[Cell], lines: Sequence[int], date_format: str) 
     if index.hasnans:
         place = int(np.argmax(index.isna()))
         raise InputError(
-            f"Line {lines[place]} has {cells[place]!r}, which does not match date_format={date_format!r}: correct either."
+            f"Line {lines[place]} has {cells[place]!r}, which does not match date_format={date_format!r}: "
+            "correct either."
         )
     return index

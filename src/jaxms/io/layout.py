@@ -85,7 +85,8 @@ def _locate(name: str, headings: Sequence[Row]) -> int | None:
         found = [column for column in found if row.cells[column] == name] or found
         if len(found) > 1:
             raise InputError(
-                f"Line {row.line} has {len(found)} columns named {name!r}: rename one, or choose by another heading row."
+                f"Line {row.line} has {len(found)} columns named {name!r}: rename one, or choose by another "
+                "heading row."
             )
         if found:
             return found[0]
@@ -112,7 +113,7 @@ def _dating(
         quarterly = len(date) == 2 and (
             parts.get("quarter") == columns[1] or all(str(row.at(columns[1])).upper().startswith("Q") for row in sample)
         )
-        keys = ("date",) if len(date) == 1 else ("year", "quarter" if quarterly else "month", "day")
+        keys: tuple[str, ...] = ("date",) if len(date) == 1 else ("year", "quarter" if quarterly else "month", "day")
         return _Dating(dict(zip(keys, columns, strict=False)), formatted) if date else None
 
     def mostly(dating: _Dating) -> bool:
@@ -144,8 +145,10 @@ def _dating(
         first = sample[0].at(column)
         if not all(re.fullmatch(r"\d{1,4}", date_cells.text_of(row.at(column))) for row in sample):  # a mere counter
             raise InputError(
-                f"Line {sample[0].line} has {first!r} where a date belongs, in a form that is not known. Describe it with "
-                "date_format=, such as '%d.%m.%Y' or 'excel' for day numbers, or give date=[] to read the rows as they come."
+                f"Line {sample[0].line} has {first!r} where a date belongs, in a form that is not known. "
+                "Describe it with "
+                "date_format=, such as '%d.%m.%Y' or 'excel' for day numbers, or give date=[] to read the rows "
+                "as they come."
             )
     return None
 
@@ -329,7 +332,8 @@ def _table_below(
     for row in kept:
         if width and any(cell != "" for cell in row.cells[width:]):
             raise InputError(
-                f"Line {row.line} has more cells than the headings on line {header and header.line}: quote numbers that contain the separator, or give separator=."
+                f"Line {row.line} has more cells than the headings on line {header and header.line}: quote numbers "
+                "that contain the separator, or give separator=."
             )
     names = list(
         wanted

@@ -5,6 +5,7 @@ import importlib.metadata
 import json
 import os
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -93,7 +94,8 @@ def load(path: str | os.PathLike[str], *, lazy: bool = False) -> Run:
         own = tree["jaxms"]
         if (version := int(own.attrs["format_version"])) > FORMAT_VERSION:
             raise InputError(
-                f"{str(path)!r} has format {version}, from jaxms {own.attrs['jaxms_version']}: upgrade jaxms to open it."
+                f"{str(path)!r} has format {version}, from jaxms {own.attrs['jaxms_version']}: upgrade "
+                "jaxms to open it."
             )
         description = json.loads(own.attrs["description"])
         index = index_codec.decode(description["index"])
@@ -102,11 +104,12 @@ def load(path: str | os.PathLike[str], *, lazy: bool = False) -> Run:
             if "constant_data" in tree.children
             else {}
         )
+        fields: dict[Any, Any] = {name: np.empty((len(index), 0)) for name in _COLUMNS}
+        fields |= constant | {name: tuple(description[name]) for name in _NAMES}
         data = Observations(
             index=index,
             y=tree["observed_data"]["y"].to_numpy().reshape(len(index), -1),
-            **{name: np.empty((len(index), 0)) for name in _COLUMNS} | constant,
-            **{name: tuple(description[name]) for name in _NAMES},
+            **fields,
         )
         return Run(
             problem=bind(from_plain(description["model"]), data),

@@ -93,7 +93,8 @@ def parse(
         if not (fitting := marks & conventions(cells[place])):
             why = "its decimal mark differs from the other rows'" if conventions(cells[place]) else "it is not a number"
             raise InputError(
-                f"Line {lines[place]} has {cells[place]!r} in column {name!r}, and {why}. Correct it, or if it stands for a "
+                f"Line {lines[place]} has {cells[place]!r} in column {name!r}, and {why}. Correct it, or if it "
+                "stands for a "
                 f"missing value give missing=[{cells[place]!r}]."
             )
         marks = fitting
@@ -102,7 +103,8 @@ def parse(
         marks = next((found for found in map(conventions, others) if len(found) == 1), marks)
         if len(marks) > 1 and (separator == ";" or "," in str(cells[doubtful])):
             raise InputError(
-                f"Line {lines[doubtful]} has {cells[doubtful]!r} in column {name!r}, where the mark could be for decimals "
+                f"Line {lines[doubtful]} has {cells[doubtful]!r} in column {name!r}, where the mark could be "
+                "for decimals "
                 "or thousands. Give decimal='.' or decimal=','."
             )
     mark, values = max(marks), np.full(len(cells), np.nan)

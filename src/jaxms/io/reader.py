@@ -127,8 +127,10 @@ def _in_order(frame: pd.DataFrame, lines: pd.Series, duplicates: str | None, ski
     if skipped is None:
         before, after = frame.index[holes[0] - 1 : holes[0] + 1]
         raise InputError(
-            f"Line {lines[lines.index == after].iloc[0]} has {dates.label(after)}, but the date before it is {dates.label(before)}, "
-            "so the series skips a period. Give skipped='missing' to insert missing values, or skipped='ignore' to close the hole."
+            f"Line {lines[lines.index == after].iloc[0]} has {dates.label(after)}, but the date before it is "
+            f"{dates.label(before)}, "
+            "so the series skips a period. Give skipped='missing' to insert missing values, or skipped='ignore' to "
+            "close the hole."
         )
     return frame.reindex(dates.filled_in(frame.index))
 

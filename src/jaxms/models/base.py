@@ -125,7 +125,7 @@ class Model(Spec, abc.ABC):
     def order_terms(self) -> dict[str, float] | None:
         """The terms of `order_by` and their gaps."""
         if self.order_by is None or isinstance(self.order_by, Mapping):
-            return self.order_by and dict(self.order_by)
+            return None if self.order_by is None else dict(self.order_by)
         return dict.fromkeys(as_terms("order_by", self.order_by), 0.0)
 
     def axis(self, name: str) -> tuple[str | None, int]:

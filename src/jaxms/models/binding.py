@@ -81,7 +81,8 @@ def _check_fit(model: Model, data: Observations) -> None:
     family, layout = type(model).__name__, model.layout
     if len(data.names) != 1 and not model.multivariate:
         raise InputError(
-            f"y has {len(data.names)} columns, but {family} models one: select a column, or use SwitchingVAR or sample_many."
+            f"y has {len(data.names)} columns, but {family} models one: select a column, or use SwitchingVAR or "
+            "sample_many."
         )
     given = {"exog": data.exog_names, "transition_exog": data.transition_exog_names, "seasons": data.season_names}
     remedies = {
@@ -196,18 +197,22 @@ def _check_paths(target: Target, index: Any) -> tuple[str, ...]:
             current = current & ((np.arange(target.regimes) == regime) | (regime < 0))
             if not current.any():
                 raise InputError(
-                    f"known_regimes has regime {regime} at {dates.label(date)}, which the transitions cannot reach: correct either."
+                    f"known_regimes has regime {regime} at {dates.label(date)}, which the transitions cannot reach: "
+                    "correct either."
                 )
             current = current @ possible
     never = np.flatnonzero(~(start @ reach)).tolist()
-    message = f"Regimes {never} can never occur: the chain starts where it cannot reach them. Give the transitions an initial law."
+    message = (
+        f"Regimes {never} can never occur: the chain starts where it cannot reach them. Give the transitions an "
+        "initial law."
+    )
     if never and target.visit_all:
         raise InputError(message)
     return (message,) if never else ()
 
 
 def _symmetries(regimes: int, law: Law, known: np.ndarray | None) -> tuple[bool, bool]:
-    """Whether some, and whether all, relabellings leave the transitions' structure and the known regimes as they are."""
+    """Whether some, and whether all, relabellings keep the transitions' structure and the known regimes."""
     structure = law.structure().reshape(-1, regimes, regimes)
     initial = np.zeros(regimes) if law.log_initial is None else law.log_initial
     pinned = np.zeros(0, int) if known is None else np.unique(known[known >= 0])

@@ -27,7 +27,7 @@ class Covariances(Pytree):
         assert isinstance(prior, InverseWishart)
         df = broadcast("The prior df of 'covariance'", prior.df, variable.shape[:1], ("regime",))
         if (df <= n - 1).any():
-            raise InputError(f"InverseWishart's df={prior.df} is improper for {n} variables: give more than {n - 1}.")
+            raise InputError(f"InverseWishart's df={prior.df!r} is improper for {n} variables: give more than {n - 1}.")
         given: np.ndarray = np.asarray(prior.scale)
         if given.ndim < 2:
             given = np.diag(broadcast("The prior scale of 'covariance'", given, (n,), ("variable",)))

@@ -84,9 +84,9 @@ class Equation(Pytree, abc.ABC):
         """Statistics of the path that the blocks share. They find them in `state.summary`."""
         return None
 
-    def admissible(self, params: Params) -> Bool[Array, ""] | None:
-        """Whether the values are in the region that the prior is cut to, or None if it is not cut."""
-        return None
+    def admissible(self, params: Params) -> Bool[Array, ""]:
+        """Whether the values are in the region that the prior is cut to."""
+        return True
 
     @property
     def cuts_prior(self) -> bool:

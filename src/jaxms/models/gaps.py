@@ -68,7 +68,7 @@ class Gaps(Pytree):
         )
 
     def update(self, key: Key, equation: Equation, state: State) -> State:
-        """All the values at once. Errors are linear in them, so derivatives of the log density give their normal law."""
+        """All the values at once. Errors are linear in them, so the log density's derivatives give their law."""
         params, path = state.params, state.path
         if self.ignorable:
             means, roots = equation.predictions(params, path)

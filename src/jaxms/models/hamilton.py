@@ -169,7 +169,7 @@ class HamiltonEquation(Equation):
         return self.ar.posterior(self.ar.positions["ar"], cross[..., :-1], cross[..., -1])
 
     def ar_tilt(self, state: State, ar: Float[Array, "L"], regime: Int[Array, ""]) -> Float[Array, ""]:
-        tilt = 0.0
+        tilt = jnp.zeros(())
         if self.stationary:
             own = (state.path[: self.order] == regime) | (len(state.params["ar"]) == 1)
             tilt = jnp.sum(own * self._opening_terms(state, ar[None], state.params["variance"]))
@@ -200,8 +200,8 @@ class HamiltonEquation(Equation):
     def cuts_prior(self) -> bool:
         return bool(self.lags)
 
-    def admissible(self, params: Params) -> Bool[Array, ""] | None:
-        return jnp.all(jnp.abs(linalg.step_down(self._dense(params["ar"]))[0]) < 1) if self.lags else None
+    def admissible(self, params: Params) -> Bool[Array, ""]:
+        return jnp.all(jnp.abs(linalg.step_down(self._dense(params["ar"]))[0]) < 1) if self.lags else True
 
     def log_prior(self, params: Params) -> Float[Array, ""]:
         return self.levels.log_prior(params) + self.ar.log_prior(params) + self.variances.log_prior(params["variance"])

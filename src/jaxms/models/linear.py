@@ -1,4 +1,4 @@
-"""Equations y_t = B z_t + root e_t, where z_t = (1, lags of y, covariates) and B and root depend on season and regime."""
+"""Equations y_t = B z_t + root e_t, with z_t = (1, lags of y, covariates), and B and root by season and regime."""
 
 import abc
 from collections.abc import Sequence

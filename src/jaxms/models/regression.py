@@ -232,7 +232,7 @@ class SwitchingRegression(Model):
             seasons=len(calendar.names) if calendar else 1,
             lag_offset=(center - centers["ar"])[:, None] / scale,
             exog=binding.pad((data.exog[skip:] - centers["beta"]) / fit.x_scale),
-            season=binding.pad(calendar.index[skip:]) if calendar else None,
+            season=binding.pad(calendar.numbers[skip:]) if calendar else None,
             reference=np.column_stack([level, fit.slopes]),
             residual_variance=fit.residual_variance,
             coefficients=Coefficients.bind(_TERMS, binding.variables, self.priors, units, binding.ordering),

@@ -35,7 +35,7 @@ _fast_discounted = one_kernel(_discounted)
 
 
 class SmoothingEquation(Equation):
-    """Given the path, e_t = Δy_t − g_t + δ e_{t−1} with δ = 1 − α and y_0 = l_0, where g_t is the growth into date t."""
+    """e_t = Δy_t − g_t + δ e_{t−1} with δ = 1 − α and y_0 = l_0, where g_t is the growth into date t."""
 
     coefficients: Coefficients
     variances: Variances

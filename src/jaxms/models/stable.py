@@ -1,6 +1,7 @@
 """The Gibbs blocks of autoregressive coefficients whose normal prior is cut to the stable region."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -27,8 +28,9 @@ def ar_blocks(ar: Coefficients) -> tuple[Block, ...]:
     shared = (index == index[0]).all(axis=0)
 
     def block(name: str, groups: Int[np.ndarray, "G d"], updates: tuple[str, ...]) -> Block:
-        def step(key: Key, owner: object, state: State) -> tuple[State, Array]:
-            return _update(key, owner.ar, groups, *owner.ar_conditional(state), owner.ar_tilt, state)  # type: ignore[attr-defined]
+        def step(key: Key, owner: Any, state: State) -> tuple[State, Array]:
+            precision, shift = owner.ar_conditional(state)
+            return _update(key, owner.ar, groups, precision, shift, owner.ar_tilt, state)
 
         return Block(name, step, updates)
 

@@ -135,8 +135,7 @@ class Target(Pytree):
 
     def admissible(self, params: Params) -> Bool[Array, ""]:
         """Whether the values are inside the region that the prior is cut to, leaving the order aside."""
-        inside = self.equation.admissible(params)
-        inside = jnp.asarray(True) if inside is None else inside
+        inside = jnp.asarray(self.equation.admissible(params))
         return inside if self.tails is None else inside & jnp.all(params["df"] > student.LEAST_DF)
 
     def allowed(self, params: Params) -> Bool[Array, ""]:

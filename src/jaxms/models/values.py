@@ -71,12 +71,13 @@ def _check_support(label: str, value: np.ndarray, variable: Variable) -> None:
 
 def require_stationary(problem: Problem, params: Params, argument: str = "params") -> None:
     """Refuses coefficients outside the stable region of a family that has one."""
-    if "ar" not in params:
+    if not problem.target.equation.cuts_prior:
         return
     equation, shape = problem.target.equation, problem.target.variables["ar"].shape
     with jax.enable_x64(True):
         inside = jax.vmap(lambda ar: equation.admissible({"ar": ar}))(np.reshape(params["ar"], (-1, *shape)))
-    if inside is not None and not np.all(inside):
+    if not np.all(inside):
         raise InputError(
-            f"{argument}['ar'] is not stationary, which {type(problem.model).__name__} requires: use SwitchingRegression or the VAR's intercept form for that."
+            f"{argument}['ar'] is not stationary, which {type(problem.model).__name__} requires: use "
+            "SwitchingRegression or the VAR's intercept form for that."
         )

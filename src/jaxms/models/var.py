@@ -135,8 +135,8 @@ class MeanEquation(InterceptEquation):
     def cuts_prior(self) -> bool:
         return bool(self.lags)
 
-    def admissible(self, params: Params) -> Bool[Array, ""] | None:
-        return jnp.all(jax.vmap(self._stable)(params["ar"])) if self.lags else None
+    def admissible(self, params: Params) -> Bool[Array, ""]:
+        return jnp.all(jax.vmap(self._stable)(params["ar"])) if self.lags else True
 
     def _opening_root(self, params: Params, regime: Int[Array, ""]) -> Float[Array, "q*n q*n"]:
         companion, covariance = (
@@ -186,7 +186,7 @@ class MeanEquation(InterceptEquation):
         return self.ar.posterior(self._each_regime(_wide(self.ar.positions["ar"])), *terms)
 
     def ar_tilt(self, state: State, ar: Float[Array, "L n n"], regime: Int[Array, ""]) -> Float[Array, ""]:
-        tilt = 0.0
+        tilt = jnp.zeros(())
         if self.layout.opening:
             own = (state.path[0] == regime) | (len(state.params["ar"]) == 1)
             tilt = jnp.where(own, self._opening({**state.params, "ar": ar[None]}, state.path[0]), 0)
@@ -259,7 +259,8 @@ class SwitchingVAR(Model):
             self._set("min_determinant", fraction("min_determinant", self.min_determinant))
         if self.form == "intercept" and (self.initial == "stationary" or self.min_determinant is not None):
             raise InputError(
-                "The intercept form need not be stable, so it has no stationary start or min_determinant: use form='mean'."
+                "The intercept form need not be stable, so it has no stationary start or min_determinant: use "
+                "form='mean'."
             )
         initial_treatment(self)
 
@@ -354,7 +355,7 @@ class SwitchingVAR(Model):
         lag_offset = np.tile((fit.y_center - centers["ar"]) / scale, (len(lags), 1))
         means = np.concatenate([lag_offset.ravel(), (fit.x_center - centers["beta"]) / fit.x_scale])
         linear = ("mean",) if self.form == "mean" else ("intercept", "ar", "beta")
-        fields = binding.fields(units, fit.y_center, scale) | {
+        fields: dict[str, Any] = binding.fields(units, fit.y_center, scale) | {
             "lags": lags,
             "seasons": 1,
             "season": None,

@@ -68,7 +68,7 @@ class Variances(Pytree):
         )
 
     def log_prior(self, variance: Float[Array, "... K"]) -> Float[Array, ""]:
-        logs, log_jacobian = jnp.log(variance), 0.0
+        logs, log_jacobian = jnp.log(variance), jnp.zeros(())
         if self.ratios:
             logs, log_jacobian = jnp.diff(logs, axis=-1, prepend=0), -jnp.sum(logs[..., :-1])
         return self.log_constant + log_jacobian - jnp.sum((self.shape + 1) * logs + self.scale * jnp.exp(-logs))

@@ -30,7 +30,7 @@ def _accepted(option: tuple[str, Any]) -> bool:
 
 
 @functools.cache
-def compiled(function: Callable[..., Any], *, once: bool = False) -> Callable[..., Any]:
+def compiled(function: Callable[..., Any], *, once: bool = False) -> Any:
     """With `once`, the function does so little work that compiling it quickly matters more than running it quickly."""
     own_kernels = jax.version.__version_info__ < _UNTESTED and _accepted(_OWN_KERNELS)
     options = dict(filter(_accepted, (_FASTER, *(_OWN_KERNELS,) * own_kernels, *(_UNOPTIMIZED,) * once)))

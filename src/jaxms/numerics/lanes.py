@@ -11,7 +11,6 @@ from jax.experimental.xla_metadata import set_xla_metadata
 
 from jaxms.numerics.trees import Array
 
-
 # Part of the key of JAX's caches, so that nothing traced with the setting is reused without it.
 single_kernels = jax.make_user_context(False)
 

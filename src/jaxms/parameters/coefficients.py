@@ -147,7 +147,8 @@ def _standardized(
     for values in (mean, sd):
         if (support.spread(support.unconstrain(values)) != values)[support.index >= 0].any():
             raise InputError(
-                f"The prior on {name!r} differs between regimes or seasons for a term that they share: give it one value."
+                f"The prior on {name!r} differs between regimes or seasons for a term that they share: give "
+                "it one value."
             )
     return support.unconstrain(linear / sd).T, support.unconstrain((mean - shift) / sd)
 

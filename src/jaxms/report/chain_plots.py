@@ -45,7 +45,7 @@ def ranks(draws: Draws) -> Figure:
             interpolation="nearest",
             extent=(0, 1, len(values) - 0.5, -0.5),
         )
-        axis.yaxis.get_major_locator().set_params(integer=True)
+        axis.locator_params(axis="y", integer=True)
     figure.colorbar(image, ax=axes, shrink=0.7, extend="max", label="draws over the expected number")
     figure.supxlabel("rank", fontsize=9)
     figure.supylabel("chain", fontsize=9)
@@ -61,7 +61,7 @@ def prior_and_posterior(draws: Draws, prior: Mapping[str, np.ndarray] | None, no
         )
         for sample, step, style in (
             (values, 1, {"fill": True, "color": BLUE, "alpha": 0.6}),
-            (prior and prior[label], 5, {"color": GREY, "baseline": None}),
+            ((prior or {}).get(label), 5, {"color": GREY, "baseline": None}),
         ):
             if sample is not None:
                 axis.stairs(

@@ -73,7 +73,7 @@ class Plots:
             prior = dict(tables.scalars(problem, problem.target.to_user(prior_params(problem, 20_000, seed=0))))
         except InputError:
             return chain_plots.prior_and_posterior(draws, None, "The prior is improper, or too diffuse to draw from")
-        return chain_plots.prior_and_posterior(draws, {label: prior.get(label) for label in draws})
+        return chain_plots.prior_and_posterior(draws, prior)
 
     def trace(self, parameters: str | Sequence[str] | None = None) -> Figure:
         return chain_plots.trace(self._draws(parameters))

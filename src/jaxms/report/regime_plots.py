@@ -73,7 +73,7 @@ def responses(table: pd.DataFrame, heading: str) -> Figure:
             axis.plot(
                 horizons, median[regime, :, row, column], color=color(regime), linewidth=1.2, label=f"regime {regime}"
             )
-        axis.xaxis.get_major_locator().set_params(integer=True)
+        axis.locator_params(axis="x", integer=True)
     for place, name in enumerate(names):
         axes[0, place].set_title(f"shock to {plain(name)}", fontsize=9)
         axes[place, 0].set_ylabel(plain(name), fontsize=9)

@@ -45,7 +45,8 @@ def fan(y: pd.DataFrame, forecast: Forecast) -> Figure:
     for place, (axis, (name, column)) in enumerate(zip(axes[:, 0], y.items(), strict=True)):
         path = np.insert(draws[..., place], 0, column.ffill().iloc[-1], axis=1)
         for level, alpha in ((0.95, 0.15), (0.8, 0.2), (0.5, 0.3)):
-            band(axis, x[len(y) - 1 :], *np.quantile(path, [(1 - level) / 2, (1 + level) / 2], axis=0), BLUE, alpha)
+            lower, upper = np.quantile(path, [(1 - level) / 2, (1 + level) / 2], axis=0)
+            band(axis, x[len(y) - 1 :], lower, upper, BLUE, alpha)
         axis.plot(x[len(y) - 1 :], np.median(path, axis=0), color=BLUE)
         axis.plot(x[start : len(y)], column.to_numpy()[start:], color=INK, linewidth=1)
         axis.set_ylabel(plain(name), fontsize=9)

@@ -52,8 +52,14 @@ class Calibration:
     def verdict(self) -> str:
         worst = f"the smallest p-value is {self.p_values.min():.2g}, for {self.p_values.idxmin()}"
         if self.passed:
-            return f"Calibrated: the ranks of {len(self.p_values)} quantities in {len(self.ranks):,} replications are consistent with uniform; {worst}."
-        return f"Not calibrated: {worst}. Either the sampler is wrong or its chains are too short; try a longer warmup and more thinning."
+            return (
+                f"Calibrated: the ranks of {len(self.p_values)} quantities in {len(self.ranks):,} replications are "
+                f"consistent with uniform; {worst}."
+            )
+        return (
+            f"Not calibrated: {worst}. Either the sampler is wrong or its chains are too short; try a longer warmup "
+            "and more thinning."
+        )
 
     def plot(self) -> "Figure":
         """For each quantity, how far the distribution of ranks is from uniform, with a 99% band for each point."""

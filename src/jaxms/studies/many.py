@@ -95,7 +95,8 @@ def _named(model: Model, series: Any) -> dict[Hashable, Any]:
         return dict(series)
     if isinstance(series, str | pd.Series | pd.DataFrame) or not hasattr(series, "__iter__"):
         raise InputError(
-            f"series is a {type(series).__name__}: give a list or dict of series, or a table with a distinct column for each."
+            f"series is a {type(series).__name__}: give a list or dict of series, or a table with a distinct "
+            "column for each."
         )
     return dict(enumerate(series))
 
@@ -103,7 +104,7 @@ def _named(model: Model, series: Any) -> dict[Hashable, Any]:
 def _each(argument: str, value: Any, names: list[Hashable]) -> list[Any]:
     """One value for each series, from a dict by name, a list of arrays, or one value that all share."""
     if isinstance(value, Mapping) and (
-        argument != "known_regimes" or value.keys() <= set(names) and not all(map(np.isscalar, value.values()))
+        argument != "known_regimes" or (value.keys() <= set(names) and not all(map(np.isscalar, value.values())))
     ):
         if argument != "known_regimes" and (absent := [name for name in names if name not in value]):
             raise InputError(f"{argument} has nothing for series {absent[0]!r}: give it an entry for each series.")
@@ -118,10 +119,11 @@ def _each(argument: str, value: Any, names: list[Hashable]) -> list[Any]:
 
 
 def usable(
-    model: Model, candidates: Mapping[Hashable, tuple[Any, ...]]
+    model: Model, candidates: Mapping[Any, tuple[Any, ...]]
 ) -> tuple[dict[int, Observations], dict[Hashable, str]]:
     """The series that can be fitted, by position, and why each of the others cannot."""
-    good, failures = {}, {}
+    good: dict[int, Observations] = {}
+    failures = {}
     for number, (name, arguments) in enumerate(candidates.items()):
         try:
             check_estimable(model, data := observe(*arguments))

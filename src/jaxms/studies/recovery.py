@@ -18,6 +18,7 @@ from jaxms.engine.batches import Arrays
 from jaxms.engine.results import Run
 from jaxms.engine.settings import Settings
 from jaxms.errors import InputError, fraction, whole_number
+from jaxms.inputs.observations import Observations
 from jaxms.models.base import Model
 from jaxms.models.binding import bind, require_model
 from jaxms.parameters.variables import REGIME_DIMS
@@ -30,7 +31,7 @@ def _finish(run: Run, regimes: Int[np.ndarray, "T"], prob: float) -> Arrays:
     return summarize_quickly(run, prob) | {"accuracy": np.mean(best == regimes[-len(best) :])}
 
 
-def _mean_and_error(values: np.ndarray) -> tuple[float, float]:
+def _mean_and_error(values: Any) -> tuple[float, float]:
     return float(np.mean(values)), float(np.std(values, ddof=1) / np.sqrt(len(values))) if len(values) > 1 else np.nan
 
 
@@ -72,6 +73,24 @@ def _rows(simulation: Simulation, results: dict[int, Arrays], comparable: bool) 
     return [row | {"replications": len(numbers)} for row in rows]
 
 
+def _scenarios(params: Any) -> dict[Any, Mapping[str, Any]]:
+    if not isinstance(params, Mapping | Sequence) or isinstance(params, str) or not len(params):
+        raise InputError(
+            f"params={params!r} is not valid: give a dict of true values, or a list or dict of such dicts."
+        )
+    if not isinstance(params, Mapping):
+        return dict(enumerate(params))
+    return dict(params) if all(isinstance(values, Mapping) for values in params.values()) else {0: params}
+
+
+def _as_read_by(model: Model, data: Observations) -> Observations:
+    """Without the covariates or labels that only the true model uses."""
+    reads = model.reads + model.transitions.reads
+    for name in {"exog", "transition_exog"}.difference(reads):
+        data = data.replace(**{name: np.empty((len(data), 0)), f"{name}_names": ()})
+    return data if "seasons" in reads else data.replace(seasons=None, season_names=())
+
+
 def recover(
     model: Model,
     params: Mapping[str, Any] | Sequence[Mapping[str, Any]],
@@ -107,19 +126,12 @@ def recover(
             that the fitted model gives them.
         length: One length or several.
         fitted: The model to fit, if it is not the true one.
-        exog, transition_exog, seasons, index: As in `simulate`, for the longest length. Shorter ones take the first rows.
+        exog, transition_exog, seasons, index: As in `simulate`, for the longest length. Others take the first rows.
 
     The other arguments are those of `sample_many`.
     """
     fitted, prob = require_model(model if fitted is None else fitted), fraction("prob", prob)
-    if not isinstance(params, Mapping | Sequence) or isinstance(params, str) or not len(params):
-        raise InputError(
-            f"params={params!r} is not valid: give a dict of true values, or a list or dict of such dicts."
-        )
-    nested = isinstance(params, Mapping) and all(isinstance(values, Mapping) for values in params.values())
-    scenarios: dict[Any, Any] = (
-        dict(params) if nested else dict(enumerate([params] if isinstance(params, Mapping) else params))
-    )  # type: ignore[arg-type]
+    scenarios = _scenarios(params)
     lengths = [whole_number("length", each) for each in np.atleast_1d(length).tolist()]
     given = {"exog": exog, "transition_exog": transition_exog, "seasons": seasons, "index": index}
     cells = [(name, each) for name in scenarios for each in lengths]
@@ -135,17 +147,9 @@ def recover(
         simulated(cell, replications)
     rows = []
     for cell, (name, size) in enumerate(cells):
-        simulation, uses = simulated(cell, replications), fitted.reads + fitted.transitions.reads
-        unused = {
-            f"{key}{part}": empty
-            for key in ("exog", "transition_exog")
-            if key not in uses
-            for part, empty in (("", np.empty((size, 0))), ("_names", ()))
-        }
-        unused |= {} if "seasons" in uses else {"seasons": None, "season_names": ()}
-        series = usable(
-            fitted, {number: (simulation.observations(number).replace(**unused),) for number in range(replications)}
-        )[0]
+        simulation = simulated(cell, replications)
+        candidates = {number: (_as_read_by(fitted, simulation.observations(number)),) for number in range(replications)}
+        series = usable(fitted, candidates)[0]
         settings = Settings(chains, draws, warmup, thin, seed, None, PATHS, jumps, dtype).resolved(
             bind(fitted, next(iter(series.values())))
         )

@@ -97,7 +97,7 @@ def _index(length: int | None, index: Any, *others: Any) -> pd.Index:
 
 def _names(model: Model, params: Any, variables: Any) -> tuple[str, ...]:
     if variables is None and model.multivariate:
-        if not isinstance(params, Mapping) or np.ndim(params.get("covariance")) < 2:
+        if not isinstance(params, Mapping) or np.ndim(params.get("covariance", 0)) < 2:
             raise InputError("A VAR's size is not known here: give variables=, a number or a list of names.")
         covariance = params["covariance"]
         labelled = isinstance(covariance, xr.DataArray) and "variable" in covariance.coords
@@ -221,14 +221,16 @@ def _generate(
         paths, allowed = over_draws(_path, target, values, analysis_keys(seed, count, 2), size=size)
         if not allowed.all():
             raise InputError(
-                f"With these parameters, {_PATH_ATTEMPTS} paths in a row missed a regime: lengthen the series, or turn visit_all off."
+                f"With these parameters, {_PATH_ATTEMPTS} paths in a row missed a regime: lengthen the series, or "
+                "turn visit_all off."
             )
     y = in_user_units(
         problem, over_draws(_series, target, values, paths, analysis_keys(seed, count, 3), size=size, run_in=run_in)
     )
     if run_in and not (np.abs(y) < 1e100).all():
         raise InputError(
-            "Some series are explosive and overflow: use stationary coefficients, a tighter prior on 'ar', or give presample=."
+            "Some series are explosive and overflow: use stationary coefficients, a tighter prior on 'ar', or "
+            "give presample=."
         )
     regimes = np.pad(paths, ((0, 0), (model.layout.skip, 0)), mode="edge")
     return Simulation(

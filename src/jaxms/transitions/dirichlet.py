@@ -231,7 +231,7 @@ class Periodic(_Dirichlet):
 
     Args:
         seasons: "month", "quarter", "weekday" or a `Seasons`. Leave it out to pass labels as `seasons=` beside y.
-        concentration, durations, weight, fixed, initial: As in `Markov`, for all seasons or with a leading axis of them.
+        concentration, durations, weight, fixed, initial: As in `Markov`, with or without a leading axis of seasons.
     """
 
     seasons: Seasons | str | None = None

@@ -1,0 +1,33 @@
+"""Times jaxms beside its peers. Run it on a machine that is doing nothing else."""
+
+import argparse
+import concurrent.futures
+import multiprocessing
+import os
+import platform
+
+import jax
+
+from experiments.benchmark.rows import ROWS, cores, measure
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", help="the folder of the papers' data")
+    parser.add_argument("--rows", nargs="+", choices=ROWS, default=list(ROWS))
+    options = parser.parse_args()
+    os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)  # compilation is part of what is measured
+    print(f"Python {platform.python_version()}, JAX {jax.__version__}, {cores()} cores, {platform.machine()}")
+    for name in options.rows:
+        with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            figures = pool.submit(measure, name, options.data).result()
+        print(
+            f"\n{name}",
+            *(f"  {label}: {value:,.{0 if value >= 1000 else 3}f}" for label, value in figures.items()),
+            sep="\n",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,251 @@
+"""The rows of the benchmark. Each runs in a process of its own, so that compilation and peak memory are its own."""
+
+import os
+import resource
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+
+import jax
+import numpy as np
+
+import jaxms
+from experiments import cases
+from jaxms.engine.executors import cores
+
+VOLATILITY = jaxms.SwitchingRegression(lags=1, switching="variance")
+TRUTH = {"intercept": 0.1, "ar": [0.8], "variance": [0.1, 1.5], "transition": [[0.96, 0.04], [0.1, 0.9]]}
+
+
+def timed(function, *args, **options):
+    started = time.perf_counter()
+    result = function(*args, **options)
+    return result, time.perf_counter() - started
+
+
+def in_turns(functions, repeats=3):
+    """Median seconds of each, taking turns so that a busy machine slows all alike."""
+    rounds = [[timed(function)[1] for function in functions] for _ in range(repeats)]
+    return [statistics.median(column) for column in zip(*rounds, strict=True)]
+
+
+def peak_gb():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20)
+
+
+def worst_ess(draws):
+    from arviz_stats.base import array_stats
+
+    return array_stats.ess(draws, chain_axis=0, draw_axis=1).min()
+
+
+def _against_nuts(case, name, draws):
+    """A fresh process, since NumPyro needs a device for each core."""
+    script = f"""
+import numpyro, sys; numpyro.set_host_device_count({cores()}); numpyro.enable_x64()
+import numpy as np
+from experiments.benchmark import peers, rows
+draws, _, seconds = peers.nuts(peers.{name}, np.array({case.y.tolist()}), {draws})
+print(rows.worst_ess(draws) / seconds)"""
+    return float(subprocess.run([sys.executable, "-c", script], check=True, capture_output=True, text=True).stdout)
+
+
+def sims(folder):
+    case, out = cases.sims(folder), {}
+    fit, first = timed(case.sample, chains=256, draws=1500, warmup=500)
+    out["peak GB of jaxms"] = peak_gb()
+
+    from experiments.benchmark import scalar_gibbs
+
+    y = case.y.to_numpy().copy()
+    scalar_gibbs.sample(y, 2, 2)
+    case.sample(chains=4, draws=1500, warmup=500)
+    for chains in (256, 4):
+        ours, theirs = in_turns(
+            [
+                lambda n=chains: case.sample(chains=n, draws=1500, warmup=500),
+                lambda n=chains: scalar_gibbs.sample(y, n, 2000),
+            ],
+            3 if chains > 4 else 9,
+        )
+        out |= {f"{chains} chains: warm s": ours, f"{chains} chains: times the scalar sampler": theirs / ours}
+    warm = out["256 chains: warm s"]
+    rate = fit.summary()["ess_bulk"].min() / warm
+    out |= {
+        "compilation s": first - warm,
+        "sweeps/s": 256 * 2000 / warm,
+        "ESS/s": rate,
+        "times NUTS": rate / _against_nuts(case, "sims", 1500),
+    }
+    fit = case.sample(chains=256)
+    after = {
+        "summary": fit.summary,
+        "diagnose": case.sample(chains=256).diagnose,
+        "forecast": lambda: fit.forecast(8),
+        "regime_probabilities": fit.regime_probabilities,
+    }
+    return out | {f"first {name} s": timed(method)[1] for name, method in after.items()}
+
+
+def hamilton(folder):
+    from experiments.benchmark import single_date_gibbs
+
+    case, y = cases.albert_chib_6(folder), cases.gnp_growth(folder).to_numpy().copy()
+    options = {"chains": 64, "draws": 2000, "warmup": 100}
+    first = timed(case.sample, **options | {"draws": 100})[1]
+    fit, warm = timed(case.sample, **options)
+    single_date_gibbs.sample(y, 2, 2)
+    draws, theirs = timed(single_date_gibbs.sample, y, 16, 40_000)
+    rate = fit.summary()["ess_bulk"].min() / warm
+    return {
+        "first short call s": first,
+        "warm s": warm,
+        "sweeps/s": 64 * 2100 / warm,
+        "ESS/s": rate,
+        "times NUTS": rate / _against_nuts(case, "hamilton", 1500),
+        "times the single-date sampler": rate / (worst_ess(draws[:, 1000:]) / theirs),
+        "largest gap between the two samplers' medians, in sd": np.max(
+            np.abs(
+                np.median(draws[..., :3], axis=(0, 1))
+                - (ours := fit.summary().loc[["mean[0]", "mean[1]", "variance"]])["median"]
+            )
+            / ours["sd"]
+        ),
+    }
+
+
+def paths(folder):
+    jax.config.update("jax_enable_x64", True)
+    with warnings.catch_warnings(action="ignore"):
+        from dynamax.hidden_markov_model import hmm_posterior_sample
+
+    rng, out = np.random.default_rng(0), {}
+    for regimes in (2, 4, 8):
+        matrices = rng.dirichlet(np.ones(regimes), (256, regimes)) / 5 + 0.8 * np.eye(regimes)
+        inputs = jax.device_put(
+            (jax.random.split(jax.random.key(0), 256), rng.normal(size=(256, 600, regimes)), matrices, matrices[:, 0])
+        )
+        ours = jax.jit(jax.vmap(jaxms.hmm.sample_path))
+        theirs = jax.jit(
+            jax.vmap(lambda key, densities, matrix, first: hmm_posterior_sample(key, first, matrix, densities)[1])
+        )
+        calls = [lambda f=f, inputs=inputs: f(*inputs).block_until_ready() for f in (ours, theirs)]
+        in_turns(calls, 1)
+        out[f"{regimes} regimes: times dynamax"] = np.divide(*in_turns(calls, 15)[::-1])
+    return out
+
+
+def _fit_by_statsmodels(y):
+    from statsmodels.tsa.regime_switching.markov_regression import MarkovRegression
+
+    with warnings.catch_warnings(action="ignore"):
+        MarkovRegression(
+            y[1:], 2, exog=y[:-1], switching_trend=False, switching_exog=False, switching_variance=True
+        ).fit()
+
+
+def batch(folder):
+    warnings.simplefilter("ignore", jaxms.ConvergenceWarning)
+    series = jaxms.simulate(VOLATILITY, TRUTH, 300, 1000)
+    options = {"draws": 800, "warmup": 200}
+    first = timed(jaxms.sample_many, VOLATILITY, series, **options)[1]
+    out = {"first call s": first, "peak GB keeping draws": peak_gb()}
+    fits, warm = timed(jaxms.sample_many, VOLATILITY, series, **options, keep="summaries")
+    jaxms.sample(VOLATILITY, series[0], chains=256, draws=10)
+    single = timed(jaxms.sample, VOLATILITY, series[0], chains=1024, **options)[1]
+    ess = fits.summary()["ess_bulk"].groupby(level="series").min()
+    _fit_by_statsmodels(series[0].to_numpy())
+    theirs = timed(lambda: [_fit_by_statsmodels(y.to_numpy()) for y in series[:50]])[1] * 20
+    return out | {
+        "warm s": warm,
+        "cost per chain over a single series'": warm / 4000 / (single / 1024),
+        "share of series with ESS of 400": np.mean(ess >= 400),
+        "times statsmodels in a loop": theirs / warm,
+        "times statsmodels if it used all cores": theirs / cores() / warm,
+    }
+
+
+def batch_scaling(folder):
+    warnings.simplefilter("ignore", jaxms.ConvergenceWarning)
+    series, out = jaxms.simulate(VOLATILITY, TRUTH, 300, 2560), {}
+    options = {"draws": 800, "warmup": 200, "keep": "summaries"}
+    jaxms.sample_many(VOLATILITY, series[:64], **options)
+    small, memory = timed(jaxms.sample_many, VOLATILITY, series[:256], **options)[1], peak_gb()
+    out["time at ten times the series"] = timed(jaxms.sample_many, VOLATILITY, series[:], **options)[1] / small
+    return out | {"peak GB at 256 series": memory, "peak GB at 2,560 series": peak_gb()}
+
+
+def scaling(folder):
+    warnings.simplefilter("ignore", jaxms.ConvergenceWarning)
+    y = jaxms.simulate(VOLATILITY, TRUTH, 6000)[0]
+    base = {"y": y[:600], "chains": 256, "draws": 300, "warmup": 0}
+    larger = {"observations": {"y": y}, "chains": {"chains": 2560}, "draws": {"draws": 3000}}
+    for change in ({}, larger["observations"]):
+        jaxms.sample(VOLATILITY, **base | change | {"draws": 4})
+    unit, *others = in_turns(
+        [lambda change=change: jaxms.sample(VOLATILITY, **base | change) for change in ({}, *larger.values())], 2
+    )
+    return {f"time at ten times the {name}": seconds / unit for name, seconds in zip(larger, others, strict=True)}
+
+
+def var(folder):
+    warnings.simplefilter("ignore", jaxms.ConvergenceWarning)
+    levels = cases.read(folder, "us_macro_finance_quarterly.csv")
+    y = 100 * np.log(levels).diff().dropna()[-260:]
+    wide = np.random.default_rng(0).normal(size=(260, 8))
+    return {
+        "4 variables, 2 lags, 64 chains of 1,500 sweeps, first call s": timed(
+            jaxms.sample, jaxms.SwitchingVAR(lags=2), y
+        )[1],
+        "8 variables, 4 lags, compilation s": timed(jaxms.sample, jaxms.SwitchingVAR(lags=4), wide, draws=1, warmup=0)[
+            1
+        ],
+    }
+
+
+def references(folder):
+    out = {}
+    for name in (
+        "albert_chib_4",
+        "albert_chib_4_stationary",
+        "albert_chib_6",
+        "albert_chib_7",
+        "housing",
+        "production",
+    ):
+        fit, seconds = timed(getattr(cases, name)(folder).sample, chains=256, warmup=200)
+        out |= {f"{name}: first call s": seconds, f"{name}: R-hat": fit.summary()["r_hat"].max()}
+    return out
+
+
+def command_line(folder):
+    with tempfile.TemporaryDirectory() as scratch:
+        line = [
+            sys.executable,
+            "-m",
+            "jaxms",
+            "fit",
+            f"{folder}/us_gnp_hamilton1989.csv",
+            "--column",
+            "growth",
+            "--overwrite",
+            "--out",
+            f"{scratch}/out",
+        ]
+        environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": f"{scratch}/cache"}
+        return {
+            f"{name} s": timed(subprocess.run, line, env=environment, check=True, capture_output=True)[1]
+            for name in ("first run", "warm cache")
+        }
+
+
+ROWS = {
+    row.__name__: row for row in (sims, paths, hamilton, batch, batch_scaling, scaling, var, references, command_line)
+}
+
+
+def measure(name, folder):
+    return ROWS[name](folder) | {"peak GB of the process": peak_gb()}

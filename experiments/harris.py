@@ -1,0 +1,125 @@
+"""Harris, regime-switching vector autoregressions: his simulation, Table 2, and the Gaussian columns of Table 3."""
+
+import numpy as np
+import pandas as pd
+
+import jaxms
+from experiments import cases
+from experiments.common import arguments, beside, save, show, verdict
+
+NAMES = ("gdp", "inflation", "shares", "yield")
+# (5%, mean, 95%) for each regime and variable, in per cent.
+MEANS = (
+    ((0.98, 1.14, 1.31), (-0.07, 0.00, 0.07), (1.99, 3.28, 4.55), (-1.18, 0.22, 0.81)),
+    ((-0.82, 0.13, 1.05), (-0.39, 0.11, 0.65), (-10.82, -4.63, 0.86), (-1.69, 2.67, 7.51)),
+)
+SDS = (
+    ((1.03, 1.17, 1.32), (0.48, 0.55, 0.62), (6.21, 7.06, 7.96), (3.71, 4.53, 5.37)),
+    ((1.18, 1.50, 1.91), (1.19, 1.55, 2.01), (13.15, 17.05, 21.63), (7.82, 10.02, 12.91)),
+)
+LEAVING = ((0.089, 0.151, 0.231), (0.351, 0.509, 0.668))
+
+
+def australia(folder):
+    table = cases.read(folder, "australia_quarterly.csv")
+    changes = 100 * np.log(table).diff()
+    inflation = changes["cpi_1990_base"].fillna(changes["cpi"])  # the newer base is rounded too coarsely early on
+    columns = (changes["real_gdp"], inflation.diff(), changes["share_price"], changes["bond_yield_10y"])
+    return pd.concat(columns, axis=1, keys=NAMES).dropna()
+
+
+def model(regimes, lags):
+    """He does not print his priors. These are the defaults, with his floor on the determinant and his visiting rule."""
+    return jaxms.SwitchingVAR(regimes, lags=lags, order_by="covariance[shares]", visit_all=True, min_determinant=0.15)
+
+
+def simulation(options):
+    series = jaxms.simulate(truth := jaxms.SwitchingVAR(lags=2), cases.HARRIS_TRUTH, 2000)
+    fit = jaxms.sample(truth, series[0], chains=16, draws=500, warmup=200, jumps=False)
+    table = fit.summary()[["lower", "mean", "upper"]]
+    table.insert(0, "true", np.concatenate([np.ravel(cases.HARRIS_TRUTH[name]) for name in fit.posterior]))
+    table[table.index.str.startswith("covariance")] *= 1e4
+    show("Table 1: a bivariate RSVAR(2, 2) on 2,000 simulated observations, with covariances times 10,000", table)
+    right = np.mean(fit.regime_probabilities().idxmax(axis=1).to_numpy() == series.regimes[0, 1:].to_numpy())
+    print(
+        f"{table['true'].between(table['lower'], table['upper']).sum()} of {len(table)} 90% intervals hold the truth, "
+        f"and {right:.1%} of dates get the right regime."
+    )
+    save(fit.plot.regimes(), options.out, "harris_simulation")
+
+
+def table_2(fit):
+    posterior, printed, draws = fit.posterior, {}, {}
+    for regime in range(2):
+        printed[f"leave {regime}"], draws[f"leave {regime}"] = (
+            LEAVING[regime],
+            posterior["transition"][:, :, regime, 1 - regime],
+        )
+        for place, name in enumerate(NAMES):
+            printed[f"mean {regime} {name}"], draws[f"mean {regime} {name}"] = (
+                MEANS[regime][place],
+                posterior["mean"][:, :, regime, place],
+            )
+            printed[f"sd {regime} {name}"], draws[f"sd {regime} {name}"] = (
+                SDS[regime][place],
+                posterior["covariance"][:, :, regime, place, place] ** 0.5,
+            )
+    show(
+        "Table 2: RSVAR(1, 2) on Australian data",
+        beside(printed, {name: values.to_numpy() for name, values in draws.items()}, ["5%", "mean", "95%"]),
+    )
+    verdict(fit)
+    show("Mean error correlations", fit.correlations()["mean"].unstack(sort=False))
+
+
+def table_3(y, fits):
+    """A column is one fit, or one for each variable. His GED and GARCH columns have no counterpart."""
+    likelihoods, measures = {}, {}
+    for name, parts in fits.items():
+        means = (fit.posterior.mean(("chain", "draw")) for fit in parts)
+        likelihoods[name] = sum(
+            jaxms.log_likelihood(fit.model, mean, fit.y) for fit, mean in zip(parts, means, strict=True)
+        )
+        for kind in ("realized", "one-step"):
+            measures[kind, name] = pd.concat([fit.error_measures(kind) for fit in parts])
+    for kind in ("realized", "one-step"):
+        weights = measures[kind, "AR(1)"]["rms_error"].to_numpy() ** -2
+        table = {}
+        for name in fits:
+            own = measures[kind, name]
+            table[name] = {
+                "lnL at the posterior mean": likelihoods[name],
+                "wrms error": np.sqrt(np.average(own["rms_error"] ** 2, weights=weights)),
+                "wrms absolute error": np.sqrt(np.average(own["rms_absolute_error"] ** 2, weights=weights)),
+                "mean rms log absolute error": own["rms_log_absolute_error"].mean(),
+                "mean excess kurtosis": own["excess_kurtosis"].mean(),
+            }
+        show(f"Table 3 on {len(y)} quarters, from {kind} errors; the figures of his table are lost in the scan", table)
+
+
+def main():
+    options = arguments(__doc__)
+    y, run = australia(options.data), {"chains": options.chains}
+    fit = jaxms.sample(model(2, 1), y, **run)
+    table_2(fit)
+    for plot in ("regimes", "durations", "impulse_responses"):
+        save(getattr(fit.plot, plot)(), options.out, f"harris_{plot}")
+    short = {"chains": 16, "draws": 500, "warmup": 200}
+    fits = {
+        name: [jaxms.sample(jaxms.HamiltonAR(1, lags=lags), y[column], **short) for column in y]
+        for name, lags in (("random", 0), ("AR(1)", 1))
+    }
+    table_3(
+        y,
+        fits
+        | {
+            "VAR(1)": [jaxms.sample(model(1, 1), y, **short)],
+            "RSVAR(1,2)": [fit],
+            "RSVAR(2,2)": [jaxms.sample(model(2, 2), y, **short | {"draws": 1500})],
+        },
+    )
+    simulation(options)
+
+
+if __name__ == "__main__":
+    main()
