@@ -58,8 +58,16 @@ def _chain(shared, key, params, path, rounds):
         features = jax.vmap(lambda state: _features(target, state))(
             jax.tree.map(lambda *pair: jnp.stack(pair), before, after)
         )
-        moved = [jnp.any(after.params[name] != value) for name, value in before.params.items()]
-        return after, (features, jnp.array([*moved, jnp.any(after.path != before.path)]), sum(info.failed.values()))
+        moved = [
+            jnp.any(after.params[name] != before.params[name])
+            for name, v in base.free_variables(missing=True).items()
+            if v.support.size
+        ]
+        return after, (
+            features,
+            jnp.array([*moved, jnp.any(after.path != before.path) | (base.regimes == 1)]),
+            sum(info.failed.values()),
+        )
 
     features, moved, failed = jax.lax.scan(step, state, random.split(key, rounds))[1]
     return (

@@ -25,7 +25,13 @@ GAPPY = GDP.mask(np.isin(np.arange(len(GDP)), [30, 31, 90]))
 CASES = {
     "periodic var": (jaxms.SwitchingVAR(transitions=PERIODIC), GROWTH, {}),
     "smoothing": (jaxms.SwitchingSmoothing(max_histories=8), GDP.cumsum(), {}),
-    "hamilton": (jaxms.HamiltonAR(lags=2, switching=("variance", "mean")), GDP, {}),
+    "hamilton, fixed entry": (
+        jaxms.HamiltonAR(
+            lags=2, switching=("variance", "mean"), transitions=jaxms.Markov(fixed=[[0.95, None], [None, None]])
+        ),
+        GDP,
+        {},
+    ),
     "logistic student regression with gaps": (
         jaxms.SwitchingRegression(lags=1, switching="variance", errors="student", transitions=jaxms.Logistic()),
         GAPPY,
@@ -54,7 +60,7 @@ CASES = {
 
 @pytest.fixture(
     scope="module",
-    params=[pytest.param(name, marks=[pytest.mark.slow] * (place > 1)) for place, name in enumerate(CASES)],
+    params=[pytest.param(name, marks=[pytest.mark.slow] * (place > 0)) for place, name in enumerate(CASES)],
 )
 def case(request, tmp_path_factory):
     model, y, data = CASES[request.param]

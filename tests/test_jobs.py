@@ -114,7 +114,7 @@ def test_bad_input_exits_with_a_message_and_writes_nothing(folder, command, line
     (folder / "job.toml").write_text(JOB.replace(*edit) if edit else JOB)
     code, printed = command(line)
     assert code == 2 and message in printed and "Traceback" not in printed
-    assert sorted(os.listdir()) == ["job.toml", "gdp.csv"]
+    assert sorted(os.listdir()) == ["gdp.csv", "job.toml"]
 
 
 def test_a_job_survives_signals_and_ends_with_the_draws_of_an_unbroken_run(folder, unbroken):
@@ -196,7 +196,7 @@ def test_a_batch_job_goes_on_from_its_finished_tiles(folder, command, monkeypatc
     assert (
         code == 3 and "with 1 series done" in printed and pd.read_csv("out/failures.csv")["series"].tolist() == ["flat"]
     )
-    written = pd.read_csv("out/summary.csv", float_precision="round_trip")
+    written = pd.read_csv("out/summary.csv")
     assert written["series"][0] == "'=a" and sorted(os.listdir("out/fits")) == ["0.nc", "1.nc", "3.nc"]
     np.testing.assert_allclose(written["mean"], expected["mean"], rtol=1e-7)
 
@@ -221,6 +221,7 @@ def test_studies_run_as_jobs(folder, command, task, options, written):
     assert command("run job.toml")[0] == 0 and (folder / "out" / written).exists()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning")
 def test_dask_gives_the_local_draws_though_a_worker_is_killed(folder, command, unbroken, monkeypatch):
     distributed = pytest.importorskip("distributed")

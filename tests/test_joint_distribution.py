@@ -80,6 +80,7 @@ CASES = [
             priors=REGRESSION | {"df": DF},
         ),
         HOLES,
+        True,
         transition_exog=X,
         known_regimes={DATES[2]: 0},
     ),

@@ -25,7 +25,11 @@ def blocks(page, language):
 
 @pytest.mark.parametrize(
     "page",
-    [pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.stem not in ("README", "data", "api", "statsmodels"))) for page in PAGES if blocks(page, "python")],
+    [
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.stem not in ("data", "api", "statsmodels")))
+        for page in PAGES
+        if blocks(page, "python")
+    ],
 )
 @pytest.mark.filterwarnings("ignore::jaxms.ConvergenceWarning")
 def test_the_examples_run(page, tmp_path, monkeypatch, capsys):
@@ -51,7 +55,9 @@ def test_each_part_imports_only_from_those_before_it():
         own = path.relative_to(ROOT / "src" / "jaxms").parts[0].removesuffix(".py")
         for node in ast.parse(path.read_text()).body if own in layers else ():
             if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxms."):
-                assert layers.index(node.module.split(".")[1]) <= layers.index(own), f"{path.name} imports {node.module}"
+                assert layers.index(node.module.split(".")[1]) <= layers.index(own), (
+                    f"{path.name} imports {node.module}"
+                )
 
 
 def test_a_fit_of_format_1_opens_whole():
@@ -66,7 +72,9 @@ def test_a_fit_of_format_1_opens_whole():
 def test_a_job_file_of_format_1_opens_whole():
     job = as_job(read_toml(FORMATS / "job_1.toml"))
     priors = {"mean": jaxms.Shifts(jaxms.Normal(0, 5), jaxms.Normal(0.5, 5))}
-    assert job.model == jaxms.HamiltonAR(lags=(1, 4), priors=priors, transitions=jaxms.Markov(fixed=[[None, 0.25], [None, None]]))
+    assert job.model == jaxms.HamiltonAR(
+        lags=(1, 4), priors=priors, transitions=jaxms.Markov(fixed=[[None, 0.25], [None, None]])
+    )
     assert (job.task, job.out, job.options) == ("sample", FORMATS / "results", {"chains": 8, "seed": 3})
 
 

@@ -183,6 +183,7 @@ def test_gibbs_runs_under_the_users_own_jit_vmap_and_scan(fit, x64):
     assert 0.8 < accepted.mean() < 1
 
 
+@pytest.mark.slow
 def test_nuts_on_the_log_density_agrees_with_gibbs(fit, x64):
     import blackjax
 
@@ -236,6 +237,7 @@ def test_importing_changes_nothing():
     subprocess.run([sys.executable, "-c", script], check=True)
 
 
+@pytest.mark.slow
 def test_every_device_is_used_and_the_draws_are_the_same(fit, tmp_path):
     script = f"""
 import jaxms, numpy as np

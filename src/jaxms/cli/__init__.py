@@ -31,8 +31,6 @@ _READER_OPTIONS = r"\b(date_format|duplicates|skipped|missing|decimal|separator|
 def _keep_compilations() -> None:
     if not os.environ.get("JAX_COMPILATION_CACHE_DIR"):
         jax.config.update("jax_compilation_cache_dir", platformdirs.user_cache_dir("jaxms"))
-    if "JAX_COMPILATION_CACHE_MAX_SIZE" not in os.environ:
-        jax.config.update("jax_compilation_cache_max_size", 2**30)  # a limit also makes JAX lock the cache as it writes
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 

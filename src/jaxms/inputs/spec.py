@@ -49,6 +49,11 @@ class Spec:
 
     def __init_subclass__(cls) -> None:
         Spec._classes[cls.__name__] = cls
+        cls.__repr__ = Spec.__repr__  # type: ignore[method-assign]  # or the dataclass decorator would write its own
+
+    def __repr__(self) -> str:
+        given = ((field.name, getattr(self, field.name)) for field in dataclasses.fields(self))
+        return f"{type(self).__name__}({', '.join(f'{name}={value!r}' for name, value in given if value is not None)})"
 
     def _set(self, name: str, value: Any) -> None:
         """Stores the checked form of a field. For `__post_init__` only."""

@@ -158,7 +158,7 @@ def _separator(lines: list[str]) -> str:
 
 def _delimited(text: str, separator: str | None) -> Grid:
     if "\0" in text.rstrip("\0"):
-        raise InputError("This is not a text, Excel or Parquet file: export the data as CSV.")
+        raise InputError("The file has NUL bytes, so it is not text, Excel or Parquet: export the data as CSV.")
     lines = io.StringIO(text.rstrip("\0").translate(_INVISIBLE), newline=None).readlines() or [""]
     if declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0], flags=re.IGNORECASE):
         separator, lines[0] = separator or declared[1], "\n"

@@ -56,8 +56,8 @@ class _Dating(NamedTuple):
 
 
 def normal(cell: Cell) -> str:
-    """A heading without its case, padding or comment mark."""
-    return " ".join(unicodedata.normalize("NFKC", _shown(cell)).lstrip("#").split()).casefold()
+    """A heading without its case, padding, underscores or comment mark."""
+    return " ".join(unicodedata.normalize("NFKC", _shown(cell)).lstrip("#").replace("_", " ").split()).casefold()
 
 
 def _shown(cell: Cell) -> str:
@@ -125,7 +125,7 @@ def _dating(
         for column in free
         if 2 * sum(bool(date_cells.fields(row.at(column), bare=False)) for row in sample) > len(sample)
     ]
-    named = [column for column in free if header and _DATE_NAMES.fullmatch(normal(header.at(column)).replace("_", " "))]
+    named = [column for column in free if header and _DATE_NAMES.fullmatch(normal(header.at(column)))]
     if spelled and not formatted:
         varying = [column for column in spelled if len({row.at(column) for row in sample}) > 1] or spelled
         column = next((column for column in varying if column in named), varying[0])

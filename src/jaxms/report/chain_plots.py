@@ -31,7 +31,8 @@ def trace(draws: Draws) -> Figure:
 
 
 def ranks(draws: Draws) -> Figure:
-    figure, axes = panels(list(draws), "Ranks of each chain's draws among all. Chains that agree look like pale noise")
+    heading = "Ranks of each chain's draws among all. Chains that agree look like pale noise"
+    figure, axes = panels(list(draws), heading, height=1.7 if len(next(iter(draws.values()))) <= 128 else 3.2)
     for axis, values in zip(axes, draws.values(), strict=True):
         bins = int(np.clip(values.shape[1] // 40, 2, 10))
         places = np.searchsorted(np.quantile(values, np.arange(1, bins) / bins), values)
@@ -42,7 +43,7 @@ def ranks(draws: Draws) -> Figure:
             vmin=0,
             vmax=2,
             aspect="auto",
-            interpolation="nearest",
+            interpolation="nearest" if len(values) <= 128 else "antialiased",  # so that no chain falls between pixels
             extent=(0, 1, len(values) - 0.5, -0.5),
         )
         axis.locator_params(axis="y", integer=True)

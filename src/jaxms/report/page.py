@@ -5,6 +5,7 @@ import functools
 import importlib.metadata
 import io
 import os
+import re
 import warnings
 from typing import TYPE_CHECKING, Any
 
@@ -79,6 +80,7 @@ def write_report(fit: "Fit", path: str | os.PathLike[str]) -> None:
 
 
 def _shortened(text: str) -> str:
+    text = re.sub(r"\d+\.\d{7,}(e[-+]\d+)?", lambda number: f"{float(number[0]):.6g}", text)
     return text if len(text) < 400 else f"{text[:400]}… (see fit.priors)"
 
 

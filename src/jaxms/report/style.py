@@ -1,6 +1,7 @@
 """What all the figures share."""
 
 import math
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -43,15 +44,16 @@ def grid(rows: int, columns: int, height: float, **options: Any) -> tuple[Figure
     return figure, axes
 
 
-def panels(titles: Sequence[str], heading: str, most_columns: int = 3) -> tuple[Figure, list[Axes]]:
-    columns = min(most_columns, len(titles))
+def panels(titles: Sequence[str], heading: str, height: float = 1.7) -> tuple[Figure, list[Axes]]:
+    columns = min(3, len(titles))
     rows = math.ceil(len(titles) / columns)
-    figure, axes = grid(rows, columns, 1.7 * rows + 0.6)
+    figure, axes = grid(rows, columns, height * rows + 0.6)
     figure.suptitle(heading, fontsize=10)
     for spare in axes.flat[len(titles) :]:
         spare.remove()
     for axis, title in zip(axes.flat, titles, strict=False):
-        axis.set_title(plain(title), fontsize=9)
+        axis.set_title(plain(textwrap.fill(title, 32)), fontsize=9)
+        axis.locator_params(axis="x", nbins=5)
     return figure, list(axes.flat[: len(titles)])
 
 
