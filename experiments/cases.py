@@ -11,34 +11,29 @@ from jaxms import InverseGamma, Normal
 
 SOURCES = {
     "us_fedfunds_monthly.csv": (
-        "fedfunds: the effective federal funds rate, monthly from 1954-07 (FRED "
-        "series FEDFUNDS)"
+        "fedfunds: the effective federal funds rate, monthly from 1954-07 (FRED series FEDFUNDS)"
     ),
     "us_gnp_hamilton1989.csv": (
         "gnp and growth: real GNP in 1982 dollars, 1951Q1 to 1984Q4, as in Hamilton (1989), and 100 times "
         "its log change"
     ),
     "us_gnp_1947_1986.csv": (
-        "log_gnp_100: 100 times the log of real GNP in 1982 dollars, 1947Q1 to 1986Q4 (Bureau of "
-        "Economic Analysis)"
+        "log_gnp_100: 100 times the log of real GNP in 1982 dollars, 1947Q1 to 1986Q4 (Bureau of Economic Analysis)"
     ),
     "us_tbill_hamilton1988.csv": (
         "yield_quarterly: 365 d / (360 - 0.91 d) / 4, with d the first quote of each quarter of FRED series DTB3, "
         "1962Q1 to 1987Q3"
     ),
     "us_housing_starts_monthly.csv": (
-        "starts: single-family housing starts in thousands, 1964-01 to 1991-12 (FRED "
-        "series HOUST1FNSA)"
+        "starts: single-family housing starts in thousands, 1964-01 to 1991-12 (FRED series HOUST1FNSA)"
     ),
     "us_industrial_production_quarterly.csv": (
-        "ip_1987: quarterly means of FRED series INDPRO, 1947Q1 to 1991Q4, "
-        "with 1987 = 100"
+        "ip_1987: quarterly means of FRED series INDPRO, 1947Q1 to 1991Q4, with 1987 = 100"
     ),
     "australia_quarterly.csv": (
-        "real_gdp and cpi (Australian Bureau of Statistics), cpi_1990_base, share_price and "
-        "bond_yield_10y "
-    )
-    "(FRED series SPASTT01AUM661N and IRLTLT01AUM156N), 1959Q2 to 1996Q2",
+        "real_gdp, cpi and cpi_1990_base (Australian Bureau of Statistics), share_price and bond_yield_10y "
+        "(FRED series SPASTT01AUM661N and IRLTLT01AUM156N), 1959Q2 to 1996Q2"
+    ),
     "nber_recession_quarterly.csv": "recession: the NBER chronology (FRED series USRECQ)",
 }
 

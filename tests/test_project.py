@@ -16,7 +16,10 @@ from jaxms.cli.job_file import as_job, read_toml
 ROOT = Path(__file__).parents[1]
 FORMATS = ROOT / "tests" / "formats"
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LAYERS = "errors datasets numerics hmm inputs parameters transitions models engine analysis io report fit sampling studies cli"
+LAYERS = (
+    "errors datasets numerics hmm inputs parameters transitions models engine analysis io report fit "
+    "sampling studies cli"
+)
 
 
 def blocks(page, language):

@@ -74,18 +74,16 @@ def disagreement(run: Run) -> str | None:
     settings = run.settings
     if not settings.superchains and settings.draws < LEAST_DRAWS:
         return None
-    measure = (
-        (lambda draws: vectorized.nested_r_hat(draws, settings.superchains))
-        if settings.superchains
-        else vectorized.plain_r_hat
-    )
-    step = max(1, settings.draws // 250)
-    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        figures = {
-            label: measure(np.array(values[:, ::step]))
-            for label, values in tables.scalars(run.problem, run.draws)
-            if np.ptp(values[:, ::step])
-        }
+    step, figures = max(1, settings.draws // 250), {}
+    for name, values in run.draws.items():
+        labels = [label for label, _ in tables.scalars(run.problem, {name: values})]
+        draws = np.moveaxis(values[:, ::step].reshape(settings.chains, -(-settings.draws // step), -1), 2, 0).copy()
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            if settings.superchains:
+                r_hats = np.array([vectorized.nested_r_hat(one, settings.superchains) for one in draws])
+            else:
+                r_hats = vectorized.plain_r_hat(draws)
+        figures |= dict(zip(labels, np.where(np.ptp(draws, axis=(1, 2)) > 0, r_hats, 1), strict=True))
     worst = max(figures, key=lambda label: figures[label], default=None)
     limit = nested_limit(run) + 0.04 if settings.superchains else 1.05
     if worst is None or not figures[worst] > limit:

@@ -39,9 +39,9 @@ def _r_hat(draws: Float[np.ndarray, "... chains draws"]) -> Float[np.ndarray, ".
     return np.sqrt(between / within + 1 - 1 / draws.shape[-1])
 
 
-def plain_r_hat(draws: Float[np.ndarray, "chains draws"]) -> float:
+def plain_r_hat(draws: Float[np.ndarray, "P chains draws"]) -> Float[np.ndarray, "P"]:
     """Split R-hat, without the ranks."""
-    return float(_r_hat(_split(draws)))
+    return _r_hat(_split(draws))
 
 
 def nested_r_hat(draws: Float[np.ndarray, "chains draws"], superchains: int) -> float:

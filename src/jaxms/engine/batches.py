@@ -111,8 +111,10 @@ def run_series(
     widths = []
     for problem, numbers in zip(first, groups.values(), strict=True):
         kept = settings.draws * 8 * sum(math.prod(variable.shape) for variable in problem.target.variables.values())
-        lanes = resources.tile or executor.lanes(bytes_per_chain(problem.target, bool(settings.jumps)) + 2 * kept)
-        widths.append(executor.width(len(numbers), max(1, lanes // settings.chains)))
+        series_bytes = settings.chains * (bytes_per_chain(problem.target, bool(settings.jumps)) + 2 * kept)
+        # Series are the innermost axis, so it is their number that must fill the vector units.
+        most = max(1, resources.tile // settings.chains) if resources.tile else executor.lanes(series_bytes)
+        widths.append(executor.width(len(numbers), most))
     widths = widths if stored is None else stored["widths"].tolist()
     if checkpoint is not None and stored is None:
         checkpoint.save("plan", {"widths": widths})

@@ -80,7 +80,7 @@ class Executor:
         return f"{len(self.devices)} {self.devices[0].device_kind} device(s), {self.workers} worker(s)"
 
     def lanes(self, chain_bytes: int) -> int:
-        """The most chains that a tile should hold."""
+        """The most lanes, each needing so much memory, that a tile should hold."""
         limits = [(device.memory_stats() or {}).get("bytes_limit", 0) for device in self.devices]
         room = min(limits) // 2 if all(limits) else available_memory() // (2 * self.workers)
         if chain_bytes > 2 * room:
@@ -93,7 +93,8 @@ class Executor:
 
     def width(self, count: int, most: int) -> int:
         """The size of equal tiles, at most `most`, that share `count` items evenly among the workers."""
-        return math.ceil(count / (self.workers * math.ceil(count / (self.workers * most))))
+        even = math.ceil(count / (self.workers * math.ceil(count / (self.workers * most))))
+        return most if 0.8 * most < even and most == _CPU_LANES else even  # a little padding beats a loop's scalar tail
 
     def prepare(self, tile: tiles.Tile) -> None:
         for device in self.devices:

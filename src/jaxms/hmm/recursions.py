@@ -113,34 +113,37 @@ def backward(
     joint: Float[Array, "T S *lanes"],
     matrices: Float[Array, "#T K K *lanes"],
     noise: Array,
-) -> tuple[Int[Array, "T *lanes"], Float[Array, "*lanes"]]:
+    floor: float | None = None,
+) -> Int[Array, "T *lanes"]:
     """A path from the last date to the first, each state picked by `choose(weights, noise[t])`.
 
-    Also returns the smallest weight that any of the picks had.
+    Once a pick's weight is no more than `floor`, K is added to the regime there and at all earlier dates. Carrying
+    that in the state keeps each step to a single pass.
     """
     length, states, *lanes = joint.shape
     regimes = matrices.shape[1]
-    older = states // regimes
+    older = jnp.int32(states // regimes)
 
-    def step(carry: tuple[Array, Array, Array], date: Array) -> tuple[tuple[Array, Array, Array], None]:
-        later, least, path = carry
-        here = jax.lax.dynamic_index_in_dim(joint, date, keepdims=False)
-        if older == 1:
-            weights = arithmetic.times(here, pick(jnp.swapaxes(at_date(matrices, date + 1), 0, 1), later))
+    def marked(state: Array, weight: Array, already: Array | bool) -> Array:
+        return state if floor is None else jnp.where(already | (weight <= floor), state + states, state)
+
+    def step(later: Array, date: Array) -> tuple[Array, Array]:
+        here, already = jax.lax.dynamic_index_in_dim(joint, date, keepdims=False), later >= states
+        if states == regimes:
+            columns = jnp.swapaxes(at_date(matrices, date + 1), 0, 1)
+            weights, base = arithmetic.times(here, pick(columns, jnp.where(already, later - states, later))), 0
         else:
-            weights = pick(here.reshape(older, regimes, *lanes), jax.lax.rem(later, jnp.int32(older)))
+            recent = jax.lax.rem(later, older)
+            weights, base = pick(here.reshape(-1, regimes, *lanes), recent), recent * regimes
+        if regimes > 2:  # or the choice would recompute them for each of its comparisons
+            weights = jax.lax.optimization_barrier(weights)
         chosen = choose(weights, jax.lax.dynamic_index_in_dim(noise, date, keepdims=False))
-        state = chosen if older == 1 else jax.lax.rem(later, jnp.int32(older)) * regimes + chosen
-        path = jax.lax.dynamic_update_index_in_dim(path, newest(state), date, 0)
-        return (state, jnp.minimum(least, pick(weights, chosen)), path), None
-
-    def newest(state: Array) -> Array:
-        return jax.lax.div(state, jnp.int32(older)).astype(jnp.int8)
+        return marked(base + chosen, pick(weights, chosen), already), later
 
     last = choose(joint[-1], noise[-1])
-    start = (last, pick(joint[-1], last), jnp.broadcast_to(newest(last), (length, *lanes)))
-    (_, least, path), _ = jax.lax.scan(step, start, jnp.arange(length - 1, dtype=jnp.int32), reverse=True)
-    return path, least
+    dates = jnp.arange(length - 1, dtype=jnp.int32)
+    first, rest = jax.lax.scan(step, marked(last, pick(joint[-1], last), False), dates, reverse=True)
+    return jax.lax.div(jnp.concatenate([first[None], rest]), older).astype(jnp.int8)
 
 
 def log_filter(log_densities: Float[Array, "T S"], moves: Moves) -> tuple[Float[Array, "T S"], Float[Array, "T"]]:
@@ -179,4 +182,4 @@ def regime_shares(log_states: Float[Array, "*batch S"], regimes: int) -> Float[A
 def most_likely_path(log_densities: Float[Array, "T S"], moves: Moves) -> Int[Array, "T"]:
     matrices = moves.by_date()
     joint, marginal = forward(MAX, log_densities, matrices, first_states(moves.log_initial, log_densities.shape[1]))
-    return backward(MAX, lambda weights, _: jnp.argmax(weights, axis=0).astype(jnp.int32), joint, matrices, marginal)[0]
+    return backward(MAX, lambda weights, _: jnp.argmax(weights, axis=0).astype(jnp.int32), joint, matrices, marginal)

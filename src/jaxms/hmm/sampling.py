@@ -42,7 +42,7 @@ def _in_logs(
 
     matrices = moves.by_date()
     joint, marginal = forward(LOG, log_densities, matrices, first_states(moves.log_initial, log_densities.shape[1]))
-    return backward(LOG, choose, joint, matrices, words)[0], marginal
+    return backward(LOG, choose, joint, matrices, words), marginal
 
 
 def _floor(dtype: jnp.dtype) -> float:
@@ -64,9 +64,9 @@ def _floored(
     joint, marginal = forward(LINEAR, jnp.exp(log_densities - top[:, None]), matrices, first, _floor(top.dtype))
     start = (jnp.ones_like(top[0]), jnp.zeros(top.shape[1:], jnp.int32), jnp.zeros_like(top[0]))
     mantissa, exponent, scale = jax.lax.scan(multiply, start, (marginal, top))[0]
-    return *backward(LINEAR, choose, joint, matrices, words), jnp.log(mantissa) + exponent.astype(top.dtype) * math.log(
-        2
-    ) + scale
+    return backward(LINEAR, choose, joint, matrices, words, _floor(top.dtype)), jnp.log(mantissa) + exponent.astype(
+        top.dtype
+    ) * math.log(2) + scale
 
 
 @chains_last
@@ -79,8 +79,8 @@ def _any_states(
     """
     length, states = log_densities.shape[:2]
     matrices, first = moves.by_date(jnp.exp(moves.log_matrices)), jnp.exp(first_states(moves.log_initial, states))
-    path, least, log_likelihood = _floored(random.words(key, length), log_densities, matrices, first)
-    rejected = least <= _floor(log_densities.dtype)
+    path, log_likelihood = _floored(random.words(key, length), log_densities, matrices, first)
+    rejected = path[0] >= len(moves.log_initial)
 
     def again() -> tuple[Array, Array]:
         new_path, increments = _in_logs(random.words(random.fold_in(key, 1), length), log_densities, moves)

@@ -71,10 +71,14 @@ class LinearEquation(Equation):
         return Stepper(lagged(jnp.asarray(self.y), range(1, longest + 1))[self.layout.skip], predict, advance)
 
     def distances(self, params: Params) -> Distances:
-        matrices, roots, z = laid_out_by_chain(self.matrices(params)), self.roots(params), self.regressors()
+        matrices, roots, z = (
+            laid_out_by_chain(self.matrices(params)),
+            self.roots(params),
+            laid_out_by_chain(self.regressors()),
+        )
         fitted = linalg.product(matrices.reshape(-1, z.shape[1]), z.T).reshape(*matrices.shape[:3], -1)
         fitted = jnp.moveaxis(fitted, -1, 1)
-        errors = self.dated_y[:, None] - (
+        errors = laid_out_by_chain(self.dated_y)[:, None] - (
             fitted[0] if self.season is None else pick(fitted, self.season[:, None, None])
         )
         whitened = linalg.apply(self._by_date(laid_out_by_chain(linalg.inverse_lower(roots))), errors)
@@ -86,9 +90,10 @@ class LinearEquation(Equation):
 
     def summarize(self, state: State) -> Moments:
         z = self.regressors()
-        columns, d = jnp.concatenate([z, self.dated_y - z @ self.reference.T], axis=1), z.shape[1]
+        columns, d = jnp.concatenate([z, self.dated_y - linalg.apply(self.reference, z)], axis=1), z.shape[1]
+        columns = laid_out_by_chain(columns * self.scored[:, None])
         first, second = np.triu_indices(columns.shape[1])
-        products = columns[:, first] * columns[:, second] * self.scored[:, None]
+        products = columns[:, first] * columns[:, second]
         if state.weights is not None:  # the first product, a constant, then no longer counts the dates
             products = jnp.column_stack([products * state.weights[:, None], products[:, 0]])
         sums = sums_by_cell(state.path, self.season, products, self.regimes, self.seasons)

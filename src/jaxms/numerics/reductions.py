@@ -41,7 +41,7 @@ def log_total(x: Array, axis: int = 0) -> Array:
 def pick(table: Float[Array, "n ..."], index: Int[Array, "..."]) -> Float[Array, "..."]:
     """table[index] element by element, where `index` broadcasts against each row of `table`."""
     shape = jnp.broadcast_shapes(table.shape[1:], jnp.shape(index))
-    if len(table) > SHORT:
+    if len(table) > SHORT // 2:
         table = table.reshape(len(table), *(1,) * (len(shape) + 1 - table.ndim), *table.shape[1:])
         index = jnp.broadcast_to(index, shape)[None].astype(jnp.int32)
         return jnp.take_along_axis(table, index, axis=0, mode="promise_in_bounds")[0]

@@ -1,5 +1,6 @@
 """Many series fitted in one vectorised run."""
 
+import concurrent.futures
 import dataclasses
 import functools
 import hashlib
@@ -11,12 +12,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxms.analysis.summary import DIAGNOSTICS, summarize_quickly
+from jaxms.analysis.summary import DIAGNOSTICS, disagreement, summarize_quickly
 from jaxms.analysis.tables import STATISTICS
 from jaxms.engine import batches
 from jaxms.engine.batches import Arrays
 from jaxms.engine.chains import require_memory
 from jaxms.engine.checkpoints import layout_bytes
+from jaxms.engine.executors import cores
 from jaxms.engine.results import Run, array_layout
 from jaxms.engine.settings import Settings
 from jaxms.errors import ConvergenceWarning, InputError, fraction, one_of, suggestion
@@ -29,6 +31,7 @@ from jaxms.sampling import resources_for
 from jaxms.studies.simulate import Simulation
 
 PATHS = 100  # for each series, by default
+_DOUBTFUL = "in doubt"
 _COLUMNS = (*STATISTICS, *DIAGNOSTICS)
 
 
@@ -44,8 +47,9 @@ class Fits(Sequence[Fit | None]):
         failures: dict[Hashable, str],
         results: dict[int, Arrays],
         make: Callable[[int], Fit] | None,
+        prob: float,
     ) -> None:
-        self.names, self.failures = names, failures
+        self.names, self.failures, self._prob = names, failures, prob
         self._results, self._make = results, make and functools.lru_cache(8)(make)
 
     def __len__(self) -> int:
@@ -66,9 +70,15 @@ class Fits(Sequence[Fit | None]):
     def __iter__(self) -> Iterator[Fit | None]:
         return (self[number] if number in self._results else None for number in range(len(self)))
 
+    def _summarized(self, number: int) -> Arrays:
+        if "summary" not in (part := self._results[number]):
+            part |= summarize_quickly(self[number]._run, self._prob)
+        return part
+
     def summary(self) -> pd.DataFrame:
         """The summaries of all the series in one table, indexed by series and parameter."""
-        parts = [self._results[number] for number in sorted(self._results)]
+        with concurrent.futures.ThreadPoolExecutor(cores()) as pool:
+            parts = list(pool.map(self._summarized, sorted(self._results)))
         names = pd.Index(self.names, tupleize_cols=False)[
             np.repeat(sorted(self._results), [len(part["labels"]) for part in parts])
         ]
@@ -82,8 +92,10 @@ class Fits(Sequence[Fit | None]):
         return "\n".join([f"Fits of {len(self._results):,} of {len(self):,} series", *failed])
 
 
-def _summary(run: Run, prob: float, keep_draws: bool) -> Arrays:
-    return summarize_quickly(run, prob) | {"failures": run.tallies[1].sum()} | (batches.pack(run) if keep_draws else {})
+def _finish(run: Run, prob: float | None) -> Arrays:
+    """The draws, or with `prob` only their summary, and whether the chains are in doubt."""
+    kept = batches.pack(run) if prob is None else summarize_quickly(run, prob)
+    return kept | {_DOUBTFUL: np.asarray(disagreement(run) is not None)}
 
 
 def _named(model: Model, series: Any) -> dict[Hashable, Any]:
@@ -212,7 +224,7 @@ def sample_many(
         require_memory(
             len(good) * layout_bytes(array_layout(longest, settings)), "Use keep='summaries', or keep fewer draws."
         )
-    finish = functools.partial(_summary, prob=prob, keep_draws=keep_draws)
+    finish = functools.partial(_finish, prob=None if keep_draws else prob)
     purpose = {"kind": "sample_many", "keep": keep, "prob": prob}
     results = run_batch(
         model,
@@ -232,9 +244,7 @@ def sample_many(
             f"{len(failures)} of {len(names)} series were not fitted: see .failures. Series {name!r}: {reason}",
             stacklevel=2,
         )
-    unsettled = [
-        names[n] for n, part in sorted(results.items()) if part["failures"] or (part["summary"][:, -1] > 1.05).any()
-    ]
+    unsettled = [names[n] for n, part in sorted(results.items()) if part[_DOUBTFUL]]
     if unsettled:
         warnings.warn(
             f"The chains disagree, or met numerical failures, for {len(unsettled)} of {len(names)} series, such as "
@@ -243,7 +253,7 @@ def sample_many(
             stacklevel=2,
         )
     make = functools.partial(_fit, model, good, settings, results)
-    return Fits(names, failures, results, make if keep_draws else None)
+    return Fits(names, failures, results, make if keep_draws else None, prob)
 
 
 def _fit(
