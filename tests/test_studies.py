@@ -32,6 +32,12 @@ def test_simulated_series_have_the_models_moments():
     xr.testing.assert_identical(jaxms.simulate(MODEL, TRUTH, LENGTH, 10).y, simulation.y[:10])
 
 
+def test_the_smoothing_model_is_simulated_with_no_data_to_scale_it():
+    params = {"growth": [-1, 3], "alpha": 1.5, "level0": 100, "variance": 1e-12, "transition": np.full((2, 2), 0.5)}
+    simulation = jaxms.simulate(jaxms.SwitchingSmoothing(), params, 8, 3)
+    np.testing.assert_allclose(simulation.y, 100 + (4 * simulation.regimes - 1).cumsum("time"), atol=1e-4)
+
+
 def test_a_batch_gives_each_series_its_own_posterior_and_survives_bad_ones():
     first, second = jaxms.simulate(MODEL, TRUTH, LENGTH, 2)
     series = {"long": first, "flat": np.ones(50), "short": 1000 * second[:45], "text": ["a", "b"]}

@@ -25,7 +25,7 @@ app = typer.Typer(
 app.add_typer(fitting.commands)
 app.add_typer(results.commands)
 
-_READER_OPTIONS = r"\b(date_format|duplicates|skipped|missing|decimal|separator|encoding|sheet|transform)="
+_READER_OPTIONS = r"\b(date_format|duplicates|skipped|missing|decimal|separator|encoding|sheet|transform)=(['\d]?)"
 
 
 def _keep_compilations() -> None:
@@ -44,10 +44,8 @@ def _as_flags(message: str) -> str:
         .replace("date=[]", "--date none")
     )
     message = re.sub(r"missing=\[(.*?)\]", r"missing=\1", message)
-    return (
-        re.sub(_READER_OPTIONS, lambda match: f"--{match[1].replace('_', '-')} ", message)
-        .replace(" .", ".")
-        .replace(" ,", ",")
+    return re.sub(
+        _READER_OPTIONS, lambda match: f"--{match[1].replace('_', '-')}{' ' * bool(match[2])}{match[2]}", message
     )
 
 

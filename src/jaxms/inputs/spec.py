@@ -1,6 +1,7 @@
 """The base of models, priors and transitions: immutable values that convert to plain data and back."""
 
 import dataclasses
+import inspect
 import math
 from collections.abc import Iterator, Mapping
 from typing import Any, ClassVar, Self, TypeVar
@@ -83,8 +84,9 @@ def from_plain(value: Any) -> Any:
     if not isinstance(name := fields.get("type"), str):
         return fields
     del fields["type"]
-    if name not in Spec._classes:
-        raise InputError(f"type={name!r} is not known. {suggestion(name, sorted(Spec._classes))}")
+    known = sorted(key for key, kind in Spec._classes.items() if not (inspect.isabstract(kind) or key == "Prior"))
+    if name not in known:
+        raise InputError(f"type={name!r} is not known. {suggestion(name, known)}")
     declared = dataclasses.fields(Spec._classes[name])
     for key in fields.keys() - {field.name for field in declared}:
         raise InputError(f"{name} has no argument {key!r}. {suggestion(key, [field.name for field in declared])}")

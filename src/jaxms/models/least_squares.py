@@ -38,7 +38,9 @@ class LeastSquares(NamedTuple):
     def of(cls, y: Float[np.ndarray, "T n"], exog: Float[np.ndarray, "T X"], lags: Sequence[int]) -> "LeastSquares":
         (y_center, y_scale), (x_center, x_scale) = center_and_scale(y), center_and_scale(exog)
         y = (y - y_center) / y_scale
-        design = np.column_stack([lagged(y, lags).reshape(len(y), -1), (exog - x_center) / x_scale, np.ones(len(y))])
+        design = np.column_stack(
+            [lagged(y, lags).reshape(len(y), len(lags) * y.shape[1]), (exog - x_center) / x_scale, np.ones(len(y))]
+        )
         rows = ~np.isnan(design.sum(axis=1) + y.sum(axis=1)) & (np.arange(len(y)) >= max(lags, default=0))
         design, y = design[rows], y[rows]
         if len(y) < design.shape[1] + 3:
