@@ -17,7 +17,7 @@ def arguments(description):
         "data", type=Path, help="the folder of CSV files; a missing one is described, with its public source"
     )
     parser.add_argument("--out", type=Path, default=Path("results"), help="the folder for figures")
-    parser.add_argument("--chains", type=int, default=64)
+    parser.add_argument("--chains", type=int, default=32)
     parsed = parser.parse_args()
     parsed.out.mkdir(parents=True, exist_ok=True)
     warnings.simplefilter("ignore", jaxms.ApproximationWarning)  # the tables say where it applies

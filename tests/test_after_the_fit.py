@@ -118,7 +118,7 @@ def test_the_forecast_agrees_with_the_filter(case):
     assert_within_errors(
         np.mean(first <= filtered["observed"].to_numpy(), axis=0), filtered["pit"], 0.5 * np.sqrt(1 / 2000 + 1 / 1000)
     )
-    density = forecast.density(variable=fit._run.problem.data.names[0])
+    density = forecast.density(column=fit._run.problem.data.names[0])
     np.testing.assert_allclose(np.trapezoid(density, density.index, axis=0), 1, atol=0.01)
     equal, shortest = forecast.summary(), forecast.summary(interval="hdi")
     assert (shortest["upper"] - shortest["lower"] <= 1.01 * (equal["upper"] - equal["lower"])).all()
@@ -133,7 +133,7 @@ def test_checks(case):
         assert 0.7 < residuals["residual"].std() < 1.3
     assert np.isfinite(fit.error_measures()).all().all()
     assert 0.001 < fit.predictive_check(draws=200).loc["mean", ["p_value"]].to_numpy().min() < 0.999
-    shares = fit.variance_decomposition()["mean"].groupby(["regime", "horizon", "variable"]).sum()
+    shares = fit.variance_decomposition()["mean"].groupby(["regime", "horizon", "column"]).sum()
     np.testing.assert_allclose(shares, 1)
 
 

@@ -73,7 +73,7 @@ def error_measures(residuals: pd.DataFrame, names: tuple[str, ...]) -> pd.DataFr
             "rms_log_absolute_error": np.sqrt(np.nanmean(np.log(np.abs(errors) / sds) ** 2, axis=0)),
             "excess_kurtosis": [_moment(column, 4) - 3 for column in (errors / sds).T],
         }
-    table = pd.DataFrame(columns, index=pd.Index(names, name="variable"))
+    table = pd.DataFrame(columns, index=pd.Index(names, name="column"))
     table.attrs.update(residuals.attrs)
     return table
 
@@ -112,5 +112,5 @@ def predictive_check(
             )
             described = {key: value[0] for key, value in tables.describe(replicated, prob).items()}
             rows[name, variable] = {"observed": actual, **described, "p_value": np.mean(replicated >= actual)}
-    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis(["statistic", "variable"])
-    return table if problem.model.multivariate else table.droplevel("variable")
+    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis(["statistic", "column"])
+    return table if problem.model.multivariate else table.droplevel("column")

@@ -26,7 +26,7 @@ from jaxms.numerics.trees import Array, Key, Params
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Forecast:
-    draws: xr.DataArray  # dims sample, time and, for a multivariate model, variable
+    draws: xr.DataArray  # dims sample, time and, for a multivariate model, column
     regimes: xr.DataArray  # the regime behind each draw
     notes: tuple[str, ...]
     _problem: Problem
@@ -49,11 +49,11 @@ class Forecast:
         shares = [np.mean(self.regimes.to_numpy() == regime, axis=0) for regime in range(self._problem.model.regimes)]
         return regime_table(np.stack(shares, axis=1), self.index)
 
-    def density(self, values: ArrayLike | None = None, variable: str | None = None) -> pd.DataFrame:
+    def density(self, values: ArrayLike | None = None, column: str | None = None) -> pd.DataFrame:
         """The predictive density at `values`, in rows, for each date. It averages exact conditional densities."""
         names = self._problem.data.names
-        column = names.index(one_of("variable", names[0] if variable is None and len(names) == 1 else variable, names))
-        means, scales = self._means[..., column], self._scales[..., column]
+        place = names.index(one_of("column", names[0] if column is None and len(names) == 1 else column, names))
+        means, scales = self._means[..., place], self._scales[..., place]
         if values is None:
             values = np.linspace(np.quantile(means - 4 * scales, 0.001), np.quantile(means + 4 * scales, 0.999), 201)
         points, df = real_array("values", values).ravel(), self._df
@@ -68,7 +68,7 @@ class Forecast:
                 axis=0,
             )
 
-        return pd.DataFrame(list(map(at, points)), index=pd.Index(points, name=names[column]), columns=self.index)
+        return pd.DataFrame(list(map(at, points)), index=pd.Index(points, name=names[place]), columns=self.index)
 
     def __repr__(self) -> str:
         return "\n".join(

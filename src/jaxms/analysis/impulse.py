@@ -33,7 +33,7 @@ def impulse_responses(run: Run, horizon: int, draws: int) -> xr.DataArray:
         over_draws(_responses, target, some_params(run, draws), size=256, horizon=horizon)
         * target.equation.y_scale[:, None]
     )
-    coords = {"regime": range(target.regimes), "horizon": range(horizon + 1), "variable": names, "shock": names}
+    coords = {"regime": range(target.regimes), "horizon": range(horizon + 1), "column": names, "shock": names}
     return xr.DataArray(values, dims=("sample", *coords), coords=coords)
 
 
@@ -48,7 +48,7 @@ def _scale_matrices(run: Run) -> xr.DataArray:
     name = "covariance" if problem.model.multivariate else "variance"
     dims = [dim for dim in problem.target.variables[name].dims if dim in ("season", "regime")]
     values = run.draws[name][:, :: max(1, run.settings.chains * run.settings.draws // 50_000)]
-    coords = {dim: list(problem.coords[dim]) for dim in dims} | {"variable": names, "other_variable": names}
+    coords = {dim: list(problem.coords[dim]) for dim in dims} | {"column": names, "other_column": names}
     array = xr.DataArray(values.reshape(-1, *map(len, coords.values())), dims=("sample", *coords), coords=coords)
     if "regime" not in dims:
         array = array.expand_dims(regime=range(problem.model.regimes), axis=array.ndim - 2)
@@ -57,11 +57,11 @@ def _scale_matrices(run: Run) -> xr.DataArray:
 
 def standard_deviations(run: Run) -> xr.DataArray:
     matrices = _scale_matrices(run)
-    return matrices.isel(other_variable=0, drop=True).copy(
+    return matrices.isel(other_column=0, drop=True).copy(
         data=np.sqrt(np.diagonal(matrices.to_numpy(), axis1=-2, axis2=-1))
     )
 
 
 def correlations(run: Run) -> xr.DataArray:
     sds = standard_deviations(run)
-    return _scale_matrices(run) / sds / sds.rename(variable="other_variable")
+    return _scale_matrices(run) / sds / sds.rename(column="other_column")

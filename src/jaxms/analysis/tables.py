@@ -47,9 +47,9 @@ def by_date(
     problem: Problem, values: Float[np.ndarray, "... T n"], index: pd.Index, leading: Sequence[str] = ()
 ) -> xr.DataArray:
     """Series of the model's variables. A univariate model has no dim for them."""
-    coords = {"time": time_axis(index), "variable": list(problem.data.names)}
-    array = xr.DataArray(values, dims=(*leading, "time", "variable"), coords=coords)
-    return array if problem.model.multivariate else array.isel(variable=0, drop=True).rename(problem.data.names[0])
+    coords = {"time": time_axis(index), "column": list(problem.data.names)}
+    array = xr.DataArray(values, dims=(*leading, "time", "column"), coords=coords)
+    return array if problem.model.multivariate else array.isel(column=0, drop=True).rename(problem.data.names[0])
 
 
 def dated_rows(problem: Problem, index: pd.Index) -> pd.Index:
@@ -57,7 +57,7 @@ def dated_rows(problem: Problem, index: pd.Index) -> pd.Index:
     if not problem.model.multivariate:
         return index
     return pd.MultiIndex.from_product(
-        [index.to_flat_index(), problem.data.names], names=[index.name or "time", "variable"]
+        [index.to_flat_index(), problem.data.names], names=[index.name or "time", "column"]
     )
 
 

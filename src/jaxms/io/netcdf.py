@@ -38,7 +38,7 @@ def groups(run: Run) -> dict[str, xr.Dataset]:
         if numeric
         else list(map(str, data.index))
     )
-    observed = xr.Dataset({"y": (("time", "variable"), data.y)}, coords={"time": time, "variable": list(data.names)})
+    observed = xr.Dataset({"y": (("time", "column"), data.y)}, coords={"time": time, "column": list(data.names)})
     constant = xr.Dataset(coords={"time": time})
     for name, dim in _COLUMNS.items():
         if labels := list(getattr(data, f"{name}_names")):
@@ -56,7 +56,7 @@ def groups(run: Run) -> dict[str, xr.Dataset]:
     )
     return {
         "posterior": tables.dataset(problem, run.draws, ("chain", "draw")).assign_attrs(inference_library="jaxms"),
-        "observed_data": observed if problem.model.multivariate else observed.isel(variable=0, drop=True),
+        "observed_data": observed if problem.model.multivariate else observed.isel(column=0, drop=True),
         **({"constant_data": constant} if constant.data_vars else {}),
         "jaxms": own,
     }

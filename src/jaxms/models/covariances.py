@@ -30,7 +30,7 @@ class Covariances(Pytree):
             raise InputError(f"InverseWishart's df={prior.df!r} is improper for {n} variables: give more than {n - 1}.")
         given: np.ndarray = np.asarray(prior.scale)
         if given.ndim < 2:
-            given = np.diag(broadcast("The prior scale of 'covariance'", given, (n,), ("variable",)))
+            given = np.diag(broadcast("The prior scale of 'covariance'", given, (n,), ("column",)))
         scale = variable.spread("The prior scale of 'covariance'", given) / unit
         if not np.allclose(scale, scale.mT) or (np.linalg.eigvalsh(scale) <= 0).any():
             raise InputError("InverseWishart's scale must be symmetric and positive definite: check its entries.")

@@ -279,7 +279,7 @@ class SwitchingVAR(Model):
         return Layout(skip=order - opening, given=order, opening=opening, reach=order)
 
     def coords(self, data: Observations) -> dict[str, Sequence[Any]]:
-        columns = dict.fromkeys(("variable", "lagged_variable", "other_variable"), data.names)
+        columns = dict.fromkeys(("column", "lagged_column", "other_column"), data.names)
         return {"lag": lag_list(self.lags), "covariate": data.exog_names, **columns}
 
     def variables(self, data: Observations) -> dict[str, Variable]:
@@ -287,12 +287,12 @@ class SwitchingVAR(Model):
             raise InputError("'beta' is to switch, but there are no covariates: pass exog=, or leave 'beta' out.")
         coords, variables = self.coords(data), {}
         dims = {
-            "ar": ("lag", "variable", "lagged_variable"),
-            "beta": ("variable", "covariate"),
-            "covariance": ("variable", "other_variable"),
+            "ar": ("lag", "column", "lagged_column"),
+            "beta": ("column", "covariate"),
+            "covariance": ("column", "other_column"),
         }
         for name in self.names:
-            (axis, size), own = self.axis(name), dims.get(name, ("variable",))
+            (axis, size), own = self.axis(name), dims.get(name, ("column",))
             shape = (size, *(len(coords[dim]) for dim in own))
             if math.prod(shape):
                 variables[name] = Variable((axis, *own), Covariance(shape) if name == "covariance" else Real(shape))

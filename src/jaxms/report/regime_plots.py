@@ -53,7 +53,7 @@ def seasons(transition: xr.DataArray) -> Figure:
 
 
 def responses(table: pd.DataFrame, heading: str) -> Figure:
-    regimes, horizons, names = (table.index.unique(level) for level in ("regime", "horizon", "variable"))
+    regimes, horizons, names = (table.index.unique(level) for level in ("regime", "horizon", "column"))
     figure, axes = grid(len(names), len(names), 1.3 + min(2, 7.5 / len(names)) * len(names), sharex=True, sharey="row")
     lower, median, upper = (
         table[column].to_numpy().reshape(len(regimes), len(horizons), *axes.shape)

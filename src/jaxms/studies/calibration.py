@@ -127,7 +127,7 @@ def calibrate(
     transition_exog: Any = None,
     seasons: Any = None,
     index: Any = None,
-    variables: int | Sequence[str] | None = None,
+    columns: int | Sequence[str] | None = None,
     dtype: Any = "float64",
     progress: bool = True,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -141,10 +141,8 @@ def calibrate(
     """
     level, replications = fraction("level", level), whole_number("replications", replications, 10)
     shared = {"exog": exog, "transition_exog": transition_exog, "seasons": seasons, "index": index}
-    variables = variables or (2 if getattr(model, "multivariate", False) else None)
-    simulation = simulate(
-        model, "prior", length, 2 * replications, seed=seed, variables=variables, presample=0.0, **shared
-    )
+    columns = columns or (2 if getattr(model, "multivariate", False) else None)
+    simulation = simulate(model, "prior", length, 2 * replications, seed=seed, columns=columns, presample=0.0, **shared)
     y = simulation.y.to_numpy().reshape(len(simulation), length, -1)
     with np.errstate(invalid="ignore"):
         tame = np.flatnonzero(

@@ -37,7 +37,7 @@ class Simulation(Sequence[pd.Series | pd.DataFrame]):
     """A sequence of pandas series, ready for `sample` and `sample_many`, with the truth behind them."""
 
     model: Model
-    y: xr.DataArray  # dims replication, time and, for a multivariate model, variable
+    y: xr.DataArray  # dims replication, time and, for a multivariate model, column
     regimes: xr.DataArray  # dates that only serve as lags have the first regime
     params: xr.Dataset  # of each replication
     _data: Observations
@@ -95,18 +95,18 @@ def _index(length: int | None, index: Any, *others: Any) -> pd.Index:
     return index
 
 
-def _names(model: Model, params: Any, variables: Any) -> tuple[str, ...]:
-    if variables is None and model.multivariate:
+def _names(model: Model, params: Any, columns: Any) -> tuple[str, ...]:
+    if columns is None and model.multivariate:
         if not isinstance(params, Mapping) or np.ndim(params.get("covariance", 0)) < 2:
-            raise InputError("A VAR's size is not known here: give variables=, a number or a list of names.")
+            raise InputError("A VAR's size is not known here: give columns=, a number or a list of names.")
         covariance = params["covariance"]
-        labelled = isinstance(covariance, xr.DataArray) and "variable" in covariance.coords
-        variables = covariance["variable"].to_numpy() if labelled else np.shape(covariance)[-1]
-    if variables is None:
+        labelled = isinstance(covariance, xr.DataArray) and "column" in covariance.coords
+        columns = covariance["column"].to_numpy() if labelled else np.shape(covariance)[-1]
+    if columns is None:
         return ("y",)
-    if np.ndim(variables) == 0 and not isinstance(variables, str):
-        return tuple(f"y{number}" for number in range(whole_number("variables", variables)))
-    return tuple(map(str, np.atleast_1d(variables)))
+    if np.ndim(columns) == 0 and not isinstance(columns, str):
+        return tuple(f"y{number}" for number in range(whole_number("columns", columns)))
+    return tuple(map(str, np.atleast_1d(columns)))
 
 
 def with_unit_priors(model: Model, data: Observations) -> Model:
@@ -138,7 +138,7 @@ def simulate(
     seasons: Any = None,
     known_regimes: Any = None,
     index: Any = None,
-    variables: int | Sequence[str] | None = None,
+    columns: int | Sequence[str] | None = None,
     presample: Any = None,
 ) -> Simulation:
     """Draws many series and their regimes at once.
@@ -150,7 +150,7 @@ def simulate(
         length: The number of observations. From a fit, the default is to copy its dates, covariates and first values.
         exog, transition_exog, seasons, known_regimes: As in `sample`, shared by all replications.
         index: The dates, which seasons read from the calendar need.
-        variables: The names, or the number, of a VAR's variables, if `params` does not show them.
+        columns: The names, or the number, of a VAR's variables, if `params` does not show them.
         presample: The first observations, where the model conditions on them. By default they end a long stay in the
             first regime.
     """
@@ -167,7 +167,7 @@ def simulate(
         data, run_in = source.problem.data.replace(notes=()), False
     else:
         index = _index(length, index, *others)
-        names = _names(model, params, variables) if source is None else source.problem.data.names
+        names = _names(model, params, columns) if source is None else source.problem.data.names
         data, run_in = (
             accompanied(np.full((len(index), len(names)), np.nan), names, index, slice(None), True, *others),
             presample is None,
@@ -185,7 +185,7 @@ def simulate(
             "presample",
             np.reshape(real_array("presample", presample), (-1, 1)) if len(data.names) == 1 else presample,
             (model.layout.given, len(data.names)),
-            ("time", "variable"),
+            ("time", "column"),
         )
         equation = problem.target.equation
         y = np.concatenate([(head - equation.y_shift[: len(head)]) / equation.y_scale, equation.y[len(head) :]])
