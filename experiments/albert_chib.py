@@ -95,6 +95,7 @@ def main():
     for name, case in (("Table 4", cases.albert_chib_4(options.data)), ("Table 6", cases.albert_chib_6(options.data))):
         best = jaxms.maximize(case.model, case.y)
         show(f"{name}: maximum likelihood, at {best.log_likelihood:.3f}", best.summary())
+        show("Its highest local maxima", best.maxima.head(3).T)
 
     for name, fit in (("rates", rates), ("gnp", gnp)):
         for plot in ("trace", "posterior", "regimes", "forecast"):

@@ -28,9 +28,20 @@ def australia(folder):
     return pd.concat(columns, axis=1, keys=NAMES).dropna()
 
 
-def model(regimes, lags):
-    """He does not print his priors. These are the defaults, with his floor on the determinant and his visiting rule."""
-    return jaxms.SwitchingVAR(regimes, lags=lags, order_by="covariance[shares]", visit_all=True, min_determinant=0.15)
+def model(y, regimes, lags):
+    """His forms of prior, floor on the determinant and visiting rule. He does not print the priors' sizes.
+
+    Here each is centred on the whole sample and worth about 16 observations. With weaker ones, a regime can be a
+    handful of quarters that its 30 parameters fit almost exactly, and there is a mode for each such handful.
+    """
+    priors = {
+        "mean": jaxms.Normal(y.mean(), y.std() / 4),
+        "ar": jaxms.Minnesota(tightness=0.25, cross=1),
+        "covariance": jaxms.InverseWishart(16 + 5, 16 * y.var()),
+    }
+    return jaxms.SwitchingVAR(
+        regimes, lags=lags, order_by="covariance[shares]", priors=priors, visit_all=True, min_determinant=0.15
+    )
 
 
 def simulation(options):
@@ -100,7 +111,7 @@ def table_3(y, fits):
 def main():
     options = arguments(__doc__)
     y, run = australia(options.data), {"chains": options.chains}
-    fit = jaxms.sample(model(2, 1), y, **run)
+    fit = jaxms.sample(model(y, 2, 1), y, **run, thin=4)
     table_2(fit)
     for plot in ("regimes", "durations", "impulse_responses"):
         save(getattr(fit.plot, plot)(), options.out, f"harris_{plot}")
@@ -113,9 +124,9 @@ def main():
         y,
         fits
         | {
-            "VAR(1)": [jaxms.sample(model(1, 1), y, **short)],
+            "VAR(1)": [jaxms.sample(model(y, 1, 1), y, **short)],
             "RSVAR(1,2)": [fit],
-            "RSVAR(2,2)": [jaxms.sample(model(2, 2), y, **short | {"draws": 1500})],
+            "RSVAR(2,2)": [jaxms.sample(model(y, 2, 2), y, **short | {"draws": 1500})],
         },
     )
     simulation(options)

@@ -1,8 +1,12 @@
 """The papers' cases against exact posteriors, with the default length of run."""
 
+import itertools
+
 import numpy as np
 import pytest
+from oracles import stationary
 from reference_values import LOG_EVIDENCE, QUANTILES
+from scipy import stats
 
 import jaxms
 from experiments import cases, notation
@@ -29,21 +33,26 @@ def test_the_posterior_matches_the_reference(name, dtype, data_folder):
         assert fit.evidence().log_evidence == pytest.approx(LOG_EVIDENCE[name], abs=0.3)
 
 
+def dense_log_likelihood(params, y):
+    """Hamilton's filter with a dense matrix over all 32 histories, oldest regime first."""
+    states, moves = np.array(list(itertools.product((0, 1), repeat=5))), params["transition"]
+    dense = (states[:, None, 1:] == states[None, :, :-1]).all(axis=2) * moves[states[:, -1, None], states[:, -1]]
+    law, total = stationary(moves)[states[:, 0]] * moves[states[:, :-1], states[:, 1:]].prod(axis=1), 0
+    for window in np.lib.stride_tricks.sliding_window_view(y, 5):
+        errors = (window - params["mean"][states]) @ np.append(-params["ar"][::-1], 1)
+        joint = law * stats.norm.pdf(errors, scale=np.sqrt(params["variance"][states[:, -1]]))
+        law, total = joint / joint.sum() @ dense, total + np.log(joint.sum())
+    return total
+
+
 @pytest.mark.slow
 def test_maximum_likelihood_on_the_treasury_bill_rate(data_folder):
+    """The published estimates are a local maximum. A higher one exists, which an independent filter confirms."""
     case = cases.albert_chib_4(data_folder)
     best = jaxms.maximize(case.model, case.y)
-    assert best.log_likelihood == pytest.approx(6.92, abs=0.005)
-    mean, variance, moves = (best.params[name] for name in ("mean", "variance", "transition"))
-    found = [
-        mean[0],
-        mean[1] - mean[0],
-        *best.params["ar"],
-        variance[0],
-        variance[1] - variance[0],
-        moves[0, 1],
-        moves[1, 0],
-    ]
-    np.testing.assert_allclose(
-        found, [1.633, 1.188, 0.878, 0.067, 0.169, -0.211, 0.0307, 0.506, 0.0102, 0.0913], atol=1e-3
-    )
+    (_, published), *_ = best.maxima[(best.maxima["log_likelihood"] - 6.92).abs() < 0.005].iterrows()
+    low, high, *ar, calm, wild, _, a, b, _ = published.iloc[2:]
+    expected = [1.633, 1.188, 0.878, 0.067, 0.169, -0.211, 0.0307, 0.506, 0.0102, 0.0913]
+    np.testing.assert_allclose([low, high - low, *ar, calm, wild - calm, a, b], expected, atol=1e-3)
+    assert dense_log_likelihood(best.params, case.y.to_numpy()) == pytest.approx(best.log_likelihood)
+    assert best.log_likelihood > published["log_likelihood"] + 0.5
