@@ -4,6 +4,7 @@ import contextlib
 import os
 import subprocess
 import sys
+import warnings
 
 import jax
 import numpy as np
@@ -99,15 +100,22 @@ def test_sampling_goes_on_until_a_target_is_met_or_says_that_it_was_not():
         )
 
 
+def test_a_summary_leaves_the_warning_filters_alone(fit):
+    before = list(warnings.filters)
+    for prob in (0.5, 0.6, 0.7):
+        fit.summary(prob)
+    assert warnings.filters == before
+
+
 def test_chains_start_where_the_user_says():
     start = {
         "intercept": 0,
         "ar": [1],
         "variance": [0.1, 2],
-        "transition": np.repeat([[[1, 1e-200]] * 2, [[1e-200, 1]] * 2], 8, axis=0),
+        "transition": np.repeat([[[1, 1e-200], [1e-200, 1]], [[1e-200, 1], [1, 1e-200]]], 8, axis=0),
     }
     first = jaxms.sample(MODEL, Y, **RUN | {"draws": 1, "warmup": 0}, start=start).paths[:, 0]
-    assert first.mean("time").to_numpy().tolist() == [0] * 8 + [1] * 8
+    assert (first.diff("time") != 0).mean("time").to_numpy().tolist() == [0] * 8 + [1] * 8
     with pytest.raises(jaxms.InputError, match="order of the regimes"):
         jaxms.sample(MODEL, Y, **RUN, start=start | {"variance": [2, 0.1]})
 

@@ -1,13 +1,11 @@
 """The table of posterior summaries, with ArviZ's convergence diagnostics."""
 
-import concurrent.futures
-
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
 from jaxms.analysis import tables, vectorized
-from jaxms.engine.executors import cores
+from jaxms.engine.executors import thread_pool
 from jaxms.engine.results import Run
 
 DIAGNOSTICS = ("mcse_mean", "ess_bulk", "ess_tail", "r_hat")
@@ -48,7 +46,7 @@ def summarize(run: Run, prob: float = 0.9) -> pd.DataFrame:
         return [*statistics, *diagnostics, *nested]
 
     labels, columns = zip(*tables.scalars(run.problem, run.draws), strict=True)
-    with concurrent.futures.ThreadPoolExecutor(cores()) as pool:
+    with thread_pool() as pool:
         rows = [row(columns[0]), *pool.map(row, columns[1:])]
     names = [*tables.STATISTICS, *DIAGNOSTICS, *("r_hat_nested",) * bool(superchains)]
     return pd.DataFrame(rows, index=pd.Index(labels, name="parameter"), columns=names, dtype=float)
@@ -74,7 +72,8 @@ def disagreement(run: Run) -> str | None:
     settings = run.settings
     if not settings.superchains and settings.draws < LEAST_DRAWS:
         return None
-    step, figures = max(1, settings.draws // 250), {}
+    step = max(1, settings.draws // 250)
+    figures: dict[str, float] = {}
     for name, values in run.draws.items():
         labels = [label for label, _ in tables.scalars(run.problem, {name: values})]
         draws = np.moveaxis(values[:, ::step].reshape(settings.chains, -(-settings.draws // step), -1), 2, 0).copy()

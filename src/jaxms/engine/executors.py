@@ -6,6 +6,7 @@ import contextlib
 import functools
 import math
 import os
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar
@@ -36,8 +37,23 @@ def available_memory() -> int:
 
 
 @functools.cache
-def _thread_pools() -> threadpoolctl.ThreadpoolController:
+def _library_threads() -> threadpoolctl.ThreadpoolController:
     return threadpoolctl.ThreadpoolController()
+
+
+@contextlib.contextmanager
+def thread_pool(workers: int | None = None) -> Iterator[concurrent.futures.ThreadPoolExecutor]:
+    """By default a thread for each core. BLAS's own threads are held back, as they would only fight these.
+
+    ArviZ and pandas set and reset the warning filters, and threads that do so at once can leave every warning
+    switched off, so the filters are restored at the end.
+    """
+    pool = concurrent.futures.ThreadPoolExecutor(workers or cores(), "jaxms")
+    with warnings.catch_warnings(), _library_threads().limit(limits=1):
+        try:
+            yield pool
+        finally:
+            pool.shutdown(cancel_futures=True)
 
 
 def bytes_per_chain(target: Target, jumps: bool) -> int:
@@ -66,11 +82,7 @@ class Executor:
         self._cleanup = contextlib.ExitStack()
 
     def __enter__(self) -> "Executor":
-        self._pool = concurrent.futures.ThreadPoolExecutor(self.workers, "jaxms")
-        self._cleanup.enter_context(
-            _thread_pools().limit(limits=1)
-        )  # BLAS threads would only fight the tiles for cores
-        self._cleanup.callback(self._pool.shutdown, cancel_futures=True)
+        self._pool = self._cleanup.enter_context(thread_pool(self.workers))
         return self
 
     def __exit__(self, *_: object) -> None:

@@ -1,6 +1,5 @@
 """Many series fitted in one vectorised run."""
 
-import concurrent.futures
 import dataclasses
 import functools
 import hashlib
@@ -18,7 +17,7 @@ from jaxms.engine import batches
 from jaxms.engine.batches import Arrays
 from jaxms.engine.chains import require_memory
 from jaxms.engine.checkpoints import layout_bytes
-from jaxms.engine.executors import cores
+from jaxms.engine.executors import thread_pool
 from jaxms.engine.results import Run, array_layout
 from jaxms.engine.settings import Settings
 from jaxms.errors import ConvergenceWarning, InputError, fraction, one_of, suggestion
@@ -77,7 +76,7 @@ class Fits(Sequence[Fit | None]):
 
     def summary(self) -> pd.DataFrame:
         """The summaries of all the series in one table, indexed by series and parameter."""
-        with concurrent.futures.ThreadPoolExecutor(cores()) as pool:
+        with thread_pool() as pool:
             parts = list(pool.map(self._summarized, sorted(self._results)))
         names = pd.Index(self.names, tupleize_cols=False)[
             np.repeat(sorted(self._results), [len(part["labels"]) for part in parts])
