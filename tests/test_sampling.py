@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import subprocess
 import sys
 import warnings
@@ -234,6 +235,17 @@ def test_the_sweep_exports_for_cuda(model, dtype):
         sweep = jax.jit(lambda state: tiles.run_tile(target, jumps, keys, state, *np.ones(3, np.int32))[0].params)
         exported = jax.export.export(sweep, platforms=["cuda"])(state)
     assert exported.platforms == ("cuda",) and {str(out.dtype) for out in exported.out_avals} == {dtype}
+
+
+def test_no_lapack_call_on_a_cpu_has_a_batch_of_matrices():
+    """Such calls hang the process once every core is in one."""
+    y = np.random.default_rng(0).normal(size=(60, 5))
+    target, keys = bind(jaxms.SwitchingVAR(lags=1), observe(y)).target, np.zeros((2, 4), np.uint32)
+    with jax.enable_x64(True):
+        state = jax.eval_shape(tiles.start_tile, target, keys, None)
+        program = jax.jit(tiles.run_tile).lower(target, None, keys, state, *np.ones(3, np.int32)).as_text()
+    shapes = re.findall(r"custom_call @lapack_.* : \(tensor<([\dx]+)xf64>", program)
+    assert shapes and all(shape.count("x") == 1 for shape in shapes)
 
 
 def test_importing_changes_nothing():

@@ -19,7 +19,7 @@ from jaxms.models.equation import Layout, by_regime
 from jaxms.models.least_squares import WIDTH, LeastSquares, check_columns
 from jaxms.models.linear import LinearEquation, dispersed
 from jaxms.models.stable import ar_blocks, refuse_gaps, shrunk_until
-from jaxms.numerics import linalg, random, steps
+from jaxms.numerics import lapack, linalg, random, steps
 from jaxms.numerics.supports import Covariance, Real
 from jaxms.numerics.trees import Array, Key, Params
 from jaxms.parameters.coefficients import Coefficients
@@ -128,7 +128,7 @@ class MeanEquation(InterceptEquation):
         if self.least_determinant is None:
             return stable
         powers = np.array([[1.0], [-1.0]]) ** np.array(self.lags)
-        determinants = jnp.linalg.det(jnp.eye(ar.shape[-1]) - jnp.tensordot(powers, ar, 1))
+        determinants = jax.vmap(lapack.determinant)(jnp.eye(ar.shape[-1]) - jnp.tensordot(powers, ar, 1))
         return stable & jnp.all(determinants > self.least_determinant)
 
     @property

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Bool, Float
 
+from jaxms.numerics import lapack
 from jaxms.numerics.reductions import SHORT, total
 from jaxms.numerics.trees import Array
 
@@ -14,7 +15,7 @@ _DOUBLINGS = 48  # enough for a spectral radius within 1e-12 of one
 def cholesky(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
     n = matrix.shape[-1]
     if n > _UNROLLED:
-        return jnp.linalg.cholesky(matrix)
+        return jnp.vectorize(lapack.cholesky, signature="(n,n)->(n,n)")(matrix)
     root = [[jnp.zeros_like(matrix[..., 0, 0])] * n for _ in range(n)]
     for i in range(n):
         for j in range(i + 1):
@@ -30,7 +31,7 @@ def solve_lower(
     n = root.shape[-1]
     if n > _UNROLLED:
         return jnp.vectorize(
-            lambda a, b: jax.scipy.linalg.solve_triangular(a, b, lower=True, trans=int(transposed)),
+            lambda a, b: lapack.solve_lower(a, b[:, None], transposed)[:, 0],
             signature="(n,n),(n)->(n)",
         )(root, vector)
     matrix = root.mT if transposed else root
@@ -42,8 +43,6 @@ def solve_lower(
 
 def inverse_lower(root: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
     identity = jnp.eye(root.shape[-1], dtype=root.dtype)
-    if root.shape[-1] > _UNROLLED:
-        return jax.scipy.linalg.solve_triangular(root, jnp.broadcast_to(identity, root.shape), lower=True)
     return solve_lower(root[..., None, :, :], identity).mT
 
 

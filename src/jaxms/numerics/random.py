@@ -16,6 +16,7 @@ import numpy as np
 from jax.scipy.special import log_ndtr, ndtri
 from jaxtyping import Float, Int, UInt32
 
+from jaxms.numerics import linalg
 from jaxms.numerics.lanes import chains_last, one_kernel
 from jaxms.numerics.trees import Array, Key
 
@@ -179,5 +180,5 @@ def inverse_wishart(key: Key, df: Float[Array, "*batch"], scale: Float[Array, "*
     n = scale.shape[-1]
     chi = jnp.exp((log_gamma(first, (df[..., None] - jnp.arange(n)) / 2) + math.log(2)) / 2)
     bartlett = jnp.tril(normal(second, scale.shape), -1) + chi[..., None] * jnp.eye(n)
-    half = jax.scipy.linalg.solve_triangular(bartlett, jnp.linalg.cholesky(scale).mT, lower=True)
-    return half.mT @ half
+    half = linalg.solve_lower(bartlett[..., None, :, :], linalg.cholesky(scale))
+    return linalg.product(half, half.mT)
