@@ -87,6 +87,19 @@ def test_a_regime_that_an_outlier_buried_comes_back(regimes):
     assert not hmm.sample_path(0, densities, matrix, initial)[:990].any()
 
 
+@pytest.mark.parametrize("depth", [660, 674, 710])
+def test_paths_are_exact_where_probabilities_are_about_to_underflow(depth, x64):
+    """One date buries regime 0, which cannot be re-entered, and the next two bury the others just as deep."""
+    densities, matrices, initial = problem(3)
+    matrices[:, 0, 0], matrices[:, 1:, 0] = 10, 0
+    densities[1, 0] -= depth
+    densities[2:4, 1:] -= depth / 2
+    inputs = densities, matrices / matrices.sum(axis=-1, keepdims=True), initial
+    paths = np.asarray(compiled(_many_paths)(jax.random.split(jax.random.key(0), 40_000), *inputs))
+    counts = np.bincount(paths @ 3 ** np.arange(LENGTH)[::-1], minlength=3**LENGTH)
+    assert_frequencies(counts, enumerate_all(*inputs).posterior)
+
+
 def test_a_hundred_thousand_observations():
     y = np.random.default_rng(0).normal(size=100_000)
     y[500] = 50

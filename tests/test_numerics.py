@@ -9,7 +9,7 @@ from scipy import special, stats
 
 from jaxms.analysis.draws import analysis_keys, over_draws
 from jaxms.hmm import statistics
-from jaxms.numerics import linalg, random, steps, supports
+from jaxms.numerics import elementary, linalg, random, steps, supports
 from jaxms.numerics.compiling import compiled
 
 KEYS = analysis_keys(0, 20_000)
@@ -24,6 +24,28 @@ def test_the_generator_is_jaxs_threefry():
     np.testing.assert_array_equal(
         np.concatenate(random.threefry(key, counter[:5], counter[5:])), threefry_2x32(key, counter)
     )
+
+
+def _many_words(keys):
+    return random.words(keys, 1001)
+
+
+def test_the_tuned_words_are_the_plain_ones():
+    np.testing.assert_array_equal(compiled(_many_words)(KEYS[:64].T), _many_words(KEYS[:64].T))
+
+
+@pytest.mark.parametrize(
+    ("ours", "numpy", "x"),
+    [
+        (elementary.exp, np.exp, np.linspace(-707, 707, 100_001)),
+        (elementary.log, np.log, np.append(np.geomspace(1e-300, 1e300, 50_001), np.linspace(0.5, 2, 50_001))),
+        (elementary.log1p, np.log1p, np.append(np.geomspace(1e-30, 1e3, 50_001), -np.geomspace(1e-30, 0.999, 50_001))),
+        (elementary.sine, np.sin, np.linspace(-np.pi / 2, np.pi / 2, 100_001)),
+    ],
+    ids=["exp", "log", "log1p", "sine"],
+)
+def test_polynomials_match_numpy_to_the_last_few_bits(ours, numpy, x, x64):
+    np.testing.assert_allclose(compiled(ours)(x), numpy(x), rtol=4 * np.finfo(float).eps)
 
 
 def _basic_draws(keys, shapes):

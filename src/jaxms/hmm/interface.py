@@ -16,7 +16,7 @@ from jaxms.hmm.sampling import draw_path
 from jaxms.numerics import random
 from jaxms.numerics.trees import Array, to_numpy
 
-MAX_REGIMES = 64  # paths are bytes, with room for a mark
+MAX_REGIMES = 64  # paths are signed bytes
 
 
 class Filtered(NamedTuple):

@@ -93,14 +93,12 @@ def forward(
     densities: Float[Array, "T S *lanes"],
     matrices: Float[Array, "#T K K *lanes"],
     first: Float[Array, "S *lanes"],
-    floor: float | None = None,
 ) -> tuple[Float[Array, "T S *lanes"], Float[Array, "T *lanes"]]:
     """p(state_t, y_t | past) for every date, and its total over states, which is p(y_t | past)."""
 
     def step(predicted: Array, inputs: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
         density, next_date = inputs
         joint = arithmetic.times(predicted, density)
-        joint = joint if floor is None else jnp.maximum(joint, floor)
         marginal = arithmetic.total(joint)
         return predict(arithmetic, arithmetic.over(joint, marginal), at_date(matrices, next_date)), (joint, marginal)
 
@@ -113,36 +111,26 @@ def backward(
     joint: Float[Array, "T S *lanes"],
     matrices: Float[Array, "#T K K *lanes"],
     noise: Array,
-    floor: float | None = None,
 ) -> Int[Array, "T *lanes"]:
-    """A path from the last date to the first, each state picked by `choose(weights, noise[t])`.
-
-    Once a pick's weight is no more than `floor`, K is added to the regime there and at all earlier dates. Carrying
-    that in the state keeps each step to a single pass.
-    """
+    """A path from the last date to the first, each state picked by `choose(weights, noise[t])`."""
     length, states, *lanes = joint.shape
-    regimes = matrices.shape[1]
+    regimes, columns = matrices.shape[1], jnp.swapaxes(matrices, 1, 2)
     older = jnp.int32(states // regimes)
 
-    def marked(state: Array, weight: Array, already: Array | bool) -> Array:
-        return state if floor is None else jnp.where(already | (weight <= floor), state + states, state)
-
     def step(later: Array, date: Array) -> tuple[Array, Array]:
-        here, already = jax.lax.dynamic_index_in_dim(joint, date, keepdims=False), later >= states
+        here = jax.lax.dynamic_index_in_dim(joint, date, keepdims=False)
         if states == regimes:
-            columns = jnp.swapaxes(at_date(matrices, date + 1), 0, 1)
-            weights, base = arithmetic.times(here, pick(columns, jnp.where(already, later - states, later))), 0
+            weights, base = arithmetic.times(here, pick(at_date(columns, date + 1), later)), 0
         else:
             recent = jax.lax.rem(later, older)
             weights, base = pick(here.reshape(-1, regimes, *lanes), recent), recent * regimes
-        if regimes > 2:  # or the choice would recompute them for each of its comparisons
+        if regimes > 4:  # or the choice would look them up again for each of its comparisons
             weights = jax.lax.optimization_barrier(weights)
-        chosen = choose(weights, jax.lax.dynamic_index_in_dim(noise, date, keepdims=False))
-        return marked(base + chosen, pick(weights, chosen), already), later
+        return base + choose(weights, jax.lax.dynamic_index_in_dim(noise, date, keepdims=False)), later
 
-    last = choose(joint[-1], noise[-1])
-    dates = jnp.arange(length - 1, dtype=jnp.int32)
-    first, rest = jax.lax.scan(step, marked(last, pick(joint[-1], last), False), dates, reverse=True)
+    first, rest = jax.lax.scan(
+        step, choose(joint[-1], noise[-1]), jnp.arange(length - 1, dtype=jnp.int32), reverse=True
+    )
     return jax.lax.div(jnp.concatenate([first[None], rest]), older).astype(jnp.int8)
 
 

@@ -1,19 +1,20 @@
 """Forward filtering and backward sampling, tuned for many chains at once.
 
 The fast kernels work with probabilities, which can underflow. Each knows when that could matter, and then hands over
-to `_in_logs`, which is exact for any input.
+to `_in_logs`, which is exact for any input. That choice never looks at a drawn path, or it would bias the draws.
 """
 
+import functools
 import math
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Float, Int, UInt32
+from jaxtyping import Bool, Float, Int, UInt32
 
-from jaxms.hmm.recursions import LINEAR, LOG, Moves, at_date, backward, first_states, forward
-from jaxms.numerics import random
+from jaxms.hmm.recursions import LINEAR, LOG, Moves, at_date, backward, first_states, forward, predict
+from jaxms.numerics import elementary, random
 from jaxms.numerics.lanes import chains_last, one_kernel
-from jaxms.numerics.reductions import invert, largest
+from jaxms.numerics.reductions import invert, largest, total
 from jaxms.numerics.trees import Array, Key
 
 
@@ -23,14 +24,14 @@ def draw_path(key: Key, log_densities: Float[Array, "T S"], moves: Moves) -> Int
         return jnp.zeros(len(log_densities), jnp.int8)
     if log_densities.shape[1] == 2:
         return _two_regimes(key, log_densities[:, 1] - log_densities[:, 0], moves)
-    return _any_states(key, log_densities, moves)[0]
+    return _path_alone(key, log_densities, moves)[0]
 
 
 def draw_path_and_likelihood(
     key: Key, log_densities: Float[Array, "T S"], moves: Moves
 ) -> tuple[Int[Array, "T"], Float[Array, ""]]:
     """A path from its posterior, and the log-likelihood."""
-    return _any_states(key, log_densities, moves)
+    return _path_and_likelihood(key, log_densities, moves)
 
 
 @one_kernel
@@ -45,48 +46,59 @@ def _in_logs(
     return backward(LOG, choose, joint, matrices, words), marginal
 
 
-def _floor(dtype: jnp.dtype) -> float:
-    return float(jnp.finfo(dtype).tiny) / float(jnp.finfo(dtype).eps)
+def _limits(dtype: jnp.dtype) -> tuple[float, float]:
+    """With no move less likely than e^−first, a density ratio beyond e^±second settles its date, and nothing overflows."""
+    room, digits = math.log(jnp.finfo(dtype).max) - 1, -math.log(jnp.finfo(dtype).eps)
+    rare = (room - digits) / 4
+    return rare, 2 * rare + digits
+
+
+def _no_rare_move(moves: Moves) -> Bool[Array, ""]:
+    return jnp.minimum(jnp.min(moves.log_matrices), jnp.min(moves.log_initial)) > -_limits(moves.log_matrices.dtype)[0]
 
 
 @one_kernel
-def _floored(
-    words: UInt32[Array, "T *lanes"], log_densities: Array, matrices: Array, first: Array
-) -> tuple[Array, ...]:
-    def choose(weights: Array, word: Array) -> Array:
-        return invert(weights, random.unit_interval(word, weights.dtype))
+def _joint(densities: Float[Array, "T S *lanes"], matrices: Array, first: Array) -> Float[Array, "T S *lanes"]:
+    """As `recursions.forward`, but carrying the result itself, so that XLA does not compute it once for each use."""
 
-    def multiply(carry: tuple[Array, Array, Array], inputs: tuple[Array, Array]) -> tuple[tuple[Array, ...], None]:
-        mantissa, exponent = jnp.frexp(carry[0] * inputs[0])  # far cheaper than a logarithm for each date
-        return (mantissa, carry[1] + exponent, carry[2] + inputs[1]), None
+    def step(joint: Array, date: Array) -> tuple[Array, Array]:
+        predicted = predict(LINEAR, LINEAR.over(joint, total(joint)), at_date(matrices, date))
+        return predicted * jax.lax.dynamic_index_in_dim(densities, date, keepdims=False), joint
 
-    top = largest(log_densities, 1)
-    joint, marginal = forward(LINEAR, jnp.exp(log_densities - top[:, None]), matrices, first, _floor(top.dtype))
-    start = (jnp.ones_like(top[0]), jnp.zeros(top.shape[1:], jnp.int32), jnp.zeros_like(top[0]))
-    mantissa, exponent, scale = jax.lax.scan(multiply, start, (marginal, top))[0]
-    return backward(LINEAR, choose, joint, matrices, words, _floor(top.dtype)), jnp.log(mantissa) + exponent.astype(
-        top.dtype
-    ) * math.log(2) + scale
+    return jax.lax.scan(step, first * densities[0], jnp.arange(1, len(densities) + 1, dtype=jnp.int32))[1]
 
 
-@chains_last
+@one_kernel
+def _draw_back(words: UInt32[Array, "T *lanes"], joint: Array, matrices: Array) -> Int[Array, "T *lanes"]:
+    return backward(
+        LINEAR, lambda weights, word: invert(weights, random.unit_interval(word, joint.dtype)), joint, matrices, words
+    )
+
+
 def _any_states(
-    key: UInt32[Array, "2 *lanes"], log_densities: Float[Array, "T S *lanes"], moves: Moves
-) -> tuple[Array, Array]:
-    """Rejection sampling. Weights about to underflow are raised to a floor, which can only overstate a path.
+    key: UInt32[Array, "2 *lanes"], log_densities: Float[Array, "T S *lanes"], moves: Moves, *, likelihood: bool
+) -> tuple[Array, Array | None]:
+    """A plain chain with no rare move forgets an underflow at the next date. Histories are checked for one."""
+    (length, states), precision = log_densities.shape[:2], jnp.finfo(log_densities.dtype)
+    floor, words = float(precision.tiny) / float(precision.eps), random.words(key, length)
+    matrices, top = moves.by_date(jnp.exp(moves.log_matrices)), one_kernel(lambda x: largest(x, 1))(log_densities)
+    densities = elementary.exp(jnp.maximum(log_densities - top[:, None], math.log(floor) - 1))
+    joint = _joint(densities, matrices, jnp.exp(first_states(moves.log_initial, states)))
 
-    A drawn path that meets no floor is an exact draw. Any other is rejected, and drawn again in logs.
-    """
-    length, states = log_densities.shape[:2]
-    matrices, first = moves.by_date(jnp.exp(moves.log_matrices)), jnp.exp(first_states(moves.log_initial, states))
-    path, log_likelihood = _floored(random.words(key, length), log_densities, matrices, first)
-    rejected = path[0] >= len(moves.log_initial)
+    def in_probabilities() -> tuple[Array, Array | None]:
+        marginal = one_kernel(lambda joint, top: elementary.log(total(joint, 1)) + top)
+        return _draw_back(words, joint, matrices), marginal(joint, top).sum(axis=0) if likelihood else None
 
-    def again() -> tuple[Array, Array]:
-        new_path, increments = _in_logs(random.words(random.fold_in(key, 1), length), log_densities, moves)
-        return jnp.where(rejected, new_path, path), jnp.where(rejected, increments.sum(axis=0), log_likelihood)
+    def in_logs() -> tuple[Array, Array | None]:
+        path, marginal = _in_logs(words, log_densities, moves)
+        return path, marginal.sum(axis=0) if likelihood else None
 
-    return jax.lax.cond(jnp.any(rejected), again, lambda: (path, log_likelihood))
+    sound = _no_rare_move(moves) if states == len(moves.log_initial) else jnp.all(joint > floor)
+    return jax.lax.cond(sound & jnp.all(jnp.isfinite(top)), in_probabilities, in_logs)
+
+
+_path_alone = chains_last(functools.partial(_any_states, likelihood=False))
+_path_and_likelihood = chains_last(functools.partial(_any_states, likelihood=True))
 
 
 @one_kernel
@@ -117,15 +129,12 @@ def _two_regimes(
     Both possible backward choices are settled for all dates at once, so the backward scan only follows them.
     """
     dtype, words = log_ratios.dtype, random.words(key, len(log_ratios))
-    # With no probability below e^−rare, a ratio beyond e^±limit settles its date exactly, and nothing overflows.
-    room, digits = math.log(jnp.finfo(dtype).max) - 1, -math.log(jnp.finfo(dtype).eps)
-    rare = (room - digits) / 4
-    limit = 2 * rare + digits
+    limit = _limits(dtype)[1]
 
     def in_odds() -> Array:
         matrices = moves.by_date(jnp.exp(moves.log_matrices))
         first = jnp.exp(moves.log_initial[1] - moves.log_initial[0])
-        odds = _filtered_odds(jnp.exp(jnp.clip(log_ratios, -limit, limit)), matrices, first)
+        odds = _filtered_odds(elementary.exp(jnp.clip(log_ratios, -limit, limit)), matrices, first)
         u = random.unit_interval(words, dtype)
         following = matrices if len(matrices) == 1 else jnp.roll(matrices, -1, axis=0)
         following = jnp.where(
@@ -137,5 +146,4 @@ def _two_regimes(
     def in_logs() -> Array:
         return _in_logs(words, jnp.stack([jnp.minimum(-log_ratios, 0), jnp.minimum(log_ratios, 0)], axis=1), moves)[0]
 
-    ordinary = jnp.minimum(jnp.min(moves.log_matrices), jnp.min(moves.log_initial)) > -rare
-    return jax.lax.cond(ordinary, in_odds, in_logs)
+    return jax.lax.cond(_no_rare_move(moves), in_odds, in_logs)

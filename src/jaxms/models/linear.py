@@ -96,7 +96,7 @@ class LinearEquation(Equation):
         products = columns[:, first] * columns[:, second]
         if state.weights is not None:  # the first product, a constant, then no longer counts the dates
             products = jnp.column_stack([products * state.weights[:, None], products[:, 0]])
-        sums = sums_by_cell(state.path, self.season, products, self.regimes, self.seasons)
+        sums = sums_by_cell(state.path, self.season, laid_out_by_chain(products), self.regimes, self.seasons)
         square = np.zeros((columns.shape[1],) * 2, int)
         square[first, second] = square[second, first] = np.arange(len(first))
         counts, sums = sums[..., 0 if state.weights is None else -1], sums[..., square]

@@ -16,8 +16,8 @@ import numpy as np
 from jax.scipy.special import log_ndtr, ndtri
 from jaxtyping import Float, Int, UInt32
 
-from jaxms.numerics import linalg
-from jaxms.numerics.lanes import chains_last, one_kernel
+from jaxms.numerics import elementary, linalg
+from jaxms.numerics.lanes import chains_last, one_kernel, single_kernels
 from jaxms.numerics.trees import Array, Key
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
@@ -44,6 +44,12 @@ def _hash(key: UInt32[Array, "2 *lanes"], counter: UInt32[Array, "..."], use: UI
     return jnp.stack(threefry(key, counter, use))
 
 
+@one_kernel
+def _hash_as_one(key: UInt32[Array, "2 *lanes"], counter: UInt32[Array, "..."]) -> Array:
+    """Both words as the bits of one complex number. With two results, the CPU would run the cipher once for each."""
+    return jax.lax.complex(*(jax.lax.bitcast_convert_type(word, jnp.float32) for word in threefry(key, counter, _DRAW)))
+
+
 def keys_from_seed(seed: int, *labels: int, count: int) -> UInt32[np.ndarray, "count 2"]:
     """Independent keys, made on the host. Key i depends on the seed, the labels and i alone."""
     return np.random.SeedSequence(seed, spawn_key=labels).generate_state(2 * count).reshape(count, 2)
@@ -66,7 +72,10 @@ def fold_in(key: UInt32[Array, "2 *lanes"], index: Int[Array, ""] | int) -> UInt
 def words(key: UInt32[Array, "2 *lanes"], count: int) -> UInt32[Array, "count *lanes"]:
     """`count` random words for each lane of keys."""
     counter = jnp.arange((count + 1) // 2, dtype=jnp.uint32).reshape(-1, *(1,) * (key.ndim - 1))
-    return _hash(key, counter, _DRAW).reshape(-1, *key.shape[1:])[:count]
+    if not single_kernels.value:
+        return _hash(key, counter, _DRAW).reshape(-1, *key.shape[1:])[:count]
+    pairs = _hash_as_one(key, counter)
+    return jax.lax.bitcast_convert_type(jnp.concatenate([pairs.real, pairs.imag[: count // 2]]), jnp.uint32)
 
 
 def unit_interval(word: UInt32[Array, "..."], dtype: Any) -> Float[Array, "..."]:
@@ -128,22 +137,23 @@ def _log_gamma(key: UInt32[Array, "2 *lanes"], shape: Float[Array, "n *lanes"]) 
     small = shape < 1
     d = jnp.where(small, shape + 1, shape) - 1 / 3
     c = jax.lax.rsqrt(9 * d)
-    uniforms = one_kernel(lambda key, count: _uniforms(key, 2 * len(shape), shape.dtype, count))
 
-    def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        count, log_cube, slack = carry
-        u = uniforms(key, count).reshape(2, *shape.shape)
-        x = _normal_quantile(u[0])
+    @one_kernel
+    def attempt(key: Array, c: Array, d: Array, count: Array, log_cube: Array, slack: Array) -> tuple[Array, ...]:
+        u = jax.lax.optimization_barrier(_uniforms(key, 3 * len(d), d.dtype, count)).reshape(3, *d.shape)
+        x = jnp.sqrt(-2 * elementary.log(u[0])) * elementary.sine(math.pi * (u[1] - 0.5))  # Box and Muller's
         step = c * x
-        candidate = 3 * jnp.log1p(step)
+        candidate = 3 * elementary.log1p(step)
         # Written with the cube expanded, since d (1 − v) loses all its digits for large shapes.
-        new_slack = jnp.log(u[1]) - x * x / 2 - d * (candidate - step * (3 + step * (3 + step)))
+        new_slack = elementary.log(u[2]) - x * x / 2 - d * (candidate - step * (3 + step * (3 + step)))
         return count + 1, jnp.where(slack < 0, log_cube, candidate), jnp.where(slack < 0, slack, new_slack)
 
     start = (_ATTEMPT, jnp.full_like(d, jnp.nan), jnp.where(jnp.isfinite(shape) & (shape > 0), 1, -1).astype(d.dtype))
-    _, log_cube, slack = jax.lax.while_loop(lambda carry: ~jnp.all(carry[2] < 0), attempt, start)
+    _, log_cube, slack = jax.lax.while_loop(
+        lambda carry: ~jnp.all(carry[2] < 0), lambda carry: attempt(key, c, d, *carry), start
+    )
     # Given acceptance, exp(slack) is uniform and independent of the draw, which is what small shapes need.
-    return jnp.log(d) + log_cube + jnp.where(small, slack / shape, 0)
+    return elementary.log(d) + log_cube + jnp.where(small, slack / shape, 0)
 
 
 def student(key: Key, df: Float[Array, ""], size: int) -> Float[Array, "size"]:
