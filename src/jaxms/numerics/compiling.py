@@ -12,7 +12,7 @@ from jaxms.numerics.lanes import single_kernels
 
 # Tiles are what runs in parallel. XLA's own splitting of operations would only compete, and cannot enter `one_kernel`.
 _OWN_KERNELS = ("xla_disable_hlo_passes", "cpu-parallel-task-assigner")
-_FASTER = ("xla_cpu_use_fusion_emitters", False)
+_FASTER = (("xla_cpu_use_fusion_emitters", False), ("xla_cpu_prefer_vector_width", 512))
 _UNTESTED = (0, 13)  # a fault in `one_kernel` would abort the process, so it cannot be probed for like an option
 _UNOPTIMIZED = ("xla_backend_optimization_level", 0)
 
@@ -33,7 +33,7 @@ def _accepted(option: tuple[str, Any]) -> bool:
 def compiled(function: Callable[..., Any], *, once: bool = False) -> Any:
     """With `once`, the function does so little work that compiling it quickly matters more than running it quickly."""
     own_kernels = jax.version.__version_info__ < _UNTESTED and _accepted(_OWN_KERNELS)
-    options = dict(filter(_accepted, (_FASTER, *(_OWN_KERNELS,) * own_kernels, *(_UNOPTIMIZED,) * once)))
+    options = dict(filter(_accepted, (*_FASTER, *(_OWN_KERNELS,) * own_kernels, *(_UNOPTIMIZED,) * once)))
 
     @functools.wraps(function)
     def traced(*args: Any) -> Any:
