@@ -162,8 +162,8 @@ def _path_chain(shared, key):
 
     def step(state, key):
         first, second = random.split(key)
-        state = paths.redraw(first, target, state)[0]
-        return (state if target.exact_filter else paths.redraw_dates(second, target, state)[0]), None
+        state = paths.redraw(target, first, state)[0]
+        return (state if target.exact_filter else paths.redraw_dates(target, second, state)[0]), None
 
     return jax.lax.scan(step, State(params, np.zeros(target.dates, np.int8)), random.split(key, 25))[0].path
 

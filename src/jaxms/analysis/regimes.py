@@ -15,7 +15,7 @@ from jaxms.analysis.draws import batch_size, batches, mean_and_sd, over_draws, s
 from jaxms.engine.results import Run
 from jaxms.errors import ApproximationWarning, InputError, one_of
 from jaxms.hmm.long_run import log_product, log_stationary
-from jaxms.hmm.recursions import log_filter, log_smoother, regime_shares
+from jaxms.hmm.recursions import log_filter, log_smoother, predicted_shares, regime_shares
 from jaxms.inputs import dates
 from jaxms.inputs.observations import as_numbers, as_table
 from jaxms.models.binding import Problem
@@ -48,12 +48,10 @@ def probabilities_given(target: Target, params: Params) -> dict[str, Float[Array
     moves = target.law.moves(params)
     log_filtered = log_filter(target.log_densities(params, moves, target.memory), moves)[0]
     filtered = regime_shares(log_filtered, target.regimes)
-    matrices = jnp.exp(moves.by_date())
-    later = jnp.sum(filtered[:-1, :, None] * (matrices if len(matrices) == 1 else matrices[1:]), axis=1)
     return {
         "smoothed": regime_shares(log_smoother(log_filtered, moves), target.regimes),
         "filtered": filtered,
-        "predicted": jnp.concatenate([jnp.exp(moves.log_initial)[None], later]),
+        "predicted": predicted_shares(filtered, moves),
     }
 
 
@@ -93,9 +91,13 @@ def long_run(run: Run, draws: int = 20_000) -> xr.Dataset:
     )
 
 
-def compare_seasons(run: Run, first: str, second: str) -> pd.DataFrame:
-    if "season" not in run.problem.target.variables["transition"].dims:
+def require_seasons(problem: Problem) -> None:
+    if "season" not in problem.target.variables["transition"].dims:
         raise InputError("This fit has one transition matrix for all seasons: use transitions=jaxms.Periodic(...).")
+
+
+def compare_seasons(run: Run, first: str, second: str) -> pd.DataFrame:
+    require_seasons(run.problem)
     names = list(run.problem.coords["season"])
     a, b = (run.draws["transition"][:, :, names.index(one_of("season", str(name), names))] for name in (first, second))
     return pd.DataFrame(np.mean(a > b, axis=(0, 1))).rename_axis(index="from_regime", columns="to_regime")

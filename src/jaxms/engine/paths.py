@@ -58,7 +58,7 @@ def first_path(key: Key, target: Target, params: Params) -> Int[Array, "N"]:
     return jnp.where(possible & ~target.path_allowed(path), in_turn, path)
 
 
-def redraw(key: Key, target: Target, state: State) -> tuple[State, Float[Array, ""] | float]:
+def redraw(target: Target, key: Key, state: State) -> tuple[State, Float[Array, ""] | float]:
     """The whole path, by forward filtering and backward sampling."""
     first, second = random.split(key) if target.corrected else (key, key)
     path, log_densities = propose_path(first, target, state.params)
@@ -68,7 +68,7 @@ def redraw(key: Key, target: Target, state: State) -> tuple[State, Float[Array, 
     return _correct(second, state._replace(path=path), state, *excess)
 
 
-def jump(key: Key, target: Target, state: State, jumps: Jumps) -> tuple[State, Float[Array, ""]]:
+def jump(target: Target, jumps: Jumps, key: Key, state: State) -> tuple[State, Float[Array, ""]]:
     """An independence Metropolis step on all the parameters with the regimes summed out, and then the whole path.
 
     Given a path, the parameters are pinned down far more tightly than they are by the data, which is why plain Gibbs
@@ -100,7 +100,7 @@ def jump(key: Key, target: Target, state: State, jumps: Jumps) -> tuple[State, F
     return state, moved * accepted
 
 
-def redraw_dates(key: Key, target: Target, state: State) -> tuple[State, float]:
+def redraw_dates(target: Target, key: Key, state: State) -> tuple[State, float]:
     """Each date in turn, which is exact whatever the equation's memory."""
     params, context, memory = state.params, target.path_context(state.params), target.equation.layout.memory
     path = target.completed(params).local_pass(key, params, state.path, context)

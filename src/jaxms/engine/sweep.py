@@ -25,47 +25,44 @@ class Info(NamedTuple):
 
 
 def blocks(target: Target, jumps: Jumps | None = None) -> tuple[Block, ...]:
-    """Each is called with the target as its owner."""
+    tails, gaps = target.tails, target.gaps
     if jumps is None:
-        listed = [Block("regimes", paths.redraw)]
+        listed = [Block("regimes", functools.partial(paths.redraw, target))]
     else:
-        listed = [Block("jump", functools.partial(paths.jump, jumps=jumps))]
+        listed = [Block("jump", functools.partial(paths.jump, target, jumps))]
     if not target.exact_filter:
-        listed.append(Block("single dates", paths.redraw_dates))
-    if target.tails is not None:  # the path was drawn with the precisions summed out, so they come next
-        listed.append(
-            Block("df", lambda key, self, state: (self.tails.update(key, self.completed(state.params), state), 1.0))
-        )
-    missing = Block("missing", lambda key, self, state: (self.gaps.update(key, self.equation, state), 1.0))
-    if target.gaps is not None and not target.gaps.ignorable:
-        listed.append(missing)
-    if target.regimes > 1:
-        listed.append(Block("transition", lambda key, self, state: self.law.update(key, state)))
+        listed.append(Block("single dates", functools.partial(paths.redraw_dates, target)))
+    if tails is not None:  # the path was drawn with the precisions summed out, so they come next
+        listed.append(Block("df", lambda key, state: (tails.update(key, target.completed(state.params), state), 1.0)))
+    later = [Block("transition", target.law.update)] if target.regimes > 1 else []
     # Blocks that can relabel the path go last, so that those before them share its sufficient statistics.
     own = sorted(target.equation.blocks(), key=lambda block: _touches_order(target, block))
-    listed += [block._replace(step=functools.partial(_family_step, block)) for block in own]
-    if target.gaps is not None and target.gaps.ignorable:  # the other blocks sum these out
-        listed.append(missing)
-    return tuple(listed)
+    later += [block._replace(step=functools.partial(_family_step, target, block.name)) for block in own]
+    if gaps is None:
+        return (*listed, *later)
+    missing = Block("missing", lambda key, state: (gaps.update(key, target.equation, state), 1.0))
+    # The other blocks sum ignorable gaps out, so those are drawn after them all.
+    return (*listed, *later, missing) if gaps.ignorable else (*listed, missing, *later)
 
 
 def _touches_order(target: Target, block: Block) -> bool:
     return any(term.name in block.updates for term in target.ordering.terms)
 
 
-def _family_step(block: Block, key: Key, target: Target, state: State) -> tuple[State, Array]:
+def _family_step(target: Target, name: str, key: Key, state: State) -> tuple[State, Array]:
     """Runs one of the equation's blocks and restores the order of the regimes.
 
     If the priors of the equation treat the regimes alike, relabelling changes only the prior of the transitions, so
     a disordered draw is relabelled and accepted by that ratio. Otherwise it is rejected.
     """
     equation = target.completed(state.params)
+    block = next(block for block in equation.blocks() if block.name == name)
     if state.summary is None:
         state = state._replace(summary=equation.summarize(state))
     if not _touches_order(target, block):
-        return block.step(key, equation, state)
+        return block.step(key, state)
     first, second = random.split(key)
-    drawn, accepted = block.step(first, equation, state)
+    drawn, accepted = block.step(first, state)
     sound = _finite(drawn.params, state.params)
     if target.ordering.relabels:
         ranks = target.ordering.ranks(target.equation.units, drawn.params)
@@ -97,7 +94,7 @@ def start(key: Key, target: Target, params: Params | None = None) -> State:
 def sweep(key: Key, target: Target, state: State, jumps: Jumps | None = None) -> tuple[State, Info]:
     listed, info = blocks(target, jumps), Info({}, {})
     for block, block_key in zip(listed, random.split(key, len(listed)), strict=True):
-        drawn, accepted = block.step(block_key, target, state)
+        drawn, accepted = block.step(block_key, state)
         sound = _finite(drawn.params, state.params)
         state = drawn._replace(params=select(sound, drawn.params, state.params))
         info.failed[block.name] = ~sound | jnp.isnan(accepted)

@@ -101,9 +101,7 @@ def _filter(*inputs: Array) -> Filtered:
     moves = _moves(*inputs)
     log_filtered, increments = recursions.log_filter(inputs[0], moves)
     filtered = recursions.regime_shares(log_filtered, len(moves.log_initial))
-    matrices = jnp.exp(moves.log_matrices if len(moves.log_matrices) == 1 else moves.log_matrices[1:])
-    later = jnp.sum(filtered[:-1, :, None] * matrices, axis=1)
-    return Filtered(jnp.sum(increments), filtered, jnp.concatenate([jnp.exp(moves.log_initial)[None], later]))
+    return Filtered(jnp.sum(increments), filtered, recursions.predicted_shares(filtered, moves))
 
 
 @jax.jit

@@ -167,6 +167,13 @@ def regime_shares(log_states: Float[Array, "*batch S"], regimes: int) -> Float[A
     return jnp.exp(log_states).reshape(*log_states.shape[:-1], regimes, -1).sum(axis=-1)
 
 
+def predicted_shares(filtered: Float[Array, "T K"], moves: Moves) -> Float[Array, "T K"]:
+    """Probabilities of each date's regime given the data before it."""
+    matrices = jnp.exp(moves.by_date())
+    later = jnp.sum(filtered[:-1, :, None] * (matrices if len(matrices) == 1 else matrices[1:]), axis=1)
+    return jnp.concatenate([jnp.exp(moves.log_initial)[None], later])
+
+
 def most_likely_path(log_densities: Float[Array, "T S"], moves: Moves) -> Int[Array, "T"]:
     matrices = moves.by_date()
     joint, marginal = forward(MAX, log_densities, matrices, first_states(moves.log_initial, log_densities.shape[1]))

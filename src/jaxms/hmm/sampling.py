@@ -47,7 +47,7 @@ def _in_logs(
 
 
 def _limits(dtype: jnp.dtype) -> tuple[float, float]:
-    """With no move less likely than e^−first, a density ratio beyond e^±second settles its date, and nothing overflows."""
+    """With no move rarer than e^−first, a density ratio past e^±second settles its date, and nothing overflows."""
     room, digits = math.log(jnp.finfo(dtype).max) - 1, -math.log(jnp.finfo(dtype).eps)
     rare = (room - digits) / 4
     return rare, 2 * rare + digits

@@ -168,9 +168,9 @@ class Model(Spec, abc.ABC):
 
     def resolved(self, data: Observations) -> "Model":
         """With every default that depends on the data spelled out."""
-        needed = self.variables(data).keys() - self.priors.keys()
+        needed = [name for name in self.variables(data) if name not in self.priors]
         defaults = self.default_priors(data) if needed else {}
-        priors = {**{name: defaults[name] for name in self.variables(data) if name in needed}, **self.priors}
+        priors = {**{name: defaults[name] for name in needed}, **self.priors}
         return self.replace(priors=priors, transitions=self.transitions.resolved(self.regimes, data))
 
     def check_data(self, data: Observations) -> None:

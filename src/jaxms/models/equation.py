@@ -67,7 +67,7 @@ class Equation(Pytree, abc.ABC):
 
     @abc.abstractmethod
     def blocks(self) -> tuple[Block, ...]:
-        """The Gibbs blocks of the family's variables. Each is called with the equation as its owner."""
+        """The Gibbs blocks of the family's variables."""
 
     @abc.abstractmethod
     def log_prior(self, params: Params) -> Float[Array, ""]:

@@ -191,9 +191,9 @@ class HamiltonEquation(Equation):
 
     def blocks(self) -> tuple[Block, ...]:
         return (
-            *ar_blocks(self.ar),
-            Block("variance", lambda key, self, state: self.draw_variance(key, state), ("variance",)),
-            Block("mean", lambda key, self, state: self.draw_levels(key, state), self.levels.names),
+            *ar_blocks(self.ar, self.ar_conditional, self.ar_tilt),
+            Block("variance", self.draw_variance, ("variance",)),
+            Block("mean", self.draw_levels, self.levels.names),
         )
 
     @property

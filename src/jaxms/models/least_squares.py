@@ -1,5 +1,6 @@
 """A fit with no regimes, on the host. It scales the default priors, centres the starts and exposes degenerate data."""
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -49,7 +50,8 @@ class LeastSquares(NamedTuple):
         return cls(y_center, y_scale, x_center, x_scale, solution[:-1].T, y - design @ solution)
 
     @classmethod
-    def on(cls, data: Observations, lags: Sequence[int]) -> "LeastSquares":
+    @functools.lru_cache(4)  # the checks, the priors and the equation each ask in turn
+    def on(cls, data: Observations, lags: tuple[int, ...]) -> "LeastSquares":
         return cls.of(data.y[: data.sample_length], data.exog[: data.sample_length], lags)
 
     @property

@@ -1,8 +1,9 @@
 """Equations y_t = B z_t + root e_t, with z_t = (1, lags of y, covariates), and B and root by season and regime."""
 
 import abc
+import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +18,7 @@ from jaxms.numerics.lanes import laid_out_by_chain
 from jaxms.numerics.reductions import pick
 from jaxms.numerics.supports import Real
 from jaxms.numerics.trees import Array, Key, Params, static
+from jaxms.parameters.coefficients import Coefficients
 from jaxms.parameters.ordering import parse_term
 from jaxms.parameters.variables import State
 
@@ -38,10 +40,15 @@ class LinearEquation(Equation):
     season: Int[Array, "N"] | None
     reference: Float[Array, "n d"]  # least squares, so that sums of squares are built from small numbers
     residual_variance: Float[Array, "n"]
+    coefficients: Coefficients
 
     @abc.abstractmethod
+    def arranged(self, xp: Any, values: Params, absent: float) -> Float[Array, "#V #K n d"]:
+        """The coefficients' values, or their positions, laid out as B. `absent` fills a term that the model lacks."""
+
     def matrices(self, params: Params) -> Float[Array, "#V #K n d"]:
         """B."""
+        return self.arranged(jnp, params, 0.0)
 
     @abc.abstractmethod
     def roots(self, params: Params) -> Float[Array, "#V #K n n"]: ...
@@ -128,6 +135,21 @@ class LinearEquation(Equation):
         precision = outer[..., :, None, :, None] * inner[..., None, :, None, :]
         size = shift.shape[-2] * shift.shape[-1]
         return precision.reshape(-1, size, size), shift.reshape(-1, size)
+
+    def each_cell(self, positions: Int[np.ndarray, "#V #K ..."]) -> Int[np.ndarray, "cells size"]:
+        cells = (self.seasons, self.regimes)
+        return np.broadcast_to(positions, (*cells, *positions.shape[2:])).reshape(math.prod(cells), -1)
+
+    def draw_coefficients(self, key: Key, state: State) -> tuple[State, float]:
+        index = self.each_cell(self.arranged(np, self.coefficients.positions, -1))
+        conditional = self.coefficients.posterior(index, *self.quadratic(state.params, state.summary))
+        return state.having(**self.coefficients.draw(key, *conditional, state.params)), 1.0
+
+
+def side_by_side(xp: Any, parts: Sequence[Array]) -> Array:
+    """Joins arrays along their last axis, and broadcasts the others."""
+    shape = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
+    return xp.concatenate([xp.broadcast_to(part, (*shape, part.shape[-1])) for part in parts], axis=-1)
 
 
 def dispersed(

@@ -16,7 +16,7 @@ from jaxms.inputs.seasons import Calendar, Seasons
 from jaxms.models.base import Binding, Model, as_lags, as_terms, lag_list
 from jaxms.models.equation import Layout
 from jaxms.models.least_squares import WIDTH, LeastSquares, check_columns
-from jaxms.models.linear import LinearEquation, dispersed, members, tied
+from jaxms.models.linear import LinearEquation, dispersed, members, side_by_side, tied
 from jaxms.models.variances import Variances
 from jaxms.numerics import random
 from jaxms.numerics.supports import Above, Real
@@ -29,26 +29,14 @@ _TERMS = ("intercept", "ar", "beta")
 
 
 class RegressionEquation(LinearEquation):
-    coefficients: Coefficients
     variances: Variances
 
-    def _side_by_side(self, xp: Any, values: Params, absent: Any) -> Array:
-        parts = [values["intercept"][..., None] if "intercept" in values else xp.full((1, 1, 1), absent)]
-        parts += [values[name] for name in _TERMS[1:] if name in values]
-        cells = np.broadcast_shapes(*(part.shape[:2] for part in parts))
-        return xp.concatenate([xp.broadcast_to(part, (*cells, part.shape[2])) for part in parts], axis=2)
-
-    def matrices(self, params: Params) -> Float[Array, "#V #K 1 d"]:
-        return self._side_by_side(jnp, params, 0.0)[:, :, None]
+    def arranged(self, xp: Any, values: Params, absent: float) -> Float[Array, "#V #K 1 d"]:
+        level = values["intercept"][..., None] if "intercept" in values else xp.full((1, 1, 1), absent)
+        return side_by_side(xp, [level, *(values[name] for name in _TERMS[1:] if name in values)])[:, :, None]
 
     def roots(self, params: Params) -> Float[Array, "#V #K 1 1"]:
         return jnp.sqrt(params["variance"])[..., None, None]
-
-    def draw_coefficients(self, key: Key, state: State) -> tuple[State, float]:
-        index = self._side_by_side(np, self.coefficients.positions, -1)
-        index = np.broadcast_to(index, (self.seasons, self.regimes, index.shape[2])).reshape(-1, index.shape[2])
-        conditional = self.coefficients.posterior(index, *self.quadratic(state.params, state.summary))
-        return state.having(**self.coefficients.draw(key, *conditional, state.params)), 1.0
 
     def draw_variance(self, key: Key, state: State) -> tuple[State, Float[Array, ""] | float]:
         moments = state.summary
@@ -57,10 +45,8 @@ class RegressionEquation(LinearEquation):
         return state.having(variance=variance), accepted
 
     def blocks(self) -> tuple[Block, ...]:
-        variance = Block("variance", lambda key, self, state: self.draw_variance(key, state), ("variance",))
-        coefficients = Block(
-            "coefficients", lambda key, self, state: self.draw_coefficients(key, state), self.coefficients.names
-        )
+        variance = Block("variance", self.draw_variance, ("variance",))
+        coefficients = Block("coefficients", self.draw_coefficients, self.coefficients.names)
         return (coefficients, variance) if self.coefficients.size else (variance,)
 
     def log_prior(self, params: Params) -> Float[Array, ""]:

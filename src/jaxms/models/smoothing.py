@@ -129,9 +129,9 @@ class SmoothingEquation(Equation):
 
     def blocks(self) -> tuple[Block, ...]:
         return (
-            Block("alpha", lambda key, self, state: self.draw_alpha(key, state), ("alpha",)),
-            Block("variance", lambda key, self, state: self.draw_variance(key, state), ("variance",)),
-            Block("growth", lambda key, self, state: self.draw_growth(key, state), self.coefficients.names),
+            Block("alpha", self.draw_alpha, ("alpha",)),
+            Block("variance", self.draw_variance, ("variance",)),
+            Block("growth", self.draw_growth, self.coefficients.names),
         )
 
     def admissible(self, params: Params) -> Bool[Array, ""]:

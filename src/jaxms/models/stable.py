@@ -1,7 +1,6 @@
 """The Gibbs blocks of autoregressive coefficients whose normal prior is cut to the stable region."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,11 +15,15 @@ from jaxms.parameters.coefficients import Coefficients
 from jaxms.parameters.variables import Block, State
 
 
-def ar_blocks(ar: Coefficients) -> tuple[Block, ...]:
+def ar_blocks(
+    ar: Coefficients,
+    conditional: Callable[[State], tuple[Float[Array, "D D"], Float[Array, "D"]]],
+    log_tilt: Callable[[State, Array, Array], Array],
+) -> tuple[Block, ...]:
     """One block for the coefficients that switch and one for the common ones, where there are such.
 
-    The owner provides `ar`, `ar_conditional(state)`, the precision and shift without the cut, and
-    `ar_tilt(state, coefficients, regime)`, the log of all that multiplies that Gaussian for one regime.
+    `conditional(state)` is their precision and shift without the cut, and `log_tilt(state, coefficients, regime)` the
+    log of all that multiplies that Gaussian for one regime.
     """
     if not ar.size:
         return ()
@@ -28,11 +31,7 @@ def ar_blocks(ar: Coefficients) -> tuple[Block, ...]:
     shared = (index == index[0]).all(axis=0)
 
     def block(name: str, groups: Int[np.ndarray, "G d"], updates: tuple[str, ...]) -> Block:
-        def step(key: Key, owner: Any, state: State) -> tuple[State, Array]:
-            precision, shift = owner.ar_conditional(state)
-            return _update(key, owner.ar, groups, precision, shift, owner.ar_tilt, state)
-
-        return Block(name, step, updates)
+        return Block(name, lambda key, state: _update(key, ar, groups, *conditional(state), log_tilt, state), updates)
 
     common = [block("ar" if shared.all() else "common ar", index[:1, shared], ())] if shared.any() else []
     return (*common, *([] if shared.all() else [block("ar", index[:, ~shared], ("ar",))]))

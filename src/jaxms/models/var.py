@@ -17,7 +17,7 @@ from jaxms.models.base import Binding, Model, as_lags, initial_treatment, lag_li
 from jaxms.models.covariances import Covariances
 from jaxms.models.equation import Layout, by_regime
 from jaxms.models.least_squares import WIDTH, LeastSquares, check_columns
-from jaxms.models.linear import LinearEquation, dispersed
+from jaxms.models.linear import LinearEquation, dispersed, side_by_side
 from jaxms.models.stable import ar_blocks, refuse_gaps, shrunk_until
 from jaxms.numerics import lapack, linalg, random, steps
 from jaxms.numerics.supports import Covariance, Real
@@ -32,34 +32,19 @@ def _wide(ar: Float[Array, "... L n n"]) -> Float[Array, "... n L*n"]:
     return ar.swapaxes(-3, -2).reshape(*ar.shape[:-3], ar.shape[-1], -1)
 
 
-def _side_by_side(xp: Any, level: Float[Array, "#K n"], values: Params) -> Float[Array, "#K n d"]:
-    parts = [
-        level[..., None],
-        *([_wide(values["ar"])] if "ar" in values else []),
-        *([values["beta"]] if "beta" in values else []),
-    ]
-    regimes = max(len(part) for part in parts)
-    return xp.concatenate([xp.broadcast_to(part, (regimes, *part.shape[1:])) for part in parts], axis=2)
+def _with_slopes(xp: Any, level: Float[Array, "#K n"], values: Params) -> Float[Array, "1 #K n d"]:
+    slopes = [_wide(values[name]) if name == "ar" else values[name] for name in ("ar", "beta") if name in values]
+    return side_by_side(xp, [level[..., None], *slopes])[None]
 
 
 class InterceptEquation(LinearEquation):
-    coefficients: Coefficients
     covariances: Covariances
 
-    def matrices(self, params: Params) -> Float[Array, "1 #K n d"]:
-        return _side_by_side(jnp, params["intercept"], params)[None]
+    def arranged(self, xp: Any, values: Params, absent: float) -> Float[Array, "1 #K n d"]:
+        return _with_slopes(xp, values["intercept"], values)
 
     def roots(self, params: Params) -> Float[Array, "1 #K n n"]:
         return linalg.cholesky(params["covariance"])[None]
-
-    def _each_regime(self, index: np.ndarray) -> Int[np.ndarray, "K size"]:
-        return np.broadcast_to(index, (self.regimes, *index.shape[1:])).reshape(self.regimes, -1)
-
-    def draw_coefficients(self, key: Key, state: State) -> tuple[State, float]:
-        positions = self.coefficients.positions
-        index = self._each_regime(_side_by_side(np, positions["intercept"], positions))
-        conditional = self.coefficients.posterior(index, *self.quadratic(state.params, state.summary))
-        return state.having(**self.coefficients.draw(key, *conditional, state.params)), 1.0
 
     def draw_covariance(self, key: Key, state: State) -> tuple[State, Float[Array, ""] | float]:
         moments = state.summary
@@ -69,12 +54,8 @@ class InterceptEquation(LinearEquation):
 
     def blocks(self) -> tuple[Block, ...]:
         return (
-            Block(
-                self.coefficients.names[0],
-                lambda key, self, state: self.draw_coefficients(key, state),
-                self.coefficients.names,
-            ),
-            Block("covariance", lambda key, self, state: self.draw_covariance(key, state), ("covariance",)),
+            Block(self.coefficients.names[0], self.draw_coefficients, self.coefficients.names),
+            Block("covariance", self.draw_covariance, ("covariance",)),
         )
 
     def log_prior(self, params: Params) -> Float[Array, ""]:
@@ -116,7 +97,7 @@ class MeanEquation(InterceptEquation):
         return jnp.eye(len(self.reference)) - (params["ar"].sum(axis=1) if self.lags else jnp.zeros((1, 1, 1)))
 
     def matrices(self, params: Params) -> Float[Array, "1 #K n d"]:
-        return _side_by_side(jnp, linalg.apply(self._gain(params), params["mean"]), params)[None]
+        return _with_slopes(jnp, linalg.apply(self._gain(params), params["mean"]), params)
 
     def _companion(self, ar: Float[Array, "L n n"]) -> Float[Array, "q*n q*n"]:
         n, order = ar.shape[-1], self.lags[-1]
@@ -166,7 +147,7 @@ class MeanEquation(InterceptEquation):
     def draw_coefficients(self, key: Key, state: State) -> tuple[State, float]:
         """The means. The opening is normal in them, so it joins the conditional and needs no Metropolis step."""
         params, (n, d) = state.params, self.reference.shape
-        base = _side_by_side(jnp, jnp.zeros((1, n)), params)
+        base = _with_slopes(jnp, jnp.zeros((1, n)), params)
         precisions, shifts = self.quadratic(params, state.summary, base, self._gain(params), jnp.eye(1, d))
         if self.layout.opening:
             order, own = self.layout.given, (jnp.arange(self.regimes) == state.path[0])[:, None]
@@ -174,16 +155,15 @@ class MeanEquation(InterceptEquation):
             whitened = linalg.solve_lower(self._opening_root(params, state.path[0]), stacked)
             cross = whitened[:-1] @ whitened.T
             precisions, shifts = precisions + own[..., None] * cross[:, :-1], shifts + own * cross[:, -1]
-        conditional = self.coefficients.posterior(
-            self._each_regime(self.coefficients.positions["mean"]), precisions, shifts
-        )
+        index = self.each_cell(self.coefficients.positions["mean"][None])
+        conditional = self.coefficients.posterior(index, precisions, shifts)
         return state.having(**self.coefficients.draw(key, *conditional, params)), 1.0
 
     def ar_conditional(self, state: State) -> tuple[Array, Array]:
         mean, d = state.params["mean"], self.reference.shape[1]
         right = jnp.eye(d)[1:] - jnp.tile(mean, len(self.lags))[..., None] * jnp.eye(d)[0]
         terms = self.quadratic(state.params, state.summary, mean[..., None] * jnp.eye(d)[0], None, right)
-        return self.ar.posterior(self._each_regime(_wide(self.ar.positions["ar"])), *terms)
+        return self.ar.posterior(self.each_cell(_wide(self.ar.positions["ar"])[None]), *terms)
 
     def ar_tilt(self, state: State, ar: Float[Array, "L n n"], regime: Int[Array, ""]) -> Float[Array, ""]:
         tilt = jnp.zeros(())
@@ -206,7 +186,7 @@ class MeanEquation(InterceptEquation):
         return state.having(covariance=covariance), accepted
 
     def blocks(self) -> tuple[Block, ...]:
-        return (*ar_blocks(self.ar), *super().blocks())
+        return (*ar_blocks(self.ar, self.ar_conditional, self.ar_tilt), *super().blocks())
 
     def log_prior(self, params: Params) -> Float[Array, ""]:
         return super().log_prior(params) + self.ar.log_prior(params)

@@ -71,14 +71,14 @@ class State(NamedTuple):
 
 
 class Block(NamedTuple):
-    """`step(key, owner, state)` gives the next state, and the share of proposals accepted or NaN for a failure.
+    """`step(key, state)` gives the next state, and the share of proposals accepted or NaN for a failure.
 
     A block that `updates` a variable which orders the regimes either keeps the order itself, or is reversible
     without it, so that the sweep can restore the order by one Metropolis step.
     """
 
     name: str
-    step: Callable[[Key, Any, State], tuple[State, Float[Array, ""] | float]]
+    step: Callable[[Key, State], tuple[State, Float[Array, ""] | float]]
     updates: tuple[str, ...] = ()
 
 

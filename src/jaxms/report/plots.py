@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from jaxms.analysis import tables
 from jaxms.analysis.forecast import Forecast
 from jaxms.analysis.prior import prior_params
+from jaxms.analysis.regimes import require_seasons
 from jaxms.errors import InputError, suggestion
 from jaxms.report import chain_plots, regime_plots, series_plots
 
@@ -86,8 +87,7 @@ class Plots:
 
     def seasons(self) -> Figure:
         """The chance of each move in each season."""
-        if "season" not in self._fit.posterior["transition"].dims:
-            raise InputError("This fit has one transition matrix for all seasons: use transitions=jaxms.Periodic(...).")
+        require_seasons(self._fit._run.problem)
         return regime_plots.seasons(self._fit.posterior["transition"])
 
     def impulse_responses(self, horizon: int = 12) -> Figure:
