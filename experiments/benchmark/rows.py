@@ -15,6 +15,7 @@ import numpy as np
 import jaxms
 from experiments import cases
 from jaxms.engine.executors import cores
+from jaxms.numerics.compiling import compiled
 
 VOLATILITY = jaxms.SwitchingRegression(lags=1, switching="variance")
 TRUTH = {"intercept": 0.1, "ar": [0.8], "variance": [0.1, 1.5], "transition": [[0.96, 0.04], [0.1, 0.9]]}
@@ -78,7 +79,7 @@ def sims(folder):
         "compilation s": first - warm,
         "sweeps/s": 256 * 2000 / warm,
         "ESS/s": rate,
-        "times NUTS": rate / _against_nuts(case, "sims", 1500),
+        "times NUTS": rate / _against_nuts(case, "sims", 10_000),
     }
     fit = case.sample(chains=256)
     after = {
@@ -122,19 +123,28 @@ def paths(folder):
     with warnings.catch_warnings(action="ignore"):
         from dynamax.hidden_markov_model import hmm_posterior_sample
 
+    def by_dynamax(key, densities, matrix, first):
+        return hmm_posterior_sample(key, first, matrix, densities)[1]
+
     rng, out = np.random.default_rng(0), {}
     for regimes in (2, 4, 8):
         matrices = rng.dirichlet(np.ones(regimes), (256, regimes)) / 5 + 0.8 * np.eye(regimes)
-        inputs = jax.device_put(
-            (jax.random.split(jax.random.key(0), 256), rng.normal(size=(256, 600, regimes)), matrices, matrices[:, 0])
+        keys, arrays = (
+            jax.random.split(jax.random.key(0), 256),
+            (rng.normal(size=(256, 600, regimes)), matrices, matrices[:, 0]),
         )
-        ours = jax.jit(jax.vmap(jaxms.hmm.sample_path))
-        theirs = jax.jit(
-            jax.vmap(lambda key, densities, matrix, first: hmm_posterior_sample(key, first, matrix, densities)[1])
-        )
-        calls = [lambda f=f, inputs=inputs: f(*inputs).block_until_ready() for f in (ours, theirs)]
+        first = jax.device_put((keys, *arrays))
+        last = jax.device_put((keys, *(np.moveaxis(array, 0, -1).copy() for array in arrays)))
+        calls = []
+        for draw in (jaxms.hmm.sample_path, by_dynamax):  # in a user's jit, and as the sampler compiles and stores them
+            calls += [
+                lambda f=jax.jit(jax.vmap(draw)), inputs=first: f(*inputs).block_until_ready(),  # noqa: B008
+                lambda f=compiled(jax.vmap(draw, -1, -1)), inputs=last: f(*inputs).block_until_ready(),  # noqa: B008
+            ]
         in_turns(calls, 1)
-        out[f"{regimes} regimes: times dynamax"] = np.divide(*in_turns(calls, 15)[::-1])
+        plain, tuned, theirs, theirs_tuned = in_turns(calls, 15)
+        out[f"{regimes} regimes, in a user's jit: times dynamax"] = theirs / plain
+        out[f"{regimes} regimes, as in the sampler: times dynamax at its best"] = min(theirs, theirs_tuned) / tuned
     return out
 
 
@@ -153,15 +163,21 @@ def batch(folder):
     options = {"draws": 800, "warmup": 200}
     first = timed(jaxms.sample_many, VOLATILITY, series, **options)[1]
     out = {"first call s": first, "peak GB keeping draws": peak_gb()}
-    fits, warm = timed(jaxms.sample_many, VOLATILITY, series, **options, keep="summaries")
     jaxms.sample(VOLATILITY, series[0], chains=256, draws=10)
-    single = timed(jaxms.sample, VOLATILITY, series[0], chains=1024, **options)[1]
+    many, single = in_turns(
+        [
+            lambda: jaxms.sample_many(VOLATILITY, series, **options),
+            lambda: jaxms.sample(VOLATILITY, series[0], chains=4096, **options),
+        ]
+    )
+    fits, warm = timed(jaxms.sample_many, VOLATILITY, series, **options, keep="summaries")
     ess = fits.summary()["ess_bulk"].groupby(level="series").min()
     _fit_by_statsmodels(series[0].to_numpy())
     theirs = timed(lambda: [_fit_by_statsmodels(y.to_numpy()) for y in series[:50]])[1] * 20
     return out | {
-        "warm s": warm,
-        "cost per chain over a single series'": warm / 4000 / (single / 1024),
+        "warm s": many,
+        "cost per chain over a single series'": many / 4000 / (single / 4096),
+        "warm s with summaries": warm,
         "share of series with ESS of 400": np.mean(ess >= 400),
         "times statsmodels in a loop": theirs / warm,
         "times statsmodels if it used all cores": theirs / cores() / warm,
@@ -172,7 +188,7 @@ def batch_scaling(folder):
     warnings.simplefilter("ignore", jaxms.ConvergenceWarning)
     series, out = jaxms.simulate(VOLATILITY, TRUTH, 300, 2560), {}
     options = {"draws": 800, "warmup": 200, "keep": "summaries"}
-    jaxms.sample_many(VOLATILITY, series[:64], **options)
+    jaxms.sample_many(VOLATILITY, series[:256], **options)
     small, memory = timed(jaxms.sample_many, VOLATILITY, series[:256], **options)[1], peak_gb()
     out["time at ten times the series"] = timed(jaxms.sample_many, VOLATILITY, series[:], **options)[1] / small
     return out | {"peak GB at 256 series": memory, "peak GB at 2,560 series": peak_gb()}

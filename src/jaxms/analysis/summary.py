@@ -9,6 +9,7 @@ from jaxms.engine.executors import thread_pool
 from jaxms.engine.results import Run
 
 DIAGNOSTICS = ("mcse_mean", "ess_bulk", "ess_tail", "r_hat")
+_AT_ONCE = 16  # parameters whose draws are copied together, which bounds the memory for a fit on disk
 LEAST_DRAWS = 4  # below this, a chain says nothing about its own autocorrelation
 
 
@@ -73,21 +74,20 @@ def disagreement(run: Run) -> str | None:
     if not settings.superchains and settings.draws < LEAST_DRAWS:
         return None
     step = max(1, settings.draws // 250)
-    figures: dict[str, float] = {}
-    for name, values in run.draws.items():
-        labels = [label for label, _ in tables.scalars(run.problem, {name: values})]
-        draws = np.moveaxis(values[:, ::step].reshape(settings.chains, -(-settings.draws // step), -1), 2, 0).copy()
+    labels, columns = zip(*tables.scalars(run.problem, run.draws), strict=True)
+    figures = []
+    for start in range(0, len(columns), _AT_ONCE):
+        draws = np.stack([column[:, ::step] for column in columns[start : start + _AT_ONCE]])
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             if settings.superchains:
                 r_hats = np.array([vectorized.nested_r_hat(one, settings.superchains) for one in draws])
             else:
                 r_hats = vectorized.plain_r_hat(draws)
-        figures |= dict(zip(labels, np.where(np.ptp(draws, axis=(1, 2)) > 0, r_hats, 1), strict=True))
-    worst = max(figures, key=lambda label: figures[label], default=None)
-    limit = nested_limit(run) + 0.04 if settings.superchains else 1.05
-    if worst is None or not figures[worst] > limit:
+        figures += np.where((np.ptp(draws, axis=(1, 2)) > 0) & ~np.isnan(r_hats), r_hats, 1).tolist()
+    worst = int(np.argmax(figures))
+    if figures[worst] <= (nested_limit(run) + 0.04 if settings.superchains else 1.05):
         return None
-    return f"The chains disagree: R-hat is {figures[worst]:.2f} for {worst}. Do not use these draws yet."
+    return f"The chains disagree: R-hat is {figures[worst]:.2f} for {labels[worst]}. Do not use these draws yet."
 
 
 def nested_limit(run: Run) -> float:

@@ -65,8 +65,9 @@ def describe(draws: Float[np.ndarray, "n ..."], prob: float, interval: str = "eq
     """The columns `STATISTICS` of each element, flattened. Infinite draws give an infinite mean and sd."""
     tail, draws = (1 - fraction("prob", prob)) / 2, draws.reshape(len(draws), -1)
     finite = np.isfinite(draws).all(axis=0)
+    ordered = np.sort(draws, axis=0)  # NumPy vectorises sorting, but not the selection of several quantiles
     lower, median, upper = np.quantile(
-        draws, [tail, 0.5, 1 - tail], axis=0, method="linear" if finite.all() else "nearest"
+        ordered, [tail, 0.5, 1 - tail], axis=0, overwrite_input=True, method="linear" if finite.all() else "nearest"
     )
     if one_of("interval", interval, ("equal", "hdi")) == "hdi":
         from arviz_stats.base import array_stats  # slow to import

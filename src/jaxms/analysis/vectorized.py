@@ -5,10 +5,11 @@ give its figures, and are tested against it.
 """
 
 import functools
+from typing import Any
 
 import numpy as np
 import scipy.fft
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from scipy.special import ndtri
 
 
@@ -23,15 +24,25 @@ def _normal_scores(count: int) -> Float[np.ndarray, "2*count-1"]:
     return ndtri((np.arange(2, 2 * count + 1) / 2 - 0.375) / (count + 0.25))
 
 
-def _rank_normalized(draws: Float[np.ndarray, "P chains draws"]) -> Float[np.ndarray, "P chains draws"]:
-    flat = draws.reshape(len(draws), -1)
-    order, places = np.argsort(flat, axis=1), np.arange(flat.shape[1])
-    rises = np.diff(np.take_along_axis(flat, order, axis=1), axis=1, prepend=-np.inf, append=np.inf) > 0
-    first = np.maximum.accumulate(places * rises[:, :-1], axis=1)
-    last = np.minimum.accumulate(np.where(rises[:, 1:], places, len(places))[:, ::-1], axis=1)[:, ::-1]
-    scores = np.empty_like(flat)
-    np.put_along_axis(scores, order, _normal_scores(len(places))[first + last], axis=1)  # ties share their mean rank
-    return scores.reshape(draws.shape)
+def _rank_normalized(ordered: Float[np.ndarray, "P n"], places: Int[np.ndarray, "P n"]) -> Float[np.ndarray, "P*n"]:
+    """Each sorted value's normal score, at its place in the flattened draws. Ties share their mean rank."""
+    count, scores = ordered.shape[1], np.empty(ordered.size)
+    for values, own in zip(ordered, places, strict=True):
+        ends = np.flatnonzero(values[1:] > values[:-1]) + 1
+        if len(ends) == count - 1:
+            scores[own] = _normal_scores(count)[::2]
+        else:
+            edges = np.concatenate([[0], ends, [count]])
+            scores[own] = np.repeat(_normal_scores(count)[edges[:-1] + edges[1:] - 1], np.diff(edges))
+    return scores
+
+
+def _sorted(
+    values: Float[np.ndarray, "P n"], kind: Any = None
+) -> tuple[Float[np.ndarray, "P n"], Int[np.ndarray, "P n"]]:
+    """Each row in order, and where its values were in the flattened array."""
+    places = np.argsort(values, axis=1, kind=kind) + values.shape[1] * np.arange(len(values))[:, None]
+    return values.take(places), places
 
 
 def _r_hat(draws: Float[np.ndarray, "... chains draws"]) -> Float[np.ndarray, "..."]:
@@ -55,8 +66,8 @@ def nested_r_hat(draws: Float[np.ndarray, "chains draws"], superchains: int) -> 
 def _ess(draws: Float[np.ndarray, "... chains draws"]) -> Float[np.ndarray, "..."]:
     """By Geyer's initial monotone sequence of sums of paired autocorrelations."""
     chains, length = draws.shape[-2:]
-    means, size = draws.mean(axis=-1), scipy.fft.next_fast_len(2 * length)
-    spectrum = scipy.fft.rfft((draws - means[..., None]).astype(np.float32), size)
+    means, size = draws.mean(axis=-1), scipy.fft.next_fast_len(2 * length, real=True)
+    spectrum = scipy.fft.rfft(draws - means[..., None], size)
     covariances = (
         scipy.fft.irfft((spectrum.real**2 + spectrum.imag**2).mean(axis=-2), size)[..., :length].astype(float) / length
     )
@@ -76,11 +87,14 @@ def _ess(draws: Float[np.ndarray, "... chains draws"]) -> Float[np.ndarray, "...
 def diagnostics(draws: Float[np.ndarray, "P chains draws"]) -> Float[np.ndarray, "P 4"]:
     """The Monte Carlo error of the mean, bulk ESS, tail ESS and rank-normalised R-hat of each parameter."""
     flat, halves = draws.reshape(len(draws), -1), _split(draws)
-    low, median, high = np.quantile(flat, [0.05, 0.5, 0.95], axis=1)[..., None, None]
-    sd, scores = flat.std(axis=1, ddof=1), _rank_normalized(halves)
+    low, median, high = np.quantile(np.sort(flat, axis=1), [0.05, 0.5, 0.95], axis=1)[..., None, None]
+    ordered, places = _sorted(halves.reshape(len(draws), -1))
+    folded, folds = _sorted(np.abs(ordered - median[:, 0]), "stable")  # two runs, which a stable sort only merges
+    scores = _rank_normalized(ordered, places).reshape(halves.shape)
+    folded_scores = _rank_normalized(folded, places.take(folds)).reshape(halves.shape)
+    sd = flat.std(axis=1, ddof=1)
     with np.errstate(divide="ignore", invalid="ignore"):
-        mean, bulk, *tails = _ess(
-            np.stack([(halves - median) / sd[:, None, None], scores, halves <= low, halves <= high])
-        )
-        r_hat = np.fmax(_r_hat(scores), _r_hat(_rank_normalized(np.abs(halves - median))))
+        series = [(halves - median) / sd[:, None, None], scores, halves <= low, halves <= high]
+        mean, bulk, *tails = _ess(np.stack(series, dtype=np.float32))
+        r_hat = np.fmax(_r_hat(scores), _r_hat(folded_scores))
     return np.column_stack([sd / np.sqrt(mean), bulk, np.minimum(*tails), r_hat])

@@ -66,6 +66,11 @@ def _bound(model: Model, series: Sequence[Observations], length: int, width: int
     return problems + problems[-1:] * (width - len(problems))
 
 
+def _series_first(values: np.ndarray) -> np.ndarray:
+    """The last axis first, with each series' chains stored one after another. One copy beats a strided pass each."""
+    return np.moveaxis(np.moveaxis(values, (-1, -2), (0, 1)).copy(), 1, -1)
+
+
 def _fit_tile(
     model: Model,
     series: Sequence[Observations],
@@ -82,10 +87,11 @@ def _fit_tile(
             jumps=pilot.fit_jumps(tile, targets, settings, lambda tasks: [task(device=device) for task in tasks])
         )
     progress, finished = tiles.advance(tile, schedule, 0, schedule.sweeps, device), []
+    draws, paths, tallies = jax.tree.map(_series_first, (progress.draws, progress.paths, progress.tallies))
     for place, (problem, finish) in enumerate(zip(problems, finishers, strict=False)):
-        own = jax.tree.map(lambda values: values[..., place], progress)  # noqa: B023
-        arrays = {name: np.ascontiguousarray(values) for name, values in results.for_users(problem.target, own).items()}
-        finished.append(finish(unpack(problem, settings[place], arrays | {_TALLIES: own.tallies.copy()})))
+        own = results.for_users(problem.target, {name: values[place] for name, values in draws.items()}, paths[place])
+        arrays = {name: values.copy() for name, values in (own | {_TALLIES: tallies[place]}).items()}
+        finished.append(finish(unpack(problem, settings[place], arrays)))
     return finished
 
 
@@ -113,7 +119,11 @@ def run_series(
         kept = settings.draws * 8 * sum(math.prod(variable.shape) for variable in problem.target.variables.values())
         series_bytes = settings.chains * (bytes_per_chain(problem.target, bool(settings.jumps)) + 2 * kept)
         # Series are the innermost axis, so it is their number that must fill the vector units.
-        most = max(1, resources.tile // settings.chains) if resources.tile else executor.lanes(series_bytes)
+        most = (
+            max(1, resources.tile // settings.chains)
+            if resources.tile
+            else executor.lanes(series_bytes, settings.chains)
+        )
         widths.append(executor.width(len(numbers), most))
     widths = widths if stored is None else stored["widths"].tolist()
     if checkpoint is not None and stored is None:

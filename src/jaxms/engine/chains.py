@@ -179,7 +179,8 @@ def _finish(
             advanced, tallies = [], []
             for number, progress in enumerate(executor.map(tasks)):
                 chains = slice(number * width, (number + 1) * width)
-                results.write(arrays, results.for_users(problem.target, progress), chains, schedule, begin)
+                new = results.for_users(problem.target, progress.draws, progress.paths)
+                results.write(arrays, new, chains, schedule, begin)
                 advanced.append(position.tiles[number]._replace(state=progress.state))
                 tallies.append(progress.tallies)
             position = _Position(end, advanced, position.tallies + np.concatenate(tallies, axis=-1))

@@ -91,8 +91,8 @@ class Executor:
     def describe(self) -> str:
         return f"{len(self.devices)} {self.devices[0].device_kind} device(s), {self.workers} worker(s)"
 
-    def lanes(self, chain_bytes: int) -> int:
-        """The most lanes, each needing so much memory, that a tile should hold."""
+    def lanes(self, chain_bytes: int, depth: int = 1) -> int:
+        """The most lanes that a tile should hold, when each has `depth` chains and needs so much memory."""
         limits = [(device.memory_stats() or {}).get("bytes_limit", 0) for device in self.devices]
         room = min(limits) // 2 if all(limits) else available_memory() // (2 * self.workers)
         if chain_bytes > 2 * room:
@@ -101,12 +101,13 @@ class Executor:
                 f"{2 * room / 2**30:.1f} GiB. Use a shorter series, fewer regimes or lags, or a lower max_histories."
             )
         most = min(room, _CPU_TILE_BYTES) // chain_bytes if self.on_cpu else room // chain_bytes
-        return max(1, min(most, _CPU_LANES) if self.on_cpu else most)
+        return max(1, min(most, _CPU_LANES // min(depth, 2)) if self.on_cpu else most)
 
     def width(self, count: int, most: int) -> int:
         """The size of equal tiles, at most `most`, that share `count` items evenly among the workers."""
         even = math.ceil(count / (self.workers * math.ceil(count / (self.workers * most))))
-        return most if 0.8 * most < even and most == _CPU_LANES else even  # a little padding beats a loop's scalar tail
+        whole = self.on_cpu and most in (_CPU_LANES, _CPU_LANES // 2)
+        return most if whole and 0.8 * most < even else even  # a little padding beats a loop's scalar tail
 
     def prepare(self, tile: tiles.Tile) -> None:
         for device in self.devices:

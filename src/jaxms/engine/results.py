@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxms.engine.settings import Settings
-from jaxms.engine.tiles import Progress, Schedule
+from jaxms.engine.tiles import Schedule
 from jaxms.models.binding import Problem
 from jaxms.models.target import Target
 from jaxms.numerics.trees import Params
@@ -57,12 +57,10 @@ def array_layout(problem: Problem, settings: Settings) -> dict[str, tuple[tuple[
     return layout | {PATHS: ((settings.chains, len(settings.schedule().path_draws), problem.target.dates), np.int8)}
 
 
-def for_users(target: Target, progress: Progress) -> dict[str, np.ndarray]:
+def for_users(target: Target, draws: Params, paths: Int[np.ndarray, "P N chains"]) -> dict[str, np.ndarray]:
     """One series' new draws and paths with chains first. Units are restored in float64, whatever the run's dtype."""
-    internal = {
-        name: np.moveaxis(values.astype(np.float64, copy=False), -1, 0) for name, values in progress.draws.items()
-    }
-    return target.to_user(internal) | {PATHS: np.moveaxis(progress.paths, -1, 0)}
+    internal = {name: np.moveaxis(values.astype(np.float64, copy=False), -1, 0) for name, values in draws.items()}
+    return target.to_user(internal) | {PATHS: np.moveaxis(paths, -1, 0)}
 
 
 def write(

@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float, Int
 
-from jaxms.numerics.lanes import chains_last, one_kernel
+from jaxms.numerics.lanes import chains_last, one_kernel, stored
 from jaxms.numerics.reductions import pick
 from jaxms.numerics.trees import Array
 
 _RUNNING_SUMS = 24  # up to this many, one pass with chains last beats a matrix product
+_NARROW, _WIDE = 8, 48  # LLVM unrolls a loop over lanes in between rather than vectorise it, so they are padded
 
 
 def _accumulate(cells: int, code: Int[Array, "N *lanes"], values: Float[Array, "N F *lanes"]) -> Array:
@@ -23,6 +24,21 @@ def _accumulate(cells: int, code: Int[Array, "N *lanes"], values: Float[Array, "
     return jax.lax.scan(step, jnp.zeros(shape, values.dtype), (code, values))[0]
 
 
+def _by_product(cells: int, code: Int[Array, "N *lanes"], values: Float[Array, "N F *lanes"]) -> Array:
+    inside = code == jnp.arange(cells, dtype=code.dtype).reshape(-1, *(1,) * code.ndim)
+    return jnp.einsum("kn...,nf...->kf...", inside.astype(values.dtype), values)
+
+
+def _sums(cells: int, code: Int[Array, "N *lanes"], values: Float[Array, "N F *lanes"]) -> Array:
+    """The sum of `values` over the dates with each code, in the way that suits the number of lanes."""
+    lanes, running = code.shape[-1] if code.ndim > 1 else 1, one_kernel(functools.partial(_accumulate, cells))
+    if lanes <= _NARROW:
+        return (functools.partial(_by_product, cells) if values.dtype.kind == "f" else running)(code, values)
+    padding = [(0, 0)] * code.ndim + [(0, 64 - lanes if lanes < _WIDE else 0)]
+    values = stored(values if values.shape[-1] == 1 else jnp.pad(values, padding))
+    return running(jnp.pad(code, padding[1:]), values)[..., :lanes]
+
+
 def sums_by_cell(
     path: Int[Array, "N"], season: Int[Array, "N"] | None, values: Float[Array, "N F"], regimes: int, seasons: int
 ) -> Float[Array, "V K F"]:
@@ -30,9 +46,9 @@ def sums_by_cell(
     cells, code = seasons * regimes, path if season is None else season * regimes + path
     # Adding up date by date loses too many digits in single precision.
     if cells * values.shape[1] <= _RUNNING_SUMS and values.dtype == jnp.float64:
-        sums = chains_last(one_kernel(functools.partial(_accumulate, cells)), broadcast=False)(code, values)
+        sums = chains_last(functools.partial(_sums, cells), broadcast=False)(code, values)
     else:
-        sums = (code == jnp.arange(cells)[:, None]).astype(values.dtype) @ values
+        sums = _by_product(cells, code, values)
     return sums.reshape(seasons, regimes, -1)
 
 
@@ -47,7 +63,7 @@ def count_moves(
         return code if season is None else code + season[1:] * regimes**2
 
     def kernel(path: Array, season: Array | None, counted: Array) -> Array:
-        return one_kernel(functools.partial(_accumulate, cells))(codes(path, season), counted[1:, None])
+        return _sums(cells, codes(path, season), counted[1:, None])
 
     counted = jnp.asarray(counted, jnp.int32)
     if cells <= _RUNNING_SUMS:

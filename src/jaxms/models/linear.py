@@ -1,6 +1,7 @@
 """Equations y_t = B z_t + root e_t, with z_t = (1, lags of y, covariates), and B and root by season and regime."""
 
 import abc
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -103,7 +104,7 @@ class LinearEquation(Equation):
         products = columns[:, first] * columns[:, second]
         if state.weights is not None:  # the first product, a constant, then no longer counts the dates
             products = jnp.column_stack([products * state.weights[:, None], products[:, 0]])
-        sums = sums_by_cell(state.path, self.season, laid_out_by_chain(products), self.regimes, self.seasons)
+        sums = sums_by_cell(state.path, self.season, products, self.regimes, self.seasons)
         square = np.zeros((columns.shape[1],) * 2, int)
         square[first, second] = square[second, first] = np.arange(len(first))
         counts, sums = sums[..., 0 if state.weights is None else -1], sums[..., square]
@@ -182,7 +183,12 @@ def members(argument: str, terms: Sequence[str], name: str, labels: Sequence[obj
 
 def tied(*axes: tuple[int, np.ndarray]) -> Real:
     """The support of terms that each vary along some leading axes, given as (length, which terms vary along it)."""
-    shape = (*(length if varies.any() else 1 for length, varies in axes), len(axes[0][1]))
+    return _tied(tuple((length, tuple(varies.tolist())) for length, varies in axes))
+
+
+@functools.lru_cache(64)  # each series of a batch asks for the same few
+def _tied(axes: tuple[tuple[int, tuple[bool, ...]], ...]) -> Real:
+    shape = (*(length if any(varies) else 1 for length, varies in axes), len(axes[0][1]))
     grid = np.indices(shape)
     codes = np.ravel_multi_index((*(grid[i] * varies for i, (_, varies) in enumerate(axes)), grid[-1]), shape)
     ties = np.unique(codes, return_inverse=True)[1].ravel()

@@ -63,10 +63,15 @@ def chains_last(kernel: Callable[..., Any], *, broadcast: bool = True) -> Callab
     return functools.wraps(kernel)(lambda *args: mapped(*jax.tree.map(jnp.asarray, args)))
 
 
+def stored(x: Array) -> Array:
+    """`x` itself, but written out as it is shaped, which XLA does only once if the sweeps do not change it."""
+    return one_kernel(lambda x: x + 0)(x)
+
+
 @jax.custom_jvp
 def laid_out_by_chain(x: Array) -> Array:
     """`x` itself, but stored with chains last, so that a large array computed from it reads it with vector loads."""
-    return chains_last(one_kernel(lambda x: x + 0))(x) if single_kernels.value else x
+    return chains_last(stored)(x) if single_kernels.value else x
 
 
 laid_out_by_chain.defjvp(lambda primals, tangents: (primals[0], tangents[0]))

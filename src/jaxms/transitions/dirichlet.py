@@ -1,6 +1,7 @@
 """Transition matrices with Dirichlet rows: one for all dates, or one for each season."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -136,6 +137,7 @@ class _Dirichlet(Transitions):
                 self._set(name, frozen_numbers(array))
         self._check_initial()
 
+    @functools.lru_cache(16)  # noqa: B019 (each series of a batch asks for the same, and they are small)
     def _tables(
         self, regimes: int, seasons: int | None
     ) -> tuple[Float[np.ndarray, "V K K"], Float[np.ndarray, "V K K"]]:
@@ -184,6 +186,7 @@ class _Dirichlet(Transitions):
             **calendar,
         )
 
+    @functools.lru_cache(16)  # noqa: B019
     def _spelled_out(self, regimes: int, seasons: int | None) -> Any:
         weights = self._tables(regimes, seasons)[0]
         return self.replace(concentration=weights if seasons else weights[0], durations=None, weight=None)
