@@ -64,6 +64,42 @@ def test_basic_laws(float64):
         assert_follows(draws, stats.loggamma(shape).cdf)
 
 
+@jax.jit
+def _overrelaxed(keys, shapes, current):
+    return jax.vmap(lambda key, x: steps.overrelaxed_log_gamma(key, shapes, x)[0])(keys, current)
+
+
+@pytest.mark.parametrize("float64", [True, False])
+def test_overrelaxation_keeps_the_gamma_law_and_crosses_its_mean(float64):
+    shapes = np.array([0.01, 1, 1.1, 2, 7, 50_000])
+    with jax.enable_x64(float64):
+        chain = [np.full((len(KEYS), len(shapes)), 30.0)]  # so far out that the first step must be a fresh draw
+        for seed in range(10):
+            chain.append(np.asarray(_overrelaxed(analysis_keys(seed, len(KEYS)), shapes, chain[-1])))
+    for shape, first, last in zip(shapes, chain[1].T, chain[-1].T, strict=True):
+        assert_follows(first, stats.loggamma(shape).cdf)
+        assert_follows(last, stats.loggamma(shape).cdf)
+    assert np.corrcoef(chain[-2][:, -1], chain[-1][:, -1])[0, 1] == pytest.approx(-0.6, abs=5 / np.sqrt(len(KEYS)))
+
+
+def test_overrelaxation_rejects_by_the_gamma_density(x64):
+    """The correction is too small to show in a histogram, so each decision is worked out again with SciPy."""
+    shape, d = np.full(1, 1.5), 1.5 - 1 / 3
+    current = np.random.default_rng(0).gamma(shape, size=(len(KEYS), 1))
+    first, second = np.moveaxis(np.asarray(jax.vmap(random.split)(KEYS)), 1, 0)
+    fresh = np.exp(jax.vmap(lambda key: random.log_gamma(key, shape))(first))
+    u = np.asarray(jax.vmap(lambda key: random.uniform(key, (1,)))(second))
+    before = np.cbrt(np.hstack([current, fresh]) / d) - 1
+    near = np.linalg.norm(before, axis=1) < 0.5
+    before, after = before[near], before[near] @ [[-0.6, 0.8], [0.8, 0.6]]
+    old, new = (np.prod(stats.gamma(shape).pdf(d * (1 + z) ** 3) * (1 + z) ** 2, axis=1) for z in (before, after))
+    accept = u[near, 0] < new / old
+    expected = fresh[:, 0].copy()
+    expected[near] = np.where(accept, d * (1 + after[:, 0]) ** 3, current[near, 0])
+    assert not accept.all()
+    np.testing.assert_allclose(np.exp(_overrelaxed(KEYS, shape, np.log(current)))[:, 0], expected)
+
+
 @pytest.mark.parametrize("lower", [-40, -1, 0, 3, 7.9, 8.1, 40, 1e3])
 def test_truncated_normal_inverts_its_tail(lower, x64):
     u = np.array([1e-15, 1e-3, 0.3, 0.9, 0.999])
@@ -153,11 +189,11 @@ def test_supports_invert_and_know_their_jacobians(support, measure, x64):
     assert log_jacobian == pytest.approx(np.linalg.slogdet(jacobian)[1])
 
 
-@pytest.mark.parametrize("regimes", [2, 6])  # running sums, and the product or scatter
-def test_path_statistics_match_plain_loops(regimes, x64):
+@pytest.mark.parametrize(("regimes", "chains"), [(2, 3), (2, 20), (2, 64), (6, 3)])  # each takes another route
+def test_path_statistics_match_plain_loops(regimes, chains, x64):
     rng = np.random.default_rng(0)
     paths, season, values = (
-        rng.integers(regimes, size=(3, 40), dtype=np.int8),
+        rng.integers(regimes, size=(chains, 40), dtype=np.int8),
         rng.integers(2, size=40),
         rng.normal(size=(40, 3)),
     )

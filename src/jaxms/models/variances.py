@@ -90,10 +90,16 @@ class Variances(Pytree):
         if not self.conjugate:
             return self._slice(key, current, counts, squares, log_tilt or (lambda _: 0.0)), 1.0
         first, second = (key, key) if log_tilt is None else random.split(key)
-        proposed = jnp.exp(jnp.log(self.scale + squares / 2) - random.log_gamma(first, self.shape + counts / 2))
+        shape, log_scale = self.shape + counts / 2, jnp.log(self.scale + squares / 2)
+        if current.size > 1:  # these and the path hold each other in place, which overrelaxation counters
+            log_gamma, rate = steps.overrelaxed_log_gamma(first, shape, log_scale - jnp.log(current))
+        else:
+            log_gamma, rate = random.log_gamma(first, shape), jnp.ones(())
+        proposed = jnp.exp(log_scale - log_gamma)
         if log_tilt is None:
-            return proposed, 1.0
-        return steps.metropolis(second, log_tilt(proposed) - log_tilt(current), proposed, current)
+            return proposed, rate
+        variance, accepted = steps.metropolis(second, log_tilt(proposed) - log_tilt(current), proposed, current)
+        return variance, rate * accepted
 
     def _slice(
         self, key: Key, current: Array, counts: Array, squares: Array, log_tilt: Callable[[Array], Array]

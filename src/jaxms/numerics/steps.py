@@ -1,5 +1,6 @@
 """Markov chain steps that leave a given law invariant, each with a bounded amount of work."""
 
+import math
 from collections.abc import Callable
 
 import jax
@@ -9,6 +10,7 @@ from jaxtyping import Float
 from jaxms.numerics import linalg, random
 from jaxms.numerics.trees import Array, Key, Tree, select
 
+_OVERRELAXATION = -0.6  # nearer −1, the spread would mix slowly where the mean already mixes well
 _SHRINKAGES = 60  # each halves the interval on average, so the cap is reached only at the float's resolution
 
 
@@ -49,6 +51,31 @@ def slice_step(
     start = (jnp.int32(0), jnp.asarray(False), jnp.maximum(left, lower), jnp.minimum(left + width, upper), current)
     _, found, _, _, point = jax.lax.while_loop(lambda carry: ~carry[1] & (carry[0] < _SHRINKAGES), shrink, start)
     return jnp.where(jnp.isnan(height), jnp.nan, jnp.where(found, point, current))
+
+
+def overrelaxed_log_gamma(
+    key: Key, shape: Float[Array, "..."], current: Float[Array, "..."]
+) -> tuple[Float[Array, "..."], Float[Array, ""]]:
+    """A reversible step for logs of Gamma(shape, 1) variables that tends to cross the mean, and its acceptance rate.
+
+    With d = shape − 1/3, z = (g / d)^(1/3) − 1 is almost N(0, 1 / 9d). The current z and that of a fresh draw are
+    reflected together into (ρ z + √(1 − ρ²) z', √(1 − ρ²) z − ρ z'), under a Metropolis test. Outside a disc, which that
+    map keeps, they are swapped instead, so that a chain far from the mean gets the fresh draw.
+    """
+    first, second = random.split(key)
+    fresh, d = random.log_gamma(first, shape), jnp.maximum(shape, 1) - 1 / 3
+    old, new = (jnp.expm1((value - jnp.log(d)) / 3) for value in (current, fresh))
+    near = (shape > 1) & (old**2 + new**2 < jnp.minimum(0.25, 3 / d))
+    rest = math.sqrt(1 - _OVERRELAXATION**2)
+    moved, spare = _OVERRELAXATION * old + rest * new, rest * old - _OVERRELAXATION * new
+
+    def log_density(z: Array) -> Array:
+        return d * (3 * jnp.log1p(z) - z * (3 + z * (3 + z)))
+
+    log_ratio = log_density(moved) + log_density(spare) - log_density(old) - log_density(new)
+    accept = jnp.log(random.uniform(second, shape.shape)) < log_ratio
+    reflected = jnp.where(accept, jnp.log(d) + 3 * jnp.log1p(moved), current)
+    return jnp.where(near, reflected, fresh), jnp.mean((accept | ~near).astype(d.dtype))
 
 
 def gaussian(key: Key, precision: Float[Array, "*batch d d"], shift: Float[Array, "*batch d"]) -> Array:
