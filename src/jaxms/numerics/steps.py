@@ -59,8 +59,8 @@ def overrelaxed_log_gamma(
     """A reversible step for logs of Gamma(shape, 1) variables that tends to cross the mean, and its acceptance rate.
 
     With d = shape − 1/3, z = (g / d)^(1/3) − 1 is almost N(0, 1 / 9d). The current z and that of a fresh draw are
-    reflected together into (ρ z + √(1 − ρ²) z', √(1 − ρ²) z − ρ z'), under a Metropolis test. Outside a disc, which that
-    map keeps, they are swapped instead, so that a chain far from the mean gets the fresh draw.
+    reflected together into (ρ z + √(1 − ρ²) z', √(1 − ρ²) z − ρ z'), under a Metropolis test. Outside a disc, which
+    that map keeps, they are swapped instead, so that a chain far from the mean gets the fresh draw.
     """
     first, second = random.split(key)
     fresh, d = random.log_gamma(first, shape), jnp.maximum(shape, 1) - 1 / 3
