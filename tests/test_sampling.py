@@ -265,7 +265,7 @@ from jaxms.engine import tiles
 used, advance = set(), tiles.advance
 tiles.advance = lambda *args, device: used.add(device.id) or advance(*args, device=device)
 model = jaxms.SwitchingRegression(lags=1, switching="variance")
-np.save({str(tmp_path / "ar.npy")!r}, jaxms.sample(model, jaxms.datasets.tbill_rate(), **{RUN}).posterior["ar"])
+np.save({str(tmp_path / "ar.npy")!r}, jaxms.sample(model, {Y.tolist()}, **{RUN}).posterior["ar"])
 assert used == {{0, 1}}, used
 """
     subprocess.run([sys.executable, "-c", script], check=True, env=os.environ | {"JAX_NUM_CPU_DEVICES": "2"})
