@@ -1,6 +1,7 @@
 """What `sample` promises, on one small model so that it is compiled once."""
 
 import contextlib
+import dataclasses
 import os
 import re
 import subprocess
@@ -146,6 +147,16 @@ def test_the_verdict_finds_chains_in_another_mode():
     assert diagnosis.modes["intercept[0]"].tolist() == pytest.approx([-5, -10], abs=0.5)
     assert diagnosis.modes["log_posterior"][1] > 5  # the minority has the better mode
     assert stuck.posterior.sizes["chain"] == 16
+
+
+def test_one_late_chain_among_hundreds_spoils_the_verdict_though_ranks_hide_it():
+    run = jaxms.sample(MODEL, Y, chains=256)._run
+    assert jaxms.Fit(run).diagnose().converged
+    intercept = run.draws["intercept"].copy()
+    intercept[7, :300] += 20 * intercept.std()
+    diagnosis = jaxms.Fit(dataclasses.replace(run, draws=run.draws | {"intercept": intercept})).diagnose()
+    assert diagnosis.summary["r_hat"].max() < 1.01
+    assert not diagnosis.converged and "chain 7 the most" in diagnosis.problems[0]
 
 
 @pytest.mark.filterwarnings("ignore::jaxms.ConvergenceWarning")

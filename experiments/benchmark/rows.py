@@ -232,7 +232,8 @@ def references(folder):
         "housing",
         "production",
     ):
-        fit, seconds = timed(getattr(cases, name)(folder).sample, chains=256, warmup=200)
+        warmup = 500 if name == "production" else 200  # there, the odd chain starts in a far mode and is slow to leave
+        fit, seconds = timed(getattr(cases, name)(folder).sample, chains=256, warmup=warmup)
         out |= {f"{name}: first call s": seconds, f"{name}: R-hat": fit.summary()["r_hat"].max()}
     return out
 

@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 
 from jaxms.analysis import tables
 from jaxms.analysis.draws import batch_size, over_draws
-from jaxms.analysis.summary import LEAST_DRAWS, nested_limit
+from jaxms.analysis.summary import LEAST_DRAWS, gross_r_hat, nested_limit
 from jaxms.engine.results import Run
 from jaxms.models.target import Target
 from jaxms.numerics.trees import Array, Params
@@ -138,6 +138,19 @@ def precision_problems(run: Run, summary: pd.DataFrame, r_hat: float = R_HAT, es
     return problems
 
 
+def _stray_problems(run: Run) -> list[str]:
+    """Among hundreds of chains, ranks hide a few that stray far, though those move every mean and sd."""
+    if not (worst := gross_r_hat(run)):
+        return []
+    label, r_hat = worst
+    means = dict(tables.scalars(run.problem, run.draws))[label].mean(axis=1)
+    return [
+        f"A few chains stray far from the rest, chain {np.abs(means - np.median(means)).argmax()} the most: without "
+        f"ranks, R-hat is {r_hat:.2f} for {label}. Medians hardly feel this, but means and sds do. If "
+        "fit.plot.trace() shows it at the start, sample again with a longer warmup; if not, run longer chains."
+    ]
+
+
 def _block_findings(run: Run, blocks: pd.DataFrame) -> tuple[list[str], list[str]]:
     remedy = (
         "Use dtype='float64'." if run.settings.dtype == "float32" else "Look for priors far from the scale of the data."
@@ -208,7 +221,8 @@ def diagnose(run: Run, summary: pd.DataFrame) -> Diagnosis:
     blocks = block_table(run)
     modes, chain_modes, telling = find_modes(run)
     failures, cautions = _block_findings(run, blocks)
-    problems = [*([_mode_problem(run, modes, telling)] if telling else precision_problems(run, summary)), *failures]
+    mixing = [_mode_problem(run, modes, telling)] if telling else precision_problems(run, summary)
+    problems = [*(mixing or _stray_problems(run)), *failures]
     if run.settings.chains < 4:
         cautions.append(
             f"{run.settings.chains} chain(s) can hardly reveal another mode. More cost little: try chains=64."

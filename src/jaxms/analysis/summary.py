@@ -64,12 +64,8 @@ def summarize_quickly(run: Run, prob: float = 0.9) -> dict[str, np.ndarray]:
     return {"labels": np.array(labels), "summary": np.column_stack([*statistics.values(), diagnostics])}
 
 
-def disagreement(run: Run) -> str | None:
-    """A plain warning if the chains clearly disagree or met numerical failures. Cheap enough to run on every fit."""
-    if failures := {
-        name: int(count) for name, count in zip(run.blocks, run.tallies[1].sum(axis=1), strict=True) if count
-    }:
-        return f"Some steps failed numerically and were skipped, so the draws may be off: {failures}."
+def gross_r_hat(run: Run) -> tuple[str, float] | None:
+    """The worst parameter and its R-hat, if plainly too high. It uses no ranks, so it is cheap and feels far values."""
     settings = run.settings
     if not settings.superchains and settings.draws < LEAST_DRAWS:
         return None
@@ -85,9 +81,19 @@ def disagreement(run: Run) -> str | None:
                 r_hats = vectorized.plain_r_hat(draws)
         figures += np.where((np.ptp(draws, axis=(1, 2)) > 0) & ~np.isnan(r_hats), r_hats, 1).tolist()
     worst = int(np.argmax(figures))
-    if figures[worst] <= (nested_limit(run) + 0.04 if settings.superchains else 1.05):
-        return None
-    return f"The chains disagree: R-hat is {figures[worst]:.2f} for {labels[worst]}. Do not use these draws yet."
+    limit = nested_limit(run) + 0.04 if settings.superchains else 1.05
+    return (labels[worst], figures[worst]) if figures[worst] > limit else None
+
+
+def disagreement(run: Run) -> str | None:
+    """A plain warning if the chains clearly disagree or met numerical failures. Cheap enough to run on every fit."""
+    if failures := {
+        name: int(count) for name, count in zip(run.blocks, run.tallies[1].sum(axis=1), strict=True) if count
+    }:
+        return f"Some steps failed numerically and were skipped, so the draws may be off: {failures}."
+    if worst := gross_r_hat(run):
+        return f"The chains disagree: R-hat is {worst[1]:.2f} for {worst[0]}. Do not use these draws yet."
+    return None
 
 
 def nested_limit(run: Run) -> float:
