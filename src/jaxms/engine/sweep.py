@@ -56,7 +56,7 @@ def _family_step(target: Target, name: str, key: Key, state: State) -> tuple[Sta
     a disordered draw is relabelled and accepted by that ratio. Otherwise it is rejected.
     """
     equation = target.completed(state.params)
-    block = next(block for block in equation.blocks() if block.name == name)
+    block = next(block for block in equation.blocks() if block.name == name)  # bound to the data with gaps filled in
     if state.summary is None:
         state = state._replace(summary=equation.summarize(state))
     if not _touches_order(target, block):

@@ -31,9 +31,10 @@ def _by_product(cells: int, code: Int[Array, "N *lanes"], values: Float[Array, "
 
 def _sums(cells: int, code: Int[Array, "N *lanes"], values: Float[Array, "N F *lanes"]) -> Array:
     """The sum of `values` over the dates with each code, in the way that suits the number of lanes."""
-    lanes, running = code.shape[-1] if code.ndim > 1 else 1, one_kernel(functools.partial(_accumulate, cells))
+    lanes = code.shape[-1] if code.ndim > 1 else 1
+    running = one_kernel(functools.partial(_accumulate, cells))
     if lanes <= _NARROW:
-        return (functools.partial(_by_product, cells) if values.dtype.kind == "f" else running)(code, values)
+        return _by_product(cells, code, values) if values.dtype.kind == "f" else running(code, values)
     padding = [(0, 0)] * code.ndim + [(0, 64 - lanes if lanes < _WIDE else 0)]
     values = stored(values if values.shape[-1] == 1 else jnp.pad(values, padding))
     return running(jnp.pad(code, padding[1:]), values)[..., :lanes]
