@@ -232,8 +232,7 @@ def references(folder):
         "housing",
         "production",
     ):
-        warmup = 500 if name == "production" else 200  # there, the odd chain starts in a far mode and is slow to leave
-        fit, seconds = timed(getattr(cases, name)(folder).sample, chains=256, warmup=warmup)
+        fit, seconds = timed(getattr(cases, name)(folder).sample, chains=256)
         out |= {f"{name}: first call s": seconds, f"{name}: R-hat": fit.summary()["r_hat"].max()}
     return out
 
