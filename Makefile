@@ -7,7 +7,7 @@ PYTEST := $(BIN)/python -m pytest -q -n 2 --dist loadfile
 .PHONY: demo test validate lint benchmark
 
 demo: $(VENV)/.installed
-	$(BIN)/python examples/demo.py
+	$(BIN)/python -m experiments.demo
 
 test: $(VENV)/.installed-test
 	$(PYTEST)

@@ -12,25 +12,28 @@ from oracles import z_limit
 
 from jaxms.analysis.draws import analysis_keys, over_draws
 from jaxms.analysis.prior import prior_draws
-from jaxms.engine import sweep
-from jaxms.engine.paths import Jumps
+from jaxms.backend.compiling import compiled
 from jaxms.engine.pilot import _coordinates
 from jaxms.inputs.observations import observe
-from jaxms.models.binding import bind
-from jaxms.models.simulation import generate
 from jaxms.numerics import random
-from jaxms.numerics.compiling import compiled
 from jaxms.numerics.mixture import fit_mixture
 from jaxms.parameters.variables import State, flatten
+from jaxms.posterior.binding import bind
+from jaxms.posterior.options import Gaps, KnownRegimes
+from jaxms.posterior.simulation import generate
+from jaxms.sampler import sweep
+from jaxms.sampler.paths import Jumps
 
 
 def _observe(key, target, state):
     """New data given the state. Missing values and known regimes are read off the truth."""
     y = generate(key, target, state.params, state.path).y
-    if target.gaps is not None:
-        state = state.having(missing=y[target.gaps.rows, target.gaps.columns])
-    known = None if target.known is None else jnp.where(target.known < 0, -1, state.path)
-    return target.replace(equation=target.equation.replace(y=y), known=known), state
+    if gaps := target.option(Gaps):
+        state = state.having(missing=y[gaps.rows, gaps.columns])
+    if known := target.option(KnownRegimes):
+        known = KnownRegimes(regimes=jnp.where(known.regimes < 0, -1, state.path))
+        target = target.replace(options=(*target.without(KnownRegimes).options, known))
+    return target.replace(equation=target.equation.replace(y=y)), state
 
 
 def _features(target, state):
@@ -47,9 +50,9 @@ def _features(target, state):
 
 def _chain(shared, key, params, path, rounds):
     base, jumps = shared
-    state = State(params, path, None if base.tails is None else jnp.ones(base.dates))
-    if base.gaps is not None:
-        state = state.having(missing=jnp.zeros(base.gaps.rows.shape))
+    state = base.with_scratch(State(params, path))
+    if gaps := base.option(Gaps):
+        state = state.having(missing=jnp.zeros(gaps.rows.shape))
 
     def step(state, key):
         first, second = random.split(key)

@@ -14,8 +14,8 @@ import numpy as np
 
 import jaxms
 from experiments import cases
+from jaxms.backend.compiling import compiled
 from jaxms.engine.executors import cores
-from jaxms.numerics.compiling import compiled
 
 VOLATILITY = jaxms.SwitchingRegression(lags=1, switching="variance")
 TRUTH = {"intercept": 0.1, "ar": [0.8], "variance": [0.1, 1.5], "transition": [[0.96, 0.04], [0.1, 0.9]]}

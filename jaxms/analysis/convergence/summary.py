@@ -1,0 +1,105 @@
+"""The table of posterior summaries, with ArviZ's convergence diagnostics."""
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxms.analysis import tables
+from jaxms.analysis.convergence import vectorized
+from jaxms.engine.executors import thread_pool
+from jaxms.engine.results import Run
+
+DIAGNOSTICS = ("mcse_mean", "ess_bulk", "ess_tail", "r_hat")
+_AT_ONCE = 16  # parameters whose draws are copied together, which bounds the memory for a fit on disk
+LEAST_DRAWS = 4  # below this, a chain says nothing about its own autocorrelation
+
+
+def _from_arviz(draws: Float[np.ndarray, "chains draws"]) -> list[float]:
+    from arviz_stats.base import array_stats  # slow to import
+
+    # ArviZ wants two chains for R-hat. The halves of a single one serve, and are split again.
+    half = draws.shape[1] // 2
+    compared = draws if len(draws) > 1 or half < LEAST_DRAWS else draws[0, : 2 * half].reshape(2, half)
+    tail = array_stats.ess(draws, method="tail", prob=(0.05, 0.95))
+    return [array_stats.mcse(draws), array_stats.ess(draws), tail, array_stats.rhat(compared)]
+
+
+def _nested(draws: Float[np.ndarray, "chains draws"], superchains: int) -> float:
+    if draws.shape[1] < LEAST_DRAWS:  # ArviZ declines these, though they are what nested R-hat is for
+        return vectorized.nested_r_hat(draws, superchains)
+    from arviz_stats.base import array_stats
+
+    return array_stats.rhat_nested(draws, np.repeat(np.arange(superchains), len(draws) // superchains))
+
+
+def summarize(run: Run, prob: float = 0.9) -> pd.DataFrame:
+    """Diagnostics are NaN for an element that the model fixes, and with fewer than four draws a chain."""
+    superchains = run.settings.superchains
+
+    def row(values: np.ndarray) -> list[float]:
+        draws = np.ascontiguousarray(values)
+        statistics = [column[0] for column in tables.describe(draws.ravel(), prob).values()]
+        varies, diagnostics = np.ptp(draws) > 0, [np.nan] * len(DIAGNOSTICS)
+        with np.errstate(divide="ignore", invalid="ignore"):  # chains that never move have an infinite R-hat
+            unit = statistics[1] if varies else 1.0  # ArviZ takes a tiny spread for none at all
+            if varies and draws.shape[1] >= LEAST_DRAWS:
+                diagnostics = _from_arviz((draws - statistics[0]) / unit) * np.array([unit, 1, 1, 1])
+            nested = [_nested(draws, superchains) if varies else np.nan] if superchains else []
+        return [*statistics, *diagnostics, *nested]
+
+    labels, columns = zip(*tables.scalars(run.problem, run.draws), strict=True)
+    with thread_pool() as pool:
+        rows = [row(columns[0]), *pool.map(row, columns[1:])]
+    names = [*tables.STATISTICS, *DIAGNOSTICS]
+    if superchains:
+        names.append("r_hat_nested")
+    return pd.DataFrame(rows, index=pd.Index(labels, name="parameter"), columns=names, dtype=float)
+
+
+def summarize_quickly(run: Run, prob: float = 0.9) -> dict[str, np.ndarray]:
+    """The same figures as plain arrays, for batches of thousands of small fits."""
+    labels, columns = zip(*tables.scalars(run.problem, run.draws), strict=True)
+    draws = np.stack(columns)
+    statistics = tables.describe(draws.reshape(len(draws), -1).T, prob)
+    diagnostics, varies = np.full((len(draws), len(DIAGNOSTICS)), np.nan), np.ptp(draws, axis=(1, 2)) > 0
+    if run.settings.draws >= LEAST_DRAWS and varies.any():
+        diagnostics[varies] = vectorized.diagnostics(draws[varies])
+    return {"labels": np.array(labels), "summary": np.column_stack([*statistics.values(), diagnostics])}
+
+
+def gross_r_hat(run: Run) -> tuple[str, float] | None:
+    """The worst parameter and its R-hat, if plainly too high. It uses no ranks, so it is cheap and feels far values."""
+    settings = run.settings
+    if not settings.superchains and settings.draws < LEAST_DRAWS:
+        return None
+    step = max(1, settings.draws // 250)
+    labels, columns = zip(*tables.scalars(run.problem, run.draws), strict=True)
+    figures = []
+    for start in range(0, len(columns), _AT_ONCE):
+        draws = np.stack([column[:, ::step] for column in columns[start : start + _AT_ONCE]])
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            if settings.superchains:
+                r_hats = np.array([vectorized.nested_r_hat(one, settings.superchains) for one in draws])
+            else:
+                r_hats = vectorized.plain_r_hat(draws)
+        figures += np.where((np.ptp(draws, axis=(1, 2)) > 0) & ~np.isnan(r_hats), r_hats, 1).tolist()
+    worst = int(np.argmax(figures))
+    limit = nested_limit(run) + 0.04 if settings.superchains else 1.05
+    return (labels[worst], figures[worst]) if figures[worst] > limit else None
+
+
+def disagreement(run: Run) -> str | None:
+    """A plain warning if the chains clearly disagree or met numerical failures. Cheap enough to run on every fit."""
+    if failures := {
+        name: int(count) for name, count in zip(run.blocks, run.tallies[1].sum(axis=1), strict=True) if count
+    }:
+        return f"Some steps failed numerically and were skipped, so the draws may be off: {failures}."
+    if worst := gross_r_hat(run):
+        return f"The chains disagree: R-hat is {worst[1]:.2f} for {worst[0]}. Do not use these draws yet."
+    return None
+
+
+def nested_limit(run: Run) -> float:
+    """Margossian et al.'s threshold: what converged groups of this size show anyway, plus a tolerance."""
+    assert run.settings.superchains
+    return max(1.01, float(np.sqrt(1.01 + run.settings.superchains / run.settings.chains / run.settings.draws)))

@@ -1,0 +1,144 @@
+"""The likelihood and the posterior density, with the regimes summed out."""
+
+import dataclasses
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from jaxms.analysis.regimes.probabilities import filter_note
+from jaxms.backend.compiling import compiled
+from jaxms.backend.trees import Array, Params
+from jaxms.errors import ApproximationWarning, InputError
+from jaxms.inputs.arguments import with_shared_arguments
+from jaxms.inputs.observations import observe
+from jaxms.numerics import random
+from jaxms.parameters.variables import flatten, unflatten
+from jaxms.posterior.binding import Problem, bind, problem_from, require_model
+from jaxms.posterior.model import Model
+from jaxms.posterior.options import Gaps
+from jaxms.posterior.target import Target
+from jaxms.posterior.values import internal_values, require_stationary
+
+
+def without_priors(model: Model) -> Model:
+    """The model as far as its likelihood goes."""
+    return require_model(model).replace(priors={}, order_by=(), visit_all=False)
+
+
+def require_summable_gaps(problem: Problem, verb: str) -> None:
+    if not problem.target.summable:
+        raise InputError(
+            f"{verb} cannot be combined with missing values that are lags or part of a row, as at "
+            f"{problem.coords['gap'][0]}: no finite filter sums them out. jaxms.sample and fit.evidence() treat "
+            "them exactly."
+        )
+
+
+def user_log_likelihood(target: Target, params: Params) -> Float[Array, ""]:
+    return target.log_likelihood(params) + target.log_jacobian()
+
+
+def _warn_if_approximate(target: Target) -> None:
+    if note := filter_note(target):
+        warnings.warn(
+            f"{note} The likelihood is approximate; max_histories sets the size.", ApproximationWarning, stacklevel=3
+        )
+
+
+@with_shared_arguments
+def log_likelihood(
+    model: Model,
+    params: Mapping[str, Any],
+    y: Any,
+    exog: Any = None,
+    *,
+    transition_exog: Any = None,
+    seasons: Any = None,
+    known_regimes: Any = None,
+) -> float:
+    """log p(y | params), with `params` named like the posterior and the regimes summed out.
+
+    Priors, the order of regimes and `visit_all` play no part. Known regimes count as data.
+    """
+    problem = bind(without_priors(model), observe(y, exog, transition_exog, seasons, known_regimes))
+    require_summable_gaps(problem, "log_likelihood")
+    values = internal_values(problem, params)
+    with jax.enable_x64(True):
+        result = float(compiled(user_log_likelihood)(problem.target, values))
+    if np.isnan(result) or problem.model.layout.opening:
+        require_stationary(problem, values)
+    _warn_if_approximate(problem.target)
+    return result
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class LogDensity:
+    """Call it on a vector of `size` free coordinates. All its methods are JAX functions, in JAX's default precision."""
+
+    _problem: Problem
+
+    @property
+    def _target(self) -> Target:
+        return jax.tree.map(jnp.asarray, self._problem.target)
+
+    @property
+    def size(self) -> int:
+        return sum(variable.support.size for variable in self._problem.target.free_variables(missing=True).values())
+
+    def _internal(self, position: Float[Array, "size"]) -> tuple[Params, Float[Array, ""]]:
+        target = self._target
+        params, log_jacobian = unflatten(target.free_variables(missing=True), position)
+        return (target.sorted(params) if target.ordering.relabels else params), log_jacobian
+
+    def __call__(self, position: Float[Array, "size"]) -> Float[Array, ""]:
+        target, (params, log_jacobian) = self._target, self._internal(position)
+        log_prior = target.log_prior(params)
+        return jnp.where(log_prior > -jnp.inf, log_prior + log_jacobian + user_log_likelihood(target, params), -jnp.inf)
+
+    def constrain(self, position: Float[Array, "size"]) -> Params:
+        """The parameters at a position, named like the posterior."""
+        return self._target.to_user(self._internal(position)[0])
+
+    def unconstrain(self, params: Mapping[str, Any]) -> Float[Array, "size"]:
+        target = self._problem.target
+        gaps = target.option(Gaps)
+        start = {} if gaps is None else {"missing": gaps.start}
+        return flatten(
+            target.free_variables(missing=True),
+            jax.tree.map(jnp.asarray, start | internal_values(self._problem, params)),
+        )
+
+    def start(self, key: Array) -> Float[Array, "size"]:
+        """A dispersed position with positive density."""
+        target = self._target
+        return flatten(target.free_variables(missing=True), target.draw_start(random.as_key(key)))
+
+
+@with_shared_arguments
+def log_density(
+    model: Model,
+    y: Any,
+    exog: Any = None,
+    *,
+    transition_exog: Any = None,
+    seasons: Any = None,
+    known_regimes: Any = None,
+) -> LogDensity:
+    """The unnormalised log-posterior on unconstrained coordinates, with the regimes summed out, for NUTS and the like.
+
+    When the priors treat the regimes alike, a position stands for its parameters with the regimes sorted, so the
+    order puts up no wall. Other constraints, such as gaps or a VAR's stable region, give −inf outside.
+    """
+    problem = problem_from(model, y, exog, transition_exog, seasons, known_regimes)
+    if problem.target.restricts_paths:
+        raise InputError(
+            "log_density cannot be combined with visit_all=True, which restricts paths rather than parameters: "
+            "turn it off."
+        )
+    _warn_if_approximate(problem.target)
+    return LogDensity(problem)

@@ -1,0 +1,114 @@
+"""Does the model describe the data? Realised residuals, Harris's measures and posterior predictive checks."""
+
+from collections.abc import Callable, Mapping
+from typing import SupportsFloat
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxms.analysis import tables
+from jaxms.analysis.draws import analysis_keys, batch_size, batches, mean_and_sd, over_draws, some_params, some_states
+from jaxms.analysis.regimes.probabilities import in_user_units
+from jaxms.backend.trees import Array, Key, Params
+from jaxms.engine.results import Run
+from jaxms.numerics import random
+from jaxms.posterior.simulation import generate, simulate_path
+from jaxms.posterior.target import Target
+
+Statistic = Callable[[Float[np.ndarray, "T"]], SupportsFloat]
+
+
+def _realized(target: Target, params: Params, path: Array) -> dict[str, Float[Array, "N n"]]:
+    equation = target.completed(params)
+    locations, roots = equation.predictions(params, path)
+    means, variances = target.observation.moments(params, path, locations, roots)
+    residual = (equation.dated_y - means) / jnp.sqrt(jnp.sum(roots**2, axis=-1))
+    return {"mean": means, "sd": jnp.sqrt(variances), "residual": residual}
+
+
+def realized(run: Run, draws: int) -> pd.DataFrame:
+    """Albert and Chib's (4.1): the error at each date, given each draw's own regimes and parameters."""
+    problem, target = run.problem, run.problem.target
+    mean, sd = mean_and_sd(
+        batches(_realized, target, *some_states(run, draws), size=batch_size(target, filtering=False))
+    )
+    observed = problem.data.y[problem.model.layout.skip :]
+    columns = {
+        "observed": observed,
+        "mean": in_user_units(problem, mean["mean"]),
+        "sd": mean["sd"] * target.equation.y_scale,
+        "residual": np.where(np.isnan(observed), np.nan, mean["residual"]),
+        "residual_sd": np.where(np.isnan(observed), np.nan, sd["residual"]),
+    }
+    first = problem.model.layout.given - problem.model.layout.skip
+    return pd.DataFrame(
+        {name: values[first:].ravel() for name, values in columns.items()},
+        tables.dated_rows(problem, problem.index[first:]),
+    )
+
+
+def _moment(values: np.ndarray, power: int) -> float:
+    return float(np.nanmean(((values - np.nanmean(values)) / np.nanstd(values)) ** power))
+
+
+def _autocorrelation(values: np.ndarray) -> float:
+    centered = values - np.nanmean(values)
+    return float(np.nansum(centered[1:] * centered[:-1]) / np.nansum(centered**2))
+
+
+def error_measures(residuals: pd.DataFrame, names: tuple[str, ...]) -> pd.DataFrame:
+    """Harris's measures for each variable, from errors e and their predicted sd σ."""
+    errors, sds = (
+        (column.to_numpy().reshape(-1, len(names)))
+        for column in (residuals["observed"] - residuals["mean"], residuals["sd"])
+    )
+    with np.errstate(divide="ignore"):  # an error of exactly zero is infinitely far off on the log scale
+        columns = {
+            "rms_error": np.sqrt(np.nanmean(errors**2, axis=0)),
+            "rms_absolute_error": np.sqrt(np.nanmean((np.abs(errors) - sds) ** 2, axis=0)),
+            "rms_log_absolute_error": np.sqrt(np.nanmean(np.log(np.abs(errors) / sds) ** 2, axis=0)),
+            "excess_kurtosis": [_moment(column, 4) - 3 for column in (errors / sds).T],
+        }
+    table = pd.DataFrame(columns, index=pd.Index(names, name="column"))
+    table.attrs.update(residuals.attrs)
+    return table
+
+
+STATISTICS: Mapping[str, Statistic] = {
+    "mean": np.nanmean,
+    "sd": np.nanstd,
+    "skewness": lambda y: _moment(y, 3),
+    "excess kurtosis": lambda y: _moment(y, 4) - 3,
+    "autocorrelation": _autocorrelation,
+    "sd of changes": lambda y: np.nanstd(np.diff(y)),
+    "autocorrelation of squared changes": lambda y: _autocorrelation(np.diff(y) ** 2),
+    "minimum": np.nanmin,
+    "maximum": np.nanmax,
+}
+
+
+def _replicate(target: Target, params: Params, key: Key) -> Float[Array, "T n"]:
+    first, second = random.split(key)
+    return generate(second, target, params, simulate_path(first, target, params)).y
+
+
+def predictive_check(
+    run: Run, statistics: Mapping[str, Statistic] | None, draws: int, seed: int, prob: float
+) -> pd.DataFrame:
+    problem, params, observed = run.problem, some_params(run, draws), run.problem.data.y
+    keys, size = analysis_keys(seed, len(next(iter(params.values())))), batch_size(problem.target, filtering=False)
+    copies = in_user_units(problem, over_draws(_replicate, problem.target, params, keys, size=size))
+    copies[:, np.isnan(observed)] = np.nan
+    rows = {}
+    for name, statistic in (statistics or STATISTICS).items():
+        for column, variable in enumerate(problem.data.names):
+            actual, replicated = (
+                statistic(observed[:, column]),
+                np.array([statistic(copy) for copy in copies[..., column]]),
+            )
+            described = {key: value[0] for key, value in tables.describe(replicated, prob).items()}
+            rows[name, variable] = {"observed": actual, **described, "p_value": np.mean(replicated >= actual)}
+    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis(["statistic", "column"])
+    return table if problem.model.multivariate else table.droplevel("column")

@@ -1,0 +1,1 @@
+"""When did each regime hold, and for how long?"""

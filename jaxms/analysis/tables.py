@@ -1,0 +1,92 @@
+"""Labels and summaries, in the one form that every result uses."""
+
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from jaxtyping import Float
+
+from jaxms.errors import fraction, one_of
+from jaxms.posterior.binding import Problem
+
+STATISTICS = ("mean", "sd", "lower", "median", "upper")
+
+
+def scalars(problem: Problem, values: Mapping[str, np.ndarray]) -> Iterator[tuple[str, np.ndarray]]:
+    """Each element of each variable, such as "ar[0, 1]", with its values along any leading axes."""
+    for name, variable in problem.target.variables.items():
+        if name in values:
+            for element in itertools.product(*(enumerate(problem.coords[dim]) for dim in variable.dims)):
+                label = f"{name}[{', '.join(str(text) for _, text in element)}]" if element else name
+                index: Any = (..., *(place for place, _ in element))
+                yield label, values[name][index]
+
+
+def dataset(problem: Problem, values: Mapping[str, np.ndarray], leading: Sequence[str]) -> xr.Dataset:
+    variables = {
+        name: ((*leading, *v.dims), values[name]) for name, v in problem.target.variables.items() if name in values
+    }
+    coords: dict[str, Any] = {
+        dim: list(problem.coords[dim]) for dims, _ in variables.values() for dim in dims[len(leading) :]
+    }
+    sizes = next(iter(variables.values()))[1].shape
+    return xr.Dataset(
+        variables, coords={**{dim: np.arange(size) for dim, size in zip(leading, sizes, strict=False)}, **coords}
+    )
+
+
+def time_axis(index: pd.Index) -> pd.Index:
+    """The user's index as an xarray coordinate can hold it."""
+    return index.to_flat_index().rename("time")
+
+
+def by_date(
+    problem: Problem, values: Float[np.ndarray, "... T n"], index: pd.Index, leading: Sequence[str] = ()
+) -> xr.DataArray:
+    """Series of the model's variables. A univariate model has no dim for them."""
+    coords = {"time": time_axis(index), "column": list(problem.data.names)}
+    array = xr.DataArray(values, dims=(*leading, "time", "column"), coords=coords)
+    return array if problem.model.multivariate else array.isel(column=0, drop=True).rename(problem.data.names[0])
+
+
+def dated_rows(problem: Problem, index: pd.Index) -> pd.Index:
+    """The rows of a table with one for each date and, for a multivariate model, each variable."""
+    if not problem.model.multivariate:
+        return index
+    return pd.MultiIndex.from_product(
+        [index.to_flat_index(), problem.data.names], names=[index.name or "time", "column"]
+    )
+
+
+def describe(draws: Float[np.ndarray, "n ..."], prob: float, interval: str = "equal") -> dict[str, np.ndarray]:
+    """The columns `STATISTICS` of each element, flattened. Infinite draws give an infinite mean and sd."""
+    tail, draws = (1 - fraction("prob", prob)) / 2, draws.reshape(len(draws), -1)
+    finite = np.isfinite(draws).all(axis=0)
+    ordered = np.sort(draws, axis=0)  # NumPy vectorises sorting, but not the selection of several quantiles
+    lower, median, upper = np.quantile(
+        ordered, [tail, 0.5, 1 - tail], axis=0, overwrite_input=True, method="linear" if finite.all() else "nearest"
+    )
+    if one_of("interval", interval, ("equal", "hdi")) == "hdi":
+        from arviz_stats.base import array_stats  # slow to import
+
+        lower, upper = array_stats.hdi(draws, prob, axis=0).T
+    safe = draws if finite.all() else np.where(finite, draws, 0)
+    sd = safe.std(axis=0, ddof=min(1, len(draws) - 1))
+    return dict(
+        zip(
+            STATISTICS,
+            (np.where(finite, safe.mean(axis=0), np.inf), np.where(finite, sd, np.inf), lower, median, upper),
+            strict=True,
+        )
+    )
+
+
+def describe_array(draws: xr.DataArray, prob: float) -> pd.DataFrame:
+    """A row for each element of an array whose first dim is its draws."""
+    labels = [draws[dim].to_index() for dim in draws.dims[1:]]
+    return pd.DataFrame(
+        describe(draws.to_numpy(), prob), index=labels[0] if len(labels) == 1 else pd.MultiIndex.from_product(labels)
+    )

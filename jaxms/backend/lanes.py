@@ -1,0 +1,77 @@
+"""Devices that make loops over dates fast on a CPU. None of them changes a result."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.custom_batching import custom_vmap
+from jax.experimental.xla_metadata import set_xla_metadata
+
+from jaxms.backend.trees import Array
+
+# Part of the key of JAX's caches, so that nothing traced with the setting is reused without it.
+single_kernels = jax.make_user_context(False)
+
+
+def one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Asks XLA's CPU compiler to emit `function`, loops and all, as a single kernel.
+
+    Left alone, it does so only for tiny loops, and otherwise dispatches each operation of each step separately. The
+    request needs a compiler option, so it is made only under `compiling.compiled`; in a user's own `jit` this is an
+    ordinary call. Use it on elementwise work and slices, not on sorts or LAPACK calls.
+    """
+    plain = jax.jit(function)
+
+    # JAX 0.10 aborts on such a kernel if an argument ends up unread. So a corner of each goes into an extra result,
+    # and barriers keep the optimiser from dropping that result or replacing an argument by a constant.
+    @jax.jit
+    @functools.wraps(function)
+    def reading_all(*args: Any) -> Any:
+        return function(*args), sum(x[(0,) * x.ndim].astype(jnp.float32) for x in jax.tree.leaves(args))
+
+    @functools.wraps(function)
+    def call(*args: Any) -> Any:
+        if not single_kernels.value or not all(jnp.size(x) for x in jax.tree.leaves(args)):
+            return plain(*args)
+        out = reading_all(*jax.lax.optimization_barrier(args))
+        return jax.lax.optimization_barrier(set_xla_metadata(out, xla_cpu_small_call="true", inlineable="false"))[0]
+
+    return call
+
+
+def chains_last(kernel: Callable[..., Any], *, broadcast: bool = True) -> Callable[..., Any]:
+    """Turns a kernel whose arrays all end in axes of lanes into a function of one chain.
+
+    Each `vmap` around it adds a trailing axis, so the innermost loop of every operation runs over chains and
+    vectorises. Plain `vmap` would leave the few regimes innermost. Without `broadcast`, arguments that are not mapped
+    get an axis of length one, so that data shared by the chains are not copied. Not differentiable.
+    """
+    mapped = custom_vmap(kernel)
+
+    @mapped.def_vmap
+    def _(size: int, batched: list[Any], *args: Any) -> tuple[Any, Any]:
+        def to_last(is_batched: bool, x: Array) -> Array:
+            if is_batched:  # XLA fuses a transpose that is followed by a reshape, but copies for a bare one
+                return jnp.moveaxis(x[..., None], 0, -1).reshape(*x.shape[1:], size)
+            return jnp.broadcast_to(x[..., None], (*x.shape, size if broadcast else 1))
+
+        out = mapped(*jax.tree.map(to_last, tuple(batched), args))
+        return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), out), jax.tree.map(lambda _: True, out)
+
+    return functools.wraps(kernel)(lambda *args: mapped(*jax.tree.map(jnp.asarray, args)))
+
+
+def stored(x: Array) -> Array:
+    """`x` itself, but written out as it is shaped, which XLA does only once if the sweeps do not change it."""
+    return one_kernel(lambda x: x + 0)(x)
+
+
+@jax.custom_jvp
+def laid_out_by_chain(x: Array) -> Array:
+    """`x` itself, but stored with chains last, so that a large array computed from it reads it with vector loads."""
+    return chains_last(stored)(x) if single_kernels.value else x
+
+
+laid_out_by_chain.defjvp(lambda primals, tangents: (primals[0], tangents[0]))

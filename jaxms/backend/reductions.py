@@ -1,0 +1,63 @@
+"""Sums, maxima and look-ups over short axes, written out so that XLA fuses them with their neighbours."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Float, Int
+
+from jaxms.backend.trees import Array
+
+SHORT = 8
+
+
+def _fold(pair: Callable[[Array, Array], Array], x: Array, axis: int) -> Array:
+    """No `reduce` is ever emitted: XLA hands those to a library that cannot be called from `one_kernel`."""
+    size, part = x.shape[axis], functools.partial(jax.lax.slice_in_dim, x, axis=axis)
+    if size <= SHORT:
+        return functools.reduce(pair, [jnp.squeeze(part(i, i + 1), axis) for i in range(size)])
+    half = size // 2
+    folded = _fold(pair, pair(part(0, half), part(half, 2 * half)), axis)
+    return pair(folded, jnp.squeeze(part(size - 1, size), axis)) if size % 2 else folded
+
+
+def total(x: Array, axis: int = 0) -> Array:
+    return _fold(jnp.add, x, axis)
+
+
+def largest(x: Array, axis: int = 0) -> Array:
+    return _fold(jnp.maximum, x, axis)
+
+
+def log_total(x: Array, axis: int = 0) -> Array:
+    """log Σ exp(x). Where every term is −inf, so is the result, and its gradient is zero rather than NaN."""
+    top = jax.lax.stop_gradient(largest(x, axis))
+    empty = top == -jnp.inf
+    terms = jnp.exp(x - jnp.expand_dims(jnp.where(empty, 0, top), axis))
+    return top + jnp.log(jnp.where(empty, 1, total(terms, axis)))
+
+
+def pick(table: Float[Array, "n ..."], index: Int[Array, "..."]) -> Float[Array, "..."]:
+    """table[index] element by element, where `index` broadcasts against each row of `table`."""
+    shape = jnp.broadcast_shapes(table.shape[1:], jnp.shape(index))
+    if len(table) > SHORT // 2:
+        table = table.reshape(len(table), *(1,) * (len(shape) + 1 - table.ndim), *table.shape[1:])
+        index = jnp.broadcast_to(index, shape)[None].astype(jnp.int32)
+        return jnp.take_along_axis(table, index, axis=0, mode="promise_in_bounds")[0]
+    chosen = jnp.broadcast_to(table[0], shape)
+    for row in range(1, len(table)):
+        chosen = jnp.where(index == row, table[row], chosen)
+    return chosen
+
+
+def invert(weights: Float[Array, "n ..."], uniform: Float[Array, "..."]) -> Int[Array, "..."]:
+    """A categorical draw by inversion. The weights need not sum to one, and a zero weight is never drawn."""
+    if len(weights) > SHORT:
+        whole, running = jax.lax.scan(lambda so_far, row: (so_far + row,) * 2, jnp.zeros_like(weights[0]), weights)
+        return total((running[:-1] < uniform * whole).astype(jnp.int32))
+    sums = [weights[0]]
+    for row in range(1, len(weights)):
+        sums.append(sums[-1] + weights[row])
+    threshold = uniform * sums[-1]
+    return sum(((s < threshold).astype(jnp.int32) for s in sums[:-1]), jnp.zeros(threshold.shape, jnp.int32))

@@ -1,0 +1,140 @@
+"""A job: a verb, a model, data and options, as a TOML file states them. The format is described in docs/formats.md."""
+
+import dataclasses
+import inspect
+import io
+import tomllib
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxms.analysis.likelihood.maximize import maximize
+from jaxms.errors import InputError, flag, one_of, suggestion
+from jaxms.inputs.spec import from_plain
+from jaxms.posterior.model import Model
+from jaxms.sampling import sample
+from jaxms.studies.calibration import calibrate
+from jaxms.studies.many import sample_many
+from jaxms.studies.recovery import recover
+from jaxms.studies.simulate import simulate
+from jaxms.tables.cells import read_bytes
+from jaxms.tables.reader import read_series
+
+FORMAT_VERSION = 1
+VERBS: dict[str, Callable[..., Any]] = {
+    verb.__name__: verb for verb in (sample, sample_many, maximize, simulate, recover, calibrate)
+}
+BESIDE_Y = ("exog", "transition_exog", "seasons", "known_regimes")
+_NOT_OPTIONS = ("model", "y", "series", "progress", "checkpoint", "client", *BESIDE_Y)
+_READER_KEYS = [name for name in inspect.signature(read_series).parameters if name not in ("source", "labels")]
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    task: str
+    model: Model
+    out: Path
+    data: Mapping[str, Any]
+    options: Mapping[str, Any]
+    scheduler: str | None = None
+    report: bool = True
+
+
+def _known(table: Any, keys: Iterable[str], where: str) -> dict[str, Any]:
+    if not isinstance(table, Mapping):
+        raise InputError(f"{where} must be a table, but it is {table!r}.")
+    for key in table.keys() - set(keys := list(keys)):
+        raise InputError(f"{where} has the unknown key {key!r}. {suggestion(key, keys)}")
+    return dict(table)
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    """With its paths taken from the file's own folder."""
+    content = read_bytes(path)
+    try:
+        table = tomllib.loads(
+            content.decode("utf-16" if content.startswith((b"\xff\xfe", b"\xfe\xff")) else "utf-8-sig")
+        )
+    except (tomllib.TOMLDecodeError, UnicodeError) as error:
+        raise InputError(f"{path} is not valid TOML in UTF-8: {error}.") from None
+    for holder, key in ((table, "out"), (table.get("data"), "file")):
+        if isinstance(holder, dict) and isinstance(holder.get(key), str) and holder[key] != "-":
+            holder[key] = str(path.parent / Path(holder[key]).expanduser())
+    return table
+
+
+def as_job(table: Mapping[str, Any]) -> Job:
+    if isinstance(version := table.get("format_version", 1), int) and version > FORMAT_VERSION:
+        raise InputError(f"The job has format_version {version}, newer than this jaxms reads: upgrade it.")
+    table = _known(
+        table, ("format_version", "task", "out", "scheduler", "report", "data", "model", "options"), "The job"
+    )
+    one_of("format_version", version, (FORMAT_VERSION,))
+    task = one_of("task", table.get("task", "sample"), VERBS)
+    if not isinstance(table.get("out"), str):
+        raise InputError('The job needs a folder for its results: add out = "results" above its tables.')
+    if not isinstance(model := from_plain(table.get("model")), Model):
+        raise InputError('The job needs a [model] table with a type, such as type = "SwitchingRegression".')
+    parameters = inspect.signature(VERBS[task]).parameters
+    options = _known(
+        table.get("options", {}), [name for name in parameters if name not in _NOT_OPTIONS], f"[options] of {task}"
+    )
+    for name, parameter in parameters.items():
+        if parameter.default is parameter.empty and name not in (*options, *_NOT_OPTIONS):
+            raise InputError(f"[options] of {task} needs {name!r}.")
+    if "scheduler" in table and "client" not in parameters:
+        raise InputError(f"{task} runs on one machine: remove scheduler.")
+    data = _known(
+        table.get("data", {}),
+        ("file", *_READER_KEYS, "first", "last", *(name for name in BESIDE_Y if name in parameters)),
+        "[data]",
+    )
+    if "file" not in data and (data or {"y", "series"} & parameters.keys()):
+        raise InputError('[data] needs a file, such as file = "gnp.csv".')
+    options = from_plain(options)
+    if isinstance(span := options.get("index"), Mapping):
+        span = _known(span, ("start", "freq"), "index")
+        try:
+            options["index"] = pd.period_range(periods=int(np.max(options.get("length", 100))), **span)
+        except (TypeError, ValueError) as error:
+            raise InputError(
+                f'index = {span} is not valid ({error}): give such as {{ start = "2000Q1", freq = "Q" }}.'
+            ) from None
+    return Job(
+        task,
+        model,
+        Path(table["out"]),
+        data,
+        options,
+        table.get("scheduler"),
+        flag("report", table.get("report", True)),
+    )
+
+
+def read_data(data: Mapping[str, Any], *, with_y: bool = True) -> dict[str, Any]:
+    """The arguments y, exog and so on. Only y is transformed."""
+    if not data:
+        return {}
+    content = read_bytes(data["file"])  # once, since it may be standard input
+    options = {key: value for key, value in data.items() if key in _READER_KEYS and key not in ("column", "transform")}
+    columns = {name: {"column": data[name], "labels": name == "seasons"} for name in BESIDE_Y if data.get(name)}
+    if with_y:
+        columns = {"y": {"column": data.get("column"), "transform": data.get("transform")}} | columns
+    read = {name: read_series(io.BytesIO(content), **own, **options) for name, own in columns.items()}
+    first, last = (data.get(key) for key in ("first", "last"))
+    try:
+        read = {name: table.loc[_label(first) : _label(last)] for name, table in read.items()}
+    except (TypeError, ValueError, KeyError):
+        raise InputError(
+            f"first={first!r} and last={last!r} do not fit the file's dates: give dates such as '1984-12'."
+        ) from None
+    return {
+        name: table.loc[table.index.intersection(read["y"].index)] if with_y else table for name, table in read.items()
+    }
+
+
+def _label(bound: Any) -> Any:
+    return bound if bound is None or isinstance(bound, int) else str(bound)

@@ -1,0 +1,173 @@
+"""Carries out a job and writes its results."""
+
+import datetime
+import hashlib
+import importlib.metadata
+import inspect
+import json
+import platform
+import shutil
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import pandas as pd
+
+from jaxms.cli.csv_output import write_csv
+from jaxms.cli.job_file import VERBS, Job, read_data
+from jaxms.engine.checkpoints import OtherRunError
+from jaxms.engine.reporting import log
+from jaxms.errors import InputError
+from jaxms.files import remove_scratch, replacing
+from jaxms.inputs.spec import to_plain
+from jaxms.report.text import SHOWN_ROWS, table_text
+
+BAD_INPUT, DOUBTFUL, SYSTEM_FAILURE = 2, 3, 4
+RECORD, CHECKPOINT = "run.json", "checkpoint"
+_RESULTS = (
+    *(
+        f"{name}.csv"
+        for name in ("summary", "regimes", "maxima", "failures", "series", "recovery", "ranks", "p_values")
+    ),
+    *("fit.nc", "report.html", "calibration.png", "fits"),
+)
+
+
+class Outcome(NamedTuple):
+    sound: bool
+    verdict: str
+    details: str = ""
+
+
+def _sample(fit: Any, job: Job) -> Outcome:
+    fit.save(job.out / "fit.nc")
+    write_csv(fit.summary(), job.out / "summary.csv")
+    write_csv(_dated(fit.regime_probabilities()), job.out / "regimes.csv")
+    if job.report:
+        fit.report(job.out / "report.html")
+    diagnosis = fit.diagnose()
+    return Outcome(diagnosis.converged, repr(diagnosis), repr(fit))
+
+
+def _dated(table: pd.DataFrame) -> pd.DataFrame:
+    return table.rename_axis(table.index.name or "row")
+
+
+def _sample_many(fits: Any, job: Job) -> Outcome:
+    write_csv(summary := fits.summary(), job.out / "summary.csv")
+    write_csv(pd.DataFrame(fits.failures.items(), columns=["series", "reason"]), job.out / "failures.csv", index=False)
+    if job.options.get("keep", "fits") == "fits":
+        (job.out / "fits").mkdir(exist_ok=True)
+        for number, fit in enumerate(fits):  # numbered, since a column's name need not be a safe file name
+            if fit is not None:
+                fit.save(job.out / "fits" / f"{number}.nc")
+    unsettled = (summary["r_hat"].groupby(level="series").max() > 1.05).sum()
+    return Outcome(not fits.failures and not unsettled, f"{fits!r}\n{unsettled} series have an R-hat above 1.05.")
+
+
+def _maximize(maximum: Any, job: Job) -> Outcome:
+    write_csv(maximum.summary(), job.out / "summary.csv")
+    write_csv(maximum.maxima, job.out / "maxima.csv")
+    write_csv(_dated(maximum.regime_probabilities()), job.out / "regimes.csv")
+    return Outcome(
+        True,
+        f"log-likelihood {maximum.log_likelihood:.6f}, AIC {maximum.aic:.3f}, BIC {maximum.bic:.3f}",
+        repr(maximum),
+    )
+
+
+def _simulate(simulation: Any, job: Job) -> Outcome:
+    write_csv(simulation.y.to_dataframe("value").join(simulation.regimes.to_dataframe()), job.out / "series.csv")
+    return Outcome(True, repr(simulation))
+
+
+def _recover(table: pd.DataFrame, job: Job) -> Outcome:
+    write_csv(table, job.out / "recovery.csv", index=False)
+    return Outcome(True, f"The recovery table has {len(table)} rows.", table_text(table, SHOWN_ROWS))
+
+
+def _calibrate(calibration: Any, job: Job) -> Outcome:
+    write_csv(calibration.ranks, job.out / "ranks.csv")
+    write_csv(calibration.p_values.rename_axis("quantity").to_frame(), job.out / "p_values.csv")
+    with replacing(job.out / "calibration.png") as scratch:
+        calibration.plot().savefig(scratch, format="png", dpi=120)
+    return Outcome(calibration.passed, repr(calibration))
+
+
+_WRITERS: dict[str, Callable[[Any, Job], Outcome]] = {
+    writer.__name__[1:]: writer for writer in (_sample, _sample_many, _maximize, _simulate, _recover, _calibrate)
+}
+
+
+def _guard(out: Path, overwrite: bool) -> None:
+    """Result files beside a checkpoint and no record are this job's own, cut short."""
+    if out.exists() and not out.is_dir():
+        raise InputError(f"{out} is a file: give a folder for the results.")
+    finished = (out / RECORD).exists() or (
+        not (out / CHECKPOINT).exists() and any((out / name).exists() for name in _RESULTS)
+    )
+    if finished and not overwrite:
+        raise InputError(
+            f"{out} already holds results, which were left as they are. Give another folder, or --overwrite."
+        )
+
+
+def _data_hash(data: dict[str, Any]) -> str | None:
+    text = "".join(f"{name}\n{table.to_csv(lineterminator=chr(10))}" for name, table in data.items())
+    return hashlib.sha256(text.encode()).hexdigest() if data else None
+
+
+def execute(job: Job, *, overwrite: bool, progress: bool) -> Outcome:
+    """The record is written last, and marks the results as finished."""
+    verb, started, checkpoint = VERBS[job.task], time.monotonic(), job.out / CHECKPOINT
+    accepted = inspect.signature(verb).parameters
+    _guard(job.out, overwrite)
+    data = read_data(job.data, with_y="y" in accepted or "series" in accepted)
+    arguments = {"series" if name == "y" and "series" in accepted else name: table for name, table in data.items()}
+    if isinstance(arguments.get("series"), pd.Series):
+        arguments["series"] = arguments["series"].to_frame()
+    arguments |= {
+        name: value
+        for name, value in {"progress": progress, "checkpoint": checkpoint, "client": job.scheduler}.items()
+        if name in accepted
+    }
+    log.info("running %s with %s", job.task, type(job.model).__name__)
+    try:
+        result = verb(job.model, **arguments, **job.options)
+    except OtherRunError as error:
+        if not overwrite:
+            raise InputError(f"{error} --overwrite discards it.") from None
+        shutil.rmtree(checkpoint)
+        result = verb(job.model, **arguments, **job.options)
+
+    checkpoint.mkdir(parents=True, exist_ok=True)
+    remove_scratch(job.out)
+    if (job.out / RECORD).exists():  # so that no file of the old results can pass for one of the new
+        (job.out / RECORD).unlink()
+        for path in [*(job.out / name for name in _RESULTS), *(job.out / "fits").glob("[0-9]*.nc")]:
+            if path.is_file():
+                path.unlink()
+    outcome = _WRITERS[job.task](result, job)
+    record = {
+        "format_version": 1,
+        "task": job.task,
+        "finished": datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
+        "seconds": round(time.monotonic() - started, 1),
+        "sound": outcome.sound,
+        "verdict": outcome.verdict,
+        "seed": job.options.get("seed", 0),
+        "devices": [device.device_kind for device in jax.local_devices()],
+        "scheduler": job.scheduler,
+        "data_sha256": _data_hash(data),
+        "versions": {"python": platform.python_version()}
+        | {name: importlib.metadata.version(name) for name in ("jaxms", "jax", "jaxlib", "numpy", "pandas")},
+        "data": job.data,
+        "model": to_plain(job.model),
+        "options": to_plain(job.options),
+    }
+    with replacing(job.out / RECORD) as scratch:
+        scratch.write_text(json.dumps(record, indent=1, default=str))
+    shutil.rmtree(checkpoint, ignore_errors=True)  # some systems cannot delete files that are still mapped
+    return outcome

@@ -1,0 +1,1 @@
+"""How sweeps are run: tiles, executors, checkpoints and batches."""

@@ -1,0 +1,188 @@
+"""Runs many series at once. A tile holds all the chains of several series, and runs from start to finish."""
+
+import collections
+import functools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxms.backend.trees import with_precision
+from jaxms.engine import pilot, results, tiles
+from jaxms.engine.chains import Resources
+from jaxms.engine.executors import bytes_per_chain
+from jaxms.engine.reporting import log, reporter
+from jaxms.engine.results import PATHS, Run
+from jaxms.engine.settings import SWEEP_KEYS, Settings
+from jaxms.inputs.observations import Observations
+from jaxms.posterior.binding import Problem, bind
+from jaxms.posterior.model import Model
+from jaxms.sampler.sweep import blocks
+
+Arrays = dict[str, np.ndarray]
+_TALLIES = "block tallies"
+
+
+def padded_lengths(lengths: Sequence[int]) -> list[int]:
+    """Series share the length of the longest that is under twice theirs, which bounds both waste and compilations."""
+    longest, padded = 0, {}
+    for length in sorted(set(lengths), reverse=True):
+        longest = length if 2 * length <= longest or not longest else longest
+        padded[length] = longest
+    return [padded[length] for length in lengths]
+
+
+def pack(run: Run) -> Arrays:
+    return {**run.draws, PATHS: run.paths, _TALLIES: run.tallies}
+
+
+def unpack(problem: Problem, settings: Settings, arrays: Arrays) -> Run:
+    """A run from its arrays, less whatever only evened out the batch."""
+    draws = {name: arrays[name] for name in problem.target.variables}
+    if "missing" in draws:
+        draws["missing"] = draws["missing"][..., : len(problem.coords["gap"])]
+    names = tuple(
+        block.name
+        for block in blocks(problem.target, pilot.disabled(problem.target, float) if settings.jumps else None)
+    )
+    paths = arrays[PATHS][..., : len(problem.index)]
+    return Run(problem, settings, draws, paths, settings.schedule().path_draws, names, arrays[_TALLIES])
+
+
+def _tile(problems: Sequence[Problem], settings: Sequence[Settings]) -> tiles.Tile:
+    def stacked(trees: Sequence[Any]) -> Any:
+        return with_precision(jax.tree.map(lambda *leaves: np.stack(leaves), *trees), settings[0].dtype)
+
+    jumps = stacked([pilot.disabled(problem.target, float) for problem in problems]) if settings[0].jumps else None
+    keys = np.stack([each.keys(SWEEP_KEYS, each.chains) for each in settings], axis=-1)
+    start_keys = np.stack([each.start_keys(each.chains) for each in settings], axis=-1)
+    return tiles.Tile(stacked([problem.target for problem in problems]), jumps, keys, start_keys, None)
+
+
+def _bound(model: Model, series: Sequence[Observations], length: int, width: int) -> list[Problem]:
+    problems = [bind(model, data, padding=length - len(data), batched=True) for data in series]
+    return problems + problems[-1:] * (width - len(problems))
+
+
+def _series_first(values: np.ndarray) -> np.ndarray:
+    """The last axis first, with each series' chains stored one after another. One copy beats a strided pass each."""
+    return np.moveaxis(np.moveaxis(values, (-1, -2), (0, 1)).copy(), 1, -1)
+
+
+def _fit_tile(
+    model: Model,
+    series: Sequence[Observations],
+    settings: Sequence[Settings],
+    length: int,
+    finishers: Sequence[Callable[[Run], Arrays]],
+    device: Any = None,
+) -> list[Arrays]:
+    problems = _bound(model, series, length, len(settings))
+    tile, schedule = _tile(problems, settings), settings[0].schedule()
+    if settings[0].jumps:
+        targets = [problem.target for problem in problems]
+        tile = tile._replace(
+            jumps=pilot.fit_jumps(tile, targets, settings, lambda tasks: [task(device=device) for task in tasks])
+        )
+    progress, finished = tiles.advance(tile, schedule, 0, schedule.sweeps, device), []
+    draws, paths, tallies = jax.tree.map(_series_first, (progress.draws, progress.paths, progress.tallies))
+    for place, (problem, finish) in enumerate(zip(problems, finishers, strict=False)):
+        own = results.for_users(problem.target, {name: values[place] for name, values in draws.items()}, paths[place])
+        arrays = {name: values.copy() for name, values in (own | {_TALLIES: tallies[place]}).items()}
+        finished.append(finish(unpack(problem, settings[place], arrays)))
+    return finished
+
+
+def run_series(
+    model: Model,
+    series: dict[int, Observations],
+    settings: Settings,
+    resources: Resources,
+    finisher: Callable[[int], Callable[[Run], Arrays]],
+) -> Iterator[tuple[int, Arrays]]:
+    """Yields each series' number with what `finisher(number)` makes of its run, where the tile was computed.
+
+    With a checkpoint, each finished tile is stored, and is read back in place of being run again.
+    """
+    executor, checkpoint = resources.executor, resources.checkpoint
+    lengths = dict(zip(series, padded_lengths([len(data) for data in series.values()]), strict=True))
+    groups: dict[Any, list[int]] = collections.defaultdict(list)
+    for number, data in series.items():
+        groups[lengths[number], _kind(model, data, lengths[number])].append(number)
+
+    stored = None if checkpoint is None else checkpoint.load("plan")
+    first = [_bound(model, [series[numbers[0]]], length, 1)[0] for (length, _), numbers in groups.items()]
+    widths = []
+    for problem, numbers in zip(first, groups.values(), strict=True):
+        kept = settings.draws * 8 * sum(math.prod(variable.shape) for variable in problem.target.variables.values())
+        series_bytes = settings.chains * (bytes_per_chain(problem.target, bool(settings.jumps)) + 2 * kept)
+        # Series are the innermost axis, so it is their number that must fill the vector units.
+        most = (
+            max(1, resources.tile // settings.chains)
+            if resources.tile
+            else executor.lanes(series_bytes, settings.chains)
+        )
+        widths.append(executor.width(len(numbers), most))
+    widths = widths if stored is None else stored["widths"].tolist()
+    if checkpoint is not None and stored is None:
+        checkpoint.save("plan", {"widths": widths})
+    log.info("sampling %d series in %d shape(s) on %s", len(series), len(groups), executor.describe())
+
+    with reporter("series", len(series), resources.progress) as report:
+        done = 0
+        for ((length, _), numbers), problem, width in zip(groups.items(), first, widths, strict=True):
+            chunks, todo = [numbers[start : start + width] for start in range(0, len(numbers), width)], []
+            for chunk in chunks:
+                if checkpoint is None or (arrays := checkpoint.load(f"series_{chunk[0]}")) is None:
+                    todo.append(chunk)
+                    continue
+                for number in chunk:
+                    prefix = f"{number}."
+                    yield (
+                        number,
+                        {name.removeprefix(prefix): value for name, value in arrays.items() if name.startswith(prefix)},
+                    )
+                done += len(chunk)
+            if len(todo) < len(chunks):
+                log.info("going on from the checkpoint, with %d series done", done)
+            if todo:
+                executor.prepare(_tile([problem] * width, [settings] * width))
+
+            def task(chunk: list[int], length: int = length, width: int = width) -> Callable[..., list[Arrays]]:
+                own = [settings.replace(stream=chunk[min(place, len(chunk) - 1)]) for place in range(width)]
+                return functools.partial(
+                    _fit_tile, model, [series[n] for n in chunk], own, length, [finisher(n) for n in chunk]
+                )
+
+            for chunk, finished in zip(todo, executor.map(map(task, todo)), strict=True):
+                if checkpoint is not None:
+                    named = {
+                        f"{n}.{name}": value
+                        for n, arrays in zip(chunk, finished, strict=True)
+                        for name, value in arrays.items()
+                    }
+                    checkpoint.save(f"series_{chunk[0]}", named)
+                    log.info("checkpoint at %d series", done + len(chunk))
+                yield from zip(chunk, finished, strict=True)
+                report(done := done + len(chunk))
+
+
+def _kind(model: Model, data: Observations, length: int) -> Any:
+    """Series of one kind can be stacked. Only gaps, seasons and known regimes make a closer look necessary."""
+    plain = (
+        not np.isnan(data.y).any()
+        and data.known_regimes is None
+        and "season" not in {**model.coords(data), **model.transitions.coords(data)}
+    )
+    if plain:
+        return (
+            data.y.shape[1],
+            data.exog.shape[1],
+            data.transition_exog.shape[1],
+            data.names if model.multivariate else (),
+            data.exog_names,
+        )
+    leaves, structure = jax.tree.flatten(_bound(model, [data], length, 1)[0].target)
+    return structure, tuple(np.shape(leaf) for leaf in leaves)

@@ -1,0 +1,348 @@
+"""Hamilton's autoregression around a switching mean, as Albert and Chib analyse it."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxms.backend.lanes import laid_out_by_chain
+from jaxms.backend.reductions import pick, total
+from jaxms.backend.trees import Array, Key, Params, static
+from jaxms.errors import whole_number
+from jaxms.families.parts.least_squares import WIDTH, LeastSquares, lagged
+from jaxms.families.parts.linear import dispersed, members, tied
+from jaxms.families.parts.stable import ar_blocks, refuse_gaps, shrunk_until
+from jaxms.families.parts.variances import Variances
+from jaxms.hmm.recursions import histories
+from jaxms.inputs.columns import check_columns
+from jaxms.inputs.observations import Observations
+from jaxms.inputs.priors import Centered, Normal, Prior
+from jaxms.numerics import linalg, random
+from jaxms.numerics.supports import Above, Real, Stationary
+from jaxms.parameters.coefficients import Coefficients
+from jaxms.parameters.units import Units
+from jaxms.parameters.variables import Block, State, Variable
+from jaxms.posterior.equation import Distances, Equation, Layout, Stepper, by_regime
+from jaxms.posterior.model import Binding, Model, as_lags, initial_treatment, lag_list, present
+
+
+def _shifted(values: Float[Array, "... N"], lag: int) -> Float[Array, "... N"]:
+    return jnp.pad(values[..., :-lag], [(0, 0)] * (values.ndim - 1) + [(lag, 0)])
+
+
+class HamiltonEquation(Equation):
+    """With a stationary start, date t < p is predicted from the t dates before it by the Durbin-Levinson recursion,
+    applied to the deviations over their regimes' σ. The product of those densities is Albert and Chib's (1.4)."""
+
+    lags: tuple[int, ...] = static()
+    stationary: bool = static()
+    exog: Float[Array, "N X"]
+    levels: Coefficients
+    ar: Coefficients
+    variances: Variances
+    reference: Float[Array, "1 L+X"]
+    residual_variance: Float[Array, "1"]
+
+    @property
+    def order(self) -> int:
+        return max(self.lags, default=0)
+
+    def _dense(self, ar: Float[Array, "... L"]) -> Float[Array, "... p"]:
+        return ar if len(self.lags) == self.order else ar @ np.eye(self.order)[np.array(self.lags) - 1]
+
+    def _opening(self, ar: Float[Array, "... L"]) -> tuple[Float[Array, "... p p"], Float[Array, "... p"]]:
+        """For each of the first dates, the coefficients on the earlier ones, and the log of its error's sd over σ."""
+        partials, rows = linalg.step_down(self._dense(ar))
+        return rows, -jnp.log1p(-(partials**2)) @ np.tri(self.order) / 2
+
+    def _net(self, params: Params) -> Float[Array, "N"]:
+        y = jnp.asarray(self.y[:, 0])
+        return y - linalg.apply(jnp.asarray(self.exog), params["beta"][0]) if "beta" in params else y
+
+    def _deviations(self, params: Params, path: Int[Array, "N"]) -> Float[Array, "N"]:
+        return self._net(params) - pick(params["mean"], path)
+
+    def _whiten_opening(
+        self, ar: Array, sd: Float[Array, "p"], path: Array, columns: Float[Array, "c N"]
+    ) -> tuple[Array, Array]:
+        p = self.order
+        rows, log_excess = self._opening(ar)
+        rows, log_excess = pick(rows, path[:p, None]), pick(log_excess, path[:p])
+        scaled = columns[:, :p] / sd
+        earlier = jnp.moveaxis(lagged(scaled.T, range(1, p + 1)), 2, 0)
+        return (scaled - total(rows * earlier, 2)) * jnp.exp(-log_excess), log_excess + jnp.log(sd)
+
+    def _whiten(
+        self, params: Params, path: Int[Array, "N"], columns: Float[Array, "c N"]
+    ) -> tuple[Array, Float[Array, "N"]]:
+        """Applies to each row the map from deviations to standard errors, and gives each date's log scale."""
+        sd, filtered = jnp.sqrt(params["variance"]), columns
+        for position, lag in enumerate(self.lags):
+            filtered = filtered - pick(params["ar"][:, position], path) * _shifted(columns, lag)
+        whitened, log_scale = filtered * pick(1 / sd, path), pick(jnp.log(sd), path)
+        if not self.stationary:
+            return whitened, log_scale
+        head, head_scale = self._whiten_opening(params["ar"], pick(sd, path[: self.order]), path, columns)
+        return jnp.concatenate([head, whitened[:, self.order :]], axis=1), jnp.concatenate(
+            [head_scale, log_scale[self.order :]]
+        )
+
+    def _opening_terms(self, state: State, ar: Array, variance: Array) -> Float[Array, "p"]:
+        deviations = self._deviations(state.params, state.path)[None]
+        errors, log_scale = self._whiten_opening(
+            ar, jnp.sqrt(pick(variance, state.path[: self.order])), state.path, deviations
+        )
+        return -(errors[0] ** 2) / 2 - log_scale
+
+    def distances_along(self, params: Params, path: Int[Array, "N"]) -> Distances:
+        errors, log_scale = self._whiten(params, path, self._deviations(params, path)[None])
+        return Distances(errors[0] ** 2, log_scale)
+
+    def distances(self, params: Params) -> Distances:
+        p, net = self.order, self._net(params)
+        table = histories(self.regimes, self.layout.memory or 0)
+        table = np.broadcast_to(table, (len(table), p + 1))  # with no memory, earlier regimes do not matter
+        now, older = table[:, 0], len(table) // self.regimes
+        means = jnp.broadcast_to(params["mean"], self.regimes)[table]
+        sds = jnp.broadcast_to(jnp.sqrt(params["variance"]), self.regimes)
+        # The error is a filtered observation, which depends on the current regime alone, less a filtered mean.
+        filtered, offset = jnp.broadcast_to(net[:, None], (len(net), self.regimes)), means[:, 0]
+        for position, lag in enumerate(self.lags):
+            coefficient = jnp.broadcast_to(params["ar"][:, position], self.regimes)
+            filtered, offset = (
+                filtered - coefficient * _shifted(net, lag)[:, None],
+                offset - coefficient[now] * means[:, lag],
+            )
+        errors = jnp.repeat(laid_out_by_chain(filtered / sds), older, axis=1) - laid_out_by_chain(offset / sds[now])
+        log_scale = jnp.broadcast_to(laid_out_by_chain(jnp.log(sds)[now]), errors.shape)
+        if self.stationary:
+            rows, log_excess = (
+                jnp.broadcast_to(part, (self.regimes, *part.shape[1:]))[now] for part in self._opening(params["ar"])
+            )
+            scaled = (lagged(net[:p], range(p + 1))[:, None] - means) / sds[table]
+            head = scaled[..., 0] - total(jnp.swapaxes(rows, 0, 1) * scaled[..., 1:], 2)
+            errors = jnp.concatenate([laid_out_by_chain(head * jnp.exp(-log_excess.T)), errors[p:]])
+            log_scale = jnp.concatenate([laid_out_by_chain(log_scale[:p] + log_excess.T), log_scale[p:]])
+        return Distances(errors**2, log_scale)
+
+    def stepper(self, params: Params) -> Stepper:
+        p, sds, explained = self.order, jnp.sqrt(params["variance"]), self.y[:, 0] - self._net(params)
+        ar = self._dense(params["ar"]) if p else jnp.zeros((1, 0))
+        opening = self._opening(params["ar"]) if self.stationary else None
+
+        def predict(carry: Float[Array, "2 p"], regime: Array, date: Array) -> tuple[Array, Array]:
+            sd, pull = by_regime(sds, regime), jnp.sum(by_regime(ar, regime) * carry[0])
+            if opening is not None:
+                row, log_excess = (by_regime(part, regime)[jnp.minimum(date, p - 1)] for part in opening)
+                pull = jnp.where(date < p, sd * jnp.sum(row * carry[1]), pull)
+                sd = jnp.where(date < p, sd * jnp.exp(log_excess), sd)
+            return (by_regime(params["mean"], regime) + explained[date] + pull)[None], sd[None, None]
+
+        def advance(carry: Float[Array, "2 p"], regime: Array, date: Array, y: Array) -> Array:
+            deviation = y - by_regime(params["mean"], regime) - explained[date]
+            return jnp.concatenate([jnp.stack([deviation, deviation / by_regime(sds, regime)]), carry], axis=1)[:, :p]
+
+        return Stepper(jnp.zeros((2, p)), predict, advance)
+
+    def draw_levels(self, key: Key, state: State) -> tuple[State, float]:
+        count = len(state.params["mean"])
+        indicators = (state.path == jnp.arange(count)[:, None]) | (count == 1)
+        columns = jnp.concatenate([indicators.astype(float), self.exog.T, self.y.T])
+        whitened = self._whiten(state.params, state.path, columns)[0] * jnp.sqrt(self.date_weights(state))
+        return state.having(**self.levels.regress(key, whitened[:-1], whitened[-1], state.params)), 1.0
+
+    def _cells(self, state: State, count: int, first: int) -> Float[Array, "count N"]:
+        """Indicators of the scored dates from `first` on, for each regime or for all together."""
+        inside = (state.path == jnp.arange(count)[:, None]) | (count == 1)
+        return (inside & self.scored & (np.arange(len(state.path)) >= first)).astype(float)
+
+    def ar_conditional(self, state: State) -> tuple[Array, Array]:
+        deviations = self._deviations(state.params, state.path)
+        columns = jnp.stack([*(_shifted(deviations, lag) for lag in self.lags), deviations])
+        precisions = self.date_weights(state) * pick(1 / state.params["variance"], state.path)
+        cross = (
+            (self._cells(state, len(state.params["ar"]), self.order) * precisions)[:, None] * columns[:-1] @ columns.T
+        )
+        return self.ar.posterior(self.ar.positions["ar"], cross[..., :-1], cross[..., -1])
+
+    def ar_tilt(self, state: State, ar: Float[Array, "L"], regime: Int[Array, ""]) -> Float[Array, ""]:
+        tilt = jnp.zeros(())
+        if self.stationary:
+            own = (state.path[: self.order] == regime) | (len(state.params["ar"]) == 1)
+            tilt = jnp.sum(own * self._opening_terms(state, ar[None], state.params["variance"]))
+        return jnp.where(self.admissible({"ar": ar}), tilt, -jnp.inf)
+
+    def draw_variance(self, key: Key, state: State) -> tuple[State, Float[Array, ""] | float]:
+        current = state.params["variance"]
+        tilted = self.stationary and len(current) > 1  # (1.4) has products of different regimes' σ
+        cells = self._cells(state, len(current), self.order if tilted else 0)
+        squares = current * (
+            cells @ (self.date_weights(state) * self.distances_along(state.params, state.path).squared)
+        )
+
+        def log_tilt(variance: Array) -> Array:
+            return jnp.sum(self._opening_terms(state, state.params["ar"], variance))
+
+        variance, accepted = self.variances.draw(key, current, cells.sum(axis=1), squares, log_tilt if tilted else None)
+        return state.having(variance=variance), accepted
+
+    def blocks(self) -> tuple[Block, ...]:
+        return (
+            *ar_blocks(self.ar, self.ar_conditional, self.ar_tilt),
+            Block("variance", self.draw_variance, ("variance",)),
+            Block("mean", self.draw_levels, self.levels.names),
+        )
+
+    @property
+    def cuts_prior(self) -> bool:
+        return bool(self.lags)
+
+    def admissible(self, params: Params) -> Bool[Array, ""]:
+        return jnp.all(jnp.abs(linalg.step_down(self._dense(params["ar"]))[0]) < 1) if self.lags else True
+
+    def log_prior(self, params: Params) -> Float[Array, ""]:
+        return self.levels.log_prior(params) + self.ar.log_prior(params) + self.variances.log_prior(params["variance"])
+
+    def draw_prior(self, key: Key) -> Params:
+        keys = random.split(key, 3)
+        return {
+            **self.levels.draw_prior(keys[0]),
+            **self.ar.draw_prior(keys[1]),
+            "variance": self.variances.draw_prior(keys[2]),
+        }
+
+    def draw_start(self, key: Key) -> Params:
+        first, second = random.split(key)
+        levels, slopes, variances = dispersed(first, self.reference, self.residual_variance, self.regimes)
+        start = {
+            "mean": levels[: self.variables["mean"].shape[0], 0],
+            "variance": variances[: len(self.variances.shape), 0],
+        }
+        if self.exog.shape[1]:
+            start["beta"] = slopes[:, len(self.lags) :]
+        if self.lags:
+            jitter = self.ar.unpack(0.1 * random.normal(second, (self.ar.size,)))["ar"]
+            start["ar"] = shrunk_until(lambda ar: self.admissible({"ar": ar}), slopes[0, : len(self.lags)] + jitter)
+        return start
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class HamiltonAR(Model):
+    """φ(L)(y_t − μ_{s_t} − x_t'β) = σ_{s_t} e_t, with φ(L) = 1 − Σ_l φ_l L^l stationary.
+
+    The variables are `mean`, `ar`, `beta` and `variance`; all but `beta` can switch, and a switching φ is that of
+    s_t. See `Model` for the common arguments.
+
+    Args:
+        lags: 0, an order p for lags 1 to p, or a list such as (1, 2, 12).
+        initial: "stationary" gives the first p observations their stationary density, Albert and Chib's (1.4).
+            "conditional" conditions on them, as statsmodels does. The default is the first, or with Student errors
+            the second.
+        max_histories: Whole paths are drawn on the K^(p+1) histories of regimes while there are at most this many.
+            Beyond that the sampler, still exact, uses a short-memory proposal and single-date updates.
+    """
+
+    lags: int | Sequence[int] = 1
+    switching: Sequence[str] | str = ("mean",)
+    initial: str | None = None
+    max_histories: int = 512
+
+    def __post_init__(self) -> None:
+        self._set("lags", as_lags(self.lags))
+        self._set("max_histories", whole_number("max_histories", self.max_histories))
+        super().__post_init__()
+        self.whole_variables_only("mean", "variance", "df")
+        members("switching", self.switching, "ar", lag_list(self.lags))
+        initial_treatment(self)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return present(mean=True, ar=self.lags, beta=True, variance=True)
+
+    @property
+    def switchable(self) -> tuple[str, ...]:
+        return tuple(name for name in self.names if name != "beta")
+
+    @property
+    def reads(self) -> tuple[str, ...]:
+        return ("exog",)
+
+    @property
+    def history_limit(self) -> int:
+        return self.max_histories
+
+    @property
+    def _stationary(self) -> bool:
+        return bool(self.lags) and initial_treatment(self) == "stationary"
+
+    @property
+    def layout(self) -> Layout:
+        p = max(lag_list(self.lags), default=0)
+        remembers = self.regimes > 1 and (
+            "mean" in self.switching or (self._stationary and "variance" in self.switching)
+        )
+        return Layout(given=0 if self._stationary else p, memory=p if remembers else 0, reach=p)
+
+    def coords(self, data: Observations) -> dict[str, Sequence[Any]]:
+        return {"lag": lag_list(self.lags), "covariate": data.exog_names}
+
+    def variables(self, data: Observations) -> dict[str, Variable]:
+        lags, (mean_axis, means), (variance_axis, variances) = (
+            lag_list(self.lags),
+            self.axis("mean"),
+            self.axis("variance"),
+        )
+        variables = {"mean": Variable((mean_axis,), Real((means,)))}
+        if lags:
+            support = tied((self.regimes, members("switching", self.switching, "ar", lags)))
+            plain = support.ties is None and len(lags) == lags[-1]
+            variables["ar"] = Variable((self.axis("ar")[0], "lag"), Stationary(support.shape) if plain else support)
+        if data.exog_names:
+            variables["beta"] = Variable((None, "covariate"), Real((1, len(data.exog_names))))
+        return {**variables, "variance": Variable((variance_axis,), Above((variances,)))}
+
+    def default_priors(self, data: Observations) -> dict[str, Prior]:
+        fit = LeastSquares.on(data, lag_list(self.lags))
+        crowding = max(1, len(lag_list(self.lags)) / 4)  # or the stable region would all but rule long models out
+        return {
+            "mean": (Centered if data.exog_names else Normal)(fit.y_center[0], WIDTH * fit.y_scale[0]),
+            "ar": Normal(0, 1 / math.sqrt(crowding)),
+            "beta": Normal(0, WIDTH * fit.y_scale[0] / fit.x_scale),
+            "variance": fit.variance_prior,
+        }
+
+    def check_data(self, data: Observations) -> None:
+        check_columns("exog", data.exog, data.exog_names, constant=True)
+        LeastSquares.on(data, lag_list(self.lags)).check_noise(data.names)
+
+    def equation(self, binding: Binding) -> HamiltonEquation:
+        refuse_gaps(binding, "ar")
+        data, variables, lags = binding.data, binding.variables, lag_list(self.lags)
+        fit = LeastSquares.on(data, lags)
+        scale = fit.y_scale[0]
+        units = Units(
+            scale={
+                "mean": np.full(variables["mean"].shape, scale),
+                "beta": scale / fit.x_scale,
+                "variance": np.asarray(scale**2),
+            },
+            shift={"mean": fit.y_center},
+            centers={"beta": fit.x_center},
+            summed=(("beta", (-1,)),) if data.exog_names else (),
+            anchor="mean",
+        )
+        return HamiltonEquation(
+            **binding.fields(units, fit.y_center, fit.y_scale),
+            lags=lags,
+            stationary=self._stationary,
+            exog=binding.pad((data.exog - fit.x_center) / fit.x_scale),
+            levels=Coefficients.bind(("mean", "beta"), variables, self.priors, units, binding.ordering),
+            ar=Coefficients.bind(("ar",), variables, self.priors, units),
+            variances=Variances.bind(binding, scale**2),
+            reference=fit.slopes,
+            residual_variance=fit.residual_variance,
+        )

@@ -1,0 +1,195 @@
+"""Equations y_t = B z_t + root e_t, with z_t = (1, lags of y, covariates), and B and root by season and regime."""
+
+import abc
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxms.backend.lanes import laid_out_by_chain
+from jaxms.backend.reductions import pick
+from jaxms.backend.trees import Array, Key, Params, static
+from jaxms.errors import InputError, suggestion
+from jaxms.families.parts.least_squares import lagged
+from jaxms.hmm.statistics import sums_by_cell
+from jaxms.numerics import linalg, random
+from jaxms.numerics.supports import Real
+from jaxms.parameters.coefficients import Coefficients
+from jaxms.parameters.ordering import parse_term
+from jaxms.parameters.variables import State
+from jaxms.posterior.equation import Distances, Equation, Stepper, by_regime
+
+
+class Moments(NamedTuple):
+    """Weighted sums in each cell of season and regime, with r = y − reference @ z."""
+
+    counts: Float[Array, "V K"]
+    zz: Float[Array, "V K d d"]
+    rz: Float[Array, "V K n d"]
+    rr: Float[Array, "V K n n"]
+
+
+class LinearEquation(Equation):
+    lags: tuple[int, ...] = static()
+    seasons: int = static()
+    lag_offset: Float[Array, "L n"]  # undoes the centring of lags whose mean the intercept cannot absorb
+    exog: Float[Array, "N X"]
+    season: Int[Array, "N"] | None
+    reference: Float[Array, "n d"]  # least squares, so that sums of squares are built from small numbers
+    residual_variance: Float[Array, "n"]
+    coefficients: Coefficients
+
+    @abc.abstractmethod
+    def arranged(self, xp: Any, values: Params, absent: float) -> Float[Array, "#V #K n d"]:
+        """The coefficients' values, or their positions, laid out as B. `absent` fills a term that the model lacks."""
+
+    def matrices(self, params: Params) -> Float[Array, "#V #K n d"]:
+        """B."""
+        return self.arranged(jnp, params, 0.0)
+
+    @abc.abstractmethod
+    def roots(self, params: Params) -> Float[Array, "#V #K n n"]: ...
+
+    def regressors(self) -> Float[Array, "N d"]:
+        lags = (lagged(jnp.asarray(self.y), self.lags) + self.lag_offset)[self.layout.skip :]
+        return jnp.concatenate([jnp.ones((len(lags), 1)), lags.reshape(len(lags), -1), self.exog], axis=1)
+
+    def _by_date(self, values: Float[Array, "#V #K ..."]) -> Float[Array, "#N #K ..."]:
+        if len(values) == 1 or self.season is None:
+            return values
+        return pick(values[:, None], self.season.reshape(-1, *(1,) * (values.ndim - 1)))
+
+    def stepper(self, params: Params) -> Stepper:
+        matrices, roots, longest = self.matrices(params), self.roots(params), max(self.lags, default=0)
+
+        def predict(recent: Float[Array, "p n"], regime: Array, date: Array) -> tuple[Array, Array]:
+            lags = recent[np.array(self.lags, int) - 1] + self.lag_offset
+            z = jnp.concatenate([jnp.ones(1), lags.ravel(), jnp.asarray(self.exog)[date]])
+            season = 0 if self.season is None else jnp.asarray(self.season)[date]
+            matrix, root = (by_regime(by_regime(values, season), regime) for values in (matrices, roots))
+            return linalg.apply(matrix, z), root
+
+        def advance(recent: Float[Array, "p n"], regime: Array, date: Array, y: Array) -> Array:
+            return jnp.concatenate([y[None], recent])[:longest]
+
+        return Stepper(lagged(jnp.asarray(self.y), range(1, longest + 1))[self.layout.skip], predict, advance)
+
+    def distances(self, params: Params) -> Distances:
+        matrices, roots, z = (
+            laid_out_by_chain(self.matrices(params)),
+            self.roots(params),
+            laid_out_by_chain(self.regressors()),
+        )
+        fitted = linalg.product(matrices.reshape(-1, z.shape[1]), z.T).reshape(*matrices.shape[:3], -1)
+        fitted = jnp.moveaxis(fitted, -1, 1)
+        errors = laid_out_by_chain(self.dated_y)[:, None] - (
+            fitted[0] if self.season is None else pick(fitted, self.season[:, None, None])
+        )
+        whitened = linalg.apply(self._by_date(laid_out_by_chain(linalg.inverse_lower(roots))), errors)
+        parts = (linalg.squared_norm(whitened), self._by_date(laid_out_by_chain(linalg.log_diagonal(roots))))
+        return Distances(*(jnp.broadcast_to(part, (len(z), self.regimes)) for part in parts))
+
+    def distances_along(self, params: Params, path: Int[Array, "N"]) -> Distances:
+        return Distances(*(pick(part.T, path) for part in self.distances(params)))
+
+    def summarize(self, state: State) -> Moments:
+        z = self.regressors()
+        columns, d = jnp.concatenate([z, self.dated_y - linalg.apply(self.reference, z)], axis=1), z.shape[1]
+        columns = laid_out_by_chain(columns * self.scored[:, None])
+        first, second = np.triu_indices(columns.shape[1])
+        products = columns[:, first] * columns[:, second]
+        if state.weights is not None:  # the first product, a constant, then no longer counts the dates
+            products = jnp.column_stack([products * state.weights[:, None], products[:, 0]])
+        sums = sums_by_cell(state.path, self.season, products, self.regimes, self.seasons)
+        square = np.zeros((columns.shape[1],) * 2, int)
+        square[first, second] = square[second, first] = np.arange(len(first))
+        counts, sums = sums[..., 0 if state.weights is None else -1], sums[..., square]
+        return Moments(counts, sums[..., :d, :d], sums[..., d:, :d], sums[..., d:, d:])
+
+    def scatter(self, params: Params, moments: Moments) -> Float[Array, "V K n n"]:
+        """Σ (y − B z)(y − B z)'."""
+        change = self.matrices(params) - self.reference
+        cross = linalg.product(change, moments.rz.mT)
+        return moments.rr - cross - cross.mT + linalg.product(linalg.product(change, moments.zz), change.mT)
+
+    def quadratic(
+        self,
+        params: Params,
+        moments: Moments,
+        base: Float[Array, "#V #K n d"] | float = 0.0,
+        left: Float[Array, "#V #K n a"] | None = None,
+        right: Float[Array, "#V #K b d"] | None = None,
+    ) -> tuple[Float[Array, "cells a*b a*b"], Float[Array, "cells a*b"]]:
+        """Each cell's log-likelihood as a precision and a shift in Θ, where B = base + left Θ right."""
+        whitener = linalg.inverse_lower(self.roots(params))
+        inverse = linalg.product(whitener.mT, whitener)
+        outer, inner = inverse, moments.zz
+        shift = linalg.product(inverse, moments.rz + linalg.product(self.reference - base, moments.zz))
+        if left is not None:
+            outer, shift = left.mT @ outer @ left, left.mT @ shift
+        if right is not None:
+            inner, shift = right @ inner @ right.mT, shift @ right.mT
+        precision = outer[..., :, None, :, None] * inner[..., None, :, None, :]
+        size = shift.shape[-2] * shift.shape[-1]
+        return precision.reshape(-1, size, size), shift.reshape(-1, size)
+
+    def each_cell(self, positions: Int[np.ndarray, "#V #K ..."]) -> Int[np.ndarray, "cells size"]:
+        cells = (self.seasons, self.regimes)
+        return np.broadcast_to(positions, (*cells, *positions.shape[2:])).reshape(math.prod(cells), -1)
+
+    def draw_coefficients(self, key: Key, state: State) -> tuple[State, float]:
+        index = self.each_cell(self.arranged(np, self.coefficients.positions, -1))
+        conditional = self.coefficients.posterior(index, *self.quadratic(state.params, state.summary))
+        return state.having(**self.coefficients.draw(key, *conditional, state.params)), 1.0
+
+
+def side_by_side(xp: Any, parts: Sequence[Array]) -> Array:
+    """Joins arrays along their last axis, and broadcasts the others."""
+    shape = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
+    return xp.concatenate([xp.broadcast_to(part, (*shape, part.shape[-1])) for part in parts], axis=-1)
+
+
+def dispersed(
+    key: Key, slopes: Float[Array, "n d"], residual_variance: Float[Array, "n"], regimes: int
+) -> tuple[Float[Array, "K n"], Float[Array, "n d"], Float[Array, "K n"]]:
+    """Starting levels, slopes and variances.
+
+    Some chains start with slopes short of least squares, since a fit with no regimes mistakes shifts for persistence.
+    """
+    first, second = random.split(key)
+    kept = jnp.minimum(1, 2 * random.uniform(first))
+    variance = residual_variance + (1 - kept) ** 2 * jnp.maximum(1 - residual_variance, 0)
+    noise = random.normal(second, (2, regimes, len(variance)))
+    return noise[0] * jnp.sqrt(variance), kept * slopes, variance * jnp.exp(noise[1] - 0.5)
+
+
+def members(argument: str, terms: Sequence[str], name: str, labels: Sequence[object]) -> np.ndarray:
+    """Which elements of variable `name` the terms cover."""
+    texts, chosen = list(map(str, labels)), np.zeros(len(labels), bool)
+    for term in terms:
+        variable, label = parse_term(term)
+        if variable == name and label is not None and label not in texts:
+            raise InputError(
+                f"{argument} has {term!r}, which the model lacks. {suggestion(term, [f'{name}[{t}]' for t in texts])}"
+            )
+        if variable == name:
+            chosen |= True if label is None else np.array(texts) == label
+    return chosen
+
+
+def tied(*axes: tuple[int, np.ndarray]) -> Real:
+    """The support of terms that each vary along some leading axes, given as (length, which terms vary along it)."""
+    return _tied(tuple((length, tuple(varies.tolist())) for length, varies in axes))
+
+
+@functools.lru_cache(64)  # each series of a batch asks for the same few
+def _tied(axes: tuple[tuple[int, tuple[bool, ...]], ...]) -> Real:
+    shape = (*(length if any(varies) else 1 for length, varies in axes), len(axes[0][1]))
+    grid = np.indices(shape)
+    codes = np.ravel_multi_index((*(grid[i] * varies for i, (_, varies) in enumerate(axes)), grid[-1]), shape)
+    ties = np.unique(codes, return_inverse=True)[1].ravel()
+    return Real(shape) if ties.max() + 1 == ties.size else Real(shape, tuple(ties.tolist()))

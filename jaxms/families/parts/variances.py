@@ -1,0 +1,129 @@
+"""The error variance of a univariate family: its prior and its Gibbs step, by season and regime."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+from scipy.special import gammaln
+
+from jaxms.backend.trees import Array, Key, Pytree, static
+from jaxms.errors import InputError
+from jaxms.inputs.priors import InverseGamma, Ratios, require
+from jaxms.numerics import random, steps
+from jaxms.parameters.coefficients import first_and_steps
+from jaxms.posterior.model import Binding
+
+
+def collapse(values: Array, shape: tuple[int, ...]) -> Array:
+    """Sums over the leading axes on which `shape` has length one."""
+    for axis, size in enumerate(shape):
+        if size == 1 and values.shape[axis] > 1:
+            values = values.sum(axis=axis, keepdims=True)
+    return values
+
+
+class Variances(Pytree):
+    """Inverse-gamma priors on the variances, or with `ratios` on the first and on each over the one before."""
+
+    shape: Float[Array, "... K"]
+    scale: Float[Array, "... K"]
+    log_constant: Float[Array, ""]
+    gap: Float[Array, ""]
+    sign: int = static()  # 1 or −1 if this step must keep the variances rising or falling, else 0
+    ratios: bool = static()
+    conjugate: bool = static()
+
+    @classmethod
+    def bind(cls, binding: Binding, unit: float) -> "Variances":
+        """`unit` is the user's variance per internal one."""
+        variable, prior, ordering = binding.variables["variance"], binding.model.priors["variance"], binding.ordering
+        require("variance", prior, InverseGamma, Ratios)
+        if isinstance(prior, Ratios):
+            if "regime" not in variable.axes:
+                raise InputError(
+                    "Ratios is a prior on a switching variance: add 'variance' to switching, or give InverseGamma."
+                )
+            shape = first_and_steps("variance", variable, prior.first.shape, prior.ratio.shape)
+            scale = first_and_steps("variance", variable, np.divide(prior.first.scale, unit), prior.ratio.scale)
+        else:
+            assert isinstance(prior, InverseGamma)
+            shape = variable.spread("The prior shape of 'variance'", prior.shape)
+            scale = variable.spread("The prior scale of 'variance'", prior.scale) / unit
+        if not prior.proper and shape.size > 1 and ("season" in variable.axes or not binding.model.visit_all):
+            raise InputError(
+                f"The prior {prior} is improper, and so is the posterior when a regime or season has no observations. "
+                "Give a positive shape and scale or, if the variance differs only by regime, set visit_all=True."
+            )
+        own = [i for i, term in enumerate(ordering.terms) if term.name == "variance" and not ordering.relabels]
+        return cls(
+            shape=shape,
+            scale=scale,
+            log_constant=np.asarray(np.sum(shape * np.log(scale) - gammaln(shape)) if prior.proper else 0.0),
+            gap=np.asarray(ordering.gaps[own[0]] / unit if own else 0.0),
+            sign=ordering.terms[own[0]].sign if own else 0,
+            ratios=isinstance(prior, Ratios),
+            conjugate=not own and (prior.proper or shape.size == 1),
+        )
+
+    def log_prior(self, variance: Float[Array, "... K"]) -> Float[Array, ""]:
+        logs, log_jacobian = jnp.log(variance), jnp.zeros(())
+        if self.ratios:
+            logs, log_jacobian = jnp.diff(logs, axis=-1, prepend=0), -jnp.sum(logs[..., :-1])
+        return self.log_constant + log_jacobian - jnp.sum((self.shape + 1) * logs + self.scale * jnp.exp(-logs))
+
+    def draw_prior(self, key: Key) -> Float[Array, "... K"]:
+        draws = self.scale * jnp.exp(-random.log_gamma(key, self.shape))
+        return jnp.cumprod(draws, axis=-1) if self.ratios else draws
+
+    def draw(
+        self,
+        key: Key,
+        current: Float[Array, "... K"],
+        counts: Float[Array, "... K"],
+        squares: Float[Array, "... K"],
+        log_tilt: Callable[[Array], Float[Array, ""]] | None = None,
+    ) -> tuple[Float[Array, "... K"], Float[Array, ""] | float]:
+        """Given each cell's number of errors and sum of squares, and any further factor of the likelihood."""
+        counts, squares = collapse(counts, current.shape), collapse(squares, current.shape)
+        if not self.conjugate:
+            return self._slice(key, current, counts, squares, log_tilt or (lambda _: 0.0)), 1.0
+        first, second = (key, key) if log_tilt is None else random.split(key)
+        shape, log_scale = self.shape + counts / 2, jnp.log(self.scale + squares / 2)
+        if current.size > 1:  # these and the path hold each other in place, which overrelaxation counters
+            log_gamma, rate = steps.overrelaxed_log_gamma(first, shape, log_scale - jnp.log(current))
+        else:
+            log_gamma, rate = random.log_gamma(first, shape), jnp.ones(())
+        proposed = jnp.exp(log_scale - log_gamma)
+        if log_tilt is None:
+            return proposed, rate
+        variance, accepted = steps.metropolis(second, log_tilt(proposed) - log_tilt(current), proposed, current)
+        return variance, rate * accepted
+
+    def _slice(
+        self, key: Key, current: Array, counts: Array, squares: Array, log_tilt: Callable[[Array], Array]
+    ) -> Array:
+        """One slice step for each log variance, between its neighbours. It stays exact however hard they bind."""
+        regimes, widths = current.shape[-1], 6 * jax.lax.rsqrt(self.shape + counts / 2 + 0.2).ravel()
+
+        def update(flat: Array, inputs: tuple[Key, Array]) -> tuple[Array, None]:
+            key, cell = inputs
+
+            def log_density(x: Array) -> Array:
+                variance = jnp.where(jnp.arange(len(flat)) == cell, jnp.exp(x), flat).reshape(current.shape)
+                own = x * (1 - counts.ravel()[cell] / 2) - squares.ravel()[cell] / 2 * jnp.exp(-x)
+                return own + self.log_prior(variance) + log_tilt(variance)
+
+            def neighbour(direction: int, otherwise: float) -> Array:
+                place = cell % regimes + direction * self.sign
+                value = flat[cell + direction * self.sign] - direction * self.gap
+                return jnp.log(jnp.where((self.sign != 0) & (place >= 0) & (place < regimes), value, otherwise))
+
+            x = steps.slice_step(
+                key, log_density, jnp.log(flat[cell]), widths[cell], neighbour(-1, 0), neighbour(1, jnp.inf)
+            )
+            return flat.at[cell].set(jnp.exp(x)), None
+
+        cells = (random.split(key, current.size), jnp.arange(current.size))
+        return jax.lax.scan(update, current.ravel(), cells)[0].reshape(current.shape)

@@ -1,0 +1,286 @@
+"""The result that users hold: a thin front to analysis, storage and report."""
+
+import functools
+import os
+import warnings
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from jaxms.analysis import tables
+from jaxms.analysis.convergence import verdict as convergence
+from jaxms.analysis.dynamics import impulse
+from jaxms.analysis.findings import PROBABILITY_DRAWS, Findings
+from jaxms.analysis.likelihood import evidence
+from jaxms.analysis.prediction import checks, forecast, sequential
+from jaxms.analysis.regimes import probabilities as regimes
+from jaxms.analysis.regimes.relabel import relabelled
+from jaxms.engine.chains import Resources, require_memory, run_chains
+from jaxms.engine.executors import executor_for
+from jaxms.engine.results import Run
+from jaxms.errors import InputError, flag, one_of, whole_number
+from jaxms.posterior.model import Model
+from jaxms.storage import netcdf
+
+if TYPE_CHECKING:
+    from jaxms.report.plots import Plots
+
+
+class Fit:
+    """Draws from a posterior, with the model and data behind them. Made by `jaxms.sample` and `jaxms.load`.
+
+    Tables have the columns mean, sd, lower, median and upper, for an interval of probability `prob`. Where a method
+    takes `draws`, that many are used, spread evenly over the chains.
+    """
+
+    def __init__(self, run: Run) -> None:
+        self._run, self._findings = run, Findings(run)
+
+    @property
+    def run(self) -> Run:
+        """The draws and the bound model in jaxms's internal form, which may change between releases."""
+        return self._run
+
+    @property
+    def model(self) -> Model:
+        """The model, with every default prior spelled out."""
+        return self._run.problem.model
+
+    @property
+    def priors(self) -> dict[str, Any]:
+        """The priors that were used, given or default, in the data's units."""
+        return self._run.problem.priors
+
+    @property
+    def y(self) -> pd.Series | pd.DataFrame:
+        """The observations that were fitted."""
+        frame = self._run.problem.data.frame()
+        return frame if self.model.multivariate else frame.iloc[:, 0]
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What was done to the data, and how the regimes are ordered."""
+        return self._run.problem.notes
+
+    @functools.cached_property
+    def posterior(self) -> xr.Dataset:
+        return tables.dataset(self._run.problem, self._run.draws, ("chain", "draw"))
+
+    @property
+    def paths(self) -> xr.DataArray:
+        """A bounded sample of regime paths. Each belongs with the parameters of the same chain and draw."""
+        run = self._run
+        coords = {
+            "chain": np.arange(len(run.paths)),
+            "draw": run.path_draws,
+            "time": tables.time_axis(run.problem.index),
+        }
+        return xr.DataArray(run.paths, coords=coords, dims=tuple(coords), name="regime")
+
+    @property
+    def acceptance(self) -> pd.Series:
+        """The share of proposals that each block of the sweep accepted after warm-up."""
+        return convergence.block_table(self._run)["acceptance"]
+
+    def summary(self, prob: float = 0.9) -> pd.DataFrame:
+        """A row for each parameter, with the Monte Carlo error of its mean, bulk and tail ESS, and R-hat."""
+        return self._findings.summary(prob)
+
+    def diagnose(self) -> convergence.Diagnosis:
+        """Whether the chains converged, in plain words, and what to do if not."""
+        return self._findings.diagnosis
+
+    def relabel(self, order_by: str) -> "Fit":
+        """The same draws with the regimes ordered by another term."""
+        return Fit(relabelled(self._run, order_by))
+
+    def extend(self, draws: int, *, progress: bool = True, client: Any = None) -> "Fit":
+        """A fit whose chains have gone on for `draws` more."""
+        settings = self._run.settings.replace(draws=draws, warmup=0)
+        with executor_for(client) as executor:
+            more = run_chains(self._run.problem, settings, Resources(executor, progress=progress), after=self._run)
+        return Fit(self._run.followed_by(more))
+
+    def regime_probabilities(
+        self, kind: str = "smoothed", *, statistic: str = "mean", draws: int = PROBABILITY_DRAWS
+    ) -> pd.DataFrame:
+        """The probability of each regime at each date, or with `statistic="sd"` its spread over the posterior.
+
+        "smoothed" uses all the data. "filtered" uses the data up to each date and "predicted" those before it, but
+        both at parameters estimated from all the data. For probabilities in real time, see `update`.
+        """
+        return self._findings.regime_probabilities(kind, statistic, draws)
+
+    def durations(self, prob: float = 0.9) -> pd.DataFrame:
+        """The expected length of a spell in each regime, in dates."""
+        return tables.describe_array(self._findings.long_run["duration"], prob)
+
+    def long_run_shares(self, prob: float = 0.9) -> pd.DataFrame:
+        """The share of time spent in each regime in the long run."""
+        return tables.describe_array(self._findings.long_run["share"], prob)
+
+    def spells(self) -> pd.DataFrame:
+        """Each stretch of dates with the same most probable regime, and that regime's mean probability over it."""
+        return regimes.spells(self.regime_probabilities())
+
+    def scores(self, chronology: Any, regime: int = 0, kind: str = "smoothed") -> pd.Series:
+        """The quadratic and log probability scores of `regime` against a chronology of ones and zeros."""
+        return regimes.scores(self.regime_probabilities(kind), chronology, regime)
+
+    def compare_seasons(self, first: str, second: str) -> pd.DataFrame:
+        """For each move, the posterior probability that it is likelier in season `first` than in `second`."""
+        return regimes.compare_seasons(self._run, first, second)
+
+    def level(self, prob: float = 0.9) -> pd.DataFrame:
+        """The level of a `SwitchingSmoothing` model at each date."""
+        return regimes.latent(self._run, "level", prob)
+
+    def standard_deviations(self, prob: float = 0.9) -> pd.DataFrame:
+        """The sd of the errors by regime and variable. With Student errors it is their scale."""
+        return tables.describe_array(impulse.standard_deviations(self._run), prob)
+
+    def correlations(self, prob: float = 0.9) -> pd.DataFrame:
+        """The correlations of the errors by regime."""
+        return tables.describe_array(impulse.correlations(self._run), prob)
+
+    def impulse_responses(self, horizon: int = 12, prob: float = 0.9, *, draws: int = impulse.DRAWS) -> pd.DataFrame:
+        """Responses to a one-sd shock while a regime lasts. Shocks are orthogonalised in the order of the columns."""
+        return tables.describe_array(impulse.impulse_responses(self._run, horizon, draws), prob)
+
+    def variance_decomposition(
+        self, horizon: int = 12, prob: float = 0.9, *, draws: int = impulse.DRAWS
+    ) -> pd.DataFrame:
+        """Each shock's share of the forecast variance while a regime lasts. Horizon 0 is the impact."""
+        return tables.describe_array(
+            impulse.variance_decomposition(impulse.impulse_responses(self._run, horizon, draws)), prob
+        )
+
+    def forecast(
+        self,
+        horizon: int,
+        exog: Any = None,
+        *,
+        transition_exog: Any = None,
+        seasons: Any = None,
+        known_regimes: Any = None,
+        dates: Any = None,
+        draws: int = forecast.DRAWS,
+        seed: int = 0,
+    ) -> forecast.Forecast:
+        """Predictive draws for the next `horizon` dates. Covariates and labels are given for those dates alone.
+
+        `known_regimes` makes it a scenario: future paths are held to them, and the posterior is left as it is.
+        """
+        later = {"exog": exog, "transition_exog": transition_exog, "seasons": seasons, "known_regimes": known_regimes}
+        return forecast.forecast(self._run, horizon, dates=dates, draws=draws, seed=seed, **later)
+
+    def update(
+        self,
+        y: Any,
+        exog: Any = None,
+        *,
+        transition_exog: Any = None,
+        seasons: Any = None,
+        known_regimes: Any = None,
+        reweight: bool = True,
+        draws: int = 4000,
+    ) -> sequential.Update:
+        """Filters the observations that follow the sample, with no refit.
+
+        With `reweight`, the draws are weighted by the new data as they arrive, so the parameters learn too.
+        """
+        later = {"exog": exog, "transition_exog": transition_exog, "seasons": seasons, "known_regimes": known_regimes}
+        return sequential.update(self._run, y, draws, flag("reweight", reweight), **later)
+
+    def residuals(self, kind: str = "one-step", *, draws: int = sequential.RESIDUAL_DRAWS) -> pd.DataFrame:
+        """Each date's observation, its predicted mean and sd, and the standardised residual. Missing dates have NaN.
+
+        "one-step" predicts from the earlier data, and adds PIT values and log scores. "realized" conditions on each
+        draw's own regimes, as Albert and Chib do, and adds the residual's posterior sd.
+        """
+        one_step = one_of("kind", kind, ("one-step", "realized")) == "one-step"
+        return sequential.one_step(self._run, draws) if one_step else checks.realized(self._run, draws)
+
+    def error_measures(self, kind: str = "one-step", *, draws: int = sequential.RESIDUAL_DRAWS) -> pd.DataFrame:
+        """Harris's measures of prediction error, volatility error and excess kurtosis, from `residuals(kind)`."""
+        return checks.error_measures(self.residuals(kind, draws=draws), self._run.problem.data.names)
+
+    def predictive_check(
+        self,
+        statistics: Mapping[str, checks.Statistic] | None = None,
+        prob: float = 0.9,
+        *,
+        draws: int = 500,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """Statistics of the data beside those of series simulated from the fit, and the share that are as large."""
+        return checks.predictive_check(self._run, statistics, draws, seed, prob)
+
+    def evidence(self, *, draws: int = 4000, seed: int = 0) -> evidence.Evidence:
+        """The log marginal likelihood and its standard error, by bridge sampling."""
+        return evidence.evidence(self._run, draws, seed)
+
+    @property
+    def plot(self) -> "Plots":
+        """Figures, such as `fit.plot.regimes()`."""
+        from jaxms.report.plots import Plots  # matplotlib is slow to import
+
+        return Plots(self._findings)
+
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Writes one self-contained HTML page: the verdict, then tables and plots."""
+        from jaxms.report.page import write_report
+
+        write_report(self._findings, path)
+
+    def to_arviz(self, *, log_likelihood: bool = False) -> Any:
+        """ArviZ's own container: an `InferenceData` before ArviZ 1.0, and an `xarray.DataTree` from then on.
+
+        `log_likelihood` adds log p(y_t | earlier data) for every draw and date, which can be large.
+        """
+        with warnings.catch_warnings(action="ignore", category=FutureWarning):  # ArviZ 0.23 announces 1.0 on import
+            import arviz
+
+        groups: dict[str, Any] = {name: group for name, group in netcdf.groups(self._run).items() if name != "jaxms"}
+        if log_likelihood:
+            needed = 16 * self._run.settings.chains * self._run.settings.draws * self._run.problem.target.dates
+            require_memory(needed, "Ask for the pointwise log-likelihood on a fit with fewer chains or draws.")
+            groups["log_likelihood"] = xr.Dataset({"y": sequential.pointwise_log_likelihood(self._run)})
+        return arviz.InferenceData(**groups) if arviz.__version__.startswith("0.") else xr.DataTree.from_dict(groups)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Writes a netCDF file that `jaxms.load` and ArviZ open. The file appears whole or not at all."""
+        netcdf.save(self._run, path)
+
+    def __repr__(self) -> str:
+        from jaxms.report.text import fit_text
+
+        return fit_text(self._findings)
+
+    def _repr_html_(self) -> str:
+        from jaxms.report.page import notebook_html
+
+        return notebook_html(self._findings)
+
+
+def load(path: str | os.PathLike[str], *, lazy: bool = False) -> Fit:
+    """A fit that `Fit.save` wrote. With `lazy`, its draws stay on disk and are read as they are needed."""
+    return Fit(netcdf.load(path, lazy=flag("lazy", lazy)))
+
+
+def compare(fits: Mapping[str, Fit] | Iterable[Fit], *, draws: int = 4000, seed: int = 0) -> pd.DataFrame:
+    """Fits of the same observations ranked by evidence, with their probabilities if all were equally likely before."""
+    listed = [] if isinstance(fits, Fit) else list(fits.values() if isinstance(fits, Mapping) else fits)
+    if not listed or not all(isinstance(fit, Fit) for fit in listed):
+        raise InputError("compare takes a dict or a list of fits, as in compare({'two': fit2, 'three': fit3}).")
+    names = (
+        fits
+        if isinstance(fits, Mapping)
+        else [f"{i}: {type(f.model).__name__}, {f.model.regimes} regime(s)" for i, f in enumerate(listed)]
+    )
+    return evidence.compare(
+        {name: fit.run for name, fit in zip(names, listed, strict=True)}, whole_number("draws", draws, 100), seed
+    )

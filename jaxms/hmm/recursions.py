@@ -1,0 +1,180 @@
+"""The forward and backward recursions, written once for three kinds of arithmetic.
+
+A state is a history (s_t, s_{t−1}, ..., s_{t−m}) of K regimes, numbered with s_t as its leading digit, so there are
+S = K^(m+1) states and m = 0 is the plain chain. Each has only K predecessors, and no S by S matrix is ever formed.
+Arrays may carry trailing axes of lanes.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxms.backend.reductions import largest, log_total, pick, total
+from jaxms.backend.trees import Array
+
+
+class Moves(NamedTuple):
+    """The law of the regimes. `log_matrices[season[t]]` governs the move into date t."""
+
+    log_initial: Float[Array, "K *lanes"]
+    log_matrices: Float[Array, "V K K *lanes"]
+    season: Int[Array, "T *lanes"] | None = None  # None: one matrix for all dates, or one for each
+
+    def by_date(self, matrices: Float[Array, "V K K *lanes"] | None = None) -> Float[Array, "#T K K *lanes"]:
+        """`matrices`, by default the logs, with one for each date, or a single one if they do not vary."""
+        matrices = self.log_matrices if matrices is None else matrices
+        if self.season is None or len(matrices) == 1:
+            return matrices
+        return pick(matrices[:, None], self.season[:, None, None])
+
+
+class Arithmetic(NamedTuple):
+    total: Callable[..., Array]
+    times: Callable[[Array, Array], Array]
+    over: Callable[[Array, Array], Array]
+
+
+def _log_ratio(a: Array, b: Array) -> Array:
+    return a - jnp.where(b == -jnp.inf, 0, b)  # impossible data keep a likelihood of −inf, not NaN
+
+
+LINEAR = Arithmetic(total, jnp.multiply, lambda a, b: a * (1 / b))
+LOG = Arithmetic(log_total, jnp.add, _log_ratio)
+MAX = Arithmetic(largest, jnp.add, _log_ratio)
+
+
+@functools.cache
+def histories(regimes: int, memory: int) -> Int[np.ndarray, "S memory+1"]:
+    """Row i holds (s_t, ..., s_{t−m}) of state i."""
+    return np.arange(regimes ** (memory + 1))[:, None] // regimes ** np.arange(memory, -1, -1) % regimes
+
+
+def path_states(path: Int[Array, "T"], regimes: int, memory: int) -> Int[Array, "T"]:
+    """The state at each date of a path, with regime 0 standing in before it starts."""
+    padded = jnp.pad(path.astype(jnp.int32), (memory, 0))
+    return sum(padded[lag : lag + len(path)] * regimes**lag for lag in range(memory + 1))
+
+
+def at_date(matrices: Float[Array, "#T K K *lanes"], date: Int[Array, ""]) -> Float[Array, "K K *lanes"]:
+    return matrices[0] if len(matrices) == 1 else jax.lax.dynamic_index_in_dim(matrices, date, keepdims=False)
+
+
+def first_states(log_initial: Float[Array, "K *lanes"], states: int) -> Float[Array, "S *lanes"]:
+    """The log law of the first state. The regimes before the first date are placeholders, spread evenly."""
+    older = states // len(log_initial)
+    return jnp.repeat(log_initial, older, axis=0) - np.log(older).item()
+
+
+def predict(
+    arithmetic: Arithmetic, filtered: Float[Array, "S *lanes"], matrix: Float[Array, "K K *lanes"]
+) -> Float[Array, "S *lanes"]:
+    """The law of the next state."""
+    regimes, lanes = len(matrix), filtered.shape[1:]
+    if len(filtered) == regimes:
+        return arithmetic.total(arithmetic.times(filtered[:, None], matrix))
+    return extend(arithmetic, arithmetic.total(filtered.reshape(-1, regimes, *lanes), 1), matrix)
+
+
+def extend(arithmetic: Arithmetic, recent: Float[Array, "H *lanes"], matrix: Float[Array, "K K *lanes"]) -> Array:
+    """The law of the next state from that of the recent regimes, once the oldest is summed out."""
+    lanes = recent.shape[1:]
+    return arithmetic.times(jnp.swapaxes(matrix, 0, 1)[:, :, None], recent.reshape(len(matrix), -1, *lanes)).reshape(
+        -1, *lanes
+    )
+
+
+def forward(
+    arithmetic: Arithmetic,
+    densities: Float[Array, "T S *lanes"],
+    matrices: Float[Array, "#T K K *lanes"],
+    first: Float[Array, "S *lanes"],
+) -> tuple[Float[Array, "T S *lanes"], Float[Array, "T *lanes"]]:
+    """p(state_t, y_t | past) for every date, and its total over states, which is p(y_t | past)."""
+
+    def step(predicted: Array, inputs: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+        density, next_date = inputs
+        joint = arithmetic.times(predicted, density)
+        marginal = arithmetic.total(joint)
+        return predict(arithmetic, arithmetic.over(joint, marginal), at_date(matrices, next_date)), (joint, marginal)
+
+    return jax.lax.scan(step, first, (densities, jnp.arange(1, len(densities) + 1, dtype=jnp.int32)))[1]
+
+
+def backward(
+    arithmetic: Arithmetic,
+    choose: Callable[[Array, Array], Int[Array, "*lanes"]],
+    joint: Float[Array, "T S *lanes"],
+    matrices: Float[Array, "#T K K *lanes"],
+    noise: Array,
+) -> Int[Array, "T *lanes"]:
+    """A path from the last date to the first, each state picked by `choose(weights, noise[t])`."""
+    length, states, *lanes = joint.shape
+    regimes, columns = matrices.shape[1], jnp.swapaxes(matrices, 1, 2)
+    older = jnp.int32(states // regimes)
+
+    def step(later: Array, date: Array) -> tuple[Array, Array]:
+        here = jax.lax.dynamic_index_in_dim(joint, date, keepdims=False)
+        if states == regimes:
+            weights, base = arithmetic.times(here, pick(at_date(columns, date + 1), later)), 0
+        else:
+            recent = jax.lax.rem(later, older)
+            weights, base = pick(here.reshape(-1, regimes, *lanes), recent), recent * regimes
+        if regimes > 4:  # or the choice would look them up again for each of its comparisons
+            weights = jax.lax.optimization_barrier(weights)
+        return base + choose(weights, jax.lax.dynamic_index_in_dim(noise, date, keepdims=False)), later
+
+    first, rest = jax.lax.scan(
+        step, choose(joint[-1], noise[-1]), jnp.arange(length - 1, dtype=jnp.int32), reverse=True
+    )
+    return jax.lax.div(jnp.concatenate([first[None], rest]), older).astype(jnp.int8)
+
+
+def log_filter(log_densities: Float[Array, "T S"], moves: Moves) -> tuple[Float[Array, "T S"], Float[Array, "T"]]:
+    """Log filtered probabilities of the states, and log p(y_t | past). Differentiable."""
+    first = first_states(moves.log_initial, log_densities.shape[1])
+    joint, marginal = forward(LOG, log_densities, moves.by_date(), first)
+    return LOG.over(joint, marginal[:, None]), marginal
+
+
+def log_smoother(log_filtered: Float[Array, "T S"], moves: Moves) -> Float[Array, "T S"]:
+    """Log probabilities of the states given all the data."""
+    matrices, (length, states) = moves.by_date(), log_filtered.shape
+    regimes = matrices.shape[1]
+
+    def step(later: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
+        filtered, next_date = inputs
+        matrix = at_date(matrices, next_date)
+        if states == regimes:
+            smoothed = filtered + log_total(matrix + LOG.over(later, predict(LOG, filtered, matrix)), 1)
+        else:
+            grouped = filtered.reshape(-1, regimes)
+            recent = log_total(later.reshape(regimes, -1))
+            smoothed = (grouped + LOG.over(recent, log_total(grouped, 1))[:, None]).ravel()
+        smoothed = LOG.over(smoothed, log_total(smoothed))  # or rounding would build up over long series
+        return smoothed, smoothed
+
+    earlier = jax.lax.scan(step, log_filtered[-1], (log_filtered[:-1], jnp.arange(1, length)), reverse=True)[1]
+    return jnp.concatenate([earlier, log_filtered[-1:]])
+
+
+def regime_shares(log_states: Float[Array, "*batch S"], regimes: int) -> Float[Array, "*batch K"]:
+    """Probabilities of the current regime from log probabilities of the states."""
+    return jnp.exp(log_states).reshape(*log_states.shape[:-1], regimes, -1).sum(axis=-1)
+
+
+def predicted_shares(filtered: Float[Array, "T K"], moves: Moves) -> Float[Array, "T K"]:
+    """Probabilities of each date's regime given the data before it."""
+    matrices = jnp.exp(moves.by_date())
+    later = jnp.sum(filtered[:-1, :, None] * (matrices if len(matrices) == 1 else matrices[1:]), axis=1)
+    return jnp.concatenate([jnp.exp(moves.log_initial)[None], later])
+
+
+def most_likely_path(log_densities: Float[Array, "T S"], moves: Moves) -> Int[Array, "T"]:
+    matrices = moves.by_date()
+    joint, marginal = forward(MAX, log_densities, matrices, first_states(moves.log_initial, log_densities.shape[1]))
+    return backward(MAX, lambda weights, _: jnp.argmax(weights, axis=0).astype(jnp.int32), joint, matrices, marginal)

@@ -1,0 +1,35 @@
+"""The documentation of arguments that several verbs share, written once."""
+
+import inspect
+import textwrap
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+Verb = TypeVar("Verb", bound=Callable[..., Any])
+
+_SHARED = {
+    "y": "A series, or a table for `SwitchingVAR`. NaN marks a missing value.",
+    "exog": "Covariates of the equation. Labelled ones are aligned with y by their labels.",
+    "transition_exog": "Covariates of `Logistic` transitions. The row of date t governs the move into t.",
+    "seasons": "A label for each observation, for a seasonal model that does not read its seasons from the dates.",
+    "known_regimes": "The regime at the dates where it is known: a dict or Series by date, or an array with NaN.",
+    "chains": "How many chains to run.",
+    "warmup": "The sweeps that each chain runs before it keeps any.",
+    "draws": "How many draws each chain keeps.",
+    "thin": "The sweeps from one draw to the next.",
+    "dtype": '"float64", or "float32" for devices that are slow at it. Results are float64 either way.',
+    "progress": "Whether to show a bar in a terminal or notebook.",
+    "checkpoint": "A folder to stream the results to. The same call goes on from it after any interruption.",
+    "client": "A Dask client or a scheduler's address, to run the tiles on.",
+    "tile": "How many chains one compiled program advances. By default it follows the device's memory.",
+}
+
+
+def with_shared_arguments(verb: Verb) -> Verb:
+    """Adds to a docstring each shared argument that the verb takes and does not describe itself."""
+    text = inspect.cleandoc(verb.__doc__ or "")
+    described = {name for line in text.splitlines() for name in line.partition(":")[0].strip().split(", ")}
+    names = [name for name in inspect.signature(verb).parameters if name in _SHARED and name not in described]
+    lines = "\n".join(f"{name}: {_SHARED[name]}" for name in names)
+    verb.__doc__ = f"{text}\n\nShared arguments:\n{textwrap.indent(lines, '    ')}"
+    return verb

@@ -1,0 +1,79 @@
+"""exp, log and sine in float64 as bare polynomials, for the innermost loops.
+
+On a CPU, XLA's own call the C library one number at a time, or spend most of their time on special cases. These
+vectorise, and are as accurate to within a few units in the last place, but only inside the ranges stated.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from jaxms.backend.trees import Array
+
+_LOG2_HIGH = float(np.float32(math.log(2)))  # short enough for its multiples to be exact
+_LOG2_LOW = -1.904654299957768e-09  # log 2 less that
+_WHOLE = 2.0**52  # from here up, a float's last bits count whole numbers
+_ROOT_HALF = np.float64(math.sqrt(0.5)).view(np.int64)
+
+
+def _polynomial(x: Array, coefficients: Sequence[float]) -> Array:
+    return functools.reduce(
+        lambda tail, c: tail * x + c, reversed(coefficients[:-1]), jnp.full_like(x, coefficients[-1])
+    )
+
+
+def _bits(x: Array) -> Array:
+    return jax.lax.bitcast_convert_type(x, jnp.int64)
+
+
+def _float(bits: Array) -> Array:
+    return jax.lax.bitcast_convert_type(bits, jnp.float64)
+
+
+def exp(x: Float[Array, "..."]) -> Float[Array, "..."]:
+    """e^x = 2^k e^r with |r| ≤ log(2)/2, for |x| < 708. NaN stays NaN."""
+    if x.dtype != jnp.float64:
+        return jnp.exp(x)
+    k = jnp.floor(x * (1 / math.log(2)) + 0.5)
+    r = x - k * _LOG2_HIGH - k * _LOG2_LOW
+    return _polynomial(r, [1 / math.factorial(n) for n in range(13)]) * _float(_bits(k + (_WHOLE + 1023)) << 52)
+
+
+def _reduced(x: Array) -> tuple[Array, Array]:
+    """k and m with x = 2^k m and √½ ≤ m < √2."""
+    biased = jax.lax.shift_right_logical(_bits(x) + ((1023 << 52) - _ROOT_HALF), np.int64(52))
+    return _float(biased | np.float64(_WHOLE).view(np.int64)) - (_WHOLE + 1023), _float(
+        _bits(x) - ((biased - 1023) << 52)
+    )
+
+
+def _log_of(k: Array, excess: Array) -> Array:
+    """log(2^k (1 + f)) = k log 2 + 2 artanh(f / (2 + f))."""
+    s = excess / (2 + excess)
+    return k * math.log(2) + s * _polynomial(s * s, [2 / n for n in range(1, 21, 2)])
+
+
+def log(x: Float[Array, "..."]) -> Float[Array, "..."]:
+    """For x positive, finite and not subnormal."""
+    if x.dtype != jnp.float64:
+        return jnp.log(x)
+    k, m = _reduced(x)
+    return _log_of(k, m - 1)
+
+
+def log1p(x: Float[Array, "..."]) -> Float[Array, "..."]:
+    """log(1 + x) for finite x, and NaN below −1."""
+    if x.dtype != jnp.float64:
+        return jnp.log1p(x)
+    k, m = _reduced(1 + x)
+    return jnp.where(x > -1, _log_of(k, jnp.where(k == 0, x, m - 1)), jnp.nan)
+
+
+def sine(x: Float[Array, "..."]) -> Float[Array, "..."]:
+    """For |x| ≤ π/2."""
+    return x * _polynomial(x * x, [(-1) ** n / math.factorial(2 * n + 1) for n in range(11)])

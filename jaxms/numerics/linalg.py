@@ -1,0 +1,120 @@
+"""Small dense linear algebra. A matrix that is not positive definite gives NaN, which the sweep counts."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Bool, Float
+
+from jaxms.backend import lapack
+from jaxms.backend.reductions import SHORT, total
+from jaxms.backend.trees import Array
+
+_UNROLLED = 4  # up to this size scalar formulas beat a LAPACK call per chain, and still compile quickly
+_DOUBLINGS = 48  # enough for a spectral radius within 1e-12 of one
+
+
+def cholesky(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
+    n = matrix.shape[-1]
+    if n > _UNROLLED:
+        return jnp.vectorize(lapack.cholesky, signature="(n,n)->(n,n)")(matrix)
+    root = [[jnp.zeros_like(matrix[..., 0, 0])] * n for _ in range(n)]
+    for i in range(n):
+        for j in range(i + 1):
+            rest = matrix[..., i, j] - sum(root[i][k] * root[j][k] for k in range(j))
+            root[i][j] = jnp.sqrt(rest) if i == j else rest / root[j][j]
+    return jnp.stack([jnp.stack(row, axis=-1) for row in root], axis=-2)
+
+
+def solve_lower(
+    root: Float[Array, "*batch n n"], vector: Float[Array, "*batch n"], *, transposed: bool = False
+) -> Float[Array, "*batch n"]:
+    """Solves L x = b, or L' x = b. The batch axes broadcast."""
+    n = root.shape[-1]
+    if n > _UNROLLED:
+        return jnp.vectorize(
+            lambda a, b: lapack.solve_lower(a, b[:, None], transposed)[:, 0],
+            signature="(n,n),(n)->(n)",
+        )(root, vector)
+    matrix = root.mT if transposed else root
+    solved: dict[int, Array] = {}
+    for i in reversed(range(n)) if transposed else range(n):
+        solved[i] = (vector[..., i] - sum(matrix[..., i, k] * x for k, x in solved.items())) / matrix[..., i, i]
+    return jnp.stack([solved[i] for i in range(n)], axis=-1)
+
+
+def inverse_lower(root: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
+    identity = jnp.eye(root.shape[-1], dtype=root.dtype)
+    return solve_lower(root[..., None, :, :], identity).mT
+
+
+def log_diagonal(root: Float[Array, "*batch n n"]) -> Float[Array, "*batch"]:
+    """The log determinant of a triangular matrix."""
+    return sum(jnp.log(root[..., i, i]) for i in range(root.shape[-1]))
+
+
+def product(a: Float[Array, "*batch m k"], b: Float[Array, "*batch k n"]) -> Float[Array, "*batch m n"]:
+    """a @ b, written out when the inner size is small."""
+    inner = a.shape[-1]
+    if not 0 < inner <= SHORT:
+        return a @ b
+    return sum(a[..., :, k, None] * b[..., None, k, :] for k in range(inner))
+
+
+def apply(matrix: Float[Array, "*batch m n"], vector: Float[Array, "*batch n"]) -> Float[Array, "*batch m"]:
+    return product(matrix, vector[..., None])[..., 0]
+
+
+def squared_norm(x: Float[Array, "*batch n"]) -> Float[Array, "*batch"]:
+    return total(x * x, axis=x.ndim - 1)
+
+
+def _doubling(companion: Float[Array, "n n"], noise: Float[Array, "n n"]) -> tuple[Array, Bool[Array, ""]]:
+    def unsettled(carry: tuple[Array, Array, Array]) -> Array:
+        count, power, _ = carry
+        size = jnp.sum(power * power)
+        return (size > jnp.finfo(power.dtype).eps) & (size < 1e24) & (count < _DOUBLINGS)
+
+    def double(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        count, power, partial = carry
+        return count + 1, power @ power, partial + power @ partial @ power.T
+
+    _, power, covariance = jax.lax.while_loop(unsettled, double, (jnp.int32(0), companion, noise))
+    return covariance, jnp.sum(power * power) <= jnp.finfo(power.dtype).eps
+
+
+def is_stable(companion: Float[Array, "n n"]) -> Bool[Array, ""]:
+    """Whether the powers of the matrix die out, by repeated squaring. No eigenvalue routine lowers for every device."""
+    return _doubling(jax.lax.stop_gradient(companion), jnp.zeros_like(companion))[1]
+
+
+def stationary_covariance(companion: Float[Array, "n n"], noise: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The solution of V = A V A' + Ω for a stable A, by doubling. Differentiable."""
+    return jax.lax.custom_linear_solve(
+        lambda v: v - companion @ v @ companion.T,
+        noise,
+        solve=lambda _, b: _doubling(companion, b)[0],
+        transpose_solve=lambda _, b: _doubling(companion.T, b)[0],
+    )
+
+
+def step_down(ar: Float[Array, "*batch p"]) -> tuple[Float[Array, "*batch p"], Float[Array, "*batch p p"]]:
+    """Partial autocorrelations of an AR(p), and in row t the coefficients that best predict from t values.
+
+    This is the Durbin-Levinson recursion run backwards. The process is stationary if every partial is inside (−1, 1).
+    """
+    p = ar.shape[-1]
+    partials, rows = [], []
+    for order in range(p, 0, -1):
+        last, rest = ar[..., order - 1 :], ar[..., : order - 1]
+        ar = (rest + last * rest[..., ::-1]) / (1 - last * last)
+        partials.append(last)
+        rows.append(jnp.pad(ar, [(0, 0)] * (ar.ndim - 1) + [(0, p - order + 1)]))
+    return jnp.concatenate(partials[::-1], axis=-1), jnp.stack(rows[::-1], axis=-2)
+
+
+def step_up(partials: Float[Array, "*batch p"]) -> Float[Array, "*batch p"]:
+    """AR coefficients from partial autocorrelations."""
+    ar = partials[..., :1]
+    for order in range(1, partials.shape[-1]):
+        last = partials[..., order : order + 1]
+        ar = jnp.concatenate([ar - last * ar[..., ::-1], last], axis=-1)
+    return ar

@@ -1,0 +1,106 @@
+"""The constraints that give each regime the same meaning in every chain and draw."""
+
+import dataclasses
+import re
+from collections.abc import Mapping, Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxms.backend.trees import Array, Params, Pytree, static
+from jaxms.errors import InputError, suggestion
+from jaxms.numerics.supports import Real
+from jaxms.parameters.units import Units
+from jaxms.parameters.variables import Variable
+
+
+def parse_term(text: str) -> tuple[str, str | None]:
+    """ "ar[2]" is ("ar", "2"), and "ar" is ("ar", None)."""
+    match = re.fullmatch(r"(\w+)\[(.+)\]", text, flags=re.DOTALL)
+    return (match[1], match[2]) if match else (text, None)
+
+
+@dataclasses.dataclass(frozen=True)
+class Term:
+    """One scalar that rises with the regime, or falls if `sign` is −1."""
+
+    name: str
+    regime_axis: int
+    element: tuple[int, ...]
+    sign: int = 1
+    centered: bool = False
+
+    @classmethod
+    def find(cls, text: str, variables: Mapping[str, Variable], coords: Mapping[str, Sequence]) -> "Term":
+        name, label = parse_term(text.removeprefix("-"))
+        if name not in variables and name in coords.get("covariate", ()):
+            name, label = "beta", name
+        switching = [name for name, variable in variables.items() if "regime" in variable.axes]
+        if name not in switching:
+            raise InputError(f"order_by={text!r} must name something that switches. {suggestion(name, switching)}")
+        variable = variables[name]
+        axis = variable.axes.index("regime")
+        labels = [list(map(str, coords[dim])) for dim in variable.axes[axis + 1 :] if dim]
+        if label is not None and not any(label in options for options in labels):
+            choices = dict.fromkeys(f"{name}[{option}]" for options in labels for option in options)
+            raise InputError(f"order_by={text!r} names no element. {suggestion(text, [name, *choices])}")
+        element = tuple(options.index(label) if label in options else 0 for options in labels)
+        if isinstance(variable.support, Real) and variable.shape[axis] > 1:
+            index = variable.support.index[(0,) * axis]
+            varies = index[0] != index[1]
+            element = tuple(np.argwhere(varies)[0].tolist()) if label is None else element
+            if not varies[element]:
+                raise InputError(f"order_by={text!r} is common to all regimes: add it to switching, or choose another.")
+        return cls(name, axis, element, -1 if text.startswith("-") else 1)
+
+    def values(self, user: Params) -> Float[Array, "... K"]:
+        """From parameters in the user's scale, with any leading axes."""
+        return self.sign * user[self.name][(..., slice(None), *self.element)]
+
+
+class Ordering(Pytree):
+    """Each term exceeds its value in the regime before by more than its gap, in every season."""
+
+    terms: tuple[Term, ...] = static()
+    gaps: Float[Array, "terms"]
+    relabels: bool = static(default=False)  # whether draws are made without the order and then sorted
+
+    def margins(self, units: Units, params: Params) -> list[Float[Array, "... K-1"]]:
+        """For each term, its steps from regime to regime."""
+        values = [term.values(units.linear(params, centered=term.centered)) for term in self.terms]
+        return [value[..., 1:] - value[..., :-1] for value in values]
+
+    def holds(self, units: Units, params: Params) -> Bool[Array, ""]:
+        steps = self.margins(units, params)
+        return jnp.all(jnp.array([jnp.all(step >= self.gaps[i]) for i, step in enumerate(steps)], bool))
+
+    def ranks(self, units: Units, params: Params, term: Term | None = None) -> Int[Array, "K"]:
+        """The place of each regime when they are sorted by a term, by default the first, in the first season."""
+        term = term or self.terms[0]
+        values = term.values(units.linear(params, centered=term.centered))
+        values = values.reshape(-1, values.shape[-1])[0]
+        earlier = np.tri(len(values), k=-1, dtype=bool)
+        return jnp.sum(jnp.where(earlier, values <= values[:, None], values < values[:, None]), axis=1, dtype=jnp.int32)
+
+    def impose(self, units: Units, variables: Mapping[str, Variable], params: Params) -> Params:
+        """Nearby values that keep the order, for a chain to start from."""
+        for i, term in enumerate(self.terms):
+            variable = variables[term.name]
+            if variable.axes[0] != "season":  # moving whole regimes keeps a matrix definite and an AR stable
+                order = inverse(self.ranks(units, params, term))
+                if len(self.terms) == 1 or not isinstance(variable.support, Real):
+                    params = {**params, term.name: variable.permute(params[term.name], order)}
+            steps = self.replace(terms=(term,)).margins(units, params)[0]
+            raises = jnp.cumsum(jnp.where(steps >= self.gaps[i], 0, 1.01 * self.gaps[i] - 2 * steps), axis=-1)
+            raises = jnp.concatenate([jnp.zeros_like(raises[..., :1]), raises], axis=-1)
+            change = {name: jnp.zeros_like(value) for name, value in params.items()}
+            offsets = raises if term.sign > 0 else raises[..., -1:] - raises
+            change[term.name] = change[term.name].at[(..., slice(None), *term.element)].set(offsets)
+            params = {name: params[name] + step for name, step in units.from_linear(change).items()}
+        return params
+
+
+def inverse(permutation: Int[Array, "K"]) -> Int[Array, "K"]:
+    places = jnp.arange(len(permutation), dtype=jnp.int32)
+    return jnp.sum(jnp.where(permutation == places[:, None], places, 0), axis=1, dtype=jnp.int32)

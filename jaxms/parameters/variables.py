@@ -1,0 +1,102 @@
+"""How parameters are laid out, and the state and blocks of a Gibbs sampler over them."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxms.backend.reductions import pick
+from jaxms.backend.trees import Array, Key, Params
+from jaxms.errors import broadcast
+from jaxms.numerics.supports import Support
+
+REGIME_DIMS = ("regime", "from_regime", "to_regime")
+
+
+@dataclasses.dataclass(frozen=True)
+class Variable:
+    """An axis named None has length one and is hidden from users: the variable is common across it.
+
+    Code can therefore broadcast over seasons and regimes without asking what switches.
+    """
+
+    axes: tuple[str | None, ...]
+    support: Support
+    derived: bool = False  # reported, but computed from other variables
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.support.shape
+
+    @property
+    def dims(self) -> tuple[str, ...]:
+        return tuple(axis for axis in self.axes if axis)
+
+    @property
+    def shown_shape(self) -> tuple[int, ...]:
+        return tuple(size for axis, size in zip(self.axes, self.shape, strict=True) if axis)
+
+    def show(self, value: Array) -> Array:
+        return value.reshape(value.shape[: value.ndim - len(self.shape)] + self.shown_shape)
+
+    def unshow(self, value: Array) -> Array:
+        return value.reshape(value.shape[: value.ndim - len(self.dims)] + self.shape)
+
+    def spread(self, name: str, value: Any) -> np.ndarray:
+        """A user's number or array, over all the elements."""
+        return broadcast(name, value, self.shown_shape, self.dims).reshape(self.shape)
+
+    def permute(self, value: Array, order: Int[Array, "K"]) -> Array:
+        """New regime k is old regime order[k]."""
+        for position, axis in enumerate(self.axes):
+            if axis in REGIME_DIMS:
+                rows = jnp.moveaxis(value, position, 0)
+                value = jnp.moveaxis(pick(rows[:, None], order.reshape(-1, *(1,) * (value.ndim - 1))), 0, position)
+        return value
+
+
+class State(NamedTuple):
+    """All that a chain carries from one sweep to the next."""
+
+    params: Params
+    path: Int[Array, "N"]
+    weights: Float[Array, "N"] | None = None  # the precision of each date's error, under Student errors
+    summary: Any = None  # the equation's sufficient statistics, held only while its blocks run
+
+    def having(self, **params: Array) -> "State":
+        return self._replace(params={**self.params, **params})
+
+
+class Block(NamedTuple):
+    """`step(key, state)` gives the next state, and the share of proposals accepted or NaN for a failure.
+
+    A block that `updates` a variable which orders the regimes either keeps the order itself, or is reversible
+    without it, so that the sweep can restore the order by one Metropolis step.
+    """
+
+    name: str
+    step: Callable[[Key, State], tuple[State, Float[Array, ""] | float]]
+    updates: tuple[str, ...] = ()
+
+
+def permute(variables: Mapping[str, Variable], params: Params, order: Int[Array, "K"]) -> Params:
+    return {
+        name: variables[name].permute(value, order) if name in variables else value for name, value in params.items()
+    }
+
+
+def flatten(variables: Mapping[str, Variable], params: Params) -> Float[Array, "D"]:
+    """The free coordinates of all the variables."""
+    return jnp.concatenate([variable.support.unconstrain(params[name]) for name, variable in variables.items()])
+
+
+def unflatten(variables: Mapping[str, Variable], free: Float[Array, "D"]) -> tuple[Params, Float[Array, ""]]:
+    """The inverse of `flatten`, and its log Jacobian."""
+    params, log_jacobian, start = {}, jnp.zeros(()), 0
+    for name, variable in variables.items():
+        params[name], term = variable.support.constrain(free[start : start + variable.support.size])
+        log_jacobian, start = log_jacobian + term, start + variable.support.size
+    return params, log_jacobian

@@ -1,0 +1,1 @@
+"""The contract that a family plugs into, and the posterior that results from binding it to data."""

@@ -1,0 +1,195 @@
+"""Joins a model to data: checks that they fit, settles the defaults and the order of regimes, builds the `Target`."""
+
+import dataclasses
+import functools
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxms.errors import InputError
+from jaxms.hmm.long_run import reachable, unreachable_note
+from jaxms.inputs.columns import check_columns
+from jaxms.inputs.observations import Observations, observe
+from jaxms.inputs.spec import FrozenMap
+from jaxms.parameters.variables import REGIME_DIMS
+from jaxms.posterior.model import Binding, Model
+from jaxms.posterior.options import OPTIONS, Gaps
+from jaxms.posterior.order import settle_order
+from jaxms.posterior.target import Target
+
+_APPROXIMATE_HISTORIES = 64  # a filter that cannot be exact gains little from more
+_PROPOSAL_HISTORIES = 9  # a proposed path is corrected anyway, so its filter can be smaller still
+_LEAST_OBSERVATIONS = 3
+_LEAST_STEP = 32  # so few dates cost less than the rest of a sweep
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Problem:
+    """A target, with the names and dates that users know it by."""
+
+    model: Model  # with every default spelled out
+    data: Observations
+    target: Target
+    coords: Mapping[str, Sequence[Any]]
+    notes: tuple[str, ...]
+
+    @property
+    def index(self) -> Any:
+        """The dates that have a regime."""
+        return self.data.index[self.model.layout.skip :]
+
+    @functools.cached_property
+    def padded(self) -> Target:
+        """The same posterior with unscored dates and unused gaps appended, in one of a few shapes that all data share."""
+        padding = padded_length(len(self.data)) - len(self.data)
+        return bind(self.model, self.data, padding=padding, batched=True).target
+
+    @property
+    def priors(self) -> dict[str, Any]:
+        return {**self.model.priors, "transition": self.model.transitions}
+
+    @property
+    def proper(self) -> bool:
+        return all(prior.proper for prior in self.model.priors.values())
+
+
+def padded_length(length: int) -> int:
+    """The next of eight lengths to each doubling, so that a new length seldom needs a new program."""
+    step = max(_LEAST_STEP, 2 ** (length.bit_length() - 4))
+    return math.ceil(length / step) * step
+
+
+def require_model(model: Any) -> Model:
+    if isinstance(model, type) and issubclass(model, Model):
+        raise InputError(f"model is the class {model.__name__}: call it, as in jaxms.{model.__name__}().")
+    if not isinstance(model, Model):
+        raise InputError(
+            f"model is a {type(model).__name__}: give a model such as jaxms.SwitchingRegression() first, then y."
+        )
+    return model
+
+
+def check_estimable(model: Model, data: Observations) -> None:
+    """Refuses data from which nothing can be learned about some parameter."""
+    _check_fit(require_model(model), data)
+    layout = model.layout
+    seen = int(np.sum(~np.isnan(data.y[max(layout.given, layout.reach or 0) :]).all(axis=1)))
+    if seen < (needed := max(_LEAST_OBSERVATIONS, model.regimes if model.visit_all else 0)):
+        raise InputError(
+            f"y has {len(data)} observations, which leaves {seen} after {layout.reach or 0} lags, and at least "
+            f"{needed} are needed: give a longer series or fewer lags."
+        )
+    for name, column in zip(data.names, data.y.T, strict=True):
+        values = column[~np.isnan(column)]
+        if not len(values) or np.ptp(values) <= 4 * np.finfo(float).eps * np.abs(values[0]):
+            state = f"constant at {values[0]:g}" if len(values) else "all missing"
+            raise InputError(
+                f"{name!r} is {state}, so it has no variance to model: check the column and its transformation."
+            )
+    check_columns("transition_exog", data.transition_exog, data.transition_exog_names, constant=True)
+    model.check_data(data)
+
+
+def _check_fit(model: Model, data: Observations) -> None:
+    family, layout = type(model).__name__, model.layout
+    if len(data.names) != 1 and not model.multivariate:
+        raise InputError(
+            f"y has {len(data.names)} columns, but {family} models one: select a column, or use SwitchingVAR or "
+            "sample_many."
+        )
+    given = {"exog": data.exog_names, "transition_exog": data.transition_exog_names, "seasons": data.season_names}
+    remedies = {
+        "exog": "use a model with covariates, such as SwitchingRegression or SwitchingVAR(form='intercept')",
+        "transition_exog": "give the model transitions=jaxms.Logistic()",
+        "seasons": "use Periodic() or seasonal terms that name no seasons of their own",
+    }
+    for name, present in given.items():
+        if present and name not in model.reads + model.transitions.reads:
+            raise InputError(
+                f"{name} was passed, but this {family} does not use it: leave it out, or {remedies[name]}."
+            )
+    if len(data) <= max(layout.given, layout.reach or 0):
+        raise InputError(
+            f"y has {len(data)} observations, too few for {layout.reach} lags: give a longer series or fewer lags."
+        )
+
+
+def problem_from(model: Model, y: Any, exog: Any, transition_exog: Any, seasons: Any, known_regimes: Any) -> Problem:
+    """What a user passes to a verb that estimates, checked and bound."""
+    data = observe(y, exog, transition_exog, seasons, known_regimes)
+    check_estimable(model, data)
+    return bind(model, data)
+
+
+def bind(model: Model, data: Observations, *, padding: int = 0, batched: bool = False, impute: bool = True) -> Problem:
+    """`padding` dates are appended so that a `batched` series has the shape of its fellows.
+
+    With `impute=False`, NaN in y marks values that are yet to be simulated rather than missing.
+    """
+    _check_fit(require_model(model), data)
+    model, layout = model.resolved(data), model.layout
+    options = [option for option in OPTIONS if option.applies(model, data) and (impute or option is not Gaps)]
+    variables = model.variables(data) | model.observation_law.parameters(model)
+    if unused := model.priors.keys() - variables.keys():
+        raise InputError(
+            f"priors has {min(unused)!r}, but there are no covariates: pass exog=, or leave that prior out."
+        )
+    coords: dict[str, Any] = dict.fromkeys(REGIME_DIMS, range(model.regimes))
+    coords |= {**model.coords(data), **model.transitions.coords(data)}
+    scored = np.arange(layout.skip, len(data)) >= layout.given
+    for option in options:
+        option.check(model, data)
+        coords |= option.coords(model, data)
+        scored &= np.logical_not(option.unscored(model, data))
+
+    law = model.transitions.bind(model.regimes, data, layout.skip, padding)
+    pinned = [regime for option in options for regime in option.pinned(model, data)]
+    ordering, order_note = settle_order(model, variables, coords, law, pinned)
+    binding = Binding(model, data, FrozenMap(variables), ordering, np.pad(scored, (0, padding)), padding)
+    equation = model.equation(binding)
+    memory, path_memory = _memories(model)
+    target = Target(
+        equation=equation,
+        observation=model.observation_law.bind(variables, model.priors),
+        law=law,
+        ordering=ordering,
+        options=tuple(option.bind(data, equation, batched=batched) for option in options),
+        memory=memory,
+        path_memory=path_memory,
+    )
+    notes = [*data.notes, *order_note, *_check_paths(target, data.index[layout.skip :])]
+    notes += [note for option in options for note in option.notes(data)]
+    return Problem(model, data, target, coords, tuple(notes))
+
+
+def _memories(model: Model) -> tuple[int, int]:
+    """How many earlier regimes are remembered by the filter behind likelihoods, and by the one behind paths."""
+    regimes, needed, limit = model.regimes, model.layout.memory, model.history_limit
+    if needed is not None and regimes ** (needed + 1) <= max(limit, regimes):
+        return needed, needed
+    if needed is not None:
+        limit = min(limit, _APPROXIMATE_HISTORIES)
+    return _memory_within(regimes, limit), _memory_within(regimes, min(limit, _PROPOSAL_HISTORIES))
+
+
+def _memory_within(regimes: int, limit: int) -> int:
+    return next(memory for memory in itertools.count() if regimes ** (memory + 2) > limit)
+
+
+def _check_paths(target: Target, index: Any) -> tuple[str, ...]:
+    """Refuses a model with no possible path, and notes regimes that can never occur."""
+    possible = (target.law.structure() != 0).reshape(-1, target.regimes, target.regimes).any(axis=0)
+    if possible.all() and target.law.log_initial is None:
+        return ()
+    if target.law.log_initial is None:  # the stationary law rests on the recurrent regimes
+        reach = reachable(possible)
+        start = (~reach | reach.T).all(axis=1)
+    else:
+        start = target.law.log_initial > -np.inf
+    for option in target.options:
+        option.check_paths(start, possible, index)
+    note = unreachable_note(start, possible)
+    return (note,) if note else ()

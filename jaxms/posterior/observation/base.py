@@ -1,0 +1,74 @@
+"""What every observation law provides."""
+
+import abc
+from collections.abc import Mapping
+from typing import Any, ClassVar, Self
+
+from jaxtyping import Float, Int
+
+from jaxms.backend.trees import Array, Key, Params
+from jaxms.inputs.priors import Prior
+from jaxms.parameters.variables import Variable
+from jaxms.posterior.equation import Equation
+from jaxms.posterior.options.base import Contribution
+
+
+class ObservationLaw(Contribution, abc.ABC):
+    """p(y_t | location, root), for the two arrays that the equation's stepper predicts.
+
+    With additive errors y = location + root @ e. Another law reads them as it likes, such as the location as a rate.
+    Arguments broadcast over leading axes, and `regime` against those.
+    """
+
+    default_priors: ClassVar[Mapping[str, Prior]] = {}  # one for each of the law's own parameters
+
+    @classmethod
+    def parameters(cls, model: Any) -> dict[str, Variable]:
+        return {}
+
+    @classmethod
+    def bind(cls, variables: Mapping[str, Variable], priors: Mapping[str, Prior]) -> Self:
+        return cls()
+
+    @abc.abstractmethod
+    def log_density(
+        self,
+        params: Params,
+        regime: Int[Array, "..."],
+        y: Float[Array, "... n"],
+        location: Float[Array, "... n"],
+        root: Float[Array, "... n n"],
+    ) -> Float[Array, "..."]: ...
+
+    @abc.abstractmethod
+    def moments(
+        self, params: Params, regime: Int[Array, "..."], location: Float[Array, "... n"], root: Float[Array, "... n n"]
+    ) -> tuple[Float[Array, "... n"], Float[Array, "... n"]]:
+        """The mean and variance of each variable."""
+
+    @abc.abstractmethod
+    def cdf(
+        self,
+        params: Params,
+        regime: Int[Array, "..."],
+        y: Float[Array, "... n"],
+        location: Float[Array, "... n"],
+        root: Float[Array, "... n n"],
+    ) -> Float[Array, "... n"]:
+        """Of each variable on its own."""
+
+    @abc.abstractmethod
+    def draw_noise(self, key: Key, params: Params, path: Int[Array, "N"], size: int) -> Float[Array, "N size"]:
+        """All the randomness of the observations along a path. `realize` turns it into them."""
+
+    @abc.abstractmethod
+    def realize(
+        self, noise: Float[Array, "... n"], location: Float[Array, "... n"], root: Float[Array, "... n n"]
+    ) -> Float[Array, "... n"]: ...
+
+    def log_densities_along(self, equation: Equation, params: Params, path: Int[Array, "N"]) -> Float[Array, "N"]:
+        return self.log_density(params, path, equation.dated_y, *equation.predictions(params, path))
+
+    def log_densities(self, equation: Equation, params: Params, now: Int[Array, "S"]) -> Float[Array, "N S"]:
+        """For each date and each history of regimes, whose current regimes are `now`."""
+        return equation.by_history(lambda path: self.log_densities_along(equation, params, path))

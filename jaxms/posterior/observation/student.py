@@ -1,0 +1,114 @@
+"""Student errors: normal ones whose precision at each date is Gamma(ν/2, ν/2)."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.special
+from jax.scipy.special import betainc, gammaln
+from jaxtyping import Float, Int
+
+from jaxms.backend.reductions import pick
+from jaxms.backend.trees import Array, Key, Params
+from jaxms.inputs.priors import Gamma, Prior, require
+from jaxms.numerics import random, steps
+from jaxms.numerics.supports import Above
+from jaxms.parameters.variables import Block, State, Variable
+from jaxms.posterior.equation import Distances, Equation
+from jaxms.posterior.observation.normal import NormalErrors, squared_scales
+
+LEAST_DF = 2.0  # the prior is cut here, so that the errors have a variance
+_SLICE_WIDTH = 3.0  # on the scale of log(ν − 2), about the whole range that data can tell apart
+
+
+class StudentErrors(NormalErrors):
+    """The degrees of freedom ν have a gamma prior."""
+
+    shape: Float[Array, "#K"]
+    rate: Float[Array, "#K"]
+    log_constant: Float[Array, ""]
+
+    cuts_prior: ClassVar[bool] = True
+    default_priors: ClassVar[Mapping[str, Prior]] = {"df": Gamma(2, 0.1)}
+
+    @classmethod
+    def parameters(cls, model: Any) -> dict[str, Variable]:
+        axis, size = model.axis("df")
+        return {"df": Variable((axis,), Above((size,), LEAST_DF))}
+
+    @classmethod
+    def bind(cls, variables: Mapping[str, Variable], priors: Mapping[str, Prior]) -> Self:
+        variable, prior = variables["df"], priors["df"]
+        require("df", prior, Gamma)
+        shape, rate = (variable.spread(f"The prior {part} of 'df'", getattr(prior, part)) for part in ("shape", "rate"))
+        log_constant = np.sum(shape * np.log(rate) - scipy.special.gammaln(shape))
+        return cls(shape=shape, rate=rate, log_constant=np.asarray(log_constant))
+
+    def at_distance(
+        self, params: Params, regime: Int[Array, "..."], distances: Distances, size: int
+    ) -> Float[Array, "..."]:
+        df = params["df"]
+        constant = gammaln((df + size) / 2) - gammaln(df / 2) - size / 2 * jnp.log(df * math.pi)
+        df = pick(df, regime)
+        return pick(constant, regime) - distances.log_scale - (df + size) / 2 * jnp.log1p(distances.squared / df)
+
+    def moments(self, params: Params, regime: Array, location: Array, root: Array) -> tuple[Array, Array]:
+        df = pick(params["df"], regime)[..., None]
+        return location, squared_scales(root) * df / (df - 2)
+
+    def cdf(self, params: Params, regime: Array, y: Array, location: Array, root: Array) -> Array:
+        df = pick(params["df"], regime)[..., None]
+        z = (y - location) / jnp.sqrt(squared_scales(root))
+        tail = betainc(df / 2, 0.5, df / (df + z * z)) / 2
+        return jnp.where(z < 0, tail, 1 - tail)
+
+    def draw_noise(self, key: Key, params: Params, path: Int[Array, "N"], size: int) -> Float[Array, "N size"]:
+        half = pick(params["df"], path) / 2
+        scales = jnp.sqrt(half) * jnp.exp(-random.log_gamma(random.split(key)[1], half) / 2)
+        return super().draw_noise(key, params, path, size) * scales[:, None]
+
+    def admissible(self, params: Params) -> Array:
+        return jnp.all(params["df"] > LEAST_DF)
+
+    def log_prior(self, params: Params) -> Float[Array, ""]:
+        df = params["df"]
+        return self.log_constant + jnp.sum((self.shape - 1) * jnp.log(df) - self.rate * df)
+
+    def draw_prior(self, key: Key) -> Params:
+        return {"df": jnp.exp(random.log_gamma(key, self.shape)) / self.rate}
+
+    def draw_start(self, key: Key) -> Params:
+        return {"df": LEAST_DF + jnp.exp(1 + 2 * random.uniform(key, self.shape.shape))}
+
+    def with_scratch(self, state: State) -> State:
+        return state._replace(weights=state.path.__array_namespace__().ones(state.path.shape))
+
+    def early_blocks(self, target: Any) -> tuple[Block, ...]:
+        """The path is drawn with the precisions summed out, so they come next."""
+        return (Block("df", lambda key, state: (self._update(key, target.completed(state.params), state), 1.0)),)
+
+    def _update(self, key: Key, equation: Equation, state: State) -> State:
+        """ν by slice sampling with the precisions summed out, and then the precisions."""
+        count, size = len(self.shape), equation.y.shape[1]
+        keys = random.split(key, count + 1)
+        distances = equation.distances_along(state.params, state.path)
+
+        def update_one(df: Array, inputs: tuple[Key, Array]) -> tuple[Array, None]:
+            key, regime = inputs
+            own = equation.scored & ((state.path == regime) | (count == 1))
+
+            def log_conditional(x: Array) -> Array:
+                value = LEAST_DF + jnp.exp(x)
+                terms = self.at_distance({"df": value[None]}, state.path, distances._replace(log_scale=0.0), size)
+                return jnp.sum(jnp.where(own, terms, 0)) + self.log_prior({"df": df.at[regime].set(value)}) + x
+
+            x = steps.slice_step(key, log_conditional, jnp.log(df[regime] - LEAST_DF), _SLICE_WIDTH)
+            return df.at[regime].set(LEAST_DF + jnp.exp(x)), None
+
+        df = jax.lax.scan(update_one, state.params["df"], (keys[1:], jnp.arange(count)))[0]
+        dated = pick(df, state.path)
+        weights = jnp.exp(random.log_gamma(keys[0], (dated + size) / 2)) * 2 / (dated + distances.squared)
+        return state.having(df=df)._replace(weights=weights)

@@ -1,0 +1,167 @@
+"""Missing observations, drawn as parameters from their exact conditional."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxms.backend.trees import Array, Key, Params, static
+from jaxms.errors import InputError
+from jaxms.inputs import dates
+from jaxms.inputs.observations import Observations
+from jaxms.numerics import steps
+from jaxms.numerics.supports import Real
+from jaxms.parameters.variables import Block, State, Variable
+from jaxms.posterior.equation import Equation, Layout
+from jaxms.posterior.options.base import Described, Option
+
+
+def _missing(data: Observations) -> Bool[np.ndarray, "T n"]:
+    """Values after the sample are yet to be forecast rather than missing."""
+    missing = np.isnan(data.y)
+    missing[data.sample_length :] = False
+    return missing
+
+
+def ignorable(missing: Bool[np.ndarray, "T n"], layout: Layout) -> bool:
+    """Whether the missing values drop out of the likelihood: whole dates that no other date depends on."""
+    return layout.reach == 0 and bool((missing.all(axis=1) == missing.any(axis=1)).all())
+
+
+def _room(count: int, rounded: bool) -> int:
+    return 1 << (count - 1).bit_length() if rounded else count
+
+
+class Gaps(Option):
+    """Values within reach of one another form a cluster. Given the rest of the state, clusters are independent."""
+
+    rows: Int[Array, "M"]  # past the end of the series for padding
+    columns: Int[Array, "M"]
+    clusters: Int[Array, "G B"]  # positions among the M values, padded with M
+    start: Float[Array, "M"]
+    shift: Float[Array, "M"]
+    scale: Float[Array, "M"]
+    ignorable: bool = static()
+
+    @classmethod
+    def applies(cls, model: Any, data: Observations) -> bool:
+        return bool(_missing(data).any())
+
+    @classmethod
+    def check(cls, model: Described, data: Observations) -> None:
+        given = model.layout.given
+        rows = np.flatnonzero(_missing(data)[:given].any(axis=1))
+        if len(rows) and not model.layout.opening:
+            raise InputError(
+                f"y is missing at {dates.label(data.index[rows[-1]])}, among the first {given} observations, which "
+                "the model conditions on. Start the series after that date."
+            )
+
+    @classmethod
+    def unscored(cls, model: Described, data: Observations) -> Bool[np.ndarray, "N"] | bool:
+        missing = _missing(data)
+        return missing[model.layout.skip :, 0] if ignorable(missing, model.layout) else False
+
+    @classmethod
+    def coords(cls, model: Any, data: Observations) -> Mapping[str, Sequence[Any]]:
+        suffixes = [f" {name}" if model.multivariate else "" for name in data.names]
+        return {"gap": [dates.label(data.index[row]) + suffixes[column] for row, column in np.argwhere(_missing(data))]}
+
+    @classmethod
+    def notes(cls, data: Observations) -> tuple[str, ...]:
+        return (
+            f"{_missing(data).sum()} missing value(s) inside the series are estimated: see the variable 'missing'.",
+        )
+
+    @classmethod
+    def bind(cls, data: Observations, equation: Equation, *, batched: bool) -> Self:
+        """In a batch, sizes go up to powers of two, so that its series share a few compilations."""
+        missing, rounded = _missing(data), batched
+        rows, columns = np.nonzero(missing)
+        reach = len(missing) if equation.layout.reach is None else equation.layout.reach
+        groups = np.split(np.arange(len(rows)), np.flatnonzero(np.diff(rows) > reach) + 1)
+        size = _room(len(rows), rounded)
+        clusters = np.full((size if rounded else len(groups), _room(max(map(len, groups)), rounded)), size)
+        for number, group in enumerate(groups):
+            clusters[number, : len(group)] = group
+        between = [
+            np.interp(rows, np.flatnonzero(~gone), y[: len(gone)][~gone])
+            for y, gone in zip(equation.y.T, missing.T, strict=True)
+        ]
+
+        def pad(values: np.ndarray, filler: float) -> np.ndarray:
+            return np.pad(values, (0, size - len(rows)), constant_values=filler)
+
+        return cls(
+            rows=pad(rows, len(equation.y)),
+            columns=pad(columns, 0),
+            clusters=clusters,
+            start=pad(np.array(between)[columns, np.arange(len(rows))], 0),
+            shift=pad(equation.y_shift[rows, columns], 0),
+            scale=pad(equation.y_scale[columns], 1),
+            ignorable=ignorable(missing, equation.layout),
+        )
+
+    @property
+    def variables(self) -> dict[str, Variable]:
+        return {"missing": Variable(("gap",), Real(self.rows.shape[-1:]))}
+
+    @property
+    def summable(self) -> bool:
+        return self.ignorable
+
+    def to_user(self, params: Params) -> Params:
+        return {"missing": self.shift + self.scale * params["missing"]} if "missing" in params else {}
+
+    def to_internal(self, user: Params) -> Params:
+        return {"missing": (user["missing"] - self.shift) / self.scale} if "missing" in user else {}
+
+    def log_jacobian(self) -> Float[Array, ""] | float:
+        return 0.0 if self.ignorable else jnp.sum(jnp.log(self.scale))
+
+    def draw_start(self, key: Key) -> Params:
+        return {"missing": jnp.asarray(self.start)}
+
+    def complete(self, equation: Equation, params: Params) -> Equation:
+        if self.ignorable:
+            return equation
+        y = jnp.asarray(equation.y).at[self.rows, self.columns].set(params["missing"], mode="drop")
+        return equation.replace(y=y)
+
+    def early_blocks(self, target: Any) -> tuple[Block, ...]:
+        block = Block("missing", lambda key, state: (self._condition(key, target.equation, state), 1.0))
+        return () if self.ignorable else (block,)
+
+    def late_blocks(self, target: Any) -> tuple[Block, ...]:
+        """The other blocks sum ignorable gaps out, so those are drawn after them all."""
+        block = Block("missing", lambda key, state: (self._predict(key, target, state), 1.0))
+        return (block,) if self.ignorable else ()
+
+    def _predict(self, key: Key, target: Any, state: State) -> State:
+        locations, roots = target.equation.predictions(state.params, state.path)
+        noise = target.observation.draw_noise(key, state.params, state.path, locations.shape[1])
+        drawn = target.observation.realize(noise, locations, roots)
+        return state.having(missing=drawn[self.rows, self.columns])
+
+    def _condition(self, key: Key, equation: Equation, state: State) -> State:
+        """All the values at once. Errors are linear in them, so the log density's derivatives give their law."""
+        params, path = state.params, state.path
+
+        def log_density(values: Array) -> Array:
+            filled = self.complete(equation, {"missing": values})
+            opening = filled.opening_log_density(params)[path[0]] if equation.layout.opening else 0.0
+            return opening - jnp.sum(equation.date_weights(state) * filled.distances_along(params, path).squared) / 2
+
+        def clustered(values: Array) -> Array:
+            return jnp.append(values, 0)[self.clusters]
+
+        current, width = params["missing"], self.clusters.shape[1]
+        gradient, curvature = jax.linearize(jax.grad(log_density), current)
+        probes = jax.vmap(lambda places: jnp.zeros_like(current).at[places].set(1, mode="drop"))(self.clusters.T)
+        precision = -jax.vmap(lambda probe: clustered(curvature(probe)), out_axes=2)(probes)
+        precision = precision + jnp.eye(width) * (self.clusters == len(current))[..., None]
+        change = steps.gaussian(key, precision, clustered(gradient))
+        return state.having(missing=current.at[self.clusters].add(change, mode="drop"))

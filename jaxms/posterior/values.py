@@ -1,0 +1,83 @@
+"""Parameter values that users give, checked against a problem."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+
+from jaxms.backend.trees import Params
+from jaxms.errors import InputError, real_array, suggestion
+from jaxms.numerics.supports import Above, Between, Covariance, Real
+from jaxms.parameters.variables import Variable
+from jaxms.posterior.binding import Problem
+
+
+def internal_values(problem: Problem, values: Any, argument: str = "params", leading: int | None = None) -> Params:
+    """`values`, named like the posterior, in internal form. Each may have a `leading` axis, and then all get one."""
+    target = problem.target
+    if not isinstance(values, Mapping):
+        raise InputError(
+            f"{argument} is a {type(values).__name__}: give a dict with the keys {list(target.free_variables())}."
+        )
+    values = dict(values)
+    if target.regimes == 1:
+        values.setdefault("transition", 1.0)
+    for name in values.keys() - target.variables.keys():
+        raise InputError(f"{argument} has {name!r}, which this model lacks. {suggestion(name, target.variables)}")
+    if absent := [name for name in target.free_variables() if name not in values]:
+        raise InputError(f"{argument} lacks {absent}: give a value for each of {list(target.free_variables())}.")
+    user = {
+        name: _shaped(f"{argument}[{name!r}]", value, target.variables[name], leading) for name, value in values.items()
+    }
+    laid_out = {name: target.variables[name].unshow(value) for name, value in user.items()}
+    for name, value in laid_out.items():
+        if not target.variables[name].derived:
+            _check_support(f"{argument}[{name!r}]", value, target.variables[name])
+    target.law.check_values(laid_out)
+    return target.to_internal(user)
+
+
+def _shaped(label: str, value: Any, variable: Variable, leading: int | None) -> np.ndarray:
+    if isinstance(value, xr.DataArray) and set(variable.dims) <= set(value.dims):
+        value = value.transpose(..., *variable.dims)
+    array, shape = real_array(label, value), variable.shown_shape
+    if leading is not None and array.shape == (leading, *shape):
+        return array
+    if array.squeeze().shape == np.empty(shape).squeeze().shape:
+        array = array.reshape(shape)
+    elif array.ndim or "regime" not in "".join(variable.dims[-1:]) or "from_regime" in variable.dims:
+        each = f", or {(leading, *shape)} to give {leading} of them" if leading else ""
+        raise InputError(f"{label} has shape {array.shape}, but it needs {shape}, with dims {variable.dims}{each}.")
+    return np.broadcast_to(array, shape if leading is None else (leading, *shape))
+
+
+def _check_support(label: str, value: np.ndarray, variable: Variable) -> None:
+    support = variable.support
+    if isinstance(support, Above) and (value <= 0).any():
+        raise InputError(f"{label} must be positive, but it holds {value.min():g}.")
+    if isinstance(support, Between) and ((value <= support.lower) | (value >= support.upper)).any():
+        raise InputError(f"{label} must lie between {support.lower:g} and {support.upper:g}, but it is {value}.")
+    if isinstance(support, Covariance) and (
+        not np.allclose(value, value.mT, atol=0) or (np.linalg.eigvalsh(value) <= 0).any()
+    ):
+        raise InputError(f"{label} must be symmetric and positive definite.")
+    if isinstance(support, Real) and not np.allclose(support.spread(support.unconstrain(value)), value, atol=0):
+        raise InputError(
+            f"{label} must repeat the value of a term that does not switch, and be zero where the model fixes it."
+        )
+
+
+def require_stationary(problem: Problem, params: Params, argument: str = "params") -> None:
+    """Refuses coefficients outside the stable region of a family that has one."""
+    if not problem.target.equation.cuts_prior:
+        return
+    equation, shape = problem.target.equation, problem.target.variables["ar"].shape
+    with jax.enable_x64(True):
+        inside = jax.vmap(lambda ar: equation.admissible({"ar": ar}))(np.reshape(params["ar"], (-1, *shape)))
+    if not np.all(inside):
+        raise InputError(
+            f"{argument}['ar'] is not stationary, which {type(problem.model).__name__} requires: use "
+            "SwitchingRegression or the VAR's intercept form for that."
+        )

@@ -1,0 +1,106 @@
+"""The report: one HTML page that needs no other file and runs no script."""
+
+import base64
+import functools
+import importlib.metadata
+import io
+import os
+import re
+import warnings
+from typing import TYPE_CHECKING, Any
+
+import jinja2
+import pandas as pd
+
+from jaxms.analysis import tables
+from jaxms.analysis.dynamics import impulse
+from jaxms.analysis.findings import PROB, Findings
+from jaxms.analysis.prediction import forecast
+from jaxms.analysis.regimes import probabilities
+from jaxms.errors import ApproximationWarning
+from jaxms.files import replacing
+from jaxms.inputs import dates
+from jaxms.report.text import SHOWN_ROWS, formatted, heading
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_ROWS = 300
+_HORIZON, _FORECAST_DRAWS = 8, 4000
+
+
+def _table(table: pd.DataFrame, most: int = _MOST_ROWS) -> dict[str, Any]:
+    shown = formatted(table.head(most)).reset_index(allow_duplicates=True)
+    rows = [[dates.label(cell) for cell in row] for row in shown.itertuples(index=False)]
+    return {
+        "columns": list(map(str, shown.columns)),
+        "rows": rows,
+        "labels": table.index.nlevels,
+        "more": len(table) - len(shown),
+    }
+
+
+def _image(figure: "Figure") -> str:
+    """As SVG that keeps its text as text, so that the browser's fonts can show names in any script."""
+    import matplotlib.pyplot as plt
+
+    buffer = io.BytesIO()
+    with plt.rc_context({"svg.fonttype": "none"}), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")
+        figure.savefig(buffer, format="svg", dpi=150, metadata={"Creator": None, "Date": None})
+    plt.close(figure)
+    return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
+
+
+@functools.cache
+def _templates() -> jinja2.Environment:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("jaxms.report", "templates"), autoescape=True, undefined=jinja2.StrictUndefined
+    )
+    environment.filters |= {"table": _table, "image": _image}
+    return environment
+
+
+def _contents(findings: Findings) -> dict[str, Any]:
+    """All that the template shows. A part that this model has no use for is None."""
+    from jaxms.report.plots import Plots  # matplotlib is slow to import, and a notebook's table needs none of it
+
+    run, problem = findings.run, findings.run.problem
+    data, target = problem.data, problem.target
+    needs_future = bool(data.exog_names or data.transition_exog_names or data.season_names)
+    deviations = impulse.standard_deviations(run) if problem.model.multivariate else None
+    return {
+        "plot": Plots(findings),
+        "heading": heading(run),
+        "names": ", ".join(data.names),
+        "notes": problem.notes,
+        "regimes": target.regimes,
+        "diagnosis": findings.diagnosis,
+        "durations": tables.describe_array(findings.long_run["duration"], PROB),
+        "shares": tables.describe_array(findings.long_run["share"], PROB),
+        "spells": probabilities.spells(findings.regime_probabilities()),
+        "deviations": None if deviations is None else tables.describe_array(deviations, PROB),
+        "forecast": None if needs_future else forecast.forecast(run, _HORIZON, draws=_FORECAST_DRAWS),
+        "approximate": not target.exact_filter,
+        "seasonal": "season" in target.variables["transition"].dims,
+        "has_level": "level0" in target.variables,
+        "priors": {name: _shortened(repr(prior)) for name, prior in problem.priors.items()},
+        "settings": run.settings,
+        "version": importlib.metadata.version("jaxms"),
+    }
+
+
+def write_report(findings: Findings, path: str | os.PathLike[str]) -> None:
+    with replacing(path) as scratch, warnings.catch_warnings(action="ignore", category=ApproximationWarning):
+        page = _templates().get_template("report.html").render(_contents(findings))
+        scratch.write_text(page, encoding="utf-8")
+
+
+def _shortened(text: str) -> str:
+    text = re.sub(r"\d+\.\d{7,}(e[-+]\d+)?", lambda number: f"{float(number[0]):.6g}", text)
+    return text if len(text) < 400 else f"{text[:400]}… (see fit.priors)"
+
+
+def notebook_html(findings: Findings) -> str:
+    template, summary = _templates().get_template("notebook.html"), _table(findings.summary(), SHOWN_ROWS)
+    return template.render(heading=heading(findings.run), summary=summary, notes=findings.run.problem.notes)

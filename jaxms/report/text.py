@@ -1,0 +1,61 @@
+"""Fits and tables as text."""
+
+import numpy as np
+import pandas as pd
+
+from jaxms.analysis.findings import Findings
+from jaxms.engine.results import Run
+from jaxms.inputs import dates
+
+SHOWN_ROWS = 40
+
+
+def _number(value: float, step: float) -> str:
+    """With as many digits as it takes to resolve a hundredth of `step`."""
+    if not np.isfinite(value):
+        return "" if np.isnan(value) else str(value)
+    digits = (
+        4
+        if not (0 < step < np.inf and value)
+        else int(np.clip(np.floor(np.log10(abs(value))) - np.floor(np.log10(step)) + 3, 1, 15))
+    )
+    return f"{value:,.0f}" if 10**digits <= abs(value) < 1e9 else f"{value:#.{digits}g}".rstrip(".")
+
+
+def formatted(table: pd.DataFrame) -> pd.DataFrame:
+    """Every float as text, to a precision that suits its column and its row's sd."""
+    steps = table["sd"] if "sd" in table else pd.Series(np.nan, table.index)
+    text = table.astype(object)
+    for name, column in table.items():
+        if column.dtype.kind != "f":
+            continue
+        if fixed := next(
+            (
+                form
+                for start, form in (("ess", ",.0f"), ("r_hat", ".3f"), ("mcse", ".2g"))
+                if str(name).startswith(start)
+            ),
+            None,
+        ):
+            text[name] = ["" if np.isnan(value) else format(value, fixed) for value in column]
+        else:
+            text[name] = [_number(value, step) for value, step in zip(column, steps, strict=True)]
+    return text
+
+
+def table_text(table: pd.DataFrame, rows: int | None = None) -> str:
+    return formatted(table).to_string(max_rows=rows)
+
+
+def heading(run: Run) -> str:
+    model, data, settings = run.problem.model, run.problem.data, run.settings
+    return (
+        f"{type(model).__name__} with {model.regimes} regime(s) on {', '.join(data.names)}: {len(data):,} "
+        f"observations, {dates.label(data.index[0])} to {dates.label(data.index[-1])}; "
+        f"{settings.chains:,} chains of {settings.draws:,} draws."
+    )
+
+
+def fit_text(findings: Findings) -> str:
+    table = table_text(findings.summary().rename_axis(None), SHOWN_ROWS)
+    return "\n".join([heading(findings.run), "", table, "", "Intervals hold 90%.", *findings.run.problem.notes])

@@ -1,0 +1,1 @@
+"""What a sweep is. Nothing here knows of devices or files."""

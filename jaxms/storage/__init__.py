@@ -1,0 +1,1 @@
+"""Writing fits to files, and reading them back."""

@@ -1,0 +1,261 @@
+"""Many series fitted in one vectorised run."""
+
+import dataclasses
+import functools
+import hashlib
+import os
+import warnings
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxms.analysis.convergence.summary import DIAGNOSTICS, disagreement, summarize_quickly
+from jaxms.analysis.tables import STATISTICS
+from jaxms.engine import batches
+from jaxms.engine.batches import Arrays
+from jaxms.engine.chains import require_memory
+from jaxms.engine.checkpoints import layout_bytes
+from jaxms.engine.executors import thread_pool
+from jaxms.engine.results import Run, array_layout
+from jaxms.engine.settings import Settings
+from jaxms.errors import ConvergenceWarning, InputError, fraction, one_of, suggestion
+from jaxms.fit import Fit
+from jaxms.inputs.arguments import with_shared_arguments
+from jaxms.inputs.observations import Observations, observe
+from jaxms.inputs.spec import to_plain
+from jaxms.posterior.binding import bind, check_estimable, require_model
+from jaxms.posterior.model import Model
+from jaxms.sampling import resources_for
+from jaxms.studies.simulate import Simulation
+
+PATHS = 100  # for each series, by default
+_DOUBTFUL = "in doubt"
+_COLUMNS = (*STATISTICS, *DIAGNOSTICS)
+
+
+class Fits(Sequence[Fit | None]):
+    """The fits of `sample_many`, in the order of the series, by position or by name.
+
+    A series that could not be fitted is in `failures`, with the reason. Iteration gives None in its place.
+    """
+
+    def __init__(
+        self,
+        names: list[Hashable],
+        failures: dict[Hashable, str],
+        results: dict[int, Arrays],
+        make: Callable[[int], Fit] | None,
+        prob: float,
+    ) -> None:
+        self.names, self.failures, self._prob = names, failures, prob
+        self._results, self._make = results, make and functools.lru_cache(8)(make)
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def __getitem__(self, item: Any) -> Any:
+        if isinstance(item, slice):
+            return [self[number] if number in self._results else None for number in range(len(self))[item]]
+        if not isinstance(item, int | np.integer) and item not in self.names:
+            raise KeyError(f"There is no series {item!r}. {suggestion(item, self.names)}")
+        number = range(len(self))[item] if isinstance(item, int | np.integer) else self.names.index(item)
+        if number not in self._results:
+            raise InputError(f"Series {self.names[number]!r} was not fitted. {self.failures[self.names[number]]}")
+        if self._make is None:
+            raise InputError("Only summaries were kept: use .summary(), or sample again with keep='fits'.")
+        return self._make(number)
+
+    def __iter__(self) -> Iterator[Fit | None]:
+        return (self[number] if number in self._results else None for number in range(len(self)))
+
+    def _summarized(self, number: int) -> Arrays:
+        if "summary" not in (part := self._results[number]):
+            part |= summarize_quickly(self[number].run, self._prob)
+        return part
+
+    def summary(self) -> pd.DataFrame:
+        """The summaries of all the series in one table, indexed by series and parameter."""
+        with thread_pool() as pool:
+            parts = list(pool.map(self._summarized, sorted(self._results)))
+        names = pd.Index(self.names, tupleize_cols=False)[
+            np.repeat(sorted(self._results), [len(part["labels"]) for part in parts])
+        ]
+        index = pd.MultiIndex.from_arrays(
+            [names, np.concatenate([part["labels"] for part in parts])], names=["series", "parameter"]
+        )
+        return pd.DataFrame(np.concatenate([part["summary"] for part in parts]), index, list(_COLUMNS))
+
+    def __repr__(self) -> str:
+        failed = [f"{name!r} was not fitted: {reason}" for name, reason in list(self.failures.items())[:5]]
+        return "\n".join([f"Fits of {len(self._results):,} of {len(self):,} series", *failed])
+
+
+def _finish(run: Run, prob: float | None) -> Arrays:
+    """The draws, or with `prob` only their summary, and whether the chains are in doubt."""
+    kept = batches.pack(run) if prob is None else summarize_quickly(run, prob)
+    return kept | {_DOUBTFUL: np.asarray(disagreement(run) is not None)}
+
+
+def _named(model: Model, series: Any) -> dict[Hashable, Any]:
+    if isinstance(series, Simulation):
+        return {number: series.observations(number) for number in range(len(series))}
+    if isinstance(series, pd.DataFrame) and not model.multivariate and series.columns.is_unique:
+        return dict(series.items())
+    if isinstance(series, Mapping):
+        return dict(series)
+    if isinstance(series, str | pd.Series | pd.DataFrame) or not hasattr(series, "__iter__"):
+        raise InputError(
+            f"series is a {type(series).__name__}: give a list or dict of series, or a table with a distinct "
+            "column for each."
+        )
+    return dict(enumerate(series))
+
+
+def _each(argument: str, value: Any, names: list[Hashable]) -> list[Any]:
+    """One value for each series, from a dict by name, a list of arrays, or one value that all share."""
+    if isinstance(value, Mapping) and (
+        argument != "known_regimes" or (value.keys() <= set(names) and not all(map(np.isscalar, value.values())))
+    ):
+        if argument != "known_regimes" and (absent := [name for name in names if name not in value]):
+            raise InputError(f"{argument} has nothing for series {absent[0]!r}: give it an entry for each series.")
+        return [value.get(name) for name in names]
+    if isinstance(value, list | tuple) and value and all(hasattr(part, "shape") and np.ndim(part) for part in value):
+        if len(value) != len(names):
+            raise InputError(
+                f"{argument} has {len(value)} entries for {len(names)} series: give one for each, or one array for all."
+            )
+        return list(value)
+    return [value] * len(names)
+
+
+def usable(
+    model: Model, candidates: Mapping[Any, tuple[Any, ...]]
+) -> tuple[dict[int, Observations], dict[Hashable, str]]:
+    """The series that can be fitted, by position, and why each of the others cannot."""
+    good: dict[int, Observations] = {}
+    failures = {}
+    for number, (name, arguments) in enumerate(candidates.items()):
+        try:
+            check_estimable(model, data := observe(*arguments))
+            if (
+                not good
+                or np.isnan(data.y).any()
+                or any(part is not None for part in arguments[1:])
+                or "season" in model.transitions.coords(data)
+            ):
+                bind(model, data)  # the rest cannot fail where the first did not, and binding is slow
+            good[number] = data
+        except InputError as error:
+            failures[name] = str(error)
+    if not good:
+        name, reason = next(iter(failures.items()), (None, "The list is empty."))
+        raise InputError(f"No series can be fitted. {'' if name is None else f'Series {name!r}: '}{reason}")
+    return good, failures
+
+
+def run_batch(
+    model: Model,
+    series: dict[int, Observations],
+    settings: Settings,
+    finisher: Callable[[int], Callable[[Run], Arrays]],
+    purpose: Mapping[str, Any],
+    *,
+    progress: bool,
+    checkpoint: Any,
+    client: Any,
+    tile: int | None = None,
+) -> dict[int, Arrays]:
+    """`purpose` is plain data that, with the model, data and settings, tells this batch's checkpoint from another's."""
+    digest = (
+        hashlib.sha256("".join(f"{number}{data.digest()}" for number, data in series.items()).encode()).hexdigest()
+        if checkpoint
+        else None
+    )
+    identity = {**purpose, "data": digest, "model": to_plain(model), "settings": dataclasses.asdict(settings)}
+    with resources_for(client, checkpoint, identity, 0.0, tile, progress) as resources:
+        return dict(batches.run_series(model, series, settings, resources, finisher))
+
+
+@with_shared_arguments
+def sample_many(
+    model: Model,
+    series: Any,
+    exog: Any = None,
+    *,
+    transition_exog: Any = None,
+    seasons: Any = None,
+    known_regimes: Any = None,
+    chains: int = 4,
+    draws: int = 1000,
+    warmup: int = 500,
+    thin: int = 1,
+    seed: int = 0,
+    keep: str = "fits",
+    prob: float = 0.9,
+    jumps: bool = False,
+    paths: int = PATHS,
+    dtype: Any = "float64",
+    progress: bool = True,
+    checkpoint: str | os.PathLike[str] | None = None,
+    client: Any = None,
+    tile: int | None = None,
+) -> Fits:
+    """Fits one model to each of many series, of any lengths. Each gets the posterior that `sample` would give it.
+
+    Args:
+        series: A list, a dict by name, a `Simulation`, an array with a row for each series, or a DataFrame with a
+            column for each.
+        exog, transition_exog, seasons, known_regimes: One value for all the series, or a list or dict with one each.
+        keep: "fits", or "summaries" to drop the draws as they come, so that memory stays flat.
+        prob: The probability of the summaries' intervals.
+        jumps: As in `sample`, but off by default, since its pilot run costs more than a few chains do.
+    """
+    named = _named(require_model(model), series)
+    names, keep_draws, prob = list(named), one_of("keep", keep, ("fits", "summaries")) == "fits", fraction("prob", prob)
+    extras = {"exog": exog, "transition_exog": transition_exog, "seasons": seasons, "known_regimes": known_regimes}
+    columns = [_each(argument, value, names) for argument, value in extras.items()]
+    good, failures = usable(model, dict(zip(names, zip(named.values(), *columns, strict=True), strict=True)))
+    longest = bind(model, max(good.values(), key=len))
+    settings = Settings(chains, draws, warmup, thin, seed, None, paths, jumps, dtype).resolved(longest)
+    if keep_draws:
+        require_memory(
+            len(good) * layout_bytes(array_layout(longest, settings)), "Use keep='summaries', or keep fewer draws."
+        )
+    finish = functools.partial(_finish, prob=None if keep_draws else prob)
+    purpose = {"kind": "sample_many", "keep": keep, "prob": prob}
+    results = run_batch(
+        model,
+        good,
+        settings,
+        lambda _: finish,
+        purpose,
+        progress=progress,
+        checkpoint=checkpoint,
+        client=client,
+        tile=tile,
+    )
+
+    if failures:
+        name, reason = next(iter(failures.items()))
+        warnings.warn(
+            f"{len(failures)} of {len(names)} series were not fitted: see .failures. Series {name!r}: {reason}",
+            stacklevel=2,
+        )
+    unsettled = [names[n] for n, part in sorted(results.items()) if part[_DOUBTFUL]]
+    if unsettled:
+        warnings.warn(
+            f"The chains disagree, or met numerical failures, for {len(unsettled)} of {len(names)} series, such as "
+            f"{unsettled[:5]}. See r_hat in .summary(), and give them more draws or jumps=True.",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
+    make = functools.partial(_fit, model, good, settings, results)
+    return Fits(names, failures, results, make if keep_draws else None, prob)
+
+
+def _fit(
+    model: Model, series: dict[int, Observations], settings: Settings, results: dict[int, Arrays], number: int
+) -> Fit:
+    return Fit(batches.unpack(bind(model, series[number]), settings.replace(stream=number), results[number]))

@@ -1,0 +1,247 @@
+"""Synthetic series from given parameters, from the prior, or from a fit."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any, overload
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from jaxms.analysis import tables
+from jaxms.analysis.draws import analysis_keys, batch_size, over_draws, some_params, take
+from jaxms.analysis.likelihood.density import without_priors
+from jaxms.analysis.prior import prior_draws
+from jaxms.analysis.regimes.probabilities import in_user_units
+from jaxms.backend.trees import Array, Key, Params
+from jaxms.engine.chains import require_memory
+from jaxms.errors import InputError, broadcast, real_array, whole_number
+from jaxms.fit import Fit
+from jaxms.inputs import dates
+from jaxms.inputs.arguments import with_shared_arguments
+from jaxms.inputs.observations import Observations, accompanied
+from jaxms.inputs.priors import Centered, Normal
+from jaxms.numerics import random
+from jaxms.posterior.binding import Problem, bind, require_model
+from jaxms.posterior.model import Model
+from jaxms.posterior.options import KnownRegimes
+from jaxms.posterior.simulation import generate, simulate_path
+from jaxms.posterior.target import Target
+from jaxms.posterior.values import internal_values, require_stationary
+
+_PATH_ATTEMPTS = 1000
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Simulation(Sequence[pd.Series | pd.DataFrame]):
+    """A sequence of pandas series, ready for `sample` and `sample_many`, with the truth behind them."""
+
+    model: Model
+    y: xr.DataArray  # dims replication, time and, for a multivariate model, column
+    regimes: xr.DataArray  # dates that only serve as lags have the first regime
+    params: xr.Dataset  # of each replication
+    _data: Observations
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    @overload
+    def __getitem__(self, item: int) -> pd.Series | pd.DataFrame: ...
+
+    @overload
+    def __getitem__(self, item: slice) -> list[pd.Series | pd.DataFrame]: ...
+
+    def __getitem__(self, item: int | slice) -> Any:
+        if isinstance(item, slice):
+            return [self[number] for number in range(len(self))[item]]
+        frame = self.observations(item).frame()
+        return frame if self.model.multivariate else frame.iloc[:, 0]
+
+    def observations(self, replication: int) -> Observations:
+        return self._data.replace(y=self.y.data[replication].reshape(len(self._data), -1))
+
+    def __repr__(self) -> str:
+        return f"Simulation of {type(self.model).__name__}: {len(self):,} series of {len(self._data):,} observations"
+
+
+def _path(target: Target, params: Params, key: Key) -> tuple[Array, Array]:
+    def retry(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        path = simulate_path(random.fold_in(key, carry[0]), target, params)
+        return carry[0] + 1, path, target.path_allowed(path)
+
+    start = (jnp.int32(0), jnp.zeros(target.dates, jnp.int8), jnp.asarray(False))
+    return jax.lax.while_loop(lambda carry: ~carry[2] & (carry[0] < _PATH_ATTEMPTS), retry, start)[1:]
+
+
+def _series(target: Target, params: Params, path: Array, key: Key, run_in: bool) -> Array:
+    return generate(key, target, params, path, run_in=run_in).y
+
+
+def _index(length: int | None, index: Any, *others: Any) -> pd.Index:
+    if index is None:
+        sized = [other for other in others if other is not None and not isinstance(other, dict)]
+        dated = [
+            other.index
+            for other in sized
+            if isinstance(other, pd.Series | pd.DataFrame) and length in (None, len(other))
+        ]
+        if length is None and not sized:
+            raise InputError("length is needed: give the number of observations to simulate, or their index=.")
+        return dated[0] if dated else pd.RangeIndex(len(sized[0]) if length is None else whole_number("length", length))
+    index = pd.Index(index)
+    if length not in (None, len(index)):
+        raise InputError(f"length={length}, but index has {len(index)} dates: give one of them.")
+    dates.check_order(index)
+    return index
+
+
+def _names(model: Model, params: Any, columns: Any) -> tuple[str, ...]:
+    if columns is None and model.multivariate:
+        if not isinstance(params, Mapping) or np.ndim(params.get("covariance", 0)) < 2:
+            raise InputError("A VAR's size is not known here: give columns=, a number or a list of names.")
+        covariance = params["covariance"]
+        labelled = isinstance(covariance, xr.DataArray) and "column" in covariance.coords
+        columns = covariance["column"].to_numpy() if labelled else np.shape(covariance)[-1]
+    if columns is None:
+        return ("y",)
+    if np.ndim(columns) == 0 and not isinstance(columns, str):
+        return tuple(f"y{number}" for number in range(whole_number("columns", columns)))
+    return tuple(map(str, np.atleast_1d(columns)))
+
+
+def with_unit_priors(model: Model, data: Observations) -> Model:
+    """Default priors for data of mean zero and sd one, in a form that does not depend on any particular series."""
+    if model.layout.reach and any(
+        isinstance(prior, Centered) for name, prior in model.priors.items() if name == "intercept"
+    ):
+        raise InputError(
+            "A Centered prior depends on the mean of y, so it cannot be simulated from: give jaxms.Normal."
+        )
+    resolved = model.resolved(data)
+    plain = {
+        name: Normal(prior.mean, prior.sd)
+        for name, prior in resolved.priors.items()
+        if isinstance(prior, Centered) and name not in model.priors
+    }
+    return resolved.replace(priors={**resolved.priors, **plain})
+
+
+@with_shared_arguments
+def simulate(
+    model: Model | Fit,
+    params: Mapping[str, Any] | Fit | str | None = None,
+    length: int | None = None,
+    replications: int = 1,
+    *,
+    seed: int = 0,
+    exog: Any = None,
+    transition_exog: Any = None,
+    seasons: Any = None,
+    known_regimes: Any = None,
+    index: Any = None,
+    columns: int | Sequence[str] | None = None,
+    presample: Any = None,
+) -> Simulation:
+    """Draws many series and their regimes at once.
+
+    Args:
+        params: A dict named like a posterior, whose values may have a leading axis of replications; "prior" or None
+            to draw them from the model's priors, where defaults are for data of mean 0 and sd 1; or a fit, to draw
+            them from its posterior. `simulate(fit)` is short for `simulate(fit.model, fit)`.
+        length: The number of observations. From a fit, the default is to copy its dates, covariates and first values.
+        exog, transition_exog, seasons, known_regimes: As in `sample`, shared by all replications.
+        index: The dates, which seasons read from the calendar need.
+        columns: The names, or the number, of a VAR's variables, if `params` does not show them.
+        presample: The first observations, where the model conditions on them. By default they end a long stay in the
+            first regime.
+    """
+    model, params = (model.model, model) if isinstance(model, Fit) and params is None else (model, params)
+    model, replications = require_model(model), whole_number("replications", replications)
+    if isinstance(params, str) and params != "prior":
+        raise InputError(f"params={params!r} is not valid: give a dict of values, 'prior', or a fit.")
+    others, source = (exog, transition_exog, seasons, known_regimes), params.run if isinstance(params, Fit) else None
+    if (
+        source is not None
+        and length in (None, len(source.problem.data))
+        and all(part is None for part in (index, presample, *others))
+    ):
+        data, run_in = source.problem.data.replace(notes=()), False
+    else:
+        index = _index(length, index, *others)
+        names = _names(model, params, columns) if source is None else source.problem.data.names
+        data, run_in = (
+            accompanied(np.full((len(index), len(names)), np.nan), names, index, slice(None), True, *others),
+            presample is None,
+        )
+    require_memory(3 * 8 * replications * data.y.size, "Simulate fewer replications at a time, with different seeds.")
+
+    from_prior = params is None or isinstance(params, str)
+    problem = bind(
+        with_unit_priors(model, data) if from_prior else without_priors(model).replace(visit_all=model.visit_all),
+        data,
+        impute=False,
+    )
+    if presample is not None:
+        head = broadcast(
+            "presample",
+            np.reshape(real_array("presample", presample), (-1, 1)) if len(data.names) == 1 else presample,
+            (model.layout.given, len(data.names)),
+            ("time", "column"),
+        )
+        equation = problem.target.equation
+        y = np.concatenate([(head - equation.y_shift[: len(head)]) / equation.y_scale, equation.y[len(head) :]])
+        problem = dataclasses.replace(problem, target=problem.target.replace(equation=equation.replace(y=y)))
+    paths = None
+    if from_prior:
+        values, paths = prior_draws(problem, replications, seed)
+    else:
+        if source is not None:
+            drawn = source.problem.target.to_user(some_params(source, replications))
+            params = take(
+                {name: drawn[name] for name in drawn if name != "missing"},
+                np.arange(replications) % len(drawn["transition"]),
+            )
+        values = internal_values(problem, params, leading=replications)
+        require_stationary(problem, values)
+    return _generate(
+        problem,
+        problem.model if from_prior else model,
+        values,
+        None if problem.target.option(KnownRegimes) else paths,
+        seed,
+        run_in,
+    )
+
+
+def _generate(
+    problem: Problem, model: Model, values: Params, paths: np.ndarray | None, seed: int, run_in: bool
+) -> Simulation:
+    target, data, count = problem.target, problem.data, len(next(iter(values.values())))
+    size = batch_size(target, filtering=False, most=512)
+    if paths is None:
+        paths, allowed = over_draws(_path, target, values, analysis_keys(seed, count, 2), size=size)
+        if not allowed.all():
+            raise InputError(
+                f"With these parameters, {_PATH_ATTEMPTS} paths in a row missed a regime: lengthen the series, or "
+                "turn visit_all off."
+            )
+    y = in_user_units(
+        problem, over_draws(_series, target, values, paths, analysis_keys(seed, count, 3), size=size, run_in=run_in)
+    )
+    if run_in and not (np.abs(y) < 1e100).all():
+        raise InputError(
+            "Some series are explosive and overflow: use stationary coefficients, a tighter prior on 'ar', or "
+            "give presample=."
+        )
+    regimes = np.pad(paths, ((0, 0), (model.layout.skip, 0)), mode="edge")
+    return Simulation(
+        model=model,
+        y=tables.by_date(problem, y, data.index, ("replication",)),
+        regimes=xr.DataArray(
+            regimes, dims=("replication", "time"), coords={"time": tables.time_axis(data.index)}, name="regime"
+        ),
+        params=tables.dataset(problem, target.to_user(values), ("replication",)),
+        _data=data,
+    )

@@ -1,0 +1,132 @@
+"""What every kind of transitions provides."""
+
+import abc
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxms.backend.trees import Array, Key, Params, Pytree, static
+from jaxms.errors import InputError, real_array
+from jaxms.hmm.long_run import log_product, log_stationary
+from jaxms.hmm.recursions import Moves
+from jaxms.inputs.observations import Observations
+from jaxms.inputs.spec import FrozenMap, Spec, frozen_numbers
+from jaxms.parameters.variables import State, Variable
+
+
+class Law(Pytree, abc.ABC):
+    """Transitions bound to the N dates of a series that have a regime."""
+
+    variables: FrozenMap[Variable] = static()
+    present: Bool[Array, "N"]  # false on the padding that evens out a batch of series
+    log_initial: Float[Array, "K"] | None  # None: the stationary law
+    irreducible: bool = static(default=True)
+
+    @abc.abstractmethod
+    def log_matrices(self, params: Params) -> tuple[Float[Array, "V K K"], Int[Array, "N"] | None]:
+        """The last two fields of `Moves`."""
+
+    @abc.abstractmethod
+    def log_cycle(self, params: Params) -> Float[Array, "period K K"]:
+        """The matrices whose product has the first regime's law as its stationary law."""
+
+    @abc.abstractmethod
+    def log_prior(self, params: Params) -> Float[Array, ""]: ...
+
+    @abc.abstractmethod
+    def draw_prior(self, key: Key) -> Params: ...
+
+    @abc.abstractmethod
+    def draw_start(self, key: Key) -> Params: ...
+
+    @abc.abstractmethod
+    def update(self, key: Key, state: State) -> tuple[State, Float[Array, ""]]:
+        """The Gibbs block."""
+
+    @abc.abstractmethod
+    def to_user(self, params: Params) -> Params: ...
+
+    @abc.abstractmethod
+    def to_internal(self, user: Params) -> Params: ...
+
+    @abc.abstractmethod
+    def structure(self) -> Float[np.ndarray, "... K K"]:
+        """The value of each fixed or forbidden move, and −1 for each free one."""
+
+    @abc.abstractmethod
+    def symmetric_prior(self) -> bool:
+        """Whether relabelling the regimes leaves the prior as it is."""
+
+    @abc.abstractmethod
+    def log_typical_cycle(self, params: Params) -> Float[Array, "period K K"]:
+        """The matrices whose repetition defines durations and long-run shares."""
+
+    def check_values(self, user: Params) -> None:
+        """Refuses values that a user gave and this law cannot take."""
+
+    def log_first(self, params: Params) -> Float[Array, "K"]:
+        if self.log_initial is not None:
+            return jnp.asarray(self.log_initial)
+        cycle = self.log_cycle(params)
+        return log_stationary(cycle[0] if len(cycle) == 1 else log_product(cycle), irreducible=self.irreducible)
+
+    def log_correction(self, params: Params, path: Int[Array, "N"]) -> Float[Array, ""]:
+        """The factor that keeps the conditional from being conjugate: the chance of the first regime."""
+        return self.log_first(params)[path[0]]
+
+    def moves(self, params: Params) -> Moves:
+        return Moves(self.log_first(params), *self.log_matrices(params))
+
+
+@dataclasses.dataclass(frozen=True)
+class Transitions(Spec, abc.ABC):
+    @abc.abstractmethod
+    def bind(self, regimes: int, data: Observations, skip: int, padding: int) -> Law:
+        """For the dates of `data` after the first `skip`, and then `padding` more."""
+
+    def check(self, regimes: int) -> None:
+        """Refuses arguments that do not fit this number of regimes."""
+
+    def resolved(self, regimes: int, data: Observations) -> "Transitions":
+        """With every default spelled out."""
+        return self
+
+    def coords(self, data: Observations) -> Mapping[str, Sequence[Any]]:
+        return {}
+
+    @property
+    def reads(self) -> tuple[str, ...]:
+        """The optional data that these transitions use."""
+        return ()
+
+    def _check_initial(self) -> None:
+        initial = getattr(self, "initial", None)
+        if initial is not None:
+            law = real_array("initial", initial)
+            if law.ndim != 1 or (law < 0).any() or abs(law.sum() - 1) > 1e-8:
+                raise InputError(f"initial={initial!r} is not valid: give each regime's probability, summing to one.")
+            self._set("initial", frozen_numbers(law))
+
+    def _log_initial(self, regimes: int) -> Float[np.ndarray, "K"] | None:
+        initial = getattr(self, "initial", None)
+        if initial is not None and len(initial) != regimes:
+            raise InputError(
+                f"initial={list(initial)} has {len(initial)} entries: give one for each of {regimes} regimes."
+            )
+        return None if initial is None else log_of(np.array(initial))
+
+
+def log_of(probabilities: Array) -> Array:
+    """Logs with −inf for zero, and no warning, for NumPy and JAX arrays alike."""
+    xp = probabilities.__array_namespace__()
+    return xp.where(probabilities > 0, xp.log(xp.where(probabilities > 0, probabilities, 1)), -xp.inf)
+
+
+def treats_regimes_alike(matrices: Float[np.ndarray, "... K K"]) -> bool:
+    """Whether each matrix has one value on its diagonal and one off it."""
+    diagonal = np.eye(matrices.shape[-1], dtype=bool)
+    return all(np.allclose(part, part[..., :1]) for part in (matrices[..., diagonal], matrices[..., ~diagonal]))

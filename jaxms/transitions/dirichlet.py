@@ -1,0 +1,267 @@
+"""Transition matrices with Dirichlet rows: one for all dates, or one for each season."""
+
+import dataclasses
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Int
+from numpy.typing import ArrayLike
+from scipy.special import gammaln
+
+from jaxms.backend.trees import Array, Key, Params
+from jaxms.errors import InputError, broadcast, real_array, whole_number
+from jaxms.hmm.long_run import reachable
+from jaxms.hmm.statistics import count_moves
+from jaxms.inputs import seasons as seasonal
+from jaxms.inputs.observations import Observations
+from jaxms.inputs.seasons import Seasons
+from jaxms.inputs.spec import FrozenMap, frozen_numbers
+from jaxms.numerics import random, steps
+from jaxms.numerics.supports import LogSimplex
+from jaxms.parameters.variables import State, Variable
+from jaxms.transitions.base import Law, Transitions, log_of, treats_regimes_alike
+
+_DEFAULT_DURATION, _DEFAULT_WEIGHT = 5.0, 10.0
+
+
+class DirichletLaw(Law):
+    """The parameter is the log of each free entry's share of what the fixed entries leave of its row."""
+
+    concentration: Float[Array, "V K K"]  # one where the entry is not free
+    log_constant: Float[Array, ""]
+    fixed: Float[Array, "V K K"]  # zero where the entry is free
+    season: Int[Array, "N"] | None
+    cycle: Int[Array, "period"] | None
+
+    @property
+    def simplex(self) -> LogSimplex:
+        support = self.variables["transition"].support
+        assert isinstance(support, LogSimplex)
+        return support
+
+    @property
+    def room(self) -> Float[Array, "V K 1"]:
+        return 1 - self.fixed.sum(axis=-1, keepdims=True)
+
+    def log_matrices(self, params: Params) -> tuple[Float[Array, "V K K"], Int[Array, "N"] | None]:
+        if self.simplex.mask.all():
+            return params["transition"], self.season
+        return jnp.where(self.simplex.mask, params["transition"] + log_of(self.room), log_of(self.fixed)), self.season
+
+    def log_cycle(self, params: Params) -> Float[Array, "period K K"]:
+        matrices = self.log_matrices(params)[0]
+        return matrices if self.cycle is None else matrices[self.cycle]
+
+    def log_typical_cycle(self, params: Params) -> Float[Array, "period K K"]:
+        if self.cycle is None and self.season is not None:  # with a given initial law, the seasons need not repeat
+            return self.log_matrices(params)[0][self.season]
+        return self.log_cycle(params)
+
+    def symmetric_prior(self) -> bool:
+        return treats_regimes_alike(self.concentration)
+
+    def log_prior(self, params: Params) -> Float[Array, ""]:
+        flat = self.concentration == 1  # so that a probability of zero does not give 0 × inf
+        return self.log_constant + jnp.sum((self.concentration - 1) * jnp.where(flat, 0, params["transition"]))
+
+    def _draw(self, key: Key, concentration: Float[Array, "V K K"]) -> Params:
+        return {"transition": self.simplex.normalize(random.log_gamma(key, concentration))}
+
+    def draw_prior(self, key: Key) -> Params:
+        return self._draw(key, self.concentration)
+
+    def draw_start(self, key: Key) -> Params:
+        # Persistent regimes, and no move so rare that the first path cannot make it.
+        regimes = self.fixed.shape[-1]
+        logits = jnp.log(self.concentration + 1 + 4 * regimes * jnp.eye(regimes))
+        return {"transition": self.simplex.normalize(logits + 2 * random.uniform(key, logits.shape))}
+
+    def update(self, key: Key, state: State) -> tuple[State, Float[Array, ""]]:
+        """Proposes from the Dirichlet conditional, and accepts by the ratio of the first regime's probabilities."""
+        first, second = random.split(key)
+        seasons, regimes, _ = self.fixed.shape
+        counts = count_moves(state.path, self.season, self.present, regimes, seasons)
+        proposed = self._draw(first, self.concentration + counts)
+        log_ratio = self.log_correction(proposed, state.path) - self.log_correction(state.params, state.path)
+        return steps.metropolis(second, log_ratio, state.having(**proposed), state)
+
+    def to_user(self, params: Params) -> Params:
+        logs = params["transition"]
+        return {"transition": logs.__array_namespace__().exp(logs) * self.room + self.fixed}
+
+    def to_internal(self, user: Params) -> Params:
+        free = user["transition"] * self.simplex.mask
+        sums = free.sum(axis=-1, keepdims=True)
+        return {"transition": log_of(free / (sums + (sums == 0)))}
+
+    def check_values(self, user: Params) -> None:
+        matrices = user["transition"]
+        if (matrices < 0).any() or not np.allclose(matrices.sum(axis=-1), 1, rtol=0, atol=1e-6):
+            raise InputError(
+                "'transition' must hold probabilities whose rows sum to one. If its columns do, transpose it."
+            )
+        if not np.allclose(matrices * ~self.simplex.mask, self.fixed, rtol=0, atol=1e-6):
+            raise InputError(
+                "'transition' differs from the model's fixed or forbidden entries: give those their values."
+            )
+
+    def structure(self) -> Float[np.ndarray, "... K K"]:
+        return np.where(self.simplex.mask, -1, self.fixed)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Dirichlet(Transitions):
+    _: dataclasses.KW_ONLY
+    durations: ArrayLike | None = None
+    weight: float | None = None
+    fixed: ArrayLike | None = None
+    initial: ArrayLike | None = None
+
+    def __post_init__(self) -> None:
+        concentration = getattr(self, "concentration", None)
+        if concentration is not None and (self.durations is not None or self.weight is not None):
+            raise InputError("concentration and durations or weight are two ways to state one prior: give one of them.")
+        for name, least, remedy in (
+            ("concentration", 0.0, "weights cannot be negative, and zero forbids a move"),
+            ("durations", np.nextafter(1, 2), "a regime lasts more than one date on average"),
+            ("weight", np.nextafter(0, 1), "it is a positive number of prior observations"),
+            ("fixed", 0.0, "give probabilities, and None or NaN for the free entries"),
+        ):
+            if (value := getattr(self, name)) is not None:
+                array = real_array(name, value, nan=name == "fixed")
+                if (array < least).any():
+                    raise InputError(f"{name}={value!r} is not valid: {remedy}.")
+                self._set(name, frozen_numbers(array))
+        self._check_initial()
+
+    @functools.lru_cache(16)  # noqa: B019 (each series of a batch asks for the same, and they are small)
+    def _tables(
+        self, regimes: int, seasons: int | None
+    ) -> tuple[Float[np.ndarray, "V K K"], Float[np.ndarray, "V K K"]]:
+        """The weights, zero where an entry is not free, and the fixed values, zero where it is."""
+        shape: tuple[int, ...] = (regimes, regimes) if seasons is None else (seasons, regimes, regimes)
+        dims = ("season", "from_regime", "to_regime")[-len(shape) :]
+        if (concentration := getattr(self, "concentration", None)) is not None:
+            if np.ndim(concentration) == 1:
+                raise InputError(
+                    f"concentration={list(concentration)} is not valid: give one number or a whole matrix."
+                )
+            weights = broadcast("concentration", concentration, shape, dims)
+        else:
+            durations = _DEFAULT_DURATION if self.durations is None else self.durations
+            leave = 1 / broadcast("durations", durations, shape[:-1], dims[:-1])[..., None]
+            weight = broadcast("weight", self.weight or _DEFAULT_WEIGHT, shape[:-1], dims[:-1])[..., None]
+            weights = weight * np.where(np.eye(regimes), 1 - leave, leave / max(regimes - 1, 1))
+        fixed = broadcast("fixed", np.array(self.fixed, float), shape, dims)
+        weights, fixed = np.where(np.isnan(fixed), weights, 0), np.nan_to_num(fixed)
+        room, free = 1 - fixed.sum(axis=-1), (weights > 0).any(axis=-1)
+        if (wrong := (room < -1e-9) | (~free & (room > 1e-9))).any():
+            raise InputError(
+                f"Row {np.argwhere(wrong)[0][-1]} of the transition matrix cannot sum to one: "
+                "check its fixed entries, and give some free move a positive concentration."
+            )
+        weights = np.where(room[..., None] > 1e-9, weights, 0)
+        return weights.reshape(-1, regimes, regimes), fixed.reshape(-1, regimes, regimes)
+
+    def _law(self, regimes: int, seasons: int | None, length: int, padding: int, **calendar: Any) -> DirichletLaw:
+        weights, fixed = self._tables(regimes, seasons)
+        free = weights > 0
+        simplex = LogSimplex(free.shape, tuple(free.ravel().tolist()))
+        sums = weights.sum(axis=-1)
+        return DirichletLaw(
+            variables=FrozenMap(
+                {"transition": Variable(("season" if seasons else None, "from_regime", "to_regime"), simplex)}
+            ),
+            present=np.arange(length + padding) < length,
+            log_initial=self._log_initial(regimes),
+            irreducible=bool(
+                reachable(free[0] | (fixed[0] > 0)).all() if seasons is None else (free | (fixed > 0)).all()
+            ),
+            concentration=np.where(free, weights, 1),
+            log_constant=np.asarray(gammaln(sums[sums > 0]).sum() - gammaln(weights[free]).sum()),
+            fixed=fixed,
+            **calendar,
+        )
+
+    @functools.lru_cache(16)  # noqa: B019
+    def _spelled_out(self, regimes: int, seasons: int | None) -> Any:
+        weights = self._tables(regimes, seasons)[0]
+        return self.replace(concentration=weights if seasons else weights[0], durations=None, weight=None)
+
+
+@dataclasses.dataclass(frozen=True)
+class Markov(_Dirichlet):
+    """One transition matrix P, with P[i, j] = Pr(s_t = j | s_{t−1} = i) and each row ~ Dirichlet(concentration[i]).
+
+    Args:
+        concentration: The Dirichlet weights, laid out like P, or one number for all. A zero forbids a move.
+        durations: The prior stated as each regime's length, 1 / E(1 − P[i, i]). The default is 5 dates.
+        weight: How many observed moves `durations` is worth in each row. The default is 10.
+        fixed: A matrix of known entries, with None or NaN for the free ones, which share the rest of their row.
+        initial: The law of the first regime. By default it is the stationary law of P.
+    """
+
+    concentration: ArrayLike | None = None
+
+    @classmethod
+    def change_points(cls, regimes: int, *, durations: ArrayLike = 50.0, weight: float = 2.0) -> "Markov":
+        """Starts in regime 0, moves only to the next regime, and stays in the last."""
+        regimes = whole_number("regimes", regimes)
+        cls(durations=durations, weight=weight)  # for its checks
+        leave = 1 / broadcast("durations", durations, (regimes - 1,), ("regime, but for the last",))
+        matrix = np.diag(np.append(1 - leave, 1)) + np.diag(leave, k=1)
+        return cls(concentration=weight * matrix, initial=np.eye(regimes)[0])
+
+    def check(self, regimes: int) -> None:
+        self._tables(regimes, None)
+        self._log_initial(regimes)
+
+    def resolved(self, regimes: int, data: Observations) -> "Markov":
+        return self._spelled_out(regimes, None)
+
+    def bind(self, regimes: int, data: Observations, skip: int, padding: int) -> Law:
+        return self._law(regimes, None, len(data) - skip, padding, season=None, cycle=None)
+
+
+@dataclasses.dataclass(frozen=True)
+class Periodic(_Dirichlet):
+    """A matrix for each season v, which governs the moves into that season's dates (Ghysels, McCulloch and Tsay).
+
+    The first regime follows the periodic stationary law: that of the product of the matrices over the next cycle.
+
+    Args:
+        seasons: "month", "quarter", "weekday" or a `Seasons`. Leave it out to pass labels as `seasons=` beside y.
+        concentration, durations, weight, fixed, initial: As in `Markov`, with or without a leading axis of seasons.
+    """
+
+    seasons: Seasons | str | None = None
+    concentration: ArrayLike | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set("seasons", seasonal.as_seasons(self.seasons))
+
+    @property
+    def _seasons(self) -> Seasons | None:
+        return seasonal.as_seasons(self.seasons)
+
+    @property
+    def reads(self) -> tuple[str, ...]:
+        return () if self.seasons else ("seasons",)
+
+    def coords(self, data: Observations) -> Mapping[str, Sequence[Any]]:
+        return {"season": seasonal.calendar(self._seasons, data).names}
+
+    def resolved(self, regimes: int, data: Observations) -> "Periodic":
+        spelled = self._spelled_out(regimes, len(self.coords(data)["season"]))
+        return spelled.replace(seasons=self._seasons and self._seasons.spelled_out(data.index))
+
+    def bind(self, regimes: int, data: Observations, skip: int, padding: int) -> Law:
+        names, index = seasonal.calendar(self._seasons, data)
+        cycle = seasonal.cycle(self._seasons, data, skip) if self.initial is None else None
+        return self._law(
+            regimes, len(names), len(data) - skip, padding, season=np.pad(index[skip:], (0, padding)), cycle=cycle
+        )

@@ -1,0 +1,84 @@
+import dataclasses
+import warnings
+
+import numpy as np
+import pytest
+
+import jaxms
+from jaxms.analysis.convergence import summary, vectorized
+
+Y = 100 * np.log(jaxms.datasets.macro()["real_gdp"]).diff().dropna()
+MODEL = jaxms.SwitchingRegression(lags=1, switching="variance")
+RUN = {"chains": 16, "draws": 1000, "warmup": 100, "tile": 8}
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return jaxms.sample(MODEL, Y, **RUN)
+
+
+def test_a_summary_leaves_the_warning_filters_alone(fit):
+    before = list(warnings.filters)
+    for prob in (0.5, 0.6, 0.7):
+        fit.summary(prob)
+    assert warnings.filters == before
+
+
+def test_many_short_chains_are_judged_by_nested_r_hat():
+    short = RUN | {"chains": 512, "draws": 1, "superchains": 16}
+    assert jaxms.sample(MODEL, Y, **short).diagnose().converged
+    with pytest.warns(jaxms.ConvergenceWarning, match="disagree"):
+        unsettled = jaxms.sample(MODEL, Y, **short | {"warmup": 0})
+    assert "Nested R-hat" in unsettled.diagnose().problems[0]
+
+
+def test_the_verdict_finds_chains_in_another_mode():
+    """Three clusters and two regimes: the middle one can join either side, and plain Gibbs cannot change its mind."""
+    y = np.repeat([-10.0, 0, 10], [400, 420, 380]) + np.random.default_rng(0).normal(size=1200)
+    means = np.repeat([[-5, 10], [-10, 5]], [11, 5], axis=0)
+    start = {
+        "intercept": means,
+        "variance": np.where(np.abs(means) == 5, 26, 1),
+        "transition": [[0.99, 0.01], [0.01, 0.99]],
+    }
+    with pytest.warns(jaxms.ConvergenceWarning, match="The chains disagree"):
+        stuck = jaxms.sample(jaxms.SwitchingRegression(), y, **RUN | {"draws": 100}, jumps=False, start=start)
+    diagnosis = stuck.diagnose()
+    assert not diagnosis.converged and "5 of 16 chains sit in another mode" in repr(diagnosis)
+    assert diagnosis.chain_modes.tolist() == [0] * 11 + [1] * 5
+    assert diagnosis.modes["intercept[0]"].tolist() == pytest.approx([-5, -10], abs=0.5)
+    assert diagnosis.modes["log_posterior"][1] > 5  # the minority has the better mode
+    assert stuck.posterior.sizes["chain"] == 16
+
+
+def test_one_late_chain_among_hundreds_spoils_the_verdict_though_ranks_hide_it():
+    run = jaxms.sample(MODEL, Y, chains=256).run
+    assert jaxms.Fit(run).diagnose().converged
+    intercept = run.draws["intercept"].copy()
+    intercept[7, :300] += 20 * intercept.std()
+    diagnosis = jaxms.Fit(dataclasses.replace(run, draws=run.draws | {"intercept": intercept})).diagnose()
+    assert diagnosis.summary["r_hat"].max() < 1.01
+    assert not diagnosis.converged and "chain 7 the most" in diagnosis.problems[0]
+
+
+@pytest.mark.filterwarnings("ignore::jaxms.ConvergenceWarning")
+def test_a_poor_order_is_noticed_and_can_be_changed():
+    sds = np.tile(np.repeat([1.0, 5.0], 100), 6)
+    noise = np.random.default_rng(0).normal(size=(12, 100))
+    y = sds * (noise - noise.mean(axis=1, keepdims=True)).ravel()
+    mixed = jaxms.sample(jaxms.SwitchingRegression(), y, **RUN, jumps=False)
+    assert any("fit.relabel('variance')" in text for text in mixed.diagnose().cautions)
+    fit = mixed.relabel("variance")
+    assert fit.diagnose().converged and not fit.diagnose().cautions
+    assert (fit.paths.mean(("chain", "draw")).round() == (sds > 1)).mean() > 0.98
+    np.testing.assert_allclose(np.sort(mixed.posterior["variance"]), fit.posterior["variance"])
+
+
+def test_the_vectorised_diagnostics_are_arvizs(fit):
+    np.testing.assert_allclose(summary.summarize_quickly(fit.run)["summary"], fit.summary(), rtol=2e-3)
+    from arviz_stats.base import array_stats
+
+    draws = fit.posterior["ar"].to_numpy()[:, :10, 0]
+    assert vectorized.nested_r_hat(draws, 4) == pytest.approx(
+        array_stats.rhat_nested(draws, np.repeat(range(4), 4), method="identity")
+    )

@@ -1,0 +1,202 @@
+import errno
+import json
+import os
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import jaxms
+from jaxms import cli
+from jaxms.engine import checkpoints
+
+Y = (100 * np.log(jaxms.datasets.macro()["real_gdp"]).diff().dropna().to_timestamp()).round(4).rename("growth")
+MODEL = jaxms.SwitchingRegression(lags=1, switching="variance")
+RUN = {"chains": 16, "draws": 1000, "warmup": 100, "thin": 8, "tile": 8}
+JOB = """
+out = "out"
+report = false
+[data]
+file = "gdp.csv"
+column = "growth"
+[model]
+type = "SwitchingRegression"
+lags = 1
+switching = ["variance"]
+[options]
+checkpoint_every = 0.05
+""" + "".join(f"{key} = {value}\n" for key, value in RUN.items())
+
+
+@pytest.fixture(scope="module")
+def unbroken():
+    return jaxms.sample(MODEL, Y, **RUN)
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    Y.to_csv(tmp_path / "gdp.csv")
+    (tmp_path / "job.toml").write_text(JOB)
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+@pytest.fixture
+def command(monkeypatch, capsys):
+    """Runs `jaxms` in this process, and gives its exit code and all that it printed."""
+
+    def run(line):
+        monkeypatch.setattr(sys, "argv", ["jaxms", *line.split()])
+        with pytest.raises(SystemExit) as stop:
+            cli.main()
+        return stop.value.code, "".join(capsys.readouterr())
+
+    monkeypatch.setattr(signal, "signal", lambda *_: None)
+    monkeypatch.setattr(cli.fitting.log, "handlers", [])
+    return run
+
+
+def test_fit_writes_its_results_and_the_other_commands_read_them(folder, command):
+    line = (
+        "fit gdp.csv --column growth --model regression --regimes 2 --lags 1 --switching variance --chains 16 --last "
+        "2007-12 --out a"
+    )
+    code, printed = command(line)
+    assert code == 0 and "variance[1]" in printed and "onverged" in printed
+    assert sorted(os.listdir("a")) == ["fit.nc", "regimes.csv", "report.html", "run.json", "summary.csv"]
+    assert pd.read_csv("a/regimes.csv").iloc[0, 0] == "1959-07-01" and "r_hat" in pd.read_csv("a/summary.csv")
+    before = (folder / "a" / "fit.nc").read_bytes()
+    code, printed = command(line + " --seed 1")
+    assert code == 2 and "--overwrite" in printed and (folder / "a" / "fit.nc").read_bytes() == before
+    (Y.abs() > 1.5).astype(int).to_csv("high.csv")
+    for line, expected in {
+        "diagnose a": "acceptance",
+        "table a spells": "198",
+        "forecast a --horizon 8 --interval hdi": "2009-10-01",
+        "update a gdp.csv": "log_score",
+        "scores a high.csv --regime 1": "qps",
+        "compare a": "log_evidence",
+        "extend a --draws 10 --out longer.nc": "",
+        "relabel longer.nc --order-by -variance --out other.nc": "",
+        "table other.nc durations --out durations.csv": "",
+        "plot a regimes --kind filtered --out regimes.png": "",
+    }.items():
+        code, printed = command(line)
+        assert code == 0 and expected in printed, line
+    other = jaxms.load("other.nc").posterior
+    assert (
+        other.sizes["draw"] == 1010
+        and (other["variance"].diff("regime") < 0).all()
+        and len(pd.read_csv("durations.csv")) == 2
+    )
+
+
+@pytest.mark.parametrize(
+    ("line", "edit", "message"),
+    [
+        ("fit gdp.csv --column growht", None, "Did you mean 'growth'"),
+        ("fit gdp.csv --lags one", None, "--lags one"),
+        ("fit absent.csv", None, "There is no file"),
+        ("run job.toml", ("chains =", "chians ="), "Did you mean 'chains'"),
+        ("run job.toml", ("lags =", "lag ="), "Did you mean 'lags'"),
+        ("run job.toml", ("[data]", "[data"), "not valid TOML"),
+        ("run job.toml", ("report = false", "format_version = 99"), "upgrade"),
+    ],
+)
+def test_bad_input_exits_with_a_message_and_writes_nothing(folder, command, line, edit, message):
+    (folder / "job.toml").write_text(JOB.replace(*edit) if edit else JOB)
+    code, printed = command(line)
+    assert code == 2 and message in printed and "Traceback" not in printed
+    assert sorted(os.listdir()) == ["gdp.csv", "job.toml"]
+
+
+def test_a_job_survives_signals_and_ends_with_the_draws_of_an_unbroken_run(folder, unbroken):
+    def start():
+        return subprocess.Popen(
+            [sys.executable, "-m", "jaxms", "run", "job.toml"],
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            text=True,
+        )
+
+    for number, expected in ((signal.SIGKILL, -9), (signal.SIGTERM, 143), (signal.SIGINT, 130)):
+        with start() as process:
+            lines = (line for line in process.stdout if "checkpoint at sweep" in line and "going on" not in line)
+            next(lines), next(lines), next(lines)
+            process.send_signal(number)
+            assert "Traceback" not in process.communicate()[0] and process.returncode == expected
+    with start() as process:
+        assert "going on from the checkpoint" in process.communicate()[0] and process.returncode == 0
+    fit = jaxms.load("out/fit.nc")
+    xr.testing.assert_identical(fit.posterior, unbroken.posterior)
+    np.testing.assert_array_equal(fit.paths, unbroken.paths)
+    np.testing.assert_array_equal(fit.acceptance, unbroken.acceptance)
+    record = json.loads((folder / "out" / "run.json").read_text())
+    assert (
+        len(record["data_sha256"]) == 64 and record["seed"] == 0 and record["devices"] and "jax" in record["versions"]
+    )
+
+
+def fail_on_call(monkeypatch, owner, name, call, error):
+    original, calls = getattr(owner, name), iter(range(1, 10**6))
+
+    def failing(*args, **options):
+        result = original(*args, **options)
+        if next(calls) == call:
+            raise error
+        return result
+
+    monkeypatch.setattr(owner, name, failing)
+
+
+def test_a_full_disk_loses_nothing(folder, command, unbroken, monkeypatch):
+    fail_on_call(monkeypatch, checkpoints.np, "savez", 4, OSError(errno.ENOSPC, "No space left on device"))
+    code, printed = command("run job.toml")
+    assert code == 4 and "Free some space" in printed
+    fail_on_call(monkeypatch, xr.DataTree, "to_netcdf", 1, OSError(errno.ENOSPC, "No space left on device"))
+    assert command("run job.toml")[0] == 4 and os.listdir("out") == ["checkpoint"]
+    assert command("run job.toml")[0] == 0
+    xr.testing.assert_identical(jaxms.load("out/fit.nc").posterior, unbroken.posterior)
+
+
+def test_a_batch_job_goes_on_from_its_finished_tiles(folder, command, monkeypatch):
+    table = pd.DataFrame({"=a": Y, "b": Y[::-1].to_numpy(), "flat": 1.0, "c": Y.abs()})
+    table.to_csv("gdp.csv")
+    (folder / "job.toml").write_text(
+        'task = "sample_many"' + JOB.replace('column = "growth"', "").split("[options]")[0] + "[options]\ntile = 4"
+    )
+    with pytest.warns(UserWarning, match="flat"):
+        expected = jaxms.sample_many(MODEL, table, tile=4).summary()
+        fail_on_call(monkeypatch, checkpoints.np, "savez", 3, OSError(errno.ENOSPC, "No space left on device"))
+        assert command("run job.toml")[0] == 4
+        code, printed = command("run job.toml")
+    assert (
+        code == 3 and "with 1 series done" in printed and pd.read_csv("out/failures.csv")["series"].tolist() == ["flat"]
+    )
+    written = pd.read_csv("out/summary.csv")
+    assert written["series"][0] == "'=a" and sorted(os.listdir("out/fits")) == ["0.nc", "1.nc", "3.nc"]
+    np.testing.assert_allclose(written["mean"], expected["mean"], rtol=1e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("task", "options", "written"),
+    [
+        ("simulate", 'length = 20\nindex = { start = "2000Q1", freq = "Q" }', "series.csv"),
+        ("calibrate", "length = 20\nreplications = 20", "calibration.png"),
+        (
+            "recover",
+            "length = 30\nreplications = 8\nparams = { intercept = 0, ar = [0.5], variance = [1, 9], transition = "
+            "[[0.9, 0.1], [0.2, 0.8]] }",
+            "recovery.csv",
+        ),
+    ],
+)
+def test_studies_run_as_jobs(folder, command, task, options, written):
+    model = JOB.split("[model]")[1].split("[options]")[0] + 'priors.ar = { type = "Normal", mean = 0, sd = 0.3 }'
+    (folder / "job.toml").write_text(f'task = "{task}"\nout = "out"\n[model]\n{model}\n[options]\n{options}')
+    assert command("run job.toml")[0] == 0 and (folder / "out" / written).exists()

@@ -1,0 +1,73 @@
+import os
+import re
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+import jaxms
+from jaxms.backend.trees import with_precision
+from jaxms.engine import pilot, tiles
+from jaxms.inputs.observations import observe
+from jaxms.posterior.binding import bind
+
+Y = 100 * np.log(jaxms.datasets.macro()["real_gdp"]).diff().dropna()
+MODEL = jaxms.SwitchingRegression(lags=1, switching="variance")
+RUN = {"chains": 16, "draws": 1000, "warmup": 100, "tile": 8}
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return jaxms.sample(MODEL, Y, **RUN)
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.parametrize(
+    "model",
+    [
+        MODEL,
+        jaxms.SwitchingVAR(lags=2),
+        *(
+            pytest.param(model, marks=pytest.mark.slow)
+            for model in (jaxms.HamiltonAR(lags=2, errors="student"), jaxms.SwitchingSmoothing())
+        ),
+    ],
+    ids=lambda model: type(model).__name__,
+)
+def test_the_sweep_exports_for_cuda(model, dtype):
+    y = jaxms.datasets.macro()[["tbill_rate", "unemployment"]] if model.multivariate else Y
+    target, keys = with_precision(bind(model, observe(y)).target, dtype), np.zeros((2, 4), np.uint32)
+    jumps = pilot.disabled(target, dtype) if model is MODEL else None
+    with jax.enable_x64(dtype == "float64"):
+        state = jax.eval_shape(tiles.start_tile, target, keys, None)
+        sweep = jax.jit(lambda state: tiles.run_tile(target, jumps, keys, state, *np.ones(3, np.int32))[0].params)
+        exported = jax.export.export(sweep, platforms=["cuda"])(state)
+    assert exported.platforms == ("cuda",) and {str(out.dtype) for out in exported.out_avals} == {dtype}
+
+
+def test_no_lapack_call_on_a_cpu_has_a_batch_of_matrices():
+    """Such calls hang the process once every core is in one."""
+    y = np.random.default_rng(0).normal(size=(60, 5))
+    target, keys = bind(jaxms.SwitchingVAR(lags=1), observe(y)).target, np.zeros((2, 4), np.uint32)
+    with jax.enable_x64(True):
+        state = jax.eval_shape(tiles.start_tile, target, keys, None)
+        program = jax.jit(tiles.run_tile).lower(target, None, keys, state, *np.ones(3, np.int32)).as_text()
+    shapes = re.findall(r"custom_call @lapack_.* : \(tensor<([\dx]+)xf64>", program)
+    assert shapes and all(shape.count("x") == 1 for shape in shapes)
+
+
+@pytest.mark.slow
+def test_every_device_is_used_and_the_draws_are_the_same(fit, tmp_path):
+    script = f"""
+import jaxms, numpy as np
+from jaxms.engine import tiles
+used, advance = set(), tiles.advance
+tiles.advance = lambda *args, device: used.add(device.id) or advance(*args, device=device)
+model = jaxms.SwitchingRegression(lags=1, switching="variance")
+np.save({str(tmp_path / "ar.npy")!r}, jaxms.sample(model, {Y.tolist()}, **{RUN}).posterior["ar"])
+assert used == {{0, 1}}, used
+"""
+    subprocess.run([sys.executable, "-c", script], check=True, env=os.environ | {"JAX_NUM_CPU_DEVICES": "2"})
+    np.testing.assert_array_equal(np.load(tmp_path / "ar.npy"), fit.posterior["ar"])

@@ -1,0 +1,19 @@
+import numpy as np
+import pytest
+
+from jaxms.backend.compiling import compiled
+from jaxms.numerics import elementary
+
+
+@pytest.mark.parametrize(
+    ("ours", "numpy", "x"),
+    [
+        (elementary.exp, np.exp, np.linspace(-707, 707, 100_001)),
+        (elementary.log, np.log, np.append(np.geomspace(1e-300, 1e300, 50_001), np.linspace(0.5, 2, 50_001))),
+        (elementary.log1p, np.log1p, np.append(np.geomspace(1e-30, 1e3, 50_001), -np.geomspace(1e-30, 0.999, 50_001))),
+        (elementary.sine, np.sin, np.linspace(-np.pi / 2, np.pi / 2, 100_001)),
+    ],
+    ids=["exp", "log", "log1p", "sine"],
+)
+def test_polynomials_match_numpy_to_the_last_few_bits(ours, numpy, x, x64):
+    np.testing.assert_allclose(compiled(ours)(x), numpy(x), rtol=4 * np.finfo(float).eps)

@@ -1,0 +1,115 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.extend.random import threefry_2x32
+from oracles import assert_within_errors
+from scipy import special, stats
+
+from jaxms.analysis.draws import analysis_keys, over_draws
+from jaxms.backend.compiling import compiled
+from jaxms.numerics import random, steps
+
+KEYS = analysis_keys(0, 20_000)
+
+
+def assert_follows(draws, cdf):
+    assert stats.kstest(np.asarray(draws, float), cdf).pvalue > 1e-5
+
+
+def test_the_generator_is_jaxs_threefry():
+    key, counter = np.array([7, 2**31 + 5], np.uint32), np.arange(10, dtype=np.uint32) * 123_456_789
+    np.testing.assert_array_equal(
+        np.concatenate(random.threefry(key, counter[:5], counter[5:])), threefry_2x32(key, counter)
+    )
+
+
+def _many_words(keys):
+    return random.words(keys, 1001)
+
+
+def test_the_tuned_words_are_the_plain_ones():
+    np.testing.assert_array_equal(compiled(_many_words)(KEYS[:64].T), _many_words(KEYS[:64].T))
+
+
+def _basic_draws(keys, shapes):
+    return jax.vmap(lambda key: (random.uniform(key), random.normal(key), random.log_gamma(key, shapes)))(keys)
+
+
+@pytest.mark.parametrize("float64", [True, False])
+def test_basic_laws(float64):
+    shapes = np.array([0.01, 0.5, 1, 7, 50_000])
+    with jax.enable_x64(float64):
+        uniform, normal, log_gamma = map(np.asarray, compiled(_basic_draws)(KEYS, shapes))
+    assert uniform.dtype == (np.float64 if float64 else np.float32)
+    assert_follows(uniform, stats.uniform.cdf)
+    assert_follows(normal, stats.norm.cdf)
+    for shape, draws in zip(shapes, log_gamma.T, strict=True):
+        assert_follows(draws, stats.loggamma(shape).cdf)
+
+
+@jax.jit
+def _overrelaxed(keys, shapes, current):
+    return jax.vmap(lambda key, x: steps.overrelaxed_log_gamma(key, shapes, x)[0])(keys, current)
+
+
+@pytest.mark.parametrize("float64", [True, False])
+def test_overrelaxation_keeps_the_gamma_law_and_crosses_its_mean(float64):
+    shapes = np.array([0.01, 1, 1.1, 2, 7, 50_000])
+    with jax.enable_x64(float64):
+        chain = [np.full((len(KEYS), len(shapes)), 30.0)]  # so far out that the first step must be a fresh draw
+        for seed in range(10):
+            chain.append(np.asarray(_overrelaxed(analysis_keys(seed, len(KEYS)), shapes, chain[-1])))
+    for shape, first, last in zip(shapes, chain[1].T, chain[-1].T, strict=True):
+        assert_follows(first, stats.loggamma(shape).cdf)
+        assert_follows(last, stats.loggamma(shape).cdf)
+    assert np.corrcoef(chain[-2][:, -1], chain[-1][:, -1])[0, 1] == pytest.approx(-0.6, abs=5 / np.sqrt(len(KEYS)))
+
+
+def test_overrelaxation_rejects_by_the_gamma_density(x64):
+    """The correction is too small to show in a histogram, so each decision is worked out again with SciPy."""
+    shape, d = np.full(1, 1.5), 1.5 - 1 / 3
+    current = np.random.default_rng(0).gamma(shape, size=(len(KEYS), 1))
+    first, second = np.moveaxis(np.asarray(jax.vmap(random.split)(KEYS)), 1, 0)
+    fresh = np.exp(jax.vmap(lambda key: random.log_gamma(key, shape))(first))
+    u = np.asarray(jax.vmap(lambda key: random.uniform(key, (1,)))(second))
+    before = np.cbrt(np.hstack([current, fresh]) / d) - 1
+    near = np.linalg.norm(before, axis=1) < 0.5
+    before, after = before[near], before[near] @ [[-0.6, 0.8], [0.8, 0.6]]
+    old, new = (np.prod(stats.gamma(shape).pdf(d * (1 + z) ** 3) * (1 + z) ** 2, axis=1) for z in (before, after))
+    accept = u[near, 0] < new / old
+    expected = fresh[:, 0].copy()
+    expected[near] = np.where(accept, d * (1 + after[:, 0]) ** 3, current[near, 0])
+    assert not accept.all()
+    np.testing.assert_allclose(np.exp(_overrelaxed(KEYS, shape, np.log(current)))[:, 0], expected)
+
+
+@pytest.mark.parametrize("lower", [-40, -1, 0, 3, 7.9, 8.1, 40, 1e3])
+def test_truncated_normal_inverts_its_tail(lower, x64):
+    u = np.array([1e-15, 1e-3, 0.3, 0.9, 0.999])
+    excess = np.asarray(jax.jit(random.normal_excess)(u, np.float64(lower)))
+    np.testing.assert_allclose(special.log_ndtr(-lower - excess) - special.log_ndtr(-lower), np.log(u), rtol=1e-6)
+
+
+def test_truncated_normal_a_million_sd_out(x64):
+    assert random.normal_excess(np.float64(0.5), np.float64(1e6)) == pytest.approx(np.log(2) / 1e6, rel=1e-9)
+
+
+def _far_truncated(precision, key):
+    return steps.truncated_gaussian(
+        key, precision, jnp.zeros(2), jnp.array([[-1.0, 1.0]]), jnp.array([60.0]), jnp.zeros(2)
+    )
+
+
+def test_a_constraint_far_in_the_tail_gives_exact_joint_draws():
+    covariance = np.array([[1, 0.3], [0.3, 2]])
+    draws = over_draws(_far_truncated, np.linalg.inv(covariance), KEYS, size=4096)
+    gap, sd = draws[:, 1] - draws[:, 0], np.sqrt(2.4)
+    assert_follows(gap, stats.truncnorm(60 / sd, np.inf, scale=sd).cdf)
+    assert_follows(draws[:, 0] + 0.7 / 2.4 * gap, stats.norm(scale=np.sqrt(1 - 0.7**2 / 2.4)).cdf)
+
+
+def test_inverse_wishart_mean():
+    scale = np.array([[2, 0.5], [0.5, 1]])
+    draws = over_draws(lambda scale, key: random.inverse_wishart(key, jnp.asarray(12.0), scale), scale, KEYS, size=4096)
+    assert_within_errors(draws.mean(axis=0), scale / 9, draws.std(axis=0) / np.sqrt(len(draws)))

@@ -1,0 +1,262 @@
+import geweke
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxms
+from jaxms import (
+    Gamma,
+    HamiltonAR,
+    InverseGamma,
+    InverseWishart,
+    Logistic,
+    Markov,
+    Normal,
+    Periodic,
+    Ratios,
+    Shifts,
+    SwitchingRegression,
+    SwitchingSmoothing,
+    SwitchingVAR,
+    Uniform,
+)
+from jaxms.transitions.dirichlet import DirichletLaw
+
+rng = np.random.default_rng(0)
+DATES = pd.period_range("2000Q2", periods=9, freq="Q")
+# Only the mean, scale and first values of these matter, and they are far from 0 and 1 to exercise the units.
+Y = pd.Series(1 + 1.5 * rng.normal(size=9), DATES)
+YY = pd.DataFrame([1, -0.5] + [1.5, 0.7] * rng.normal(size=(9, 2)), DATES, ["a", "b"])
+X = pd.DataFrame({"x": 1 + 2 * rng.normal(size=9)}, DATES)
+HOLES, YY_HOLES = Y.copy(), YY.copy()
+HOLES.iloc[[3, 4, 7]] = YY_HOLES.iloc[[1, 5], 0] = YY_HOLES.iloc[5, 1] = np.nan
+
+UNEVEN = Markov([[3, 1], [2, 1.5]])
+SEASONAL = Periodic("quarter", [[[4, 1], [1, 2]], [[1, 2], [3, 1]], [[2, 1], [1, 5]], [[1, 1], [4, 1]]])
+HALVES = jaxms.Seasons("quarter", {"cold": [1, 4], "warm": [2, 3]})
+LOGISTIC = Logistic(Normal(-0.5, 1), Normal(0.3, 0.6))
+VARIANCE, AR, DF = InverseGamma(3, 3), Normal(0.1, 0.35), Gamma(3, 0.4)
+REGRESSION = {"intercept": Normal(0.5, 1), "ar": AR, "variance": VARIANCE}
+HAMILTON = {"mean": Normal(0.5, 1.2), "ar": Normal(0.2, 0.5), "variance": VARIANCE}
+COVARIANCE = InverseWishart(7, [[6, 1], [1, 3]])
+VAR = {"mean": Normal([1, 0], 1), "ar": AR, "covariance": COVARIANCE}
+SLOPE = {"beta": Normal(0.2, 0.5)}
+SIMS = SwitchingRegression(lags=1, switching="variance", transitions=UNEVEN, priors=REGRESSION)
+
+
+def smoothing(low, high, **options):
+    priors = {"growth": Normal(0.3, 1), "alpha": Uniform(low, high), "level0": Normal(1, 1), "variance": VARIANCE}
+    return SwitchingSmoothing(**{"transitions": UNEVEN, "priors": priors, "max_histories": 4} | options)
+
+
+def case(name, model, y=Y, slow=False, **options):
+    return pytest.param(model, y, options, id=name, marks=pytest.mark.slow if slow else ())
+
+
+CASES = [
+    case("volatility", SIMS),
+    case(
+        "periodic, seasonal terms, gaps, jumps",
+        SwitchingRegression(
+            lags=(1, 2),
+            switching=("intercept", "ar[2]", "variance"),
+            seasonal=("intercept", "beta", "variance"),
+            order_by={"intercept": 0.3, "-ar[2]": 0.1},
+            transitions=Periodic(HALVES, SEASONAL.concentration[:2]),
+            priors=REGRESSION | SLOPE,
+        ),
+        exog=X,
+        jumps=True,
+    ),
+    case(
+        "student, logistic, missing lags, known regimes",
+        SwitchingRegression(
+            3,
+            lags=1,
+            switching=("intercept", "df"),
+            errors="student",
+            transitions=LOGISTIC,
+            priors=REGRESSION | {"df": DF},
+        ),
+        HOLES,
+        True,
+        transition_exog=X,
+        known_regimes={DATES[2]: 0},
+    ),
+    case(
+        "hamilton, all switching",
+        HamiltonAR(lags=2, switching=("variance", "mean", "ar"), transitions=SEASONAL, priors=HAMILTON | SLOPE),
+        exog=X,
+    ),
+    case(
+        "albert and chib",
+        HamiltonAR(
+            lags=2,
+            switching=("mean", "variance"),
+            initial="conditional",
+            visit_all=True,
+            transitions=UNEVEN,
+            priors={
+                "mean": Shifts(Normal(0, 1), Normal(0.5, 1)),
+                "ar": AR,
+                "variance": Ratios(VARIANCE, InverseGamma(3, 4)),
+            },
+        ),
+        jumps=True,
+    ),
+    case(
+        "hamilton, local updates",
+        HamiltonAR(lags=(1, 3), max_histories=2, transitions=UNEVEN, priors=HAMILTON),
+        slow=True,
+    ),
+    case(
+        "harris, missing",
+        SwitchingVAR(lags=2, order_by="covariance[b]", transitions=UNEVEN, priors=VAR),
+        YY_HOLES,
+        True,
+    ),
+    case("harris", SwitchingVAR(transitions=UNEVEN, priors=VAR), YY),
+    case(
+        "intercept var, student, fixed entries",
+        SwitchingVAR(
+            3,
+            form="intercept",
+            switching=("intercept", "covariance"),
+            order_by="intercept[b]",
+            errors="student",
+            transitions=Markov([[3, 1, 0], [1, 2, 1], [1, 1, 2]], fixed=[[None] * 3, [0.2, None, None], [None] * 3]),
+            priors={"intercept": Normal(0, 1), "ar": AR, "covariance": COVARIANCE, "df": DF} | SLOPE,
+        ),
+        YY,
+        True,
+        exog=X,
+    ),
+    case("smoothing near 0.2", smoothing(0.1, 0.3)),
+    case("smoothing near 1.8", smoothing(1.7, 1.9)),
+    case("smoothing", smoothing(0, 2)),
+    case(
+        "smoothing, everything",
+        smoothing(0, 2, regimes=3, visit_all=True, transitions=Periodic(HALVES, 2)),
+        HOLES,
+        True,
+        jumps=True,
+    ),
+    case(
+        "smoothing, logistic, known",
+        smoothing(0, 2, transitions=LOGISTIC),
+        Y,
+        True,
+        transition_exog=X,
+        known_regimes={DATES[4]: 1},
+    ),
+    case("one regime", HamiltonAR(1, lags=2, priors=HAMILTON), slow=True),
+    case("eight regimes", SIMS.replace(regimes=8, transitions=Markov(1)), slow=True),
+    case("sparse weights", SIMS.replace(regimes=3, transitions=Markov(0.05)), slow=True),
+    case(
+        "ordered variances with a gap",
+        SIMS.replace(regimes=3, transitions=Markov(2), order_by={"variance": 0.2}),
+        slow=True,
+    ),
+    case(
+        "change points",
+        SwitchingRegression(3, lags=1, transitions=Markov.change_points(3, durations=3), priors=REGRESSION),
+        slow=True,
+    ),
+    case(
+        "switching slopes",
+        SwitchingRegression(lags=1, switching=("intercept", "ar"), transitions=UNEVEN, priors=REGRESSION),
+        slow=True,
+    ),
+    case(
+        "common intercept",
+        SwitchingRegression(lags=1, switching=("beta", "ar"), priors=REGRESSION | SLOPE),
+        slow=True,
+        exog=X,
+    ),
+    case(
+        "no lags, missing",
+        SwitchingRegression(errors="student", priors={"intercept": Normal(0, 1), "variance": VARIANCE, "df": DF}),
+        HOLES,
+        True,
+        jumps=True,
+    ),
+    case(
+        "hamilton, missing",
+        HamiltonAR(lags=2, transitions=LOGISTIC, priors=HAMILTON),
+        HOLES,
+        True,
+        transition_exog=X,
+        jumps=True,
+    ),
+    case(
+        "hamilton, student",
+        HamiltonAR(lags=2, switching=("variance", "df"), errors="student", priors=HAMILTON | {"df": DF}),
+        HOLES,
+        True,
+    ),
+    case("hamilton, one lag switches", HamiltonAR(3, lags=2, switching=("ar[2]",), priors=HAMILTON), slow=True),
+    case(
+        "hamilton, variance alone",
+        HamiltonAR(lags=2, switching="variance", transitions=UNEVEN, priors=HAMILTON),
+        slow=True,
+    ),
+    case(
+        "hamilton, ratios",
+        HamiltonAR(lags=2, switching=("mean", "variance"), priors=HAMILTON | {"variance": Ratios(VARIANCE, VARIANCE)}),
+        slow=True,
+    ),
+    case(
+        "hamilton, local, visiting",
+        HamiltonAR(3, lags=2, max_histories=9, visit_all=True, transitions=Periodic(HALVES, 2), priors=HAMILTON),
+        slow=True,
+        jumps=True,
+    ),
+    case(
+        "harris, by mean",
+        SwitchingVAR(order_by={"mean[a]": 0.2}, min_determinant=0.3, transitions=SEASONAL, priors=VAR),
+        YY,
+        True,
+        jumps=True,
+    ),
+    case(
+        "harris, common dynamics",
+        SwitchingVAR(lags=2, switching="mean", transitions=LOGISTIC, priors=VAR),
+        YY,
+        True,
+        transition_exog=X,
+    ),
+    case(
+        "harris, student",
+        SwitchingVAR(switching=("ar", "df"), errors="student", priors=VAR | {"df": DF}),
+        YY,
+        True,
+        known_regimes={DATES[3]: 1},
+    ),
+    case(
+        "intercept var, common intercept",
+        SwitchingVAR(
+            form="intercept",
+            switching=("covariance", "ar"),
+            priors={"intercept": Normal(0, 1), "ar": AR, "covariance": COVARIANCE},
+        ),
+        YY,
+        True,
+    ),
+]
+
+
+@pytest.mark.parametrize(("model", "y", "options"), CASES)
+def test_the_sweep_keeps_the_joint_distribution(model, y, options):
+    z = geweke.z_scores(model, y, **options)
+    assert geweke.passes(z), f"feature {np.abs(z).argmax()} of {len(z)} is off by {np.abs(z).max():.1f} standard errors"
+
+
+class Uncorrected(DirichletLaw):
+    def log_correction(self, params, path):
+        return jnp.zeros(())
+
+
+def test_the_test_fails_without_the_correction_for_the_first_regime():
+    z = geweke.z_scores(SIMS, Y, tamper=lambda target: target.replace(law=Uncorrected(**vars(target.law))))
+    assert not geweke.passes(z)

@@ -1,0 +1,28 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import jaxms
+from jaxms.cli.job_file import as_job, read_toml
+
+ROOT = Path(__file__).parents[2]
+FORMATS = ROOT / "tests" / "formats"
+
+
+def test_a_fit_of_format_1_opens_whole():
+    fit = jaxms.load(FORMATS / "fit_1.nc")
+    assert fit.model.transitions.seasons.groups == {"cold": (1, 4), "warm": (2, 3)} and fit.model.errors == "student"
+    assert fit.posterior["transition"].dims[2:] == ("season", "from_regime", "to_regime")
+    assert fit.posterior["gap"].to_numpy().tolist() == ["1953Q1"] and fit.posterior["covariate"].item() == "trend"
+    assert str(fit.y.index[-1]) == "1956Q1" and fit.y.iloc[0] == pytest.approx(2.59316421)
+    assert (fit.paths.sel(time="1954Q1") == 0).all() and np.isfinite(fit.summary()["mean"]).all()
+
+
+def test_a_job_file_of_format_1_opens_whole():
+    job = as_job(read_toml(FORMATS / "job_1.toml"))
+    priors = {"mean": jaxms.Shifts(jaxms.Normal(0, 5), jaxms.Normal(0.5, 5))}
+    assert job.model == jaxms.HamiltonAR(
+        lags=(1, 4), priors=priors, transitions=jaxms.Markov(fixed=[[None, 0.25], [None, None]])
+    )
+    assert (job.task, job.out, job.options) == ("sample", FORMATS / "results", {"chains": 8, "seed": 3})
