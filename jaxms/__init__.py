@@ -1,42 +1,84 @@
 """Bayesian Markov-switching time-series models in JAX, by Gibbs sampling with hundreds of chains at once."""
 
-from importlib.metadata import version
+import importlib
+from typing import TYPE_CHECKING, Any
 
-from jaxms import datasets, hmm
-from jaxms.analysis.convergence.verdict import Diagnosis
-from jaxms.analysis.likelihood.density import LogDensity, log_density, log_likelihood
-from jaxms.analysis.likelihood.evidence import Evidence
-from jaxms.analysis.likelihood.maximize import Maximum, maximize
-from jaxms.analysis.prediction.forecast import Forecast
-from jaxms.analysis.prediction.sequential import Update
-from jaxms.errors import ApproximationWarning, ConvergenceWarning, InputError
-from jaxms.families.hamilton import HamiltonAR
-from jaxms.families.regression import SwitchingRegression
-from jaxms.families.smoothing import SwitchingSmoothing
-from jaxms.families.var import SwitchingVAR
-from jaxms.fit import Fit, compare, load
-from jaxms.inputs.priors import (
-    Centered,
-    Gamma,
-    InverseGamma,
-    InverseWishart,
-    Minnesota,
-    Normal,
-    Ratios,
-    Shifts,
-    Uniform,
-)
-from jaxms.inputs.seasons import Seasons
-from jaxms.sampler.kernel import gibbs
-from jaxms.sampling import sample
-from jaxms.studies.calibration import Calibration, calibrate
-from jaxms.studies.many import Fits, sample_many
-from jaxms.studies.recovery import recover
-from jaxms.studies.simulate import Simulation, simulate
-from jaxms.tables.reader import read_series
-from jaxms.transitions import Logistic, Markov, Periodic
+from jaxms import process as process
 
-__version__ = version("jaxms")
+if TYPE_CHECKING:
+    from jaxms import datasets, hmm
+    from jaxms.analysis.convergence.verdict import Diagnosis
+    from jaxms.analysis.likelihood.density import LogDensity, log_density, log_likelihood
+    from jaxms.analysis.likelihood.evidence import Evidence
+    from jaxms.analysis.likelihood.maximize import Maximum, maximize
+    from jaxms.analysis.prediction.forecast import Forecast
+    from jaxms.analysis.prediction.sequential import Update
+    from jaxms.backend.program_store import clear_cache
+    from jaxms.errors import ApproximationWarning, ConvergenceWarning, InputError
+    from jaxms.families.hamilton import HamiltonAR
+    from jaxms.families.regression import SwitchingRegression
+    from jaxms.families.smoothing import SwitchingSmoothing
+    from jaxms.families.var import SwitchingVAR
+    from jaxms.fit import Fit, compare, load
+    from jaxms.inputs.priors import (
+        Centered,
+        Gamma,
+        InverseGamma,
+        InverseWishart,
+        Minnesota,
+        Normal,
+        Ratios,
+        Shifts,
+        Uniform,
+    )
+    from jaxms.inputs.seasons import Seasons
+    from jaxms.sampler.kernel import gibbs
+    from jaxms.sampling import sample
+    from jaxms.studies.calibration import Calibration, calibrate
+    from jaxms.studies.many import Fits, sample_many
+    from jaxms.studies.recovery import recover
+    from jaxms.studies.simulate import Simulation, simulate
+    from jaxms.tables.reader import read_series
+    from jaxms.transitions import Logistic, Markov, Periodic
+
+# Each name is imported when it is first used, so that a program waits only for what it needs.
+_MODULES = ("datasets", "hmm")
+_NAMES = {
+    "jaxms.analysis.convergence.verdict": ("Diagnosis",),
+    "jaxms.analysis.likelihood.density": ("LogDensity", "log_density", "log_likelihood"),
+    "jaxms.analysis.likelihood.evidence": ("Evidence",),
+    "jaxms.analysis.likelihood.maximize": ("Maximum", "maximize"),
+    "jaxms.analysis.prediction.forecast": ("Forecast",),
+    "jaxms.analysis.prediction.sequential": ("Update",),
+    "jaxms.backend.program_store": ("clear_cache",),
+    "jaxms.errors": ("ApproximationWarning", "ConvergenceWarning", "InputError"),
+    "jaxms.families.hamilton": ("HamiltonAR",),
+    "jaxms.families.regression": ("SwitchingRegression",),
+    "jaxms.families.smoothing": ("SwitchingSmoothing",),
+    "jaxms.families.var": ("SwitchingVAR",),
+    "jaxms.fit": ("Fit", "compare", "load"),
+    "jaxms.inputs.priors": (
+        "Centered",
+        "Gamma",
+        "InverseGamma",
+        "InverseWishart",
+        "Minnesota",
+        "Normal",
+        "Ratios",
+        "Shifts",
+        "Uniform",
+    ),
+    "jaxms.inputs.seasons": ("Seasons",),
+    "jaxms.sampler.kernel": ("gibbs",),
+    "jaxms.sampling": ("sample",),
+    "jaxms.studies.calibration": ("Calibration", "calibrate"),
+    "jaxms.studies.many": ("Fits", "sample_many"),
+    "jaxms.studies.recovery": ("recover",),
+    "jaxms.studies.simulate": ("Simulation", "simulate"),
+    "jaxms.tables.reader": ("read_series",),
+    "jaxms.transitions": ("Logistic", "Markov", "Periodic"),
+}
+_HOMES = {name: module for module, names in _NAMES.items() for name in names}
 
 __all__ = [
     "ApproximationWarning",
@@ -70,6 +112,7 @@ __all__ = [
     "Uniform",
     "Update",
     "calibrate",
+    "clear_cache",
     "compare",
     "datasets",
     "gibbs",
@@ -84,3 +127,21 @@ __all__ = [
     "sample_many",
     "simulate",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    value: Any
+    if name in _MODULES:
+        value = importlib.import_module(f"jaxms.{name}")
+    elif name in _HOMES:
+        value = getattr(importlib.import_module(_HOMES[name]), name)
+    elif name == "__version__":
+        value = importlib.import_module("importlib.metadata").version("jaxms")
+    else:
+        raise AttributeError(f"module 'jaxms' has no attribute {name!r}")
+    globals()[name] = value
+    return value
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__, "__version__"})

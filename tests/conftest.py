@@ -10,6 +10,9 @@ if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     os.environ["JAX_COMPILATION_CACHE_DIR"] = _cache.name
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
 os.environ.setdefault("JAX_COMPILATION_CACHE_MAX_SIZE", str(2**33))  # a limit makes JAX lock the cache while it writes
+if "JAXMS_CACHE_DIR" not in os.environ:
+    _programs = tempfile.TemporaryDirectory(prefix="jaxms-tests-")
+    os.environ["JAXMS_CACHE_DIR"] = _programs.name
 os.environ.setdefault("MPLBACKEND", "agg")
 
 

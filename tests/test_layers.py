@@ -9,7 +9,7 @@ import jaxms
 
 PACKAGE = Path(jaxms.__file__).parent
 LAYERS = [
-    *("errors", "files", "datasets", "backend", "numerics", "hmm", "inputs", "parameters", "transitions"),
+    *("process", "errors", "files", "datasets", "backend", "numerics", "hmm", "inputs", "parameters", "transitions"),
     *("posterior", "families", "sampler", "engine", "analysis", "tables", "storage", "report"),
     *("fit", "sampling", "studies", "cli", "__main__", "__init__"),
 ]

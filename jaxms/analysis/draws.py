@@ -51,24 +51,18 @@ def batch_size(target: Target, *, filtering: bool = True, most: int = 128) -> in
     return min(most, 1 << max(0, fits.bit_length() - 1))
 
 
-@functools.cache
-def _mapped(function: Callable[..., Any], options: tuple[tuple[str, Any], ...]) -> Callable[..., Any]:
-    def mapped(shared: Any, each: tuple[Any, ...]) -> Any:
-        return jax.vmap(lambda own: function(shared, *own, **dict(options)))(each)
-
-    return compiled(mapped)
+def _mapped(shared: Any, each: tuple[Any, ...], apply: Callable[..., Any], **options: Any) -> Any:
+    return jax.vmap(lambda own: apply(shared, *own, **options))(each)
 
 
 def batches(function: Callable[..., Any], shared: Any, *each: Any, size: int, **options: Any) -> Iterator[Any]:
     """`function(shared, *one draw of each, **options)` for all draws, `size` at a time. Options are compiled in."""
-    mapped, count = _mapped(function, tuple(options.items())), len(jax.tree.leaves(each)[0])
+    mapped, count = compiled(_mapped, apply=function, **options), len(jax.tree.leaves(each)[0])
 
     def task(start: int, device: Any = None) -> Any:
         with jax.enable_x64(True):
-            inputs = jax.device_put(
-                (shared, take(each, np.arange(start, start + size))), device or jax.local_devices()[0]
-            )
-            return jax.tree.map(lambda values: values[: count - start], to_numpy(mapped(*inputs)))
+            results = mapped(shared, take(each, np.arange(start, start + size)), device=device)
+            return jax.tree.map(lambda values: values[: count - start], to_numpy(results))
 
     yield task(0)  # alone, so that it is compiled once
     if count > size:

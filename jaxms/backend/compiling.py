@@ -1,48 +1,170 @@
-"""`jax.jit` for top-level calls, with the CPU compiler options that this version of XLA accepts."""
+"""Compiles each program once for each machine: programs are looked for in memory, then on disk."""
 
+import collections
+import dataclasses
 import functools
-import os
+import hashlib
+import pickle
+import threading
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.experimental import serialize_executable
 
+from jaxms.backend import compiler_options, fingerprint, program_store
 from jaxms.backend.lanes import single_kernels
+from jaxms.process import refuse_if_forked
 
-# Tiles are what runs in parallel. XLA's own splitting of operations would only compete, and cannot enter `one_kernel`.
-_OWN_KERNELS = ("xla_disable_hlo_passes", "cpu-parallel-task-assigner")
-_FASTER = (("xla_cpu_use_fusion_emitters", False), ("xla_cpu_prefer_vector_width", 512))
-_UNTESTED = (0, 13)  # a fault in `one_kernel` would abort the process, so it cannot be probed for like an option
-_UNOPTIMIZED = ("xla_backend_optimization_level", 0)
+MOST_IN_MEMORY = 64  # each holds up to a thousand memory maps, of which Linux allows a process 65,530
 
 
-@functools.cache
-def _accepted(option: tuple[str, Any]) -> bool:
-    """Options come and go between releases, and an unknown one is an error, so each is tried on a trivial program."""
-    if jax.default_backend() != "cpu" or os.environ.get("JAXMS_PLAIN_XLA"):
-        return False
+class Program(NamedTuple):
+    executable: Any  # from the leaves of the arguments to those of the result
+    shapes: Any  # the result, with a `jax.ShapeDtypeStruct` for each leaf
+
+    def __call__(self, *args: Any) -> Any:
+        return jax.tree.structure(self.shapes).unflatten(self.executable(*jax.tree.leaves(args)))
+
+
+class _Slot:
+    """Threads that want the same program wait for the one that got there first."""
+
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.program: Program | None = None
+
+
+_slots: collections.OrderedDict[Any, _Slot] = collections.OrderedDict()
+_slots_lock = threading.Lock()
+
+
+def _slot(key: Any) -> _Slot:
+    with _slots_lock:
+        slot = _slots[key] = _slots.pop(key, None) or _Slot()
+        while len(_slots) > MOST_IN_MEMORY:
+            _slots.popitem(last=False)
+    return slot
+
+
+def _signature(leaf: Any) -> tuple[tuple[int, ...], np.dtype]:
+    leaf = leaf if hasattr(leaf, "dtype") else np.asarray(leaf)
+    return leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype)
+
+
+def _load(name: str, count: int, device: Any) -> tuple[Any, Any] | None:
+    if (content := program_store.read(name)) is None:
+        return None
     try:
-        jax.jit(lambda x: x).lower(np.float32(0)).compile(dict([option]))
-    except (jax.errors.JaxRuntimeError, ValueError):
-        return False
-    return True
+        serialized, out_tree, shapes = pickle.loads(content)
+        in_tree = jax.tree.structure(((0,) * count, {}))
+        return serialize_executable.deserialize_and_load(serialized, in_tree, out_tree, device.client, [device]), shapes
+    except Exception as error:  # whatever the reason, compiling mends it
+        program_store.log.info("a stored program could not be loaded: %s", error)
+        return None
+
+
+_from_jax_cache: set[int] = set()  # the threads whose last compilation was answered by JAX's own cache
 
 
 @functools.cache
-def compiled(function: Callable[..., Any], *, once: bool = False) -> Any:
-    """With `once`, the function does so little work that compiling it quickly matters more than running it quickly."""
-    own_kernels = jax.version.__version_info__ < _UNTESTED and _accepted(_OWN_KERNELS)
-    wanted: list[tuple[str, Any]] = list(_FASTER)
-    if own_kernels:
-        wanted.append(_OWN_KERNELS)
-    if once:
-        wanted.append(_UNOPTIMIZED)
-    options = dict(filter(_accepted, wanted))
+def _watch_jax_cache() -> None:
+    def listen(event: str, **_: Any) -> None:
+        if event.endswith("/cache_hits"):
+            _from_jax_cache.add(threading.get_ident())
 
-    @functools.wraps(function)
-    def traced(*args: Any) -> Any:
-        with single_kernels(own_kernels):
-            return function(*args)
+    jax.monitoring.register_event_listener(listen)
 
-    return jax.jit(traced, compiler_options=options)
+
+def _compile(lowered: Any, options: dict[str, Any]) -> tuple[Any, bool]:
+    """Also whether it is fresh. One that came out of JAX's own cache would be stored without its machine code."""
+    _watch_jax_cache()
+    _from_jax_cache.discard(threading.get_ident())
+    return lowered.compile(options), threading.get_ident() not in _from_jax_cache
+
+
+def _store(name: str, executable: Any, shapes: Any) -> None:
+    try:
+        serialized, _, out_tree = serialize_executable.serialize(executable)
+        content = pickle.dumps((serialized, out_tree, shapes))
+    except Exception as error:  # not every back end can do it
+        program_store.log.info("a compiled program cannot be stored: %s", error)
+    else:
+        program_store.write(name, content)
+
+
+@dataclasses.dataclass(frozen=True)
+class Compiled:
+    """Call it on trees of arrays, and optionally a `device`."""
+
+    function: Callable[..., Any]
+    once: bool
+    static: tuple[tuple[str, Any], ...]
+
+    def __call__(self, *args: Any, device: Any = None) -> Any:
+        args = jax.tree.map(lambda leaf: leaf if hasattr(leaf, "dtype") else np.asarray(leaf), args)
+        return self.program(*args, device=device)(*args)
+
+    def program(self, *args: Any, device: Any = None) -> Program:
+        """For arguments like these, which may be `jax.ShapeDtypeStruct`s."""
+        refuse_if_forked()
+        device = device or jax.local_devices()[0]
+        leaves, structure = jax.tree.flatten(args)
+        signature, settings = tuple(map(_signature, leaves)), fingerprint.settings()
+        slot = _slot((self, structure, signature, settings, device))
+        with slot.lock:
+            if slot.program is None:
+                context = repr((signature, settings, self.once, fingerprint.machine(device)))
+                slot.program = self._obtain(structure, signature, context, device)
+            return slot.program
+
+    def _obtain(self, structure: Any, signature: tuple[Any, ...], context: str, device: Any) -> Program:
+        """jaxms's own programs are known by their source, and need no tracing.
+
+        A user's code can depend on any module or global, so a program with any in it is traced in each process and
+        known by its whole text.
+        """
+
+        def digest(text: str) -> str:
+            return hashlib.sha256((context + text).encode()).hexdigest()
+
+        try:
+            description = fingerprint.describe((self.function, self.static, structure))
+            name = digest(fingerprint.source() + description) if fingerprint.source_is_loaded() else None
+        except fingerprint.ForeignCodeError:
+            name = None
+        if name and (found := _load(name, len(signature), device)):
+            return Program(*found)
+
+        lowered, shapes = self._lower(structure, signature, device)
+        by_source = name is not None and fingerprint.source_is_loaded()
+        if name is None or not by_source:
+            name = digest(lowered.as_text())
+            if found := _load(name, len(signature), device):
+                return Program(found[0], shapes)
+        executable, fresh = _compile(lowered, compiler_options.options(once=self.once))
+        if fresh:
+            _store(name, executable, shapes if by_source else None)
+        return Program(executable, shapes)
+
+    def _lower(self, structure: Any, signature: tuple[Any, ...], device: Any) -> tuple[Any, Any]:
+        results = []
+
+        def flat(*leaves: Any) -> list[Any]:
+            result = self.function(*structure.unflatten(leaves), **dict(self.static))
+            results.append(jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(*_signature(leaf)), result))
+            return jax.tree.leaves(result)
+
+        sharding = jax.sharding.SingleDeviceSharding(device)
+        arguments = [jax.ShapeDtypeStruct(shape, dtype, sharding=sharding) for shape, dtype in signature]
+        with single_kernels(compiler_options.allows_single_kernels()):
+            return jax.jit(flat, keep_unused=True, out_shardings=sharding).lower(*arguments), results[0]
+
+
+def compiled(function: Callable[..., Any], *, once: bool = False, **static: Any) -> Compiled:
+    """`function(*arrays, **static)`, with `static` compiled in.
+
+    With `once`, the function does so little work that compiling it quickly matters more than running it quickly.
+    """
+    return Compiled(function, once, tuple(static.items()))

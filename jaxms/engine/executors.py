@@ -20,6 +20,7 @@ from jaxms.errors import InputError
 from jaxms.posterior.observation import StudentErrors
 from jaxms.posterior.options import Gaps
 from jaxms.posterior.target import Target
+from jaxms.process import refuse_if_forked
 
 Result = TypeVar("Result")
 
@@ -78,6 +79,7 @@ class Executor:
     seconds_per_round = 0.5
 
     def __init__(self) -> None:
+        refuse_if_forked()
         self.devices: list[Any] = list(jax.local_devices())
         self.on_cpu = self.devices[0].platform == "cpu"
         # One CPU device runs as many programs at once as there are threads calling it.

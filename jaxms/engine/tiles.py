@@ -1,6 +1,5 @@
 """A tile is a group of chains that one compiled program advances together. It is the unit of work everywhere."""
 
-import concurrent.futures
 import functools
 import math
 from typing import Any, NamedTuple
@@ -109,27 +108,11 @@ def _compiled_start(tile: Tile) -> Any:
 
 
 def _first_state(tile: Tile, device: Any) -> State:
-    inputs = jax.device_put((tile.target, tile.start_keys, tile.start_values), device)
-    return to_numpy(_compiled_start(tile)(*inputs))
+    return to_numpy(_compiled_start(tile)(tile.target, tile.start_keys, tile.start_values, device=device))
 
 
 def compile_for(tile: Tile, device: Any = None) -> None:
-    """Compiles the start and the sweep side by side, so that the threads of a pool need not each do both."""
-
-    def start() -> None:
-        with jax.enable_x64(tile.float64):
-            _first_state(tile, device)
-
-    device = device or jax.local_devices()[0]
-    with concurrent.futures.ThreadPoolExecutor(1) as pool, jax.enable_x64(tile.float64):
-        shapes = _compiled_start(tile).eval_shape(
-            *jax.device_put((tile.target, tile.start_keys, tile.start_values), device)
-        )
-        starting = pool.submit(start)
-        blank = jax.tree.map(lambda shape: np.zeros(shape.shape, shape.dtype), shapes)
-        inputs = jax.device_put((tile.target, tile.jumps, tile.keys, blank), device)
-        compiled(run_tile)(*inputs, *np.array([0, 0, 1], np.int32))
-        starting.result()
+    """Each program is compiled by the first thread that needs it."""
 
 
 def advance(tile: Tile, schedule: Schedule, begin: int, end: int, device: Any = None) -> Progress:
@@ -145,7 +128,7 @@ def advance(tile: Tile, schedule: Schedule, begin: int, end: int, device: Any = 
             count = 0 if warming else min(BUFFER, (end - begin) // schedule.thin)
             sweeps = min(end, schedule.warmup) - begin if warming else count * schedule.thin
             numbers = np.array([schedule.offset + begin, sweeps, sweeps if warming else schedule.thin], np.int32)
-            state, kept, tally = compiled(run_tile)(target, jumps, keys, state, *numbers)
+            state, kept, tally = compiled(run_tile)(target, jumps, keys, state, *numbers, device=device)
             begin += sweeps
             if not warming:
                 draws.append({name: np.asarray(value)[:count] for name, value in kept.params.items()})

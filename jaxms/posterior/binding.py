@@ -43,7 +43,7 @@ class Problem:
 
     @functools.cached_property
     def padded(self) -> Target:
-        """The same posterior with unscored dates and unused gaps appended, in one of a few shapes that all data share."""
+        """The same posterior with unscored dates and unused gaps appended, in one of a few shapes."""
         padding = padded_length(len(self.data)) - len(self.data)
         return bind(self.model, self.data, padding=padding, batched=True).target
 

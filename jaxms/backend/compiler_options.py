@@ -1,0 +1,40 @@
+"""The options of XLA's CPU compiler that suit jaxms, as far as this version accepts them."""
+
+import functools
+import os
+from typing import Any
+
+import jax
+import numpy as np
+
+# Tiles are what runs in parallel. XLA's own splitting of operations would only compete, and cannot enter `one_kernel`.
+_OWN_KERNELS = ("xla_disable_hlo_passes", "cpu-parallel-task-assigner")
+_FASTER = (("xla_cpu_use_fusion_emitters", False), ("xla_cpu_prefer_vector_width", 512))
+_UNTESTED = (0, 13)  # a fault in `one_kernel` would abort the process, so it cannot be probed for like an option
+_UNOPTIMIZED = ("xla_backend_optimization_level", 0)
+
+
+@functools.cache
+def _accepted(option: tuple[str, Any]) -> bool:
+    """Options come and go between releases, and an unknown one is an error, so each is tried on a trivial program."""
+    if jax.default_backend() != "cpu" or os.environ.get("JAXMS_PLAIN_XLA"):
+        return False
+    try:
+        jax.jit(lambda x: x).lower(np.float32(0)).compile(dict([option]))
+    except (jax.errors.JaxRuntimeError, ValueError):
+        return False
+    return True
+
+
+def allows_single_kernels() -> bool:
+    return jax.version.__version_info__ < _UNTESTED and _accepted(_OWN_KERNELS)
+
+
+def options(*, once: bool) -> dict[str, Any]:
+    """With `once`, the program does so little work that compiling it quickly matters more than running it quickly."""
+    wanted: list[tuple[str, Any]] = list(_FASTER)
+    if allows_single_kernels():
+        wanted.append(_OWN_KERNELS)
+    if once:
+        wanted.append(_UNOPTIMIZED)
+    return dict(filter(_accepted, wanted))
