@@ -115,11 +115,11 @@ class Fit:
         return self._findings.regime_probabilities(kind, statistic, draws)
 
     def durations(self, prob: float = 0.9) -> pd.DataFrame:
-        """The expected length of a spell in each regime, in dates."""
+        """The expected length of a spell in each regime, in dates, with any covariates at their means."""
         return tables.describe_array(self._findings.long_run["duration"], prob)
 
     def long_run_shares(self, prob: float = 0.9) -> pd.DataFrame:
-        """The share of time spent in each regime in the long run."""
+        """The share of time spent in each regime in the long run, with any covariates at their means."""
         return tables.describe_array(self._findings.long_run["share"], prob)
 
     def spells(self) -> pd.DataFrame:
@@ -147,7 +147,10 @@ class Fit:
         return tables.describe_array(impulse.correlations(self._run), prob)
 
     def impulse_responses(self, horizon: int = 12, prob: float = 0.9, *, draws: int = impulse.DRAWS) -> pd.DataFrame:
-        """Responses to a one-sd shock while a regime lasts. Shocks are orthogonalised in the order of the columns."""
+        """Responses to a one-sd shock while a regime lasts. Shocks are orthogonalised in the order of the columns.
+
+        With seasonal terms the shock lands in the season of the first date that has a regime.
+        """
         return tables.describe_array(impulse.impulse_responses(self._run, horizon, draws), prob)
 
     def variance_decomposition(
@@ -172,7 +175,8 @@ class Fit:
     ) -> forecast.Forecast:
         """Predictive draws for the next `horizon` dates. Covariates and labels are given for those dates alone.
 
-        `known_regimes` makes it a scenario: future paths are held to them, and the posterior is left as it is.
+        `known_regimes` makes it a scenario: future paths are held to them, and the posterior is left as it is, but
+        for draws whose last regime rules the scenario out. Those are dropped, with a note.
         """
         later = {"exog": exog, "transition_exog": transition_exog, "seasons": seasons, "known_regimes": known_regimes}
         return forecast.forecast(self._run, horizon, dates=dates, draws=draws, seed=seed, **later)
@@ -199,7 +203,8 @@ class Fit:
         """Each date's observation, its predicted mean and sd, and the standardised residual. Missing dates have NaN.
 
         "one-step" predicts from the earlier data, and adds PIT values and log scores. "realized" conditions on each
-        draw's own regimes, as Albert and Chib do, and adds the residual's posterior sd.
+        draw's own regimes, as Albert and Chib do, and adds the residual's posterior sd. With Student errors, sds
+        take `df` at its posterior median.
         """
         one_step = one_of("kind", kind, ("one-step", "realized")) == "one-step"
         return sequential.one_step(self._run, draws) if one_step else checks.realized(self._run, draws)
@@ -276,11 +281,6 @@ def compare(fits: Mapping[str, Fit] | Iterable[Fit], *, draws: int = 4000, seed:
     listed = [] if isinstance(fits, Fit) else list(fits.values() if isinstance(fits, Mapping) else fits)
     if not listed or not all(isinstance(fit, Fit) for fit in listed):
         raise InputError("compare takes a dict or a list of fits, as in compare({'two': fit2, 'three': fit3}).")
-    names = (
-        fits
-        if isinstance(fits, Mapping)
-        else [f"{i}: {type(f.model).__name__}, {f.model.regimes} regime(s)" for i, f in enumerate(listed)]
-    )
-    return evidence.compare(
-        {name: fit.run for name, fit in zip(names, listed, strict=True)}, whole_number("draws", draws, 100), seed
-    )
+    if not isinstance(fits, Mapping):
+        fits = {f"{i}: {type(fit.model).__name__}, {fit.model.regimes} regime(s)": fit for i, fit in enumerate(listed)}
+    return evidence.compare({name: fit.run for name, fit in fits.items()}, whole_number("draws", draws, 100), seed)

@@ -1,20 +1,26 @@
-"""Choosing draws from a run, and applying a function of one draw to many in bounded memory."""
+"""Choosing draws from a run, and applying a function of one draw to many in bounded memory.
+
+Functions of dates run on the problem's padded target, so that a new length of data needs no new program. Draws are
+padded to match, and results cut back, here and nowhere else.
+"""
 
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Int, UInt32
+from jaxtyping import Bool, Int, UInt32
 
+from jaxms.analysis.regimes import visiting
 from jaxms.backend.compiling import compiled
-from jaxms.backend.trees import Params, to_numpy
+from jaxms.backend.trees import Array, Params, to_numpy
 from jaxms.engine.executors import Executor
 from jaxms.engine.results import Run
 from jaxms.engine.settings import ANALYSIS_KEYS
 from jaxms.errors import whole_number
 from jaxms.numerics import random
+from jaxms.posterior.binding import Problem, padded_length
 from jaxms.posterior.target import Target
 
 _BATCH_BYTES = 64 * 2**20
@@ -36,6 +42,10 @@ def some_states(run: Run, count: int) -> tuple[Params, Int[np.ndarray, "n N"]]:
     return run.params(chain, run.path_draws[place]), np.asarray(run.paths[chain, place])
 
 
+def count_of(draws: Any) -> int:
+    return len(jax.tree.leaves(draws)[0])
+
+
 def take(tree: Any, rows: Any) -> Any:
     return jax.tree.map(lambda values: np.take(values, rows, axis=0, mode="clip"), tree)
 
@@ -46,8 +56,13 @@ def analysis_keys(seed: int, count: int, *labels: int) -> UInt32[np.ndarray, "co
 
 def batch_size(target: Target, *, filtering: bool = True, most: int = 128) -> int:
     """A power of two, so that few sizes are ever compiled."""
-    n, states = target.equation.y.shape[1], target.regimes ** (target.memory + 1 if filtering else 1)
-    fits = _BATCH_BYTES // (8 * target.dates * states * (3 + n * n))
+    size, states = target.equation.y.shape[1], target.regimes
+    if filtering:
+        states *= target.regimes**target.memory
+    floats = states * (3 + size * size)  # for each date: weights, densities, means and roots
+    if visiting.tracked(target):
+        floats += 2 * states * 2**target.regimes
+    fits = _BATCH_BYTES // (8 * target.dates * floats)
     return min(most, 1 << max(0, fits.bit_length() - 1))
 
 
@@ -57,7 +72,7 @@ def _mapped(shared: Any, each: tuple[Any, ...], apply: Callable[..., Any], **opt
 
 def batches(function: Callable[..., Any], shared: Any, *each: Any, size: int, **options: Any) -> Iterator[Any]:
     """`function(shared, *one draw of each, **options)` for all draws, `size` at a time. Options are compiled in."""
-    mapped, count = compiled(_mapped, apply=function, **options), len(jax.tree.leaves(each)[0])
+    mapped, count = compiled(_mapped, apply=function, **options), count_of(each)
 
     def task(start: int, device: Any = None) -> Any:
         with jax.enable_x64(True):
@@ -72,7 +87,62 @@ def batches(function: Callable[..., Any], shared: Any, *each: Any, size: int, **
 
 def over_draws(function: Callable[..., Any], shared: Any, *each: Any, size: int, **options: Any) -> Any:
     """All the results of `batches`, joined."""
-    return jax.tree.map(lambda *parts: np.concatenate(parts), *batches(function, shared, *each, size=size, **options))
+    return joined(batches(function, shared, *each, size=size, **options))
+
+
+def joined(parts: Iterator[Any]) -> Any:
+    return jax.tree.map(lambda *values: np.concatenate(values), *parts)
+
+
+def _lengthened(values: np.ndarray, length: int) -> np.ndarray:
+    return np.pad(values, ((0, 0), (0, length - values.shape[1])))
+
+
+def padded_params(problem: Problem, params: Params) -> Params:
+    """Draws with a value for each unused gap of the padded target too."""
+    if "missing" not in params:
+        return params
+    return params | {"missing": _lengthened(params["missing"], problem.padded.variables["missing"].shape[0])}
+
+
+def padded_paths(problem: Problem, paths: Int[np.ndarray, "n dates"]) -> Int[np.ndarray, "n padded"]:
+    """Regime 0 fills the later dates, where no density reads it."""
+    return _lengthened(paths, problem.padded.dates)
+
+
+def without_padding(problem: Problem, results: Any) -> Any:
+    """For results with draws on the first axis and dates on the second."""
+    padding = problem.padded.dates - problem.target.dates
+    return jax.tree.map(lambda values: values[:, : values.shape[1] - padding], results)
+
+
+def dated_batches(
+    function: Callable[..., Any], problem: Problem, params: Params, *each: Any, filtering: bool, most: int = 128
+) -> Iterator[Any]:
+    """Batches of `function(target, params, *each)`, whose results have a row for each date."""
+    size = batch_size(problem.padded, filtering=filtering, most=most)
+    for part in batches(function, problem.padded, padded_params(problem, params), *each, size=size):
+        yield without_padding(problem, part)
+
+
+class Later(NamedTuple):
+    """A padded target and its dates after the sample. The last date is repeated to pad those."""
+
+    target: Target
+    dates: Int[Array, "h"]
+    real: Bool[Array, "h"]
+
+
+def over_later_dates(
+    function: Callable[..., Any], problem: Problem, params: Params, *each: Any, filtering: bool, most: int = 128
+) -> Any:
+    """All the results of `function(later, params, *each)`, which have a row for each of the `Later` dates."""
+    count, end = problem.data.later, problem.target.dates
+    dates = end - count + np.arange(padded_length(count))
+    later = Later(problem.padded, np.minimum(dates, end - 1), dates < end)
+    size = batch_size(problem.padded, filtering=filtering, most=most)
+    parts = batches(function, later, padded_params(problem, params), *each, size=size)
+    return joined(jax.tree.map(lambda values: values[:, :count], part) for part in parts)
 
 
 def mean_and_sd(parts: Iterator[Any]) -> tuple[Any, Any]:
@@ -83,8 +153,9 @@ def mean_and_sd(parts: Iterator[Any]) -> tuple[Any, Any]:
             origin = jax.tree.map(lambda values: values[0], part)
             sums = squares = jax.tree.map(np.zeros_like, origin)
         offsets = jax.tree.map(np.subtract, part, origin)
-        count += len(jax.tree.leaves(part)[0])
+        count += count_of(part)
         sums = jax.tree.map(lambda total, new: total + new.sum(axis=0), sums, offsets)
         squares = jax.tree.map(lambda total, new: total + (new**2).sum(axis=0), squares, offsets)
     mean = jax.tree.map(lambda start, total: start + total / count, origin, sums)
-    return mean, jax.tree.map(lambda a, b: np.sqrt(np.maximum(b / count - (a / count) ** 2, 0)), sums, squares)
+    variance = jax.tree.map(lambda total, square: square / count - (total / count) ** 2, sums, squares)
+    return mean, jax.tree.map(lambda values: np.sqrt(np.maximum(values, 0)), variance)

@@ -8,6 +8,7 @@ import xarray as xr
 
 from jaxms.analysis.convergence import summary, verdict
 from jaxms.analysis.regimes import probabilities
+from jaxms.analysis.regimes.long_run import long_run
 from jaxms.engine.results import Run
 from jaxms.errors import one_of
 
@@ -32,7 +33,7 @@ class Findings:
 
     @functools.cached_property
     def long_run(self) -> xr.Dataset:
-        return probabilities.long_run(self.run)
+        return long_run(self.run)
 
     def regime_probabilities(
         self, kind: str = "smoothed", statistic: str = "mean", draws: int = PROBABILITY_DRAWS
@@ -40,13 +41,12 @@ class Findings:
         run, target = self.run, self.run.problem.target
         one_of("kind", kind, probabilities.KINDS)
         one_of("statistic", statistic, ("mean", "sd"))
-        if kind == "smoothed" and statistic == "mean" and target.corrected:
+        note = probabilities.filter_note(target)
+        if note and kind == "smoothed" and statistic == "mean":  # the paths are exact where the filter is not
             values, note = probabilities.path_shares(run), None
         else:
             if draws not in self._moments:
                 self._moments[draws] = probabilities.probability_moments(run, draws)
             means, sds = self._moments[draws]
-            values, note = (means if statistic == "mean" else sds)[kind], probabilities.filter_note(target)
-            if kind == "smoothed" and target.restricts_paths:
-                note = note or "The spread is that of probabilities which ignore visit_all."
+            values = (means if statistic == "mean" else sds)[kind]
         return probabilities.mark(probabilities.regime_table(values, run.problem.index), note)

@@ -5,14 +5,25 @@ import math
 import numpy as np
 from jaxtyping import Bool, UInt32
 
-from jaxms.analysis.draws import analysis_keys, batch_size, over_draws
+from jaxms.analysis.draws import analysis_keys, batch_size, joined, over_draws, take
 from jaxms.backend.trees import Array, Key, Params
 from jaxms.errors import InputError
-from jaxms.posterior.binding import Problem
+from jaxms.posterior.binding import Problem, bind, padded_length
+from jaxms.posterior.options import Gaps
 from jaxms.posterior.simulation import prior_candidate
 from jaxms.posterior.target import Target
 
-_MOST_CANDIDATES = 2**22
+_MOST_CANDIDATES, _LARGEST_ROUND, _BATCH = 2**22, 2**19, 4096
+_PICTURE_DRAWS, _PICTURE_BATCHES, _PICTURE_LEAST = 3000, 5, 200
+_MASS_DRAWS, _MASS_LEAST = 10_000, 25
+
+
+def _padded(problem: Problem) -> Target:
+    """Data that are yet to be simulated are NaN too, and must not become gaps."""
+    if problem.target.option(Gaps) is not None:
+        return problem.padded
+    padding = padded_length(len(problem.data)) - len(problem.data)
+    return bind(problem.model, problem.data, padding=padding, batched=True, impute=False).target
 
 
 def _inside(target: Target, key: Key) -> Bool[Array, ""]:
@@ -33,7 +44,7 @@ def require_proper(problem: Problem, purpose: str) -> None:
 
 
 def _batch(target: Target) -> int:
-    return batch_size(target, filtering=False, most=1024) if target.restricts_paths else 4096  # else no path is drawn
+    return batch_size(target, filtering=False, most=1024) if target.restricts_paths else _BATCH  # else no path is drawn
 
 
 def _accepted(target: Target, wanted: int, least: int, seed: int) -> tuple[UInt32[np.ndarray, "n 2"], int]:
@@ -41,7 +52,7 @@ def _accepted(target: Target, wanted: int, least: int, seed: int) -> tuple[UInt3
     kept: list[np.ndarray] = []
     tried, size = 0, _batch(target)
     while (found := sum(map(len, kept))) < wanted and tried < _MOST_CANDIDATES:
-        keys = analysis_keys(seed, max(4096, min(tried, 2**19)), 1, tried)
+        keys = analysis_keys(seed, max(_BATCH, min(tried, _LARGEST_ROUND)), 1, tried)
         kept.append(keys[over_draws(_inside, target, keys, size=size)])
         tried += len(keys)
     if sum(map(len, kept)) < least:
@@ -55,29 +66,35 @@ def _accepted(target: Target, wanted: int, least: int, seed: int) -> tuple[UInt3
 def prior_draws(problem: Problem, count: int, seed: int) -> tuple[Params, np.ndarray]:
     """Internal parameters and a path for each draw."""
     require_proper(problem, "Drawing from the prior")
-    target = problem.target
+    target = _padded(problem)
     keys = _accepted(target, count, count, seed)[0][:count] if target.cuts_prior else analysis_keys(seed, count, 1)
-    return over_draws(_candidate, target, keys, size=batch_size(target, filtering=False, most=512))
+    params, paths = over_draws(_candidate, target, keys, size=batch_size(target, filtering=False, most=512))
+    return params, paths[:, : problem.target.dates]
 
 
 def _judged(target: Target, key: Key) -> tuple[Params, Array]:
-    return prior_candidate(key, target)[::2]
+    params, _, inside = prior_candidate(key, target)
+    return params, inside
 
 
-def prior_params(problem: Problem, candidates: int, seed: int) -> Params:
-    """Those of a fixed number of candidates that are inside the cut, which is enough for a picture."""
+def prior_params(problem: Problem, seed: int) -> Params:
+    """Enough draws for a picture, from a bounded number of candidates."""
     require_proper(problem, "Drawing from the prior")
-    params, inside = over_draws(
-        _judged, problem.target, analysis_keys(seed, candidates, 1), size=_batch(problem.target)
-    )
-    if inside.sum() < candidates / 100:
+    target, kept, found = problem.padded, [], 0
+    for batch in range(_PICTURE_BATCHES):
+        params, inside = over_draws(_judged, target, analysis_keys(seed, _BATCH, 1, batch), size=_batch(target))
+        kept.append(take(params, np.flatnonzero(inside)))
+        found += inside.sum()
+        if found >= _PICTURE_DRAWS:
+            break
+    if found < _PICTURE_LEAST:
         raise InputError("Too little of the prior is ordered and stable to draw from it quickly.")
-    return {name: values[inside] for name, values in params.items()}
+    return joined(iter(kept))
 
 
 def log_prior_mass(target: Target, seed: int) -> tuple[float, float]:
     """The log of the share of the prior that its cut keeps, and the standard error of that log."""
     if not target.cuts_prior:
         return 0.0, 0.0
-    keys, tried = _accepted(target, 10_000, 25, seed)
+    keys, tried = _accepted(target, _MASS_DRAWS, _MASS_LEAST, seed)
     return math.log(len(keys) / tried), math.sqrt(1 / len(keys) - 1 / tried)

@@ -74,19 +74,15 @@ def describe(draws: Float[np.ndarray, "n ..."], prob: float, interval: str = "eq
 
         lower, upper = array_stats.hdi(draws, prob, axis=0).T
     safe = draws if finite.all() else np.where(finite, draws, 0)
-    sd = safe.std(axis=0, ddof=min(1, len(draws) - 1))
-    return dict(
-        zip(
-            STATISTICS,
-            (np.where(finite, safe.mean(axis=0), np.inf), np.where(finite, sd, np.inf), lower, median, upper),
-            strict=True,
-        )
-    )
+    mean = np.where(finite, safe.mean(axis=0), np.inf)
+    sd = np.where(finite, safe.std(axis=0, ddof=min(1, len(draws) - 1)), np.inf)
+    return dict(zip(STATISTICS, (mean, sd, lower, median, upper), strict=True))
 
 
 def describe_array(draws: xr.DataArray, prob: float) -> pd.DataFrame:
     """A row for each element of an array whose first dim is its draws."""
     labels = [draws[dim].to_index() for dim in draws.dims[1:]]
-    return pd.DataFrame(
-        describe(draws.to_numpy(), prob), index=labels[0] if len(labels) == 1 else pd.MultiIndex.from_product(labels)
-    )
+    rows = labels[0] if len(labels) == 1 else pd.MultiIndex.from_product(labels)
+    table = pd.DataFrame(describe(draws.to_numpy(), prob), index=rows)
+    table.attrs.update(draws.attrs)
+    return table

@@ -4,17 +4,18 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxms.backend.trees import Array, Key, Params
+from jaxms.backend.trees import Array, Key, Params, select
 from jaxms.hmm.sampling import draw_path
 from jaxms.numerics import random
 from jaxms.posterior.equation import Equation
 from jaxms.posterior.options import KnownRegimes
-from jaxms.posterior.options.known import UNKNOWN
 from jaxms.posterior.target import Target
 
 RUN_IN = 200  # dates after which a series has all but forgotten where it started
+_LONGEST_CYCLE = 366
 
 
 class Generated(NamedTuple):
@@ -24,32 +25,59 @@ class Generated(NamedTuple):
     roots: Float[Array, "N n n"]
 
 
-def simulate_path(key: Key, target: Target, params: Params, start: Int[Array, "n"] | None = None) -> Int[Array, "N"]:
-    """A path from the chain, given the target's known regimes and, if there is one, the `start` of the path."""
-    log_allowed = target.log_allowed()
-    if start is not None:
-        given = KnownRegimes(regimes=jnp.full(target.dates, UNKNOWN).at[: len(start)].set(start))
-        log_allowed = log_allowed.at[: len(start)].set(0) + given.log_allowed(target.regimes)[0]
-    return draw_path(key, log_allowed, target.law.moves(params))
+def simulate_path(key: Key, target: Target, params: Params) -> Int[Array, "N"]:
+    """A path from the chain, given the target's known regimes."""
+    return draw_path(key, target.log_allowed(), target.law.moves(params))
 
 
 def settled_date(equation: Equation) -> int:
-    """A date at which the equation holds in full, past any special treatment of the first observations."""
-    return min(equation.layout.reach or 0, len(equation.scored) - 1)
+    """The first date at which the equation holds in full, past any special treatment of the first observations."""
+    return max((equation.layout.reach or 0) - equation.layout.skip, 0)
+
+
+def remembered(target: Target, params: Params, path: Int[Array, "N"], date: Int[Array, ""]) -> Any:
+    """What the equation remembers of the target's data, along a path, when it comes to `date`."""
+    equation = target.completed(params)
+    stepper = equation.stepper(params)
+
+    def step(carry: Any, inputs: tuple[Array, Array, Array]) -> tuple[Any, None]:
+        regime, earlier, y = inputs
+        return select(earlier < date, stepper.advance(carry, regime, earlier, y), carry), None
+
+    return jax.lax.scan(step, stepper.first, (path, jnp.arange(len(path)), equation.dated_y))[0]
 
 
 def trajectory(
-    target: Target, params: Params, regime: Array, errors: Float[Array, "h n"], dates: Int[Array, "h"]
-) -> Array:
-    """The observations that given errors lead to while the regime stays the same."""
+    target: Target,
+    params: Params,
+    path: Int[Array, "h"],
+    errors: Float[Array, "h n"],
+    dates: Int[Array, "h"],
+    carry: Any = None,
+) -> Generated:
+    """What given regimes and errors lead to at `dates`, from the start of the sample or from a `remembered` carry."""
     stepper = target.equation.stepper(params)
 
-    def step(carry: Any, inputs: tuple[Array, Array]) -> tuple[Any, Array]:
-        error, date = inputs
-        y = target.observation.realize(error, *stepper.predict(carry, regime, date))
-        return stepper.advance(carry, regime, date, y), y
+    def step(carry: Any, inputs: tuple[Array, Array, Array]) -> tuple[Any, tuple[Array, Array, Array]]:
+        regime, error, date = inputs
+        mean, root = stepper.predict(carry, regime, date)
+        y = target.observation.realize(error, mean, root)
+        return stepper.advance(carry, regime, date, y), (y, mean, root)
 
-    return jax.lax.scan(step, stepper.first, (errors, dates))[1]
+    y, means, roots = jax.lax.scan(step, stepper.first if carry is None else carry, (path, errors, dates))[1]
+    return Generated(y, path, means, roots)
+
+
+def _dates_before(equation: Equation, count: int) -> Int[Array, "count"]:
+    """Dates of the sample that stand for the `count` before it. Any seasons of the equation keep their cycle."""
+    season = getattr(equation, "season", None)
+    if season is None or len(season) == 1:
+        return jnp.full(count, settled_date(equation))
+    dates, periods = np.arange(len(season)), np.arange(1, min(len(season) - 1, _LONGEST_CYCLE) + 1)
+    season, shifted = jnp.asarray(season), dates + periods[:, None]
+    repeats = season[np.minimum(shifted, dates[-1])] == season
+    period = 1 + jnp.argmax(jnp.mean(repeats, axis=1, where=shifted < len(season)))
+    return jnp.arange(-count, 0) % period
 
 
 def generate(
@@ -68,16 +96,15 @@ def generate(
     elif layout.given and run_in:
         stay = jnp.full(RUN_IN + layout.given, path[0])
         errors = observation.draw_noise(keys[0], params, stay, size)
-        dates = jnp.full(len(stay), settled_date(equation))
-        y = y.at[: layout.given].set(trajectory(target, params, path[0], errors, dates)[RUN_IN:])
+        before = trajectory(target, params, stay, errors, _dates_before(equation, len(stay)))
+        y = y.at[: layout.given].set(before.y[RUN_IN:])
     stepper = equation.replace(y=y).stepper(params)
 
     def step(carry: Any, inputs: tuple[Array, ...]) -> tuple[Any, tuple[Array, Array, Array]]:
         date, regime, observed, error = inputs
         mean, root = stepper.predict(carry, regime, date)
-        value = jnp.where(
-            date + layout.skip < max(kept, layout.given), observed, observation.realize(error, mean, root)
-        )
+        is_kept = date + layout.skip < max(kept, layout.given)
+        value = jnp.where(is_kept, observed, observation.realize(error, mean, root))
         return stepper.advance(carry, regime, date, value), (value, mean, root)
 
     inputs = (jnp.arange(len(path)), path, y[layout.skip :], observation.draw_noise(keys[1], params, path, size))

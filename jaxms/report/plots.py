@@ -72,7 +72,7 @@ class Plots:
         """Each posterior against its prior, as cut to the ordered and stable region."""
         problem, draws = self._run.problem, self._draws(parameters)
         try:
-            prior = dict(tables.scalars(problem, problem.target.to_user(prior_params(problem, 20_000, seed=0))))
+            prior = dict(tables.scalars(problem, problem.target.to_user(prior_params(problem, seed=0))))
         except InputError:
             return chain_plots.prior_and_posterior(draws, None, "The prior is improper, or too diffuse to draw from")
         return chain_plots.prior_and_posterior(draws, prior)

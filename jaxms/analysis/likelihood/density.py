@@ -8,11 +8,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxms.analysis.regimes.probabilities import filter_note
 from jaxms.backend.compiling import compiled
-from jaxms.backend.trees import Array, Params
+from jaxms.backend.trees import Array, Params, to_numpy
 from jaxms.errors import ApproximationWarning, InputError
 from jaxms.inputs.arguments import with_shared_arguments
 from jaxms.inputs.observations import observe
@@ -43,6 +43,10 @@ def user_log_likelihood(target: Target, params: Params) -> Float[Array, ""]:
     return target.log_likelihood(params) + target.log_jacobian()
 
 
+def _likelihood_if_admissible(target: Target, params: Params) -> tuple[Float[Array, ""], Bool[Array, ""]]:
+    return user_log_likelihood(target, params), jnp.asarray(target.equation.admissible(params))
+
+
 def _warn_if_approximate(target: Target) -> None:
     if note := filter_note(target):
         warnings.warn(
@@ -68,12 +72,13 @@ def log_likelihood(
     problem = bind(without_priors(model), observe(y, exog, transition_exog, seasons, known_regimes))
     require_summable_gaps(problem, "log_likelihood")
     values = internal_values(problem, params)
+    values.pop("missing", None)  # they are summed out
     with jax.enable_x64(True):
-        result = float(compiled(user_log_likelihood)(problem.target, values))
-    if np.isnan(result) or problem.model.layout.opening:
+        result, admissible = to_numpy(compiled(_likelihood_if_admissible)(problem.padded, values))
+    if not admissible and (np.isnan(result) or problem.model.layout.opening):
         require_stationary(problem, values)
     _warn_if_approximate(problem.target)
-    return result
+    return float(result)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

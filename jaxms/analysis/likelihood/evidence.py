@@ -1,5 +1,6 @@
 """The marginal likelihood by bridge sampling (Meng and Wong, 1996), and comparisons by it."""
 
+import contextlib
 import dataclasses
 import math
 from collections.abc import Mapping
@@ -12,7 +13,7 @@ from scipy.optimize import brentq
 from scipy.special import expit, softmax
 
 from jaxms.analysis.convergence import vectorized
-from jaxms.analysis.draws import analysis_keys, batch_size, over_draws, spread
+from jaxms.analysis.draws import analysis_keys, batch_size, over_draws, padded_paths, spread
 from jaxms.analysis.prior import log_prior_mass, require_proper
 from jaxms.analysis.regimes.relabel import relabelled
 from jaxms.backend.trees import Array, Key, Params, select
@@ -22,9 +23,13 @@ from jaxms.hmm.sampling import draw_path_and_likelihood
 from jaxms.numerics import random
 from jaxms.numerics.mixture import Mixture, fit_mixture
 from jaxms.parameters.variables import flatten, unflatten
-from jaxms.posterior.binding import bind
+from jaxms.posterior.binding import Problem
+from jaxms.posterior.options import Gaps
 from jaxms.posterior.target import Target
 from jaxms.sampler.paths import log_excess
+
+_LEAST_DRAWS, _TRAINING_DRAWS, _MOST_COMPONENTS = 100, 8000, 10
+_SEARCH_RANGE = 1e3  # around the median log weight, for the log constant
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,6 +41,11 @@ class Evidence:
 
 def _coordinates(target: Target, params: Params) -> Float[Array, "D"]:
     return flatten(target.free_variables(missing=True), params)
+
+
+def _points(target: Target, params: Params) -> Float[np.ndarray, "n D"]:
+    free = {name: params[name] for name in target.free_variables(missing=True)}
+    return over_draws(_coordinates, target, free, size=2048)
 
 
 def _log_weight(shared: tuple[Target, Mixture], key: Key, free: Array, path: Array, fresh: Array) -> Float[Array, ""]:
@@ -64,26 +74,44 @@ def _bridge(posterior: Float[np.ndarray, "chains draws"], proposal: Float[np.nda
     def terms(log_constant: float) -> tuple[np.ndarray, np.ndarray]:
         return expit(log_constant - posterior - tilt), expit(proposal + tilt - log_constant)
 
+    def imbalance(log_constant: float) -> float:
+        own, other = terms(log_constant)
+        return own.sum() - other.sum()
+
     middle = np.median(posterior)
-    root = brentq(lambda x: np.subtract(*(part.sum() for part in terms(x))), middle - 1e3, middle + 1e3)
+    root = brentq(imbalance, middle - _SEARCH_RANGE, middle + _SEARCH_RANGE)
     own, other = terms(root)
-    error = (
-        vectorized.diagnostics(own[None])[0, 0]
-        if own.shape[1] >= 8 and np.ptp(own)
-        else own.mean(axis=1).std() / math.sqrt(len(own))
-    )
+    if own.shape[1] >= 8 and np.ptp(own):  # long enough chains to estimate their autocorrelation
+        error = vectorized.diagnostics(own[None])[0, 0]
+    else:
+        error = own.mean(axis=1).std() / math.sqrt(len(own))
     return root, math.hypot(error / own.mean(), other.std() / other.mean() / math.sqrt(len(other)))
+
+
+def _folded(run: Run) -> Run:
+    """An unordered run sorted by any term that can sort it, which folds the K! copies of each mode into one."""
+    model = run.problem.model
+    if model.regimes > 1 and not run.problem.target.ordering.terms:
+        for term in model.switching:
+            with contextlib.suppress(InputError):
+                return relabelled(run, term)
+    return run
+
+
+def _with_own_gaps(problem: Problem) -> Target:
+    """The padded target, less any unused gaps that would be coordinates with no density."""
+    if problem.target.summable:
+        return problem.padded
+    gaps = problem.target.option(Gaps)
+    options = tuple(gaps if isinstance(option, Gaps) else option for option in problem.padded.options)
+    return problem.padded.replace(options=options)
 
 
 def evidence(run: Run, draws: int, seed: int) -> Evidence:
     """The first half of each chain fits the proposal, and the second half is bridged to it."""
     require_proper(run.problem, "The evidence")
-    model, draws = run.problem.model, whole_number("draws", draws, 100)
-    if not run.problem.target.ordering.terms and model.regimes > 1:
-        candidate = bind(model.replace(order_by=model.switching[0]), run.problem.data).target
-        if candidate.ordering.relabels and candidate.law.symmetric_prior():  # fold the K! copies of each mode into one
-            run = relabelled(run, model.switching[0])
-    target, chains, half = run.problem.target, run.settings.chains, run.settings.draws // 2
+    run, draws = _folded(run), whole_number("draws", draws, _LEAST_DRAWS)
+    target, chains, half = _with_own_gaps(run.problem), run.settings.chains, run.settings.draws // 2
     later = run.path_draws[run.path_draws >= half] if target.corrected else np.arange(half, run.settings.draws)
     places = np.unique(np.linspace(len(later) - 1, 0, math.ceil(draws / chains)).astype(int))
     chain, place = (grid.ravel() for grid in np.meshgrid(np.arange(chains), places, indexing="ij"))
@@ -93,16 +121,18 @@ def evidence(run: Run, draws: int, seed: int) -> Evidence:
             f"The evidence needs more draws than this fit has for its {size} parameters: extend it, as with "
             "fit.extend(1000)."
         )
-    training, points = (
-        over_draws(_coordinates, target, run.params(*chosen), size=2048)
-        for chosen in (spread(chains, half, max(8000, 40 * size)), (chain, later[place]))
-    )
+    training = _points(target, run.params(*spread(chains, half, max(_TRAINING_DRAWS, 40 * size))))
+    points = _points(target, run.params(chain, later[place]))
     if not (np.isfinite(training).all() and np.isfinite(points).all()):
         raise InputError(
             "The evidence cannot be had when transition probabilities round to zero: use Dirichlet weights above 0.05."
         )
-    mixture = fit_mixture(training, int(np.clip(len(training) // (10 * size**2), 1, 10)))
-    paths = run.paths[chain, place - len(later)] if target.corrected else np.zeros((len(chain), target.dates), np.int8)
+    components = np.clip(len(training) // (10 * size**2), 1, _MOST_COMPONENTS)  # ten points for each covariance
+    mixture = fit_mixture(training, int(components))
+    if target.corrected:
+        paths = padded_paths(run.problem, run.paths[chain, place - len(later)])
+    else:  # the path drops out of the weight
+        paths = np.zeros((len(chain), target.dates), np.int8)
     rows = np.concatenate([np.arange(len(chain)), np.arange(2 * draws) % len(chain)])
     fresh = np.arange(len(rows)) >= len(chain)
     weights = over_draws(
@@ -128,28 +158,26 @@ def _covered(run: Run) -> tuple[pd.DataFrame, np.ndarray]:
     """The observations, and the known regimes, that the likelihood is the density of."""
     data, layout = run.problem.data, run.problem.model.layout
     known = np.full(len(data), -1) if data.known_regimes is None else data.known_regimes
-    known = known[layout.skip :]
-    return data.frame().iloc[0 if layout.opening else layout.given :].dropna(how="all"), np.stack(
-        [np.flatnonzero(known[::-1] >= 0), known[::-1][known[::-1] >= 0]]
-    )
+    from_the_end = known[layout.skip :][::-1]  # models with other lags start at other dates
+    places = np.flatnonzero(from_the_end >= 0)
+    first = 0 if layout.opening else layout.given
+    return data.frame().iloc[first:].dropna(how="all"), np.stack([places, from_the_end[places]])
 
 
 def compare(runs: Mapping[str, Run], draws: int, seed: int) -> pd.DataFrame:
-    (first, (reference, known)), *others = ((name, _covered(run)) for name, run in runs.items())
-    for name, (covered, labels) in others:
-        if not np.array_equal(covered.to_numpy(), reference.to_numpy(), equal_nan=True) or not np.array_equal(
-            labels, known
-        ):
+    first, *others = runs
+    reference, known = _covered(runs[first])
+    for name in others:
+        covered, labels = _covered(runs[name])
+        same_values = np.array_equal(covered.to_numpy(), reference.to_numpy(), equal_nan=True)
+        if not same_values or not np.array_equal(labels, known):
             raise InputError(
                 f"The likelihoods of {first!r} and {name!r} cover different observations ({len(reference)} and "
-                f"{len(covered)} "
-                "dates), so they cannot be compared. Use the same data and known regimes, and start the series "
-                "later for a "
-                "model with fewer lags."
+                f"{len(covered)} dates), so they cannot be compared. Use the same data and known regimes, and start "
+                "the series later for a model with fewer lags."
             )
-    table = pd.DataFrame({name: dataclasses.asdict(evidence(run, draws, seed)) for name, run in runs.items()}).T.astype(
-        {"observations": int}
-    )
+    results = {name: dataclasses.asdict(evidence(run, draws, seed)) for name, run in runs.items()}
+    table = pd.DataFrame(results).T.astype({"observations": int})
     table.insert(2, "log_bayes_factor", table["log_evidence"] - table["log_evidence"].max())
     table.insert(3, "probability", softmax(table["log_evidence"].to_numpy()))
     return table.sort_values("log_evidence", ascending=False).rename_axis("model")

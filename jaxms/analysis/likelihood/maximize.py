@@ -9,17 +9,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
 from jaxms.analysis import tables
-from jaxms.analysis.draws import analysis_keys, batch_size, over_draws, take
+from jaxms.analysis.draws import analysis_keys, batch_size, dated_batches, joined, over_draws, take
 from jaxms.analysis.likelihood.density import require_summable_gaps, user_log_likelihood, without_priors
 from jaxms.analysis.regimes.probabilities import KINDS, filter_note, mark, probabilities_given, regime_table, scores
+from jaxms.analysis.regimes.relabel import permuted, sorting_order, term_values
 from jaxms.backend.trees import Array, Key, Params
 from jaxms.errors import InputError, one_of, whole_number
 from jaxms.inputs.arguments import with_shared_arguments
-from jaxms.inputs.observations import observe
-from jaxms.numerics.ascent import ascend
+from jaxms.inputs.observations import Observations, observe
+from jaxms.inputs.priors import Ratios, Shifts
+from jaxms.numerics.ascent import Summits, ascend
+from jaxms.parameters.ordering import Term, parse_term
 from jaxms.parameters.variables import flatten, unflatten
 from jaxms.posterior.binding import Problem, bind, check_estimable
 from jaxms.posterior.model import Model
@@ -28,6 +31,8 @@ from jaxms.posterior.values import internal_values
 
 _EVALUATIONS, _SAME_HEIGHT, _DIFFERENCE = 800, 1e-3, 1e-4
 _COLLAPSED = 1e-3  # a regime whose error sd is this share of the typical one is fitting single points
+_FLAT = 1e-4  # a direction of less curvature has no standard error
+_FLAT_SHARE = 0.01  # nor has a parameter with more than this share of its gradient along such directions
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -60,7 +65,8 @@ class Maximum:
         """As for a fit, but at the estimates, with no allowance for their error."""
         target = self._problem.target
         params = {name: value[None] for name, value in target.to_internal(self.params).items()}
-        values = over_draws(probabilities_given, target, params, size=1)[one_of("kind", kind, KINDS)][0]
+        kinds = joined(dated_batches(probabilities_given, self._problem, params, filtering=True, most=1))
+        values = kinds[one_of("kind", kind, KINDS)][0]
         return mark(regime_table(values, self._problem.index), filter_note(target))
 
     def scores(self, chronology: Any, regime: int = 0, kind: str = "smoothed") -> pd.Series:
@@ -87,24 +93,20 @@ def _objective(target: Target, free: Float[Array, "D"]) -> tuple[Float[Array, ""
     return jax.value_and_grad(height)(free)
 
 
-def _settle(target: Target, free: Float[Array, "D"]) -> tuple[Float[Array, "D"], Params]:
-    """The point with its regimes in order, and its parameters."""
-    params = unflatten(target.free_variables(), free)[0]
-    if not target.ordering.relabels:
-        return free, params
-    return flatten(target.free_variables(), target.sorted(params)), target.sorted(params)
+def _constrained(target: Target, free: Float[Array, "D"]) -> Params:
+    return unflatten(target.free_variables(), free)[0]
 
 
-def _collapsed(target: Target, params: Params) -> np.ndarray:
+def _collapsed(params: Params) -> Bool[np.ndarray, "starts"]:
     """For each point, whether some regime's error has shrunk onto a few observations."""
     values = params["covariance"] if "covariance" in params else params["variance"][..., None, None]
     smallest = np.linalg.eigvalsh(np.nan_to_num(values))[..., 0].reshape(len(values), -1)
     return smallest.min(axis=1) < _COLLAPSED**2 * np.maximum(np.median(smallest.max(axis=1)), 1e-12)
 
 
-def _errors(problem: Problem, point: Float[np.ndarray, "D"], size: int) -> tuple[dict[str, np.ndarray], list[str]]:
+def _errors(target: Target, point: Float[np.ndarray, "D"], size: int) -> dict[str, np.ndarray]:
     """Central differences of the exact gradient give the Hessian with nothing more to compile."""
-    target, count = problem.target, len(point)
+    count = len(point)
     around = point + _DIFFERENCE * np.concatenate([np.eye(count), -np.eye(count)])
 
     def slope(values: np.ndarray) -> np.ndarray:
@@ -112,17 +114,68 @@ def _errors(problem: Problem, point: Float[np.ndarray, "D"], size: int) -> tuple
 
     information = -slope(over_draws(_objective, target, around, size=size)[1])
     curvatures, directions = np.linalg.eigh(np.nan_to_num(information + information.T) / 2)
-    flat, errors = curvatures < 1e-4, {}
-    for name, values in target.to_user(over_draws(_unsorted, target, around, size=size)).items():
+    flat, errors = curvatures < _FLAT, {}
+    for name, values in target.to_user(over_draws(_constrained, target, around, size=size)).items():
         loadings = np.tensordot(directions.T, slope(values), 1) ** 2
-        unbounded = loadings[flat].sum(axis=0) > 0.01 * loadings.sum(axis=0)
+        unbounded = loadings[flat].sum(axis=0) > _FLAT_SHARE * loadings.sum(axis=0)
         errors[name] = np.where(unbounded, np.nan, np.sqrt(np.tensordot(1 / curvatures[~flat], loadings[~flat], 1)))
-    edge = [label for label, value in tables.scalars(problem, errors) if np.isnan(value)]
-    return errors, [f"No standard error for {', '.join(edge)}: on a boundary, or not identified."] if edge else []
+    return errors
 
 
-def _unsorted(target: Target, free: Float[Array, "D"]) -> Params:
-    return unflatten(target.free_variables(), free)[0]
+def _first_order_term(model: Model) -> Any:
+    """As `order_by` takes it. A prior on shifts or ratios implies an order too."""
+    switching = {parse_term(term)[0] for term in model.switching}
+    implied = [name for name, prior in model.priors.items() if isinstance(prior, Shifts | Ratios) and name in switching]
+    return next(iter([*(model.order_terms or ()), *implied]), model.order_by)
+
+
+def _bind(model: Model, data: Observations) -> tuple[Problem, Term | None]:
+    """The problem to search, and the term to sort the regimes by afterwards."""
+    problem = bind(without_priors(model).replace(order_by=_first_order_term(model)), data)
+    ordering = problem.target.ordering
+    if ordering.terms and not ordering.relabels:  # such an order would keep the starts from part of the space
+        problem = bind(without_priors(model), data)
+    return problem, next(iter(ordering.terms), None)
+
+
+def _orders(target: Target, term: Term | None, found: Params) -> tuple[Int[np.ndarray, "maxima K"], list[str]]:
+    """How to sort the regimes of each maximum, by the term's mean over any seasons, and a note if that falls short."""
+    count = len(found["transition"])
+    if term is None:
+        return np.tile(np.arange(target.regimes), (count, 1)), []
+    values = term_values(target, term, found).reshape(count, -1, target.regimes)
+    orders = np.array([sorting_order(target, by_season.mean(axis=0)) for by_season in values])
+    if (np.diff(values[0][:, orders[0]]) >= 0).all():
+        return orders, []
+    if (np.diff(values[0].mean(axis=0)[orders[0]]) >= 0).all():
+        cause = "in every season, so they are sorted by its mean over the seasons"
+    else:
+        cause = "and the transitions or known regimes fix their labels"
+    return orders, [f"At this maximum the regimes are not in the order of {term.name!r} {cause}."]
+
+
+def _ranked(summits: Summits, collapsed: Bool[np.ndarray, "starts"]) -> tuple[Int[np.ndarray, "n"], list[str]]:
+    """The starts that reached a regular maximum, highest first, and notes on the others."""
+    usable, notes = np.flatnonzero(summits.converged & ~collapsed), []
+    if not len(usable):
+        cause = "ran to the edge of the stationary region or did not settle"
+        if collapsed.any():
+            cause = "collapsed onto a zero variance"
+        raise InputError(
+            f"The likelihood has no regular maximum here: all {len(collapsed)} starts {cause}. Repeated values, "
+            "outliers or too many regimes do that. jaxms.sample has no such trouble."
+        )
+    ranked = usable[np.argsort(-summits.values[usable], kind="stable")]
+    if collapsed.any():
+        notes.append(f"{collapsed.sum()} of {len(collapsed)} starts collapsed onto a zero variance and were set aside.")
+    higher = summits.values > summits.values[ranked[0]] + _SAME_HEIGHT
+    unsettled = higher & ~summits.converged & ~collapsed
+    if unsettled.any():
+        notes.append(
+            f"{unsettled.sum()} start(s) climbed higher, to {summits.values[unsettled].max():.3f}, without reaching a "
+            "regular maximum."
+        )
+    return ranked, notes
 
 
 @with_shared_arguments
@@ -145,58 +198,43 @@ def maximize(
     """
     data, starts = observe(y, exog, transition_exog, seasons, known_regimes), whole_number("starts", starts)
     check_estimable(model, data)
-    problem = bind(without_priors(model).replace(order_by=next(iter(model.order_terms or ()), model.order_by)), data)
-    if not problem.target.ordering.relabels and len(problem.target.ordering.terms):
-        problem = bind(without_priors(model), data)
+    problem, term = _bind(model, data)
     require_summable_gaps(problem, "maximize")
-    target, size = problem.target, batch_size(problem.target, most=32)
+    target, size = problem.padded, batch_size(problem.padded, most=32)
     points = over_draws(_start, target, analysis_keys(seed, starts), {}, size=size)
     if start is not None:
-        given = {name: np.asarray(value)[None] for name, value in internal_values(problem, start, "start").items()}
+        values = internal_values(problem, start, "start")
+        given = {name: np.asarray(values[name])[None] for name in target.free_variables()}
         points = np.concatenate([over_draws(_start, target, analysis_keys(seed, 1), given, size=1), points])
     summits = ascend(lambda points: over_draws(_objective, target, points, size=size), points, _EVALUATIONS)
-    points, params = over_draws(_settle, target, summits.points, size=size)
-    collapsed = _collapsed(target, params)
-    usable = summits.converged & ~collapsed
-    if not usable.any():
-        cause = (
-            "collapsed onto a zero variance"
-            if collapsed.any()
-            else "ran to the edge of the stationary region or did not settle"
-        )
-        raise InputError(
-            f"The likelihood has no regular maximum here: all {len(points)} starts {cause}. Repeated values, "
-            "outliers or too "
-            "many regimes do that. jaxms.sample has no such trouble."
-        )
-    ranked = np.flatnonzero(usable)[np.argsort(-summits.values[usable], kind="stable")]
+    params = over_draws(_constrained, target, summits.points, size=size)
+    ranked, notes = _ranked(summits, _collapsed(params))
     firsts = np.flatnonzero(np.diff(summits.values[ranked], prepend=np.inf) < -_SAME_HEIGHT)
-    found = target.to_user(take(params, ranked[firsts]))
     columns = {"log_likelihood": summits.values[ranked[firsts]], "starts": np.diff(firsts, append=len(ranked))}
-    # A probability that rounds to zero has no coordinate, so such a point is differentiated where it was found.
-    best = np.where(np.isfinite(points[ranked[0]]).all(), points[ranked[0]], summits.points[ranked[0]])
-    errors, notes = _errors(problem, best, size)
-    if count := int(collapsed.sum()):
-        notes.append(f"{count} of {len(points)} starts collapsed onto a zero variance and were set aside.")
-    if (
-        unsettled := ~summits.converged & ~collapsed & (summits.values > summits.values[ranked[0]] + _SAME_HEIGHT)
-    ).any():
-        notes.append(
-            f"{unsettled.sum()} start(s) climbed higher, to {summits.values[unsettled].max():.3f}, without reaching a "
-            "regular maximum."
-        )
+
+    # Estimates and standard errors are worked out where the search ended, and then sorted together.
+    found = target.to_user(take(params, ranked[firsts]))
+    orders, order_notes = _orders(problem.target, term, found)
+    found = permuted(target.variables, found, orders)
+    errors = permuted(target.variables, _errors(target, summits.points[ranked[0]], size), orders[0])
+
+    if edge := [label for label, value in tables.scalars(problem, errors) if np.isnan(value)]:
+        notes.insert(0, f"No standard error for {', '.join(edge)}: on a boundary, or not identified.")
     if columns["starts"][0] == 1 and starts > 1:
         notes.append("Only one start reached this maximum, so a higher one may exist: raise starts=.")
-    layout, note = problem.model.layout, filter_note(target)
+    if model.visit_all:
+        notes.append("visit_all plays no part in the likelihood.")
+    if approximation := filter_note(target):
+        notes.append(f"{approximation} The likelihood is approximate.")
     return Maximum(
         model=model,
         params={name: values[0] for name, values in found.items()},
         standard_errors=errors,
         log_likelihood=float(columns["log_likelihood"][0]),
-        observations=int(target.equation.scored.sum()) + layout.opening * layout.given,
+        observations=int(target.equation.scored.sum()) + problem.model.layout.opening_rows,
         free_parameters=points.shape[1],
         maxima=pd.DataFrame(columns | dict(tables.scalars(problem, found))).rename_axis("maximum"),
-        approximate=note is not None,
-        notes=(*data.notes, *notes, *([f"{note} The likelihood is approximate."] if note else [])),
+        approximate=approximation is not None,
+        notes=(*data.notes, *order_notes, *notes),
         _problem=problem,
     )

@@ -9,10 +9,22 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxms.analysis import tables
-from jaxms.analysis.draws import analysis_keys, batch_size, batches, mean_and_sd, over_draws, some_params, some_states
-from jaxms.analysis.regimes.probabilities import in_user_units
+from jaxms.analysis.draws import (
+    analysis_keys,
+    count_of,
+    dated_batches,
+    joined,
+    mean_and_sd,
+    padded_paths,
+    some_params,
+    some_states,
+)
+from jaxms.analysis.prediction.spread import held_params, with_spread_note
+from jaxms.analysis.regimes import visiting
+from jaxms.analysis.regimes.probabilities import in_user_units, mark
 from jaxms.backend.trees import Array, Key, Params
 from jaxms.engine.results import Run
+from jaxms.errors import InputError
 from jaxms.numerics import random
 from jaxms.posterior.simulation import generate, simulate_path
 from jaxms.posterior.target import Target
@@ -24,16 +36,16 @@ def _realized(target: Target, params: Params, path: Array) -> dict[str, Float[Ar
     equation = target.completed(params)
     locations, roots = equation.predictions(params, path)
     means, variances = target.observation.moments(params, path, locations, roots)
-    residual = (equation.dated_y - means) / jnp.sqrt(jnp.sum(roots**2, axis=-1))
-    return {"mean": means, "sd": jnp.sqrt(variances), "residual": residual}
+    sds = jnp.sqrt(variances)
+    return {"mean": means, "sd": sds, "residual": (equation.dated_y - means) / sds}
 
 
 def realized(run: Run, draws: int) -> pd.DataFrame:
     """Albert and Chib's (4.1): the error at each date, given each draw's own regimes and parameters."""
     problem, target = run.problem, run.problem.target
-    mean, sd = mean_and_sd(
-        batches(_realized, target, *some_states(run, draws), size=batch_size(target, filtering=False))
-    )
+    params, paths = some_states(run, draws)
+    params |= held_params(run, len(paths))
+    mean, sd = mean_and_sd(dated_batches(_realized, problem, params, padded_paths(problem, paths), filtering=False))
     observed = problem.data.y[problem.model.layout.skip :]
     columns = {
         "observed": observed,
@@ -43,10 +55,9 @@ def realized(run: Run, draws: int) -> pd.DataFrame:
         "residual_sd": np.where(np.isnan(observed), np.nan, sd["residual"]),
     }
     first = problem.model.layout.given - problem.model.layout.skip
-    return pd.DataFrame(
-        {name: values[first:].ravel() for name, values in columns.items()},
-        tables.dated_rows(problem, problem.index[first:]),
-    )
+    rows = tables.dated_rows(problem, problem.index[first:])
+    table = pd.DataFrame({name: values[first:].ravel() for name, values in columns.items()}, rows)
+    return with_spread_note(table, run)
 
 
 def _moment(values: np.ndarray, power: int) -> float:
@@ -60,10 +71,8 @@ def _autocorrelation(values: np.ndarray) -> float:
 
 def error_measures(residuals: pd.DataFrame, names: tuple[str, ...]) -> pd.DataFrame:
     """Harris's measures for each variable, from errors e and their predicted sd σ."""
-    errors, sds = (
-        (column.to_numpy().reshape(-1, len(names)))
-        for column in (residuals["observed"] - residuals["mean"], residuals["sd"])
-    )
+    errors = (residuals["observed"] - residuals["mean"]).to_numpy().reshape(-1, len(names))
+    sds = residuals["sd"].to_numpy().reshape(errors.shape)
     with np.errstate(divide="ignore"):  # an error of exactly zero is infinitely far off on the log scale
         columns = {
             "rms_error": np.sqrt(np.nanmean(errors**2, axis=0)),
@@ -91,24 +100,33 @@ STATISTICS: Mapping[str, Statistic] = {
 
 def _replicate(target: Target, params: Params, key: Key) -> Float[Array, "T n"]:
     first, second = random.split(key)
-    return generate(second, target, params, simulate_path(first, target, params)).y
+    if visiting.tracked(target):
+        moves = target.law.moves(params)
+        path = visiting.draw_visiting_path(first, target.log_allowed(), moves, target.equation.scored)
+    else:
+        path = simulate_path(first, target, params)
+    return generate(second, target, params, path).y
 
 
 def predictive_check(
     run: Run, statistics: Mapping[str, Statistic] | None, draws: int, seed: int, prob: float
 ) -> pd.DataFrame:
     problem, params, observed = run.problem, some_params(run, draws), run.problem.data.y
-    keys, size = analysis_keys(seed, len(next(iter(params.values())))), batch_size(problem.target, filtering=False)
-    copies = in_user_units(problem, over_draws(_replicate, problem.target, params, keys, size=size))
+    keys = analysis_keys(seed, count_of(params))
+    copies = in_user_units(problem, joined(dated_batches(_replicate, problem, params, keys, filtering=False)))
+    if not np.isfinite(copies).all():
+        raise InputError(
+            "Some draws are explosive, and the series simulated from them overflow: use a stationary model, or a "
+            "tighter prior on 'ar'."
+        )
     copies[:, np.isnan(observed)] = np.nan
     rows = {}
     for name, statistic in (statistics or STATISTICS).items():
         for column, variable in enumerate(problem.data.names):
-            actual, replicated = (
-                statistic(observed[:, column]),
-                np.array([statistic(copy) for copy in copies[..., column]]),
-            )
+            actual = statistic(observed[:, column])
+            replicated = np.array([statistic(copy) for copy in copies[..., column]])
             described = {key: value[0] for key, value in tables.describe(replicated, prob).items()}
             rows[name, variable] = {"observed": actual, **described, "p_value": np.mean(replicated >= actual)}
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis(["statistic", "column"])
-    return table if problem.model.multivariate else table.droplevel("column")
+    table = table if problem.model.multivariate else table.droplevel("column")
+    return mark(table, visiting.untracked_note(problem.target))

@@ -8,12 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import xarray as xr
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 from scipy.special import logsumexp, softmax
 
 from jaxms.analysis import tables
-from jaxms.analysis.draws import batch_size, batches, over_draws, some_params
-from jaxms.analysis.regimes.probabilities import filter_note, in_user_units, mark, regime_table
+from jaxms.analysis.draws import Later, count_of, dated_batches, joined, over_later_dates, some_params
+from jaxms.analysis.prediction.spread import held_params, with_spread_note
+from jaxms.analysis.regimes import visiting
+from jaxms.analysis.regimes.probabilities import filter_note, in_user_units, mark, observed, regime_table
 from jaxms.backend.reductions import log_total
 from jaxms.backend.trees import Array, Params
 from jaxms.engine.results import Run
@@ -25,6 +27,7 @@ from jaxms.posterior.target import Target
 
 RESIDUAL_DRAWS = 1000
 _FEW_DRAWS = 100
+_MOMENTS = ("mean", "square", "pit")
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -34,6 +37,7 @@ class Update:
     regime_probabilities: pd.DataFrame  # given the date's own observation too
     predictions: pd.DataFrame  # made one date before: mean, sd, and then the residual, PIT and log score
     effective_draws: pd.Series  # what is left of the posterior sample after reweighting
+    notes: tuple[str, ...] = ()  # what was assumed about the new data
 
     @property
     def log_score(self) -> float:
@@ -42,25 +46,42 @@ class Update:
 
     def __repr__(self) -> str:
         parts = ("Regime probabilities in real time", self.regime_probabilities.to_string(), "One-step predictions")
-        return "\n".join([*parts, self.predictions.to_string()])
+        return "\n".join([*parts, self.predictions.to_string(), *self.notes])
 
 
-def _predict(target: Target, params: Params, last: int) -> dict[str, Float[Array, "last ..."]]:
+def _predict(
+    target: Target, params: Params, held: Params, dates: Int[Array, "h"], sample: Bool[Array, "N"]
+) -> dict[str, Float[Array, "h ..."]]:
+    """At `dates`. `visit_all` binds the dates of the `sample` alone."""
     observation, now = target.observation, histories(target.regimes, target.memory)[:, 0]
-    step = target.one_step(params, target.law.moves(params), target.memory)
-    log_weights, locations, roots, log_densities = (part[-last:] for part in step)
-    y, weights = target.completed(params).dated_y[-last:, None], jnp.exp(log_weights)[..., None]
-    means, variances = observation.moments(params, now, locations, roots)
-    below = observation.cdf(params, now, y, locations, roots)
-    mean, joint = jnp.sum(weights * means, axis=1), log_weights + log_densities
+    moves = target.law.moves(params)
+    step = target.one_step(params, moves, target.memory)
+    if visiting.tracked(target):
+        counted = target.equation.scored & sample
+        step = step._replace(log_weights=visiting.log_predicted(step.log_densities, moves, counted))
+    log_weights, locations, roots, log_densities = (part[dates] for part in step)
+    y, weights = target.completed(params).dated_y[dates, None], jnp.exp(log_weights)[..., None]
+    means, variances = observation.moments(params | held, now, locations, roots)
+    mean = jnp.sum(weights * means, axis=1)
+    log_filtered, increment = observed(log_weights, log_densities)
     return {
         "mean": mean,
-        "variance": jnp.sum(weights * (variances + (means - mean[:, None]) ** 2), axis=1),
-        "pit": jnp.sum(weights * below, axis=1),
+        "square": jnp.sum(weights * (variances + means**2), axis=1),
+        "pit": jnp.sum(weights * observation.cdf(params, now, y, locations, roots), axis=1),
         "log_score": log_total(log_weights + observation.log_density(params, now, y, locations, roots), 1),
-        "increment": log_total(joint, 1),
-        "filtered": regime_shares(joint - log_total(joint, 1)[:, None], target.regimes),
+        "increment": increment,
+        "filtered": regime_shares(log_filtered, target.regimes),
     }
+
+
+def _predict_sample(target: Target, params: Params, held: Params) -> dict[str, Float[Array, "N ..."]]:
+    predictions = _predict(target, params, held, jnp.arange(target.dates), jnp.ones(target.dates, bool))
+    return {name: predictions[name] for name in (*_MOMENTS, "log_score")}
+
+
+def _predict_later(after: Later, params: Params, held: Params) -> dict[str, Float[Array, "h ..."]]:
+    sample = jnp.arange(after.target.dates) < after.dates[0]
+    return _predict(after.target, params, held, after.dates, sample)
 
 
 def _table(
@@ -68,16 +89,16 @@ def _table(
 ) -> pd.DataFrame:
     """From the mean, mean square and PIT over draws, in the equation's units, for the last dates of the problem."""
     mean, square, pit = moments
-    observed, scale = problem.data.y[-len(mean) :], problem.target.equation.y_scale
+    y, scale = problem.data.y[-len(mean) :], problem.target.equation.y_scale
     sd, mean = scale * np.sqrt(square - mean**2), in_user_units(problem, mean)
-    score = np.where(np.isnan(observed).any(axis=1), np.nan, log_score - np.log(scale).sum())[:, None]
+    score = np.where(np.isnan(y).any(axis=1), np.nan, log_score - np.log(scale).sum())[:, None]
     columns = {
-        "observed": observed,
+        "observed": y,
         "mean": mean,
         "sd": sd,
-        "residual": (observed - mean) / sd,
-        "pit": np.where(np.isnan(observed), np.nan, np.clip(pit, 0, 1)),
-        "log_score": np.broadcast_to(score, observed.shape),
+        "residual": (y - mean) / sd,
+        "pit": np.where(np.isnan(y), np.nan, np.clip(pit, 0, 1)),
+        "log_score": np.broadcast_to(score, y.shape),
     }
     return pd.DataFrame(
         {name: values.ravel() for name, values in columns.items()},
@@ -86,47 +107,60 @@ def _table(
 
 
 def one_step(run: Run, draws: int) -> pd.DataFrame:
-    problem, target = run.problem, run.problem.target
-    sums, log_score, count = np.zeros(()), np.full((), -np.inf), 0
-    last = len(problem.data) - problem.model.layout.given
-    for part in batches(_predict, target, some_params(run, draws), size=batch_size(target), last=last):
-        sums = sums + np.stack([part["mean"], part["variance"] + part["mean"] ** 2, part["pit"]]).sum(axis=1)
-        log_score, count = np.logaddexp(log_score, logsumexp(part["log_score"], axis=0)), count + len(part["mean"])
-    return mark(_table(problem, sums / count, log_score - np.log(count)), filter_note(target))
+    problem, params = run.problem, some_params(run, draws)
+    count, layout = count_of(params), problem.model.layout
+    sums, log_score = np.zeros(()), np.full((), -np.inf)
+    for part in dated_batches(_predict_sample, problem, params, held_params(run, count), filtering=True):
+        sums = sums + np.stack([part[name].sum(axis=0) for name in _MOMENTS])
+        log_score = np.logaddexp(log_score, logsumexp(part["log_score"], axis=0))
+    first = layout.given - layout.skip
+    table = _table(problem, sums[:, first:] / count, log_score[first:] - np.log(count))
+    return mark(with_spread_note(table, run), filter_note(problem.target))
+
+
+def _weights(increments: Float[np.ndarray, "draws h"], index: pd.Index, reweight: bool) -> Float[np.ndarray, "draws h"]:
+    """Of the draws, once each date is seen. The likelihood of the new data so far makes the posterior current."""
+    log_weights = np.cumsum(increments, axis=1)
+    possible = log_weights > -np.inf
+    if not possible[:, -1].any():
+        date = index[~possible.any(axis=0)][0]
+        raise InputError(
+            f"No draw of the fit allows the new data at {dates.label(date)}: check that known_regimes can follow "
+            "the regimes of the sample."
+        )
+    return softmax(log_weights if reweight else np.where(possible, 0, -np.inf), axis=0)
 
 
 def update(run: Run, y: Any, draws: int, reweight: bool, **beside: Any) -> Update:
-    data, _ = later.with_observations(run.problem.data, y, **beside)
+    data, notes = later.with_observations(run.problem.data, y, **beside)
     problem, index = bind(run.problem.model, data), data.index[len(run.problem.data) :]
-    each = over_draws(
-        _predict, problem.target, some_params(run, draws), size=batch_size(problem.target), last=len(index)
-    )
-    # Weighting each draw by the likelihood of the new data so far turns the old posterior into the current one.
-    log_after = np.cumsum(each["increment"], axis=1) * reweight
-    before, after = softmax(np.pad(log_after, ((0, 0), (1, 0)))[:, :-1], axis=0), softmax(log_after, axis=0)
-    moments = (
-        np.einsum("dt,dtn->tn", before, part)
-        for part in (each["mean"], each["variance"] + each["mean"] ** 2, each["pit"])
-    )
-    predictions = _table(problem, np.stack(list(moments)), logsumexp(each["log_score"], axis=0, b=before))
+    params = some_params(run, draws)
+    count = count_of(params)
+    each = over_later_dates(_predict_later, problem, params, held_params(run, count), filtering=True)
+    after = _weights(each["increment"], index, reweight)
+    before = np.column_stack([np.full(count, 1 / count), after[:, :-1]])
+    moments = np.stack([np.einsum("dt,dtn->tn", before, each[name]) for name in _MOMENTS])
+    predictions = _table(problem, moments, logsumexp(each["log_score"], axis=0, b=before))
     effective = pd.Series(1 / np.sum(after**2, axis=0), index, name="effective_draws")
-    if effective.min() < min(_FEW_DRAWS, len(after) / 4):
+    if effective.min() < min(_FEW_DRAWS, count / 4):
         warnings.warn(
             f"The new data moved the posterior so far that only {effective.min():.0f} effective draws are left at "
             f"{dates.label(effective.idxmin())}. Sample again on the longer series, or raise draws=.",
             ConvergenceWarning,
             stacklevel=3,
         )
-    probabilities = mark(
-        regime_table(np.einsum("dt,dtk->tk", after, each["filtered"]), index), filter_note(problem.target)
-    )
+    filtered = np.einsum("dt,dtk->tk", after, each["filtered"])
+    probabilities = mark(regime_table(filtered, index), filter_note(problem.target))
     predictions.attrs.update(probabilities.attrs)
-    return Update(probabilities, predictions, effective)
+    return Update(probabilities, with_spread_note(predictions, run), effective, tuple(notes))
 
 
 def _increments(target: Target, params: Params) -> Float[Array, "N"]:
     moves = target.law.moves(params)
-    return log_filter(target.log_densities(params, moves, target.memory), moves)[1]
+    log_densities = target.log_densities(params, moves, target.memory)
+    if visiting.tracked(target):
+        return observed(visiting.log_predicted(log_densities, moves, target.equation.scored), log_densities)[1]
+    return log_filter(log_densities, moves)[1]
 
 
 def pointwise_log_likelihood(run: Run) -> xr.DataArray:
@@ -140,9 +174,8 @@ def pointwise_log_likelihood(run: Run) -> xr.DataArray:
     params = run.params(*np.divmod(np.arange(np.prod(shape)), shape[1]))
     layout, rows = problem.model.layout, target.equation.scored.astype(int)
     rows[0] += layout.opening_rows
-    values = (
-        over_draws(_increments, target, params, size=batch_size(target)) - rows * np.log(target.equation.y_scale).sum()
-    )
+    increments = joined(dated_batches(_increments, problem, params, filtering=True))
+    values = increments - rows * np.log(target.equation.y_scale).sum()
     array = xr.DataArray(
         values.reshape(*shape, -1), dims=("chain", "draw", "time"), coords={"time": tables.time_axis(problem.index)}
     )

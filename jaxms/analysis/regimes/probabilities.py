@@ -1,35 +1,33 @@
-"""What a fit says about the regimes: when they held, and how long they last."""
+"""What a fit says about the regimes: when they held, and what they leave unobserved."""
 
 import warnings
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-import xarray as xr
 from jaxtyping import Float
 
 from jaxms.analysis import tables
-from jaxms.analysis.draws import batch_size, batches, mean_and_sd, over_draws, some_params, some_states
+from jaxms.analysis.draws import dated_batches, joined, mean_and_sd, padded_paths, some_params, some_states
+from jaxms.analysis.regimes import visiting
 from jaxms.backend.reductions import log_total
 from jaxms.backend.trees import Array, Params
 from jaxms.engine.results import Run
 from jaxms.errors import ApproximationWarning, InputError, one_of
-from jaxms.hmm.long_run import log_product, log_stationary
-from jaxms.hmm.recursions import log_filter, log_smoother, predicted_shares, regime_shares
+from jaxms.hmm.recursions import LOG, log_filter, log_smoother, predicted_shares, regime_shares
 from jaxms.inputs import dates
 from jaxms.inputs.observations import as_numbers, as_table
 from jaxms.posterior.binding import Problem
 from jaxms.posterior.target import Target
 
 KINDS = ("smoothed", "filtered", "predicted")
+_LATENT_DRAWS = 8000
 
 
 def filter_note(target: Target) -> str | None:
     """Why results that need a filter are approximate, if they are."""
     if target.exact_filter:
-        return None
+        return visiting.untracked_note(target)
     return (
         f"This model has no exact filter of a workable size, so one that remembers {target.memory + 1} "
         "regimes stands in."
@@ -44,12 +42,29 @@ def mark(table: Any, note: str | None) -> Any:
     return table
 
 
+def observed(
+    log_predicted: Float[Array, "N S"], log_densities: Float[Array, "N S"]
+) -> tuple[Float[Array, "N S"], Float[Array, "N"]]:
+    """Log filtered probabilities of the states, and log p(y_t | past)."""
+    joint = log_predicted + log_densities
+    marginal = log_total(joint, 1)
+    return LOG.over(joint, marginal[:, None]), marginal
+
+
 def probabilities_given(target: Target, params: Params) -> dict[str, Float[Array, "N K"]]:
-    moves = target.law.moves(params)
-    log_filtered = log_filter(target.log_densities(params, moves, target.memory), moves)[0]
-    filtered = regime_shares(log_filtered, target.regimes)
+    moves, regimes = target.law.moves(params), target.regimes
+    log_densities = target.log_densities(params, moves, target.memory)
+    if visiting.tracked(target):
+        log_predicted = visiting.log_predicted(log_densities, moves, target.equation.scored)
+        return {
+            "smoothed": regime_shares(visiting.log_smoothed(log_densities, moves, target.equation.scored), regimes),
+            "filtered": regime_shares(observed(log_predicted, log_densities)[0], regimes),
+            "predicted": regime_shares(log_predicted, regimes),
+        }
+    log_filtered = log_filter(log_densities, moves)[0]
+    filtered = regime_shares(log_filtered, regimes)
     return {
-        "smoothed": regime_shares(log_smoother(log_filtered, moves), target.regimes),
+        "smoothed": regime_shares(log_smoother(log_filtered, moves), regimes),
         "filtered": filtered,
         "predicted": predicted_shares(filtered, moves),
     }
@@ -57,8 +72,7 @@ def probabilities_given(target: Target, params: Params) -> dict[str, Float[Array
 
 def probability_moments(run: Run, draws: int) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
     """The mean and sd over draws of each kind of probability."""
-    target = run.problem.target
-    return mean_and_sd(batches(probabilities_given, target, some_params(run, draws), size=batch_size(target)))
+    return mean_and_sd(dated_batches(probabilities_given, run.problem, some_params(run, draws), filtering=True))
 
 
 def path_shares(run: Run) -> Float[np.ndarray, "N K"]:
@@ -67,28 +81,6 @@ def path_shares(run: Run) -> Float[np.ndarray, "N K"]:
 
 def regime_table(values: Float[np.ndarray, "N K"], index: pd.Index) -> pd.DataFrame:
     return pd.DataFrame(np.clip(values, 0, 1), index=index, columns=pd.RangeIndex(values.shape[1], name="regime"))
-
-
-def _long_run(target: Target, params: Params) -> tuple[Float[Array, "K"], Float[Array, "K"]]:
-    """Mean spell lengths and shares of time, over the cycle of matrices."""
-    cycle = target.law.log_typical_cycle(params)
-    leave = log_total(jnp.where(np.eye(target.regimes, dtype=bool), -jnp.inf, cycle), 2)
-    first = log_stationary(log_product(cycle))
-    if len(cycle) == 1:
-        return jnp.exp(-leave[0]), jnp.exp(first)
-    before = jax.lax.scan(lambda law, matrix: (log_total(law[:, None] + matrix), law), first, cycle)[1]
-    time, exits = log_total(before), log_total(before + leave)
-    transient = jnp.exp(np.log(len(cycle)) - log_total(leave))
-    return jnp.where(time == -jnp.inf, transient, jnp.exp(time - exits)), jnp.exp(time) / len(cycle)
-
-
-def long_run(run: Run, draws: int = 20_000) -> xr.Dataset:
-    target = run.problem.target
-    durations, shares = over_draws(_long_run, target, some_params(run, draws), size=2048)
-    dims = ("sample", "regime")
-    return xr.Dataset(
-        {"duration": (dims, durations), "share": (dims, shares)}, coords={"regime": range(target.regimes)}
-    )
 
 
 def require_seasons(problem: Problem) -> None:
@@ -155,9 +147,8 @@ def in_user_units(problem: Problem, values: Float[np.ndarray, "... n_dates n"]) 
 
 def latent(run: Run, name: str, prob: float) -> pd.DataFrame:
     problem = run.problem
-    series = over_draws(
-        _latent, problem.target, *some_states(run, 8000), size=batch_size(problem.target, filtering=False)
-    )
+    params, paths = some_states(run, _LATENT_DRAWS)
+    series = joined(dated_batches(_latent, problem, params, padded_paths(problem, paths), filtering=False))
     if name not in series:
         raise InputError(f"{type(problem.model).__name__} has no {name}: that belongs to SwitchingSmoothing.")
     return pd.DataFrame(
