@@ -3,28 +3,15 @@
 import numpy as np
 import pandas as pd
 import pytest
+from analysis.pinned import point_fit
 from oracles import Enumeration, assert_within_errors, stationary
 from scipy import integrate, stats
 
 import jaxms
 from jaxms import InverseGamma, Normal
 from jaxms.analysis.regimes import probabilities as regimes
-from jaxms.engine.results import Run
-from jaxms.engine.settings import Settings
-from jaxms.inputs.observations import observe
-from jaxms.posterior.binding import bind
 
 Y = jaxms.datasets.gnp_growth()
-
-
-def point_fit(model, params, y, path=None, **data):
-    """A fit whose every draw is `params`."""
-    problem = bind(model, observe(y, **data))
-    draws = {
-        name: np.broadcast_to(np.asarray(value, float), (1, 4, *np.shape(value))) for name, value in params.items()
-    }
-    paths = np.broadcast_to(np.zeros(len(problem.index), np.int8) if path is None else path, (1, 1, len(problem.index)))
-    return jaxms.Fit(Run(problem, Settings(1, 4, 0), draws, paths, np.array([3]), ("regimes",), np.zeros((2, 1, 1))))
 
 
 @pytest.fixture(scope="module")

@@ -1,0 +1,188 @@
+"""Each verb against each option, on tiny data. A cell is right, flagged as approximate, or refused by name."""
+
+import contextlib
+
+import numpy as np
+import pytest
+from analysis.pinned import CASES, NEW
+from oracles import assert_frequencies, assert_within_errors
+from scipy import special, stats
+
+import jaxms
+from jaxms.analysis.prediction.sequential import pointwise_log_likelihood
+
+DRAWS = 4000
+
+
+@pytest.fixture(
+    scope="module",
+    params=[pytest.param(name, marks=pytest.mark.slow if place else ()) for place, name in enumerate(CASES)],
+)
+def case(request):
+    return CASES[request.param]
+
+
+@pytest.fixture(scope="module")
+def fit(case):
+    """Its paths are independent draws from their exact posterior."""
+    chosen = np.random.default_rng(0).choice(case.truth.paths, DRAWS, p=np.exp(case.truth.log_weights(case.dates)))
+    return case.fit(chosen[:, : case.dates])
+
+
+@pytest.fixture(scope="module")
+def update(case, fit):
+    with flagged(case):
+        return fit.update(case.new, **case.later, draws=4)
+
+
+def flagged(case):
+    return pytest.warns(jaxms.ApproximationWarning) if case.approximate else contextlib.nullcontext()
+
+
+def likeliest_path(case):
+    return case.truth.paths[np.argmax(case.truth.log_weights(case.dates))]
+
+
+@pytest.mark.parametrize(("kind", "own_date"), [("predicted", 0), ("filtered", 1)])
+def test_probabilities_in_turn(case, fit, kind, own_date):
+    with flagged(case):
+        table = fit.regime_probabilities(kind, draws=4)
+    expected = [case.truth.probabilities(date, date + own_date) for date in range(case.dates)]
+    np.testing.assert_allclose(table, expected, atol=1e-10)
+    assert bool(table.attrs["approximate"]) == case.approximate
+
+
+def test_smoothed_probabilities(case, fit):
+    smoothed = fit.regime_probabilities(draws=4)
+    expected = np.array([case.truth.probabilities(date, case.dates) for date in range(case.dates)])
+    assert not smoothed.attrs["approximate"]
+    if case.approximate:  # they are the shares of the paths
+        assert_within_errors(smoothed, expected, np.sqrt(expected * (1 - expected) / DRAWS))
+    else:
+        np.testing.assert_allclose(smoothed, expected, atol=1e-10)
+        np.testing.assert_allclose(smoothed.iloc[-1], fit.regime_probabilities("filtered", draws=4).iloc[-1])
+
+
+def test_one_step_residuals(case, fit):
+    with flagged(case):
+        scores = fit.residuals(draws=4)["log_score"].to_numpy()[:: case.columns]
+    dates = np.arange(case.dates - len(scores), case.dates)
+    expected = [np.nan if date + case.skip == case.gap else case.truth.log_score(date) for date in dates]
+    np.testing.assert_allclose(scores, expected)
+
+
+def test_realized_residuals(case):
+    path = likeliest_path(case)
+    table = case.fit(path[: case.dates]).residuals("realized")
+    np.testing.assert_allclose(table["residual"], (table["observed"] - table["mean"]) / table["sd"])
+    first = table.iloc[:: case.columns].iloc[-1]
+    if case.columns == 1:
+        df = case.params.get("df")
+        unit = stats.norm() if df is None else stats.t(df, scale=np.sqrt((df - 2) / df))
+        expected = case.log_density(path)[case.dates - 1]
+        assert unit.logpdf(first["residual"]) - np.log(first["sd"]) == pytest.approx(expected)
+    else:
+        regime = path[case.dates - 1]
+        df = case.params["df"][regime] if "df" in case.params else np.inf
+        assert first["sd"] ** 2 == pytest.approx(case.params["covariance"][regime][0][0] / (1 - 2 / df))
+
+
+def test_update(case, update):
+    dates = range(case.dates, case.dates + NEW)
+    assert update.log_score == pytest.approx(sum(case.truth.log_score(date) for date in dates))
+    expected = [case.truth.probabilities(date, date + 1) for date in dates]
+    np.testing.assert_allclose(update.regime_probabilities, expected, atol=1e-10)
+    assert bool(update.predictions.attrs["approximate"]) == case.approximate
+
+
+def test_update_with_a_known_regime(case, fit):
+    with flagged(case):
+        update = fit.update(case.new, **case.later, known_regimes=[1, np.nan], draws=4)
+    truth = case.truth
+    weights = np.exp(truth.log_weights(case.dates + NEW)) * (truth.paths[:, case.dates] == 1)
+    expected = weights @ (truth.paths[:, -1:] == truth.regimes) / weights.sum()
+    np.testing.assert_allclose(update.regime_probabilities, [truth.regimes == 1, expected], atol=1e-10)
+
+
+def test_forecast_against_update(case, fit, update):
+    forecast = fit.forecast(NEW, **case.later, draws=DRAWS)
+    simulated, filtered = forecast.summary().iloc[: case.columns], update.predictions.iloc[: case.columns]
+    assert_within_errors(simulated["mean"], filtered["mean"], filtered["sd"] / np.sqrt(DRAWS))
+    first = forecast.draws.isel(time=0).to_numpy().reshape(DRAWS, -1)
+    squares = (first - first.mean(axis=0)) ** 2
+    assert_within_errors(simulated["sd"] ** 2, filtered["sd"] ** 2, squares.std(axis=0) / np.sqrt(DRAWS))
+    pit = filtered["pit"].to_numpy()
+    below = np.mean(first <= filtered["observed"].to_numpy(), axis=0)
+    assert_within_errors(below, pit, np.sqrt(pit * (1 - pit) / DRAWS))
+    for step in range(NEW):
+        counts = np.bincount(forecast.regimes[:, step], minlength=case.model.regimes)
+        assert_frequencies(counts, case.truth.probabilities(case.dates + step, case.dates))
+    if case.columns == 1:
+        weights, densities = np.exp(case.truth.log_weights(case.dates)), np.exp(case.truth.terms[:, case.dates])
+        error = np.sqrt(np.cov(densities, aweights=weights, ddof=0) / DRAWS)
+        assert_within_errors(forecast.density(case.new[:1]).iloc[0, 0], weights @ densities, error)
+
+
+def test_scenario(case, fit):
+    """Each last regime that allows the scenario keeps its posterior weight."""
+    forecast = fit.forecast(NEW, **case.later, known_regimes=[np.nan, 1], draws=DRAWS)
+    assert (forecast.regimes[:, 1] == 1).all()
+    through = case.matrices[case.dates] * case.matrices[case.dates + 1][:, 1]
+    allowed = through.any(axis=1)
+    last = np.bincount(fit.paths[0, :, -1], minlength=len(through))[allowed]
+    expected = last / last.sum() @ (through[allowed] / through[allowed].sum(axis=1, keepdims=True))
+    assert_frequencies(np.bincount(forecast.regimes[:, 0], minlength=len(through)), expected)
+    assert any("forbid" in note for note in forecast.notes) == (not allowed.all())
+
+
+def test_responses_against_simulation(case):
+    """While a regime lasts, the variance of a forecast is the sum of the squared responses to each date's shock."""
+    fit = case.fit(np.ones(case.dates))
+    forecast = fit.forecast(NEW, **case.later, known_regimes=[1, 1], draws=DRAWS)
+    responses = fit.impulse_responses(1, draws=4).loc[1, "median"].to_numpy().reshape(NEW, case.columns, -1)
+    first, second = forecast.draws.to_numpy().reshape(DRAWS, NEW, -1).swapaxes(0, 1)
+    for later, response in zip((first, second), responses, strict=True):
+        products = (later - later.mean(axis=0))[:, :, None] * (first - first.mean(axis=0))[:, None]
+        assert_within_errors(products.mean(axis=0), response @ responses[0].T, products.std(axis=0) / np.sqrt(DRAWS))
+    shares = fit.variance_decomposition(1, draws=4).loc[1, "median"].to_numpy().reshape(responses.shape)
+    np.testing.assert_allclose(shares[1], np.sum(responses**2, axis=0) / np.sum(responses**2, axis=(0, 2))[:, None])
+
+
+def test_durations_and_shares(case, fit):
+    year = case.matrices_at((case.skip + np.arange(1, 5)) % 4, np.full(4, case.table["z"][: case.length].mean()))
+    law = case.initial @ np.linalg.matrix_power(np.linalg.multi_dot(year), 500)
+    time, exits = 0, 0
+    for matrix in year:
+        time, exits, law = time + law, exits + law * (1 - np.diag(matrix)), law @ matrix
+    np.testing.assert_allclose(fit.long_run_shares()["median"], time / 4, atol=1e-10)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        expected = np.where(time > 1e-100, time / exits, 1 / (1 - np.diag(year[0])))
+    np.testing.assert_allclose(fit.durations()["median"], expected)
+
+
+def test_predictive_check_against_simulate(case, fit):
+    statistics = {"last": lambda y: y[-1], "largest": np.nanmax}
+    table = fit.predictive_check(statistics, draws=DRAWS)
+    series = jaxms.simulate(fit, replications=DRAWS, seed=1).y.to_numpy().reshape(DRAWS, case.length, -1)
+    seen = series[:, np.arange(case.length) != case.gap]
+    simulated = np.concatenate([seen[:, -1], seen.max(axis=1)], axis=1)
+    assert_within_errors(table["mean"], simulated.mean(axis=0), simulated.std(axis=0) * np.sqrt(2 / DRAWS))
+
+
+def test_likelihoods(case):
+    run, truth = case.fit(None).run, case.truth
+    if case.gap is not None and case.model.layout.reach:
+        with pytest.raises(jaxms.InputError, match="missing values that are lags"):
+            pointwise_log_likelihood(run)
+        with pytest.raises(jaxms.InputError, match="log_likelihood cannot be combined with missing values"):
+            jaxms.log_likelihood(case.model, case.params, case.y, **case.data)
+        with pytest.raises(jaxms.InputError, match="maximize cannot be combined with missing values"):
+            jaxms.maximize(case.model, case.y, **case.data)
+        return
+    with flagged(case):
+        pointwise = pointwise_log_likelihood(run)[0, 0]
+        whole = jaxms.log_likelihood(case.model, case.params, case.y, **case.data)
+    dates = [date for date in range(case.dates) if truth.scored[date] or case.model.layout.opening]
+    np.testing.assert_allclose(pointwise, [truth.log_score(date, labels=True) for date in dates])
+    unrestricted = truth.log_chain + (truth.terms + truth.labels)[:, : case.dates].sum(axis=1)
+    assert whole == pytest.approx(special.logsumexp(unrestricted))
