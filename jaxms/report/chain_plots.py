@@ -6,9 +6,11 @@ import numpy as np
 from jaxtyping import Float
 from matplotlib.figure import Figure
 
-from jaxms.report.style import BLUE, GREY, INK, band, color, panels
+from jaxms.report.style import BLUE, GREY, INK, band, bars, color, panels
 
 Draws = Mapping[str, Float[np.ndarray, "chains draws"]]
+_TRACE_POINTS, _DRAWS_PER_BIN, _MANY_CHAINS = 150, 40, 128
+_BINS, _BINS_PER_PRIOR_BIN = 50, 5
 
 
 def trace(draws: Draws) -> Figure:
@@ -17,14 +19,13 @@ def trace(draws: Draws) -> Figure:
         "Draws over time: the middle 50% and 90% of chains, one chain (black) and the most unusual (orange)",
     )
     for axis, values in zip(axes, draws.values(), strict=True):
-        steps = np.arange(0, values.shape[1], max(1, values.shape[1] // 150))
+        steps = np.arange(0, values.shape[1], max(1, values.shape[1] // _TRACE_POINTS))
         shown = values[:, steps]
         outer, lower, upper, top = np.quantile(shown, [0.05, 0.25, 0.75, 0.95], axis=0)
         band(axis, steps, outer, top, BLUE, 0.2)
         band(axis, steps, lower, upper, BLUE, 0.35)
-        axis.plot(
-            steps, shown[np.argmax(np.abs(np.median(shown, axis=1) - np.median(shown)))], color=color(1), linewidth=0.5
-        )
+        unusual = np.argmax(np.abs(np.median(shown, axis=1) - np.median(shown)))
+        axis.plot(steps, shown[unusual], color=color(1), linewidth=0.5)
         axis.plot(steps, shown[0], color=INK, linewidth=0.5)
     figure.supxlabel("draw", fontsize=9)
     return figure
@@ -32,9 +33,10 @@ def trace(draws: Draws) -> Figure:
 
 def ranks(draws: Draws) -> Figure:
     heading = "Ranks of each chain's draws among all. Chains that agree look like pale noise"
-    figure, axes = panels(list(draws), heading, height=1.7 if len(next(iter(draws.values()))) <= 128 else 3.2)
+    many = len(next(iter(draws.values()))) > _MANY_CHAINS
+    figure, axes = panels(list(draws), heading, height=3.2 if many else 1.7, right=1.1, across=0.5)
     for axis, values in zip(axes, draws.values(), strict=True):
-        bins = int(np.clip(values.shape[1] // 40, 2, 10))
+        bins = int(np.clip(values.shape[1] // _DRAWS_PER_BIN, 2, 10))
         places = np.searchsorted(np.quantile(values, np.arange(1, bins) / bins), values)
         shares = np.stack([np.mean(places == place, axis=1) for place in range(bins)], axis=1) * bins
         image = axis.imshow(
@@ -43,33 +45,33 @@ def ranks(draws: Draws) -> Figure:
             vmin=0,
             vmax=2,
             aspect="auto",
-            interpolation="nearest" if len(values) <= 128 else "antialiased",  # so that no chain falls between pixels
+            interpolation="antialiased" if many else "nearest",  # so that no chain falls between pixels
             extent=(0, 1, len(values) - 0.5, -0.5),
         )
         axis.locator_params(axis="y", integer=True)
-    figure.colorbar(image, ax=axes, shrink=0.7, extend="max", label="draws over the expected number")
+    scale = figure.colorbar(image, cax=figure.add_axes((0.9, 0.2, 0.015, 0.6)), extend="max", ticks=[0, 1, 2])
+    scale.set_label("draws over expected", fontsize=9)
+    scale.ax.tick_params(labelsize=8)
     figure.supxlabel("rank", fontsize=9)
     figure.supylabel("chain", fontsize=9)
     return figure
 
 
+def _density(sample: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    return np.histogram(sample, edges)[0] / sample.size / np.diff(edges)
+
+
 def prior_and_posterior(draws: Draws, prior: Mapping[str, np.ndarray] | None, note: str = "") -> Figure:
-    figure, axes = panels(list(draws), "Posterior (blue) and prior (grey line)" if prior else f"Posterior. {note}")
+    heading = "Posterior (blue) and prior (grey line)" if prior else f"Posterior. {note}"
+    figure, axes = panels(list(draws), heading, left=0.25, across=0.35, bottom=0.45)
     for axis, (label, values) in zip(axes, draws.items(), strict=True):
         low, high = np.quantile(values, [0.002, 0.995])
-        edges = np.linspace(
-            max(values.min(), low - 0.15 * (high - low)), min(values.max(), high + 0.15 * (high - low)), 51
-        )
-        for sample, step, style in (
-            (values, 1, {"fill": True, "color": BLUE, "alpha": 0.6}),
-            ((prior or {}).get(label), 5, {"color": GREY, "baseline": None}),
-        ):
-            if sample is not None:
-                axis.stairs(
-                    np.histogram(sample, edges[::step])[0] / sample.size / np.diff(edges[::step]),
-                    edges[::step],
-                    **style,
-                )
+        margin = 0.15 * (high - low)
+        edges = np.linspace(max(values.min(), low - margin), min(values.max(), high + margin), _BINS + 1)
+        bars(axis, _density(values, edges), edges, color=BLUE, alpha=0.6)
+        if prior and label in prior:
+            coarse = edges[::_BINS_PER_PRIOR_BIN]
+            axis.stairs(_density(prior[label], coarse), coarse, color=GREY, baseline=None)
         axis.set_yticks([])
         axis.spines["left"].set_visible(False)
     return figure

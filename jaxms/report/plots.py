@@ -43,9 +43,8 @@ class Plots:
             return {label: values for label, values in draws.items() if label in worst}
         chosen: dict[str, np.ndarray] = {}
         for name in [parameters] if isinstance(parameters, str) else parameters:
-            if not (
-                found := {label: values for label, values in draws.items() if name in (label, label.split("[")[0])}
-            ):
+            found = {label: values for label, values in draws.items() if name in (label, label.split("[")[0])}
+            if not found:
                 raise InputError(
                     f"There is no parameter {name!r} that varies. {suggestion(name, [*run.draws, *draws])}"
                 )

@@ -2,25 +2,27 @@
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from jaxms.analysis.prediction.forecast import Forecast
-from jaxms.report.style import BLUE, GREY, INK, band, color, grid, plain, positions
+from jaxms.report.style import BLUE, GREY, INK, Margins, band, bars, color, grid, heading, plain, positions, title
+
+_NORMAL_95 = 1.96
+_MOST_LAGS, _PIT_BINS = 12, 10
 
 
 def regimes(y: pd.DataFrame, probabilities: pd.DataFrame, kind: str) -> Figure:
     count, x = y.shape[1], positions(y.index)
-    figure, axes = grid(
-        count + 1,
-        1,
-        1.6 + (2.4 if count == 1 else 1.4 * count),
-        sharex=True,
-        height_ratios=[2 if count == 1 else 1.2] * count + [1],
-    )
+    height, ratios = (4.0, [2, 1]) if count == 1 else (1.6 + 1.4 * count, [1.2] * count + [1])
+    figure, axes = grid(count + 1, 1, height, Margins(), sharex=True, height_ratios=ratios)
     dated, values = x[len(x) - len(probabilities) :], probabilities.to_numpy()
     best = values.argmax(axis=1)
     edges = np.concatenate([dated[:1], dated[:-1] + np.diff(dated) / 2, dated[-1:]])
+    starts = np.flatnonzero(np.diff(best, prepend=-1))
+    edges, best = np.append(edges[starts], edges[-1]), best[starts]  # a step for each spell rather than each date
     for axis, (name, column) in zip(axes[:, 0], y.items(), strict=False):
         for regime in range(values.shape[1]):
             shaded = np.append(best == regime, False).astype(float)
@@ -29,17 +31,19 @@ def regimes(y: pd.DataFrame, probabilities: pd.DataFrame, kind: str) -> Figure:
         axis.set_ylabel(plain(name), fontsize=9)
     bottom, lower = axes[-1, 0], np.zeros(len(values))
     for regime in reversed(range(values.shape[1])):
-        band(bottom, dated, lower, lower := lower + values[:, regime], color(regime), 0.75)
+        upper = lower + values[:, regime]
+        band(bottom, dated, lower, upper, color(regime), 0.75)
+        lower = upper
     bottom.set(ylim=(0, 1), xlim=(x[0], x[-1]))
     bottom.set_ylabel(f"{kind}\nprobability", fontsize=9)
     handles = [Patch(color=color(regime), alpha=0.75, label=f"regime {regime}") for regime in range(values.shape[1])]
-    figure.legend(handles=handles, loc="outside upper right", ncols=min(8, len(handles)), frameon=False, fontsize=9)
+    figure.legend(handles=handles, loc="upper right", ncols=min(8, len(handles)), frameon=False, fontsize=9)
     return figure
 
 
 def fan(y: pd.DataFrame, forecast: Forecast) -> Figure:
     horizon = len(forecast.index)
-    figure, axes = grid(y.shape[1], 1, 1.3 + 1.7 * y.shape[1], sharex=True)
+    figure, axes = grid(y.shape[1], 1, 1.3 + 1.7 * y.shape[1], Margins(), sharex=True)
     x, start = positions(y.index.append(forecast.index)), max(0, len(y) - max(40, 4 * horizon))
     draws = forecast.draws.to_numpy().reshape(-1, horizon, y.shape[1])
     for place, (axis, (name, column)) in enumerate(zip(axes[:, 0], y.items(), strict=True)):
@@ -50,12 +54,12 @@ def fan(y: pd.DataFrame, forecast: Forecast) -> Figure:
         axis.plot(x[len(y) - 1 :], np.median(path, axis=0), color=BLUE)
         axis.plot(x[start : len(y)], column.to_numpy()[start:], color=INK, linewidth=1)
         axis.set_ylabel(plain(name), fontsize=9)
-    figure.suptitle("Forecast: median with 50%, 80% and 95% intervals", fontsize=10)
+    heading(figure, "Forecast: median with 50%, 80% and 95% intervals")
     return figure
 
 
 def level(y: pd.DataFrame, table: pd.DataFrame) -> Figure:
-    figure, axes = grid(2, 1, 4.2, sharex=True)
+    figure, axes = grid(2, 1, 4.2, Margins(top=0.2), sharex=True)
     x, observed = positions(y.index), y.iloc[:, 0].to_numpy()
     axes[0, 0].plot(x, observed, color=INK, linewidth=0.9, label="observed")
     axes[0, 0].plot(x, table["median"], color=BLUE, linewidth=0.9, label="level")
@@ -67,32 +71,37 @@ def level(y: pd.DataFrame, table: pd.DataFrame) -> Figure:
     return figure
 
 
+def _autocorrelations(axis: Axes, errors: np.ndarray) -> None:
+    lags = np.arange(1, min(_MOST_LAGS, len(errors) // 2) + 1)
+    for offset, values, tint, label in ((-0.4, errors, BLUE, "residuals"), (0, errors**2, color(1), "squares")):
+        centered = np.nan_to_num(values - np.nanmean(values))
+        heights = np.array([centered[lag:] @ centered[:-lag] for lag in lags]) / (centered @ centered)
+        edges = np.add.outer(lags + offset, [0, 0.4]).ravel()
+        steps = np.outer(heights, [1, 0]).ravel()  # each bar, and then the gap after it
+        band(axis, edges, 0, steps, tint, 1, step="post", label=label)
+    limit = _NORMAL_95 / np.sqrt(len(errors))
+    axis.axhspan(-limit, limit, color=GREY, alpha=0.2, linewidth=0)
+    axis.locator_params(axis="x", integer=True, nbins=5)
+
+
 def residuals(y: pd.DataFrame, table: pd.DataFrame) -> Figure:
-    count = y.shape[1]
-    figure, axes = grid(count, 3, 0.5 + 1.9 * count, width_ratios=[2.2, 1, 1])
+    count, margins = y.shape[1], Margins(top=0.3, bottom=0.55, across=0.55, down=0.35)
+    figure, axes = grid(count, 3, 0.5 + 1.9 * count, margins, width_ratios=[2.2, 1, 1])
     errors, pits = (table[name].to_numpy().reshape(-1, count) for name in ("residual", "pit"))
+    x = positions(y.index)[-len(errors) :]
     for (series, histogram, lags), name, error, pit in zip(axes, y.columns, errors.T, pits.T, strict=True):
-        series.plot(positions(y.index)[-len(error) :], error, color=INK, linewidth=0.7)
-        series.axhspan(-1.96, 1.96, color=GREY, alpha=0.15, linewidth=0)
+        series.plot(x, error, color=INK, linewidth=0.7)
+        if x.dtype.kind == "M":  # whole dates would overlap on so narrow an axis
+            series.xaxis.set_major_locator(ticks := AutoDateLocator(minticks=3, maxticks=8))
+            series.xaxis.set_major_formatter(ConciseDateFormatter(ticks))
+        series.axhspan(-_NORMAL_95, _NORMAL_95, color=GREY, alpha=0.15, linewidth=0)
         series.set_ylabel(plain(name), fontsize=9)
-        histogram.hist(pit[~np.isnan(pit)], np.linspace(0, 1, 11), density=True, color=BLUE, alpha=0.6)
+        bars(histogram, *np.histogram(pit[~np.isnan(pit)], _PIT_BINS, (0, 1), density=True), color=BLUE, alpha=0.6)
         histogram.axhline(1, color=GREY)
-        shifts = np.arange(1, min(12, len(error) // 2) + 1)
-        for offset, values, tint, label in ((-0.2, error, BLUE, "residuals"), (0.2, error**2, color(1), "squares")):
-            centered = np.nan_to_num(values - np.nanmean(values))
-            lags.bar(
-                shifts + offset,
-                [centered[lag:] @ centered[:-lag] / (centered @ centered) for lag in shifts],
-                0.4,
-                color=tint,
-                label=label,
-            )
-        lags.axhspan(*np.array([-1.96, 1.96]) / np.sqrt(len(error)), color=GREY, alpha=0.2, linewidth=0)
-    for axis, title in zip(
-        axes[0], ("Standardised one-step residuals", "PIT values: flat if right", "Autocorrelations"), strict=True
-    ):
-        axis.set_title(title, fontsize=9)
-    figure.legend(
-        *axes[0, 2].get_legend_handles_labels(), loc="outside lower right", ncols=2, frameon=False, fontsize=8
-    )
+        histogram.set_xticks([0, 0.5, 1])
+        _autocorrelations(lags, error)
+    titles = ("Standardised one-step residuals", "PIT values: flat if right", "Autocorrelations")
+    for axis, text in zip(axes[0], titles, strict=True):
+        title(axis, text)
+    figure.legend(*axes[0, 2].get_legend_handles_labels(), loc="lower right", ncols=2, frameon=False, fontsize=8)
     return figure
