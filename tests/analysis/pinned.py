@@ -114,6 +114,27 @@ class Case:
         params = {"beta": np.zeros((self.columns, 1) if self.columns == 2 else 1)} | self.params
         return self.oracle(params, self.complete.to_numpy(), x, self.table.index.quarter - 1)
 
+    def last_mean(self, path):
+        """Of a series that is simulated along `path`, from the first observations if the model conditions on them."""
+        params, y, x = self.params, self.complete.to_numpy().copy(), self.table[["x"]].to_numpy()
+        if "growth" in params:
+            return params["level0"] + np.take(params["growth"], path).sum()
+        beta, layout = params.get("beta", [0]), self.model.layout
+        for row, regime in enumerate(path, self.skip):
+            if "intercept" in params:
+                by_season = params["intercept"][row % 4] if getattr(self.model, "seasonal", ()) else params["intercept"]
+                level, centers = np.array(by_season[regime]) + np.dot(beta, x[row]), np.zeros(layout.reach)
+            else:
+                level = np.array(params["mean"][regime])
+                earlier = path[: row - self.skip][::-1]
+                centers = [level] if self.columns == 2 else np.take(params["mean"], earlier)
+            if row < layout.given and not layout.opening:
+                continue
+            ar = params["ar"][regime] if self.columns == 2 else params.get("ar", [])
+            lags = zip(ar, y[:row][::-1], centers, strict=False)
+            y[row] = level + sum(np.dot(weight, value - center) for weight, value, center in lags)
+        return y[self.length - 1]
+
     @functools.cached_property
     def truth(self):
         return Truth(self)

@@ -160,13 +160,12 @@ def test_durations_and_shares(case, fit):
     np.testing.assert_allclose(fit.durations()["median"], expected)
 
 
-def test_predictive_check_against_simulate(case, fit):
-    statistics = {"last": lambda y: y[-1], "largest": np.nanmax}
-    table = fit.predictive_check(statistics, draws=DRAWS)
-    series = jaxms.simulate(fit, replications=DRAWS, seed=1).y.to_numpy().reshape(DRAWS, case.length, -1)
-    seen = series[:, np.arange(case.length) != case.gap]
-    simulated = np.concatenate([seen[:, -1], seen.max(axis=1)], axis=1)
-    assert_within_errors(table["mean"], simulated.mean(axis=0), simulated.std(axis=0) * np.sqrt(2 / DRAWS))
+def test_predictive_check(case, fit):
+    """Against the mean of the last observation over every path that the chain, its labels and visit_all allow."""
+    table = fit.predictive_check({"last": lambda y: y[-1]}, draws=DRAWS)
+    weights = special.softmax(case.truth.log_prior + case.truth.labels.sum(axis=1))
+    expected = weights @ [case.last_mean(path[: case.dates]) for path in case.truth.paths]
+    assert_within_errors(table["mean"], expected, table["sd"] / np.sqrt(DRAWS))
 
 
 def test_likelihoods(case):
