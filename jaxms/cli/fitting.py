@@ -8,13 +8,11 @@ from typing import Annotated, Any
 
 import typer
 
-from jaxms.cli.job_file import as_job, read_toml
-from jaxms.cli.jobs import DOUBTFUL, execute
 from jaxms.cli.options import comma_separated, given, lags_from, reads_a_file
-from jaxms.engine.reporting import log
 from jaxms.errors import ConvergenceWarning, InputError, one_of
 
 commands = typer.Typer()
+log = logging.getLogger("jaxms")
 FAMILIES = {
     "regression": "SwitchingRegression",
     "hamilton": "HamiltonAR",
@@ -35,8 +33,8 @@ def _sampler(text: str) -> Any:
 @commands.command()
 @reads_a_file
 def fit(
-    file: Annotated[str, typer.Argument(help="A CSV, TSV, Excel or Parquet file, or - for standard input.")],
-    column: Annotated[list[str] | None, typer.Option(help="The series. Repeat it for a VAR.")] = None,
+    file: Annotated[str, typer.Argument(help="A CSV, Excel, Parquet or Stata file, or - for standard input.")],
+    column: Annotated[list[str] | None, typer.Option(help="A heading, code or position. Repeat it for a VAR.")] = None,
     transform: Annotated[str | None, typer.Option(help="log, diff or logdiff.")] = None,
     out: Annotated[str | None, typer.Option(help="The folder for the results. The default is results.")] = None,
     config: Annotated[Path | None, typer.Option(help="A job file, for priors and all else. Flags override it.")] = None,
@@ -65,6 +63,9 @@ def fit(
     reader: dict[str, Any],
 ) -> None:
     """Fit a model to a file, and write fit.nc, summary.csv, regimes.csv and report.html."""
+    from jaxms.cli.job_file import as_job, read_toml  # here, so that --help loads neither JAX nor pandas
+    from jaxms.cli.jobs import execute
+
     if periodic and transition_exog:
         raise InputError("--periodic and --transition-exog are two kinds of transitions: give one.")
     kind = {"type": "Periodic", "seasons": periodic} if periodic else {"type": "Logistic"} if transition_exog else None
@@ -120,6 +121,9 @@ def run(job: Annotated[Path, typer.Argument(help="A TOML job file.")], overwrite
     Exit codes: 0 done; 2 bad input; 3 done, but not converged or with failed series; 4 disk or system failure;
     130 or 143 interrupted.
     """
+    from jaxms.cli.job_file import as_job, read_toml
+    from jaxms.cli.jobs import DOUBTFUL, execute
+
     handler = logging.StreamHandler(sys.stdout)
     handler.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%Y-%m-%dT%H:%M:%S"))
     log.addHandler(handler)

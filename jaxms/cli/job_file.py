@@ -20,7 +20,7 @@ from jaxms.studies.calibration import calibrate
 from jaxms.studies.many import sample_many
 from jaxms.studies.recovery import recover
 from jaxms.studies.simulate import simulate
-from jaxms.tables.cells import read_bytes
+from jaxms.tables.containers import read_bytes
 from jaxms.tables.reader import read_series
 
 FORMAT_VERSION = 1
@@ -120,7 +120,8 @@ def read_data(data: Mapping[str, Any], *, with_y: bool = True) -> dict[str, Any]
         return {}
     content = read_bytes(data["file"])  # once, since it may be standard input
     options = {key: value for key, value in data.items() if key in _READER_KEYS and key not in ("column", "transform")}
-    columns = {name: {"column": data[name], "labels": name == "seasons"} for name in BESIDE_Y if data.get(name)}
+    beside = [name for name in BESIDE_Y if data.get(name) not in (None, "", [])]  # 0 is a position
+    columns = {name: {"column": data[name], "labels": name == "seasons"} for name in beside}
     if with_y:
         columns = {"y": {"column": data.get("column"), "transform": data.get("transform")}} | columns
     read = {name: read_series(io.BytesIO(content), **own, **options) for name, own in columns.items()}

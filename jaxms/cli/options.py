@@ -1,7 +1,10 @@
 """Flags that several commands share."""
 
+import ast
 import functools
 import inspect
+import re
+import shlex
 from collections.abc import Callable
 from typing import Annotated, Any
 
@@ -14,18 +17,21 @@ def flag(kind: Any, text: str, *names: str, panel: str | None = None) -> Any:
     return Annotated[kind | None, typer.Option(*names, help=text, rich_help_panel=panel, show_default=False)]
 
 
+_QUOTED = r"""(?:'[^'\\\n]*'|"[^"\\\n]*")"""
 _file_flag = functools.partial(flag, panel="Reading the file")
 _READER = {
+    "where": _file_flag(list[str], "One series of a long table, such as LOCATION=FRA. Repeat it for more columns."),
+    "frequency": _file_flag(str, "Which rows of a file that has several: yearly, quarterly, monthly and so on."),
     "date": _file_flag(str, "The date column, 'year,month', or 'none'."),
     "dayfirst": _file_flag(bool, "How to read 01/02/2024.", "--dayfirst/--monthfirst"),
-    "date_format": _file_flag(str, "A pattern such as %d.%m.%Y, or 'excel'."),
+    "date_format": _file_flag(str, "A pattern such as %d.%m.%Y, 'excel' or 'unix'."),
     "duplicates": _file_flag(str, "For a repeated date: first, last or mean."),
     "skipped": _file_flag(str, "For skipped periods: missing or ignore."),
     "missing": _file_flag(list[str], "Another mark for a missing value."),
     "decimal": _file_flag(str, "The decimal mark."),
     "separator": _file_flag(str, "The character between cells."),
     "encoding": _file_flag(str, "Such as cp1252."),
-    "sheet": _file_flag(str, "The name or number of a worksheet."),
+    "sheet": _file_flag(str, "The name or number of a worksheet, or a file in an archive."),
     "first": _file_flag(str, "The first date to use."),
     "last": _file_flag(str, "The last date to use."),
 }
@@ -33,6 +39,26 @@ _READER = {
 
 def given(**values: Any) -> dict[str, Any]:
     return {name: value for name, value in values.items() if value is not None and value != []}
+
+
+def _conditions(texts: list[str]) -> dict[str, str]:
+    conditions = {}
+    for text in texts:
+        name, equals, value = text.partition("=")
+        if not (name and equals) or name in conditions:
+            raise InputError(f"--where {text} is not valid: give each heading once, as in --where LOCATION=FRA.")
+        conditions[name] = value
+    return conditions
+
+
+def where_as_flags(message: str) -> str:
+    """The advice where={'LOCATION': 'FRA'} as it is typed in a shell."""
+
+    def flags(match: re.Match[str]) -> str:
+        pairs = ast.literal_eval(match[1]).items()
+        return " ".join(f"--where {shlex.quote(f'{name}={value}')}" for name, value in pairs)
+
+    return re.sub(rf"\bwhere=(\{{(?:{_QUOTED}: {_QUOTED}(?:, )?)+\}})", flags, message)
 
 
 def reads_a_file(command: Callable[..., None]) -> Callable[..., None]:
@@ -43,7 +69,13 @@ def reads_a_file(command: Callable[..., None]) -> Callable[..., None]:
         reader = given(**{name: arguments.pop(name) for name in _READER})
         if "date" in reader:
             reader["date"] = [] if reader["date"] == "none" else reader["date"].split(",")
-        command(**arguments, reader=reader)
+        if "where" in reader:
+            reader["where"] = _conditions(reader["where"])
+        try:
+            command(**arguments, reader=reader)
+        except InputError as error:
+            error.args = (where_as_flags(str(error)),)
+            raise
 
     own = [parameter for name, parameter in inspect.signature(command).parameters.items() if name != "reader"]
     added = [

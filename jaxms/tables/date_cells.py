@@ -1,148 +1,210 @@
-"""Dates as people write them. A month, quarter or year becomes its first day."""
+"""A column of written dates as timestamps. A week, month, quarter or year becomes its first day."""
 
 import datetime
-import re
-import warnings
-from collections.abc import Sequence
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from jaxms.errors import InputError
 from jaxms.inputs import dates
-from jaxms.tables.cells import Cell
-from jaxms.tables.numbers import tidy
+from jaxms.tables import date_forms, months, notes, spelling
+from jaxms.tables.cells import as_numpy, matching
+from jaxms.tables.date_forms import Frequency
 
-MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-_MONTH = rf"(?P<name>{'|'.join(MONTHS)})[a-z]*\.?"
-_YEAR, _ANY_YEAR, _DAY = r"(?P<year>[12]\d{3})", r"(?P<year>[12]\d{3}|\d\d)", r"(?P<day>\d\d?)(?:st|nd|rd|th)?"
-_WEEKDAY, _TIME = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? )?", r"(?:,?[ t](?P<time>\d\d?:\d\d.*))?"
-_FORMS = [
-    re.compile(form, re.ASCII)
-    for form in (
-        rf"{_YEAR}(?P<mark>[-/.]) ?(?P<month>\d\d?)(?P=mark) ?(?P<day>\d\d?)\.?{_TIME}",
-        rf"{_WEEKDAY}(?P<first>\d\d?)(?P<mark>[-/.]) ?(?P<second>\d\d?)(?P=mark) ?{_ANY_YEAR}{_TIME}",
-        rf"{_WEEKDAY}{_DAY}\.?[-/ ]?{_MONTH}[-/, ]*{_ANY_YEAR}{_TIME}",
-        rf"{_WEEKDAY}{_MONTH}[- ]{_DAY}[-, ]+{_ANY_YEAR}{_TIME}",
-        rf"{_YEAR}[-/ ]{_MONTH}[-/ ]{_DAY}",
-        rf"{_YEAR}年(?P<month>\d\d?)月(?:(?P<day>\d\d?)日)?",
-        rf"{_ANY_YEAR}[-/:. ]?q(?P<quarter>\d)",
-        rf"q(?P<quarter>\d)[-/ ']?{_ANY_YEAR}",
-        rf"(?P<quarter>\d)q[-/ ']?{_ANY_YEAR}",
-        rf"{_YEAR}: ?(?P<period>\d\d?)",
-        rf"{_YEAR}(?:[-/]|[- ]?m)(?P<month>\d\d?)",
-        rf"(?P<month>\d\d?)[-/]{_YEAR}",
-        rf"{_MONTH}[-/, ']*{_ANY_YEAR}",
-        rf"{_ANY_YEAR}[-/ ]?{_MONTH}",
-    )
-]
-_BARE = re.compile(r"(?P<year>1[6-9]\d\d|2[01]\d\d)(?:(?P<month>0[1-9]|1[0-2])(?P<day>[0-3]\d)?)?", re.ASCII)
+Locate = Callable[[int], tuple[int, str]]  # the line and the text of the date at a position
 
-
-def text_of(cell: Cell) -> str:
-    return " ".join(tidy(cell).split()).casefold() if isinstance(cell, str) else f"{cell:.15g}"
+# A date is its year, month and day, plus `micros`. An absolute one is `micros` after 1970 began.
+FIELDS = np.dtype(
+    [
+        ("frequency", "i1"),
+        ("year", "i2"),
+        ("month", "i1"),
+        ("day", "i1"),
+        ("form", "i1"),
+        ("zone", "i2"),  # minutes ahead of UTC
+        ("micros", "i8"),
+    ]
+)
+_ABSOLUTE, _CALENDAR, _EITHER_ORDER, _PERIOD, _IMPOSSIBLE = range(5)
+_MINUTE, _DAY = 60 * 10**6, 86_400 * 10**6
+_ISO_DAY, _ISO_TIME = r"^[12]\d{3}-\d\d-\d\d", r"[ T]\d\d:\d\d(?::\d\d(?:\.\d{1,6})?)?"
+_ISO_ZONE = r"(?:Z|[-+]\d\d:?\d\d)$"
+_CLOCK = (
+    r"^(?P<hour>\d\d?):(?P<minute>[0-5]\d)(?::(?P<second>[0-5]?\d(?:[.,]\d+)?))? ?(?:(?P<half>[ap])\.?m\.?)?"
+    r" ?(?:z|utc|gmt)? ?(?:(?P<sign>[-+])(?P<hours>\d\d?):?(?P<minutes>\d\d)?)?$"
+)
 
 
-def fields(cell: Cell, *, bare: bool = True) -> dict[str, str] | None:
-    """The parts of a date. `bare` admits plain numbers such as 1984 and 198412."""
-    text = text_of(cell)
-    match = next(filter(None, (form.fullmatch(text) for form in (*_FORMS, *(_BARE,) * bare))), None)
-    return match and {name: value for name, value in match.groupdict().items() if value is not None}
+def fields(texts: pa.ChunkedArray) -> np.ndarray:
+    """The parts of each date, as `FIELDS`. The frequency is 0 where a cell is no date."""
+    found, start = np.zeros(len(texts), FIELDS), 0
+    for block in texts.chunks:
+        own = found[start : start + len(block)]
+        _read_iso(block, own)
+        _read_forms(block, own)
+        start += len(block)
+    return found
 
 
-def _full_years(texts: Sequence[str]) -> list[int]:
+def _read_iso(texts: pa.Array, found: np.ndarray) -> None:
+    """The commonest forms by Arrow's own parser, which is many times faster than taking them apart."""
+    try:
+        plain = matching(texts, f"{_ISO_DAY}(?:{_ISO_TIME})?$")
+        found["micros"][plain] = _micros(texts.filter(plain))
+        found["frequency"][plain] = Frequency.DAILY
+        if not plain.all() and (zoned := matching(texts, _ISO_DAY + _ISO_TIME + _ISO_ZONE)).any():
+            some = texts.filter(zoned)
+            local = _micros(pc.utf8_rtrim(_without_offset(some), "Z"))
+            found["zone"][zoned] = (local - _micros(some, "UTC")) // _MINUTE
+            found["micros"][zoned] = local
+            found["frequency"][zoned] = Frequency.DAILY
+    except pa.ArrowInvalid:  # a day that does not exist, whose line the general forms will name
+        return
+
+
+def _without_offset(texts: pa.Array) -> pa.Array:
+    for offset in ("+00:00", "+0000"):
+        has_it = pa.array(matching(texts, "[-+]" + offset[1:].replace("0", r"\d") + "$"))
+        texts = pc.if_else(has_it, pc.utf8_slice_codeunits(texts, 0, -len(offset)), texts)
+    return texts
+
+
+def _micros(texts: pa.Array, zone: str | None = None) -> np.ndarray:
+    return as_numpy(texts.cast(pa.timestamp("us", zone)).cast(pa.int64()))
+
+
+def _read_forms(texts: pa.Array, found: np.ndarray) -> None:
+    places = np.flatnonzero(found["frequency"] == 0)
+    if not len(places):
+        return
+    texts = spelling.rewrite_all(pc.utf8_lower(spelling.tidy_all(texts.take(places))), date_forms.WORDING)
+    left = matching(texts, r"\d")
+    for frequency, pattern in date_forms.FORMS:
+        if not left.any():
+            return
+        if (fits := left & matching(texts, pattern)).any():
+            own = _from_groups(_groups(texts.filter(fits), pattern), frequency)
+            found[places[fits]] = own
+            left[fits] = own["frequency"] == 0
+
+
+def _groups(texts: pa.Array, pattern: str) -> dict[str, pa.Array]:
+    groups = pc.extract_regex(texts, pattern)
+    return {field.name: array.fill_null("") for field, array in zip(groups.type, groups.flatten(), strict=True)}
+
+
+def _numbers(texts: pa.Array, dtype: str = "int64") -> np.ndarray:
+    return as_numpy(pc.utf8_lpad(texts, 1, "0").cast(dtype))
+
+
+def _from_groups(groups: dict[str, pa.Array], frequency: Frequency) -> np.ndarray:
+    part = {name: _numbers(texts) for name, texts in groups.items() if name not in ("name", "time")}
+    found = np.zeros(len(part["year"]), FIELDS)
+    found["frequency"], found["year"] = frequency, part["year"]
+    found["form"] = _EITHER_ORDER if "first" in part else _PERIOD if "period" in part else _CALENDAR
+    found["month"] = part.get("month", part.get("first", part.get("period", 1)))
+    found["day"] = part.get("day", part.get("second", 1))
+    if "quarter" in part:
+        found["month"] = 3 * part["quarter"] - 2
+    if "half" in part:
+        found["month"] = 6 * part["half"] - 5
+    if "name" in groups:
+        names = groups["name"].dictionary_encode()
+        found["month"] = np.array([months.number(name) for name in names.dictionary.to_pylist()])[names.indices]
+        found["frequency"][found["month"] == 0] = 0
+    if "week" in part:
+        days = _first_monday(part["year"]) + 7 * (part["week"] - 1) + part.get("weekday", 1) - 1
+        exists = (part["week"] > 0) & (days < _first_monday(part["year"] + 1))
+        found["form"], found["micros"] = np.where(exists, _ABSOLUTE, _IMPOSSIBLE), days * _DAY
+    if "time" in groups:
+        _add_times(groups["time"], found)
+    return found
+
+
+def _first_monday(years: np.ndarray) -> np.ndarray:
+    """In days from 1970, which began on a Thursday. ISO week 1 is the week of 4 January."""
+    fourth = (years - 1970).astype("datetime64[Y]").astype("datetime64[D]").astype(int) + 3
+    return fourth - (fourth + 3) % 7
+
+
+def _add_times(texts: pa.Array, found: np.ndarray) -> None:
+    encoded = texts.dictionary_encode()  # the same times come round every day
+    groups = _groups(encoded.dictionary, _CLOCK)
+    hours, half = _numbers(groups["hour"]), as_numpy(groups["half"])
+    possible = (hours < np.where(half == "", 24, 13)) & matching(encoded.dictionary, f"^$|{_CLOCK}")
+    hours = np.where(half == "", hours, hours % 12 + 12 * (half == "p"))
+    seconds = _numbers(pc.replace_substring(groups["second"], ",", "."), "float64")
+    micros = (60 * hours + _numbers(groups["minute"])) * _MINUTE + np.round(seconds * 1e6).astype(int)
+    zones = (60 * _numbers(groups["hours"]) + _numbers(groups["minutes"])) * (1 - 2 * matching(groups["sign"], "-"))
+    places = as_numpy(encoded.indices)
+    found["micros"], found["zone"] = micros[places], zones[places]
+    found["form"][~possible[places]] = _IMPOSSIBLE
+
+
+def frequencies(found: np.ndarray) -> np.ndarray:
+    """1984:3 is a quarter if no such period is above 4."""
+    numbered = found["form"] == _PERIOD
+    if (found["month"][numbered] > 4).any():
+        return found["frequency"].copy()
+    return np.where(numbered, np.int8(Frequency.QUARTERLY), found["frequency"])
+
+
+def _full_years(years: np.ndarray) -> np.ndarray:
     """Two-digit years run on through the turn of a century, and end no more than five years from now."""
-    years = np.array(list(map(int, texts)))
+    years = years.astype(np.int32)
     if (short := years < 100).any():
         unwrapped = np.unwrap(years[short], period=100).astype(int)
         years[short] = unwrapped + (datetime.date.today().year + 5 - unwrapped.max()) // 100 * 100
-    return years.tolist()
+    return years
 
 
-def _build(
-    parts: Sequence[dict[str, str]], cells: Sequence[Cell], lines: Sequence[int], dayfirst: bool
-) -> pd.DatetimeIndex:
-    periods = [part["period"] for part in parts if "period" in part]
-    quarterly = all(int(period) <= 4 for period in periods)
-    day_key, month_key = ("first", "second") if dayfirst else ("second", "first")
-    stamps = []
-    for part, year, cell, line in zip(parts, _full_years([part["year"] for part in parts]), cells, lines, strict=True):
-        quarter = part.get("quarter") or (part.get("period") if quarterly else None)
-        month = MONTHS.index(part["name"]) + 1 if "name" in part else 3 * int(quarter) - 2 if quarter else None
-        try:
-            day = datetime.datetime(
-                year,
-                int(part.get("month") or part.get(month_key) or part.get("period") or 1) if month is None else month,
-                int(part.get("day") or part.get(day_key) or 1),
-            )
-            stamps.append(pd.Timestamp(f"{day:%Y-%m-%d} {part['time'].upper()}") if "time" in part else day)
-        except ValueError:
-            raise InputError(
-                f"Line {line} has {cell!r}, which is not a "
-                f"date{' with the day first' * (dayfirst and 'first' in part)}: correct it."
-            ) from None
-    if any(stamp.tzinfo for stamp in stamps):  # daily data keep their local dates, and finer data go to UTC
-        local = pd.DatetimeIndex([stamp.replace(tzinfo=None) for stamp in stamps])
-        return local if (local == local.normalize()).all() else pd.to_datetime(stamps, utc=True).tz_localize(None)
-    return pd.DatetimeIndex(stamps)
+def _build(found: np.ndarray, locate: Locate, dayfirst: bool) -> pd.DatetimeIndex:
+    micros, form = found["micros"].copy(), found["form"]
+    if (relative := form != _ABSOLUTE).any():
+        swapped = (form == _EITHER_ORDER) & dayfirst
+        month = np.where(swapped, found["day"], found["month"])
+        day = np.where(swapped, found["month"], found["day"])
+        month = np.where((form == _PERIOD) & (frequencies(found) == Frequency.QUARTERLY), 3 * month - 2, month)
+        month, day = month[relative], day[relative]
+        starts = (12 * (_full_years(found["year"][relative]) - 1970) + month - 1).astype("datetime64[M]")
+        days = starts.astype("datetime64[D]") + (day - 1).astype("timedelta64[D]")
+        wrong = (month < 1) | (month > 12) | (days.astype("datetime64[M]") != starts) | (form[relative] == _IMPOSSIBLE)
+        if wrong.any():
+            position = np.flatnonzero(relative)[wrong.argmax()]
+            line, text = locate(position)
+            how = " with the day first" if swapped[position] else ""
+            raise InputError(f"Line {line} has {text!r}, which is not a date{how}: correct it.")
+        micros[relative] += days.astype(np.int64) * _DAY
+    if found["zone"].any() and (micros % _DAY).any():  # daily data keep their local dates, and finer data go to UTC
+        micros -= found["zone"].astype(np.int64) * _MINUTE
+    return pd.DatetimeIndex(micros.view("datetime64[us]"), copy=False)
 
 
-def _regular(index: pd.DatetimeIndex) -> bool:
+def is_regular(index: pd.DatetimeIndex) -> bool:
+    if len(index) < 3 or not index.is_unique:
+        return False
     ordered = index.sort_values()
-    return (
-        len(index) > 2
-        and index.is_unique
-        and (bool(dates.month_step(ordered)) or dates.inferred_frequency(ordered) is not None)
-    )
+    return bool(dates.month_step(ordered)) or dates.inferred_frequency(ordered) is not None
 
 
-def parse(
-    cells: Sequence[Cell], lines: Sequence[int], dayfirst: bool | None, date_format: str | None
-) -> pd.DatetimeIndex:
-    if date_format is not None:
-        return _with_format(cells, lines, date_format)
-    parts = [fields(cell) or {} for cell in cells]
-    for part, cell, line in zip(parts, cells, lines, strict=True):
-        if not part:
-            raise InputError(
-                f"Line {line} has {cell!r} where a date belongs: correct it, or describe it with date_format=."
-            )
-    if dayfirst is not None or not any("first" in part for part in parts):
-        return _build(parts, cells, lines, bool(dayfirst))
-    for part in parts:
-        if "first" in part and max(int(part["first"]), int(part["second"])) > 12:
-            return _build(parts, cells, lines, int(part["first"]) > 12)
-    by_day, by_month = (_build(parts, cells, lines, choice) for choice in (True, False))
-    place = int(np.argmax(by_day != by_month))
-    doubt = f"Line {lines[place]} has the date {cells[place]!r}, which could have the day or the month first."
+def timestamps(found: np.ndarray, locate: Locate, dayfirst: bool | None) -> pd.DatetimeIndex:
+    either = found["form"] == _EITHER_ORDER
+    if dayfirst is not None or not either.any():
+        return _build(found, locate, bool(dayfirst))
+    if (telling := either & (np.maximum(found["month"], found["day"]) > 12)).any():
+        return _build(found, locate, found["month"][telling.argmax()] > 12)
+    by_day, by_month = (_build(found, locate, choice) for choice in (True, False))
     if by_day.equals(by_month):
         return by_day
-    if len(set(by_day.year)) < 3 or _regular(by_day) == _regular(by_month):
+    line, text = locate(int(np.argmax(by_day != by_month)))
+    doubt = f"Line {line} has the date {text!r}, which could have the day or the month first."
+    if by_day.year.nunique() < 3 or is_regular(by_day) == is_regular(by_month):
         raise InputError(f"{doubt} Give dayfirst=True or dayfirst=False.")
-    first = "day" if _regular(by_day) else "month"
-    warnings.warn(
-        f"{doubt} Only with the {first} first is the series regular, so it was read that way; dayfirst= "
-        "overrides this.",
-        stacklevel=4,
+    first = "day" if is_regular(by_day) else "month"
+    notes.warn(
+        f"{doubt} Only with the {first} first is the series regular, so it was read that way; dayfirst= overrides this."
     )
     return by_day if first == "day" else by_month
-
-
-def _with_format(cells: Sequence[Cell], lines: Sequence[int], date_format: str) -> pd.DatetimeIndex:
-    texts = [cell if isinstance(cell, str) else text_of(cell) for cell in cells]
-    try:
-        if date_format == "excel":
-            index = pd.to_datetime(pd.to_numeric(texts, errors="coerce"), unit="D", origin="1899-12-30")
-        else:
-            index = pd.to_datetime(texts, format=date_format, errors="coerce")
-    except (ValueError, OverflowError) as error:
-        raise InputError(
-            f"date_format={date_format!r} is not valid ({error}): give a pattern such as '%d.%m.%Y', or 'excel'."
-        ) from None
-    if index.hasnans:
-        place = int(np.argmax(index.isna()))
-        raise InputError(
-            f"Line {lines[place]} has {cells[place]!r}, which does not match date_format={date_format!r}: "
-            "correct either."
-        )
-    return index

@@ -1,6 +1,8 @@
 """`jaxms.read_series`."""
 
-from collections.abc import Sequence
+import numbers
+import re
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,22 +10,30 @@ import pandas as pd
 
 from jaxms.errors import InputError, flag, one_of
 from jaxms.inputs import dates
-from jaxms.tables import cells, date_cells, numbers
-from jaxms.tables.layout import ColumnNotFoundError, Table, find_table
+from jaxms.tables import across, formats, missing_codes, request, timeline
+from jaxms.tables.cells import Grid, as_numpy, shown
+from jaxms.tables.headings import is_text
+from jaxms.tables.layout import Table, find_table
+from jaxms.tables.numbers import parse
+from jaxms.tables.request import ColumnNotFoundError, Request
+from jaxms.tables.spelling import normal
 
 TRANSFORMS = ("log", "diff", "logdiff")
-
-
-def _listed(value: Any) -> list[str]:
-    return [str(part) for part in ([value] if isinstance(value, str | int | float) else value)]
+_DECIMAL_ROWS = 1000  # searched for a number that shows the decimal mark
+_CONTENTS = (
+    r"index|toc|(table of )?contents?|inhalt\w*|sommaire|[ií]ndice|summary|cover|about|notes?|read ?me|info\w*"
+    r"|metadata.*|series start|start date|description"
+)
 
 
 def read_series(
     source: Any,
-    column: str | Sequence[str] | None = None,
+    column: str | int | Sequence[str | int | Sequence[str]] | None = None,
     *,
     transform: str | None = None,
-    date: str | Sequence[str] | None = None,
+    where: Mapping[str, str | float] | None = None,
+    frequency: str | None = None,
+    date: str | int | Sequence[str | int] | None = None,
     dayfirst: bool | None = None,
     date_format: str | None = None,
     duplicates: str | None = None,
@@ -35,104 +45,107 @@ def read_series(
     sheet: str | int | None = None,
     labels: bool = False,
 ) -> pd.Series | pd.DataFrame:
-    """A column of a CSV, TSV, Excel or Parquet file as a Series in date order, or a list of columns as a DataFrame.
+    """A column of a CSV, Excel, Parquet or Stata file as a Series in date order, or a list of columns as a DataFrame.
 
     The layout is detected. Where a file is truly ambiguous, the error names the line and the option that settles it.
-    Files are limited to 128 MiB and 20 million cells.
+    A file may be compressed, and is limited to 128 MiB unpacked and 20 million cells.
 
     Args:
         source: A path, an open file, or "-" for standard input.
-        column: A heading, in any letter case and from any heading row. Without it, the file's only column of numbers,
-            or a DataFrame if it has several.
+        column: A heading, in any letter case and from any heading row; a series code within a heading; a tuple with a
+            heading from each of several rows; or a position from 0. Where time runs across, the label of a row.
+            Without it, the file's only column of numbers, or a DataFrame if it has several.
         transform: "log", "diff" or "logdiff". The last two drop the first row.
+        where: Picks one series of a long table by its labels, as in `{"country": "FR"}`.
+        frequency: Which rows of a file that mixes frequencies: "yearly", "half-yearly", "quarterly", "monthly",
+            "weekly" or "daily". The default is the finest.
         date: The date column, or those of the year, the month or quarter, and the day. `[]` reads no dates.
         dayfirst: Whether 01/02/2024 is in February.
-        date_format: A `strptime` pattern, or "excel" for day numbers.
+        date_format: A `strptime` pattern, "excel" for day numbers, or "unix".
         duplicates: For a date that occurs twice, keep the "first" or "last" in the file, or their "mean".
         skipped: For periods that a regular series skips, insert them as "missing", or "ignore" the hole.
         missing: Further marks for a missing value, such as -999.
-        decimal, separator, encoding, sheet: What would otherwise be detected.
+        decimal, separator, encoding: What would otherwise be detected.
+        sheet: A sheet of a workbook, or a file of an archive that has several.
         labels: Keeps the cells as text, for a column of seasons.
     """
     one_of("transform", transform, (None, *TRANSFORMS))
+    one_of("frequency", frequency, (None, *timeline.FREQUENCIES))
     one_of("duplicates", duplicates, (None, "first", "last", "mean"))
     one_of("skipped", skipped, (None, "missing", "ignore"))
     one_of("decimal", decimal, (None, ".", ","))
-    dayfirst, missing = None if dayfirst is None else flag("dayfirst", dayfirst), _listed(missing)
-    wanted = None if column is None else _listed(column)
-    if wanted is not None and (not wanted or len(set(wanted)) < len(wanted)):
-        raise InputError(f"column={column!r} is not valid: name one or more columns, each once.")
-    grid, table = _find(
-        cells.grids(cells.read_bytes(source), sheet, encoding, separator), wanted, date, date_format, missing
+    dayfirst = None if dayfirst is None else flag("dayfirst", dayfirst)
+    asked = Request(
+        columns=request.keys("column", column),
+        date=request.keys("date", date),
+        date_format=date_format,
+        missing=[str(mark) for mark in request.listed(missing)],
+        where=request.conditions(where),
+        labels=labels,
+        as_tuple=isinstance(column, tuple),
     )
+    table = _find(formats.grids(source, sheet, encoding, separator), asked)
 
-    lines, values = [row.line for row in table.rows], {}
-    for name, place in zip(table.names, table.columns, strict=True):
-        own, others = [row.at(place) for row in table.rows], (cell for row in table.rows[:1000] for cell in row.cells)
-        if labels:
-            values[name] = np.array(
-                [None if cell == "" else cell if isinstance(cell, str) else f"{cell:g}" for cell in own], object
-            )
-        else:
-            values[name] = numbers.parse(name, own, lines, decimal, missing, others, grid.separator)
-    frame = pd.DataFrame(values)
+    rows, index = table.rows, None
     if table.dates is not None:
-        frame.index = date_cells.parse(table.dates, lines, dayfirst, date_format).as_unit("us").rename("date")
-        frame = _in_order(frame, pd.Series(lines, frame.index), duplicates, skipped)
+        rows, index = timeline.dated_rows(table, table.dates, dayfirst, frequency)
+        index = index.rename("date")
+    elif frequency is not None:
+        raise InputError("The table has no dates, so it has no frequency: leave out frequency=, or give date=.")
+    values = {
+        name: _labels(table, place, rows) if labels else _numbers(table, place, rows, name, decimal)
+        for name, place in zip(table.names, table.columns, strict=True)
+    }
+    frame = pd.DataFrame(values, index, copy=False)
+    if index is not None:
+        frame = timeline.in_order(frame, table, rows, duplicates, skipped)
     frame = transformed(frame, transform)
-    return frame if frame.shape[1] > 1 or not isinstance(column, str | int | None) else frame.iloc[:, 0]
+    as_list = not isinstance(column, str | numbers.Real | None) and len(asked.columns or ()) == frame.shape[1]
+    return frame if as_list or frame.shape[1] > 1 else frame.iloc[:, 0]
 
 
-def _find(
-    grids: Any, wanted: list[str] | None, date: Any, date_format: str | None, missing: list[str]
-) -> tuple[cells.Grid, Table]:
-    found, failures = [], []
-    for grid in grids:
-        try:
-            found.append(
-                (
-                    grid,
-                    find_table(
-                        grid.rows, wanted, None if date is None else _listed(date), date_format is not None, missing
-                    ),
-                )
-            )
-        except ColumnNotFoundError as error:
-            failures.append((len(grid.rows), error))
-        if found and grid.sheet is None:
-            break
-    if not found:
-        raise max(failures, key=lambda failure: failure[0])[1]
-    if len(found) > 1:
-        raise InputError(
-            f"The sheets {[grid.sheet for grid, _ in found]} all have such a table: choose one with sheet=."
-        )
-    return found[0]
+def _labels(table: Table, column: int, rows: np.ndarray) -> np.ndarray:
+    texts = as_numpy(table.grid.column(column, rows))
+    return np.where(texts == "", np.array(None), texts)
 
 
-def _in_order(frame: pd.DataFrame, lines: pd.Series, duplicates: str | None, skipped: str | None) -> pd.DataFrame:
-    if frame.index.has_duplicates:
-        twice = frame.index[frame.index.duplicated()][0]
-        if duplicates is None:
-            first, second = lines[lines.index == twice].iloc[:2]
-            raise InputError(
-                f"Lines {first} and {second} both have the date {dates.label(twice)}. Remove one, or give "
-                "duplicates='first', 'last' or 'mean'."
-            )
-        frame = frame.groupby(level=0).mean() if duplicates == "mean" else frame[~frame.index.duplicated(duplicates)]
-    frame = frame.sort_index()
-    holes = dates.skips(frame.index)
-    if not len(holes) or skipped == "ignore":
-        return frame
-    if skipped is None:
-        before, after = frame.index[holes[0] - 1 : holes[0] + 1]
-        raise InputError(
-            f"Line {lines[lines.index == after].iloc[0]} has {dates.label(after)}, but the date before it is "
-            f"{dates.label(before)}, "
-            "so the series skips a period. Give skipped='missing' to insert missing values, or skipped='ignore' to "
-            "close the hole."
-        )
-    return frame.reindex(dates.filled_in(frame.index))
+def _numbers(table: Table, column: int, rows: np.ndarray, name: str, decimal: str | None) -> np.ndarray:
+    first_rows = map(table.grid.row, np.flatnonzero(table.rows)[:_DECIMAL_ROWS].tolist())
+    others = (cell for row in first_rows for at, cell in enumerate(row.cells) if at not in table.date_columns)
+    values = parse(table.grid, column, rows, name, decimal, table.missing, others)
+    missing_codes.warn_of_undeclared(name, values)
+    return values
+
+
+def _find(grids: Iterable[Grid], asked: Request) -> Table:
+    """The table in the first encoding that has it, or in the only sheet. A list of contents is the last resort."""
+    failures: list[tuple[int, InputError]] = []
+    choices: Iterable[list[Grid]] = ([grid] for grid in grids)
+    if isinstance(grids, list) and len(grids) > 1:
+        lists = [_lists_contents(grid, grids) for grid in grids]
+        choices = [[grid for grid, it in zip(grids, lists, strict=True) if it == last] for last in (False, True)]
+    for choice in choices:
+        found = []
+        for grid in choice:
+            try:
+                found.append(find_table(*across.turned(grid, asked)))
+            except ColumnNotFoundError as error:
+                failures.append((len(grid), error))
+        if len(found) > 1:
+            sheets = [table.grid.sheet for table in found]
+            raise InputError(f"The sheets {sheets} all have such a table: choose one with sheet=.")
+        if found:
+            return found[0]
+    raise max(failures, key=lambda failure: failure[0])[1]
+
+
+def _lists_contents(grid: Grid, sheets: Sequence[Grid]) -> bool:
+    """Whether the sheet is much in words, and either names other sheets or says what it is."""
+    cells = [cell for row in grid.head for cell in row.filled]
+    words = [normal(cell) for cell in cells if is_text(cell)]
+    others = {normal(sheet.sheet or "") for sheet in sheets if sheet is not grid}
+    says_so = any(re.fullmatch(_CONTENTS, word) for word in (normal(shown(grid.sheet or "")), *words))
+    return 3 * len(words) > len(cells) and (says_so or not others.isdisjoint(words))
 
 
 def transformed(frame: pd.DataFrame, transform: str | None) -> pd.DataFrame:

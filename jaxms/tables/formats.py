@@ -1,0 +1,143 @@
+"""A file of any supported kind as grids. Excel, Parquet and Stata files give their cells types."""
+
+import dataclasses
+import datetime
+import importlib
+import io
+import re
+import warnings
+import zipfile
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from jaxms.errors import InputError, suggestion
+from jaxms.tables import cells, containers, delimited
+from jaxms.tables.cells import Cell, Grid
+
+_STATA = rb"<stata_dta>|[\x66-\x73][\x00-\x02]\x01\x00"  # a tag since Stata 13; before it, version and byte order
+_NO_TABLE = rb"(?i)%PDF|\s*<(!doctype|html|\?xml)"
+_MARKUP = 2  # how many times the limit the inside of a workbook or a Parquet file may take
+_UNSEEN = dict.fromkeys(map(ord, cells.INVISIBLE))
+
+
+def grids(source: Any, sheet: str | int | None, encoding: str | None, separator: str | None) -> Iterable[Grid]:
+    """The ways to read the file, likeliest first: its sheets, or its possible encodings."""
+    content = containers.unpacked(containers.read_bytes(source), sheet)
+    if content.startswith(b"PAR1"):
+        return [_parquet(content)]
+    if re.match(_STATA, content):
+        return [_stata(content)]
+    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        return _workbook(content, sheet)
+    if re.match(_NO_TABLE, content):
+        raise InputError("This is a PDF or a web page, not a table: download the data as CSV.")
+    return delimited.grids(content, encoding, separator)
+
+
+def _cell(value: Any) -> Cell:
+    if value is None or pd.isna(value) is True:
+        return ""
+    if isinstance(value, datetime.date):
+        return value.isoformat()
+    if isinstance(value, str):
+        return value.translate(_UNSEEN).strip()
+    return float(value) if hasattr(value, "__float__") else str(value)
+
+
+def _column(values: pd.Series) -> tuple[pa.Array, np.ndarray | None]:
+    """The text of each cell, and the numbers if the column has any."""
+    if isinstance(values.dtype, pd.PeriodDtype):
+        values = values.dt.start_time
+    numbers = None
+    if values.dtype.kind == "M":
+        values = values.dt.as_unit("us")
+    elif values.dtype.kind in "biuf":
+        numbers = values.to_numpy(float, na_value=np.nan)
+        values = pd.Series(numbers) if values.dtype.kind == "b" else values
+    elif not isinstance(values.dtype, pd.StringDtype):
+        grid = Grid.of([[_cell(value)] for value in values], range(len(values)))
+        return grid.column(0).combine_chunks(), grid.typed.get(0)
+    texts = pa.chunked_array(pa.array(values)).cast(pa.string())
+    return texts.fill_null("").combine_chunks(), numbers
+
+
+def _from_frame(frame: pd.DataFrame) -> Grid:
+    if frame.empty:
+        raise InputError("The file has no rows: check that it was saved in full.")
+    levels = [frame.columns.get_level_values(level) for level in range(frame.columns.nlevels)]
+    headings = pa.array([[cells.shown(_cell(name)) for name in names] for names in levels], cells.ROW_TYPE)
+    texts, numbers = zip(*(_column(values) for _, values in frame.items()), strict=True)
+    height, width = frame.shape
+    by_row = pa.concat_arrays(texts).take(np.arange(frame.size, dtype=np.int32).reshape(width, height).T.ravel())
+    rows = pa.ListArray.from_arrays(np.arange(height + 1, dtype=np.int32) * width, by_row)
+    above = np.full(len(levels), np.nan)
+    typed = {column: np.concatenate([above, values]) for column, values in enumerate(numbers) if values is not None}
+    return Grid(pa.chunked_array([headings, rows]), np.arange(len(levels) + height) + 1, typed)
+
+
+def _parquet(content: bytes) -> Grid:
+    from pyarrow import parquet  # slow to import, and seldom needed
+
+    try:
+        file = parquet.ParquetFile(io.BytesIO(content))
+        size = sum(file.metadata.row_group(group).total_byte_size for group in range(file.num_row_groups))
+        if file.metadata.num_rows * file.metadata.num_columns > cells.MAX_CELLS or size > _MARKUP * cells.MAX_BYTES:
+            raise cells.too_large("The table")
+        frame = file.read().to_pandas()
+    except InputError:
+        raise
+    except (OSError, ValueError) as error:
+        raise InputError(f"The Parquet file is damaged ({error}): write it again.") from None
+    return _from_frame(frame.reset_index(drop=isinstance(frame.index, pd.RangeIndex)))
+
+
+def _stata(content: bytes) -> Grid:
+    """A cell with a value label has the label for its text, which where= matches, and the code for its number."""
+    try:
+        with warnings.catch_warnings(action="ignore"):  # about the encoding of labels
+            codes = pd.read_stata(io.BytesIO(content), convert_categoricals=False)
+            if codes.size > cells.MAX_CELLS:
+                raise cells.too_large("The table")
+            labelled = _with_labels(content, codes)
+    except InputError:
+        raise
+    except Exception as error:  # pandas raises many kinds
+        raise InputError(f"The Stata file is damaged ({error}): write it again.") from None
+    grid = _from_frame(codes)
+    return grid if labelled.equals(codes) else dataclasses.replace(_from_frame(labelled), typed=grid.typed)
+
+
+def _with_labels(content: bytes, codes: pd.DataFrame) -> pd.DataFrame:
+    try:
+        return pd.read_stata(io.BytesIO(content))
+    except ValueError:  # two codes share a label, so only the codes tell them apart
+        return codes
+
+
+def _workbook(content: bytes, sheet: str | int | None) -> list[Grid]:
+    engine = "openpyxl" if content.startswith(b"PK") else "xlrd"
+    try:
+        importlib.import_module(engine)
+    except ImportError:
+        raise InputError(f"Reading this file needs {engine}: install jaxms with its 'spreadsheets' extra.") from None
+    parts = zipfile.ZipFile(io.BytesIO(content)).infolist() if engine == "openpyxl" else []
+    if sum(part.file_size for part in parts) > _MARKUP * cells.MAX_BYTES:  # zipfile unpacks no more than is declared
+        raise cells.too_large("The unpacked workbook")
+    try:
+        with warnings.catch_warnings(action="ignore"):  # about styles, which are not read
+            sheets = pd.read_excel(io.BytesIO(content), None, header=None, dtype=object, na_filter=False, engine=engine)
+    except Exception as error:  # the engines raise many kinds
+        raise InputError(f"This is not a workbook that can be read ({error}): save it as .xlsx or CSV.") from None
+    names = list(sheets)
+    if sheet in names:
+        names = [sheet]
+    elif sheet is not None:
+        if not (str(sheet).isdigit() and int(sheet) < len(names)):
+            raise InputError(f"There is no sheet {sheet!r}. {suggestion(sheet, names)}")
+        names = [names[int(sheet)]]
+    tables = {name: [list(map(_cell, row)) for row in sheets[name].to_numpy()] for name in names}
+    return [Grid.of(rows, range(1, len(rows) + 1), str(name)) for name, rows in tables.items()]
