@@ -94,8 +94,7 @@ def _periods(row: Row, above: Sequence[Row], below: Sequence[Row]) -> list[int]:
 
 def _rows_below(grid: Grid, header: Row, columns: Sequence[int]) -> np.ndarray:
     """The rows under the header that have any number in the columns."""
-    left = grid.filled.copy()
-    left[: header.place + 1] = False
+    left = np.arange(len(grid)) > header.place
     found = np.zeros(len(grid), bool)
     for column in columns:
         if not left.any():

@@ -1,9 +1,10 @@
 """Which rows belong to a table. Whole columns say which look like data, and only the other rows are read one by one."""
 
 import dataclasses
+import functools
 import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pyarrow as pa
@@ -22,23 +23,29 @@ MOST_NOTES = 100  # rows looked at before and after a table
 _SUMMARY = r"(?i)\b(?:total|sum|average|avg|mean|median|min|max|change|source|note|updated|released?)"
 
 
-@dataclasses.dataclass
 class Dates:
-    """The date cell of every row of a grid, and its parts unless it has a format."""
+    """The date of every row of a grid. It is taken apart into `fields` unless it has a format."""
 
-    texts: pa.ChunkedArray
-    date_format: str | None
-    fields: np.ndarray | None
+    def __init__(self, grid: Grid, dating: Dating) -> None:
+        self.grid, self.dating = grid, dating
+        self.fields = None if dating.date_format else date_cells.fields(dating.blocks(grid), len(grid))
 
-    @classmethod
-    def of(cls, grid: Grid, dating: Dating) -> "Dates":
-        texts = dating.texts(grid)
-        return cls(texts, dating.date_format, None if dating.date_format else date_cells.fields(texts))
+    @functools.cached_property
+    def texts(self) -> pa.ChunkedArray:
+        """Large, and wanted only where something is amiss."""
+        return self.dating.texts(self.grid)
 
     def held(self) -> np.ndarray:
-        if self.fields is None:
-            return date_formats.holds(self.texts, self.date_format or "")
-        return self.fields["frequency"] > 0
+        if self.fields is not None:
+            return self.fields["frequency"] > 0
+        blocks = self.dating.blocks(self.grid)
+        return np.concatenate([date_formats.holds(block, self.dating.date_format or "") for block in blocks])
+
+    def blocks(self, rows: np.ndarray) -> Iterator[pa.Array]:
+        start = 0
+        for block in self.dating.blocks(self.grid):
+            yield block.filter(rows[start : start + len(block)])
+            start += len(block)
 
 
 def is_heading(row: Row) -> bool:
@@ -66,7 +73,7 @@ class Body:
         first, last = int(kept.argmax()), len(kept) - int(kept[::-1].argmax()) - 1
         self._check_edge(list(self.grid.rows_from(max(self.start, first - MOST_NOTES), first))[::-1], first)
         stop = first
-        for place in (first + np.flatnonzero(self.grid.filled[first:last] & ~kept[first:last])).tolist():
+        for place in (first + np.flatnonzero(self.grid.filled(~kept)[first:last])).tolist():
             if place < stop:
                 continue
             begin, stop = place - int(kept[:place][::-1].argmax()), place + int(kept[place:].argmax())
@@ -86,7 +93,7 @@ class Body:
             absent &= is_missing | self.request.labels
         if self.header is None or len(self.header.cells) == 1:
             valued |= absent & (grid.lengths == 1)
-        unsure = absent & grid.filled & ~valued
+        unsure = grid.filled(absent & ~valued)
         all_missing = np.ones(np.count_nonzero(unsure), bool)
         for column in range(grid.lengths[unsure].max(initial=0)):
             is_number, is_missing = numbers.kinds(grid.column(column, unsure), self.request.missing)
@@ -113,9 +120,9 @@ class Body:
 
     def _ends_the_table(self, first: int, begin: int, stop: int) -> bool:
         """Whether the rows from `begin` to `stop` start another table. Any that may be data are an error."""
-        apart = not self.grid.filled[begin:stop].all()
         names = list(map(normal, self.header.cells)) if self.header else None
         between = list(self.grid.rows_from(begin, stop))
+        apart = len(between) < stop - begin
         others = [row for row in between if list(map(normal, row.cells)) != names]
         if any(map(is_heading, between if apart else others)) and (apart or self.dates):
             if not self._goes_on(first, begin, stop):

@@ -16,6 +16,7 @@ MAX_BYTES, MAX_CELLS = 128 * 2**20, 20_000_000
 INVISIBLE = "\ufeff\u200b\u200e\u200f\u2060\x1a"
 ROW_TYPE = pa.list_(pa.string())
 _HEAD_ROWS = 100  # enough for the titles and headings of any publisher
+_WINDOW, _TRIAL = 1024, 50  # rows
 Cell: TypeAlias = str | float  # a float is a number that the file itself typed as one
 Texts: TypeAlias = pa.Array | pa.ChunkedArray
 
@@ -38,6 +39,20 @@ def as_numpy(array: Texts) -> np.ndarray:
 def matching(texts: Texts, pattern: str) -> np.ndarray:
     """Which texts contain the regular expression."""
     return as_numpy(pc.match_substring_regex(texts, pattern))
+
+
+def _filled(rows: pa.ChunkedArray) -> np.ndarray:
+    return as_numpy(pc.not_equal(pc.utf8_trim_whitespace(pc.binary_join(rows, "")), "").fill_null(False))
+
+
+def as_floats(texts: Texts) -> np.ndarray | None:
+    """By Arrow's parser, with NaN for nulls. None unless all the rest are plain finite numbers."""
+    try:
+        texts[:_TRIAL].cast(pa.float64())  # failing is slow, so it is done on a few
+        values = as_numpy(texts.cast(pa.float64()))
+    except pa.ArrowInvalid:
+        return None
+    return values if np.count_nonzero(np.isfinite(values)) == len(texts) - texts.null_count else None
 
 
 class Row(NamedTuple):
@@ -78,23 +93,18 @@ class Grid:
 
     @functools.cached_property
     def lengths(self) -> np.ndarray:
-        return as_numpy(pc.list_value_length(self.cells).fill_null(0))
-
-    @functools.cached_property
-    def filled(self) -> np.ndarray:
-        return self.filled_from(0)
+        return np.concatenate([np.diff(block.offsets) * as_numpy(block.is_valid()) for block in self.cells.chunks])
 
     @functools.cached_property
     def head(self) -> list[Row]:
         return list(itertools.islice(self.rows_from(0), _HEAD_ROWS))
 
-    def filled_from(self, column: int) -> np.ndarray:
-        """The rows that have anything in this column or a later one."""
-        found = [np.zeros(0, bool)]
-        for block in self.cells.chunks:
-            joined = pc.binary_join(pc.list_slice(block, column) if column else block, "")
-            found.append(as_numpy(pc.not_equal(pc.utf8_trim_whitespace(joined), "").fill_null(False)))
-        return np.concatenate(found)
+    def filled(self, rows: np.ndarray, column: int = 0) -> np.ndarray:
+        """Those of the rows that have anything in this column or a later one."""
+        found = np.zeros(len(self), bool)
+        if rows.any():
+            found[rows] = _filled(pc.list_slice(self.cells.filter(rows), column))
+        return found
 
     def row(self, place: int | np.integer) -> Row:
         cells: list[Cell] = [text.strip() for text in self.cells[place].as_py() or ()]
@@ -105,18 +115,25 @@ class Grid:
 
     def rows_from(self, start: int, stop: int | None = None) -> Iterator[Row]:
         """The rows that are not empty."""
-        return (self.row(place) for place in range(len(self))[start:stop] if self.filled[place])
+        stop = len(self) if stop is None else min(stop, len(self))
+        for first in range(start, stop, _WINDOW):
+            window = self.cells[first : min(first + _WINDOW, stop)]
+            yield from map(self.row, first + np.flatnonzero(_filled(window)))
 
     def column(self, column: int, rows: np.ndarray | None = None) -> pa.ChunkedArray:
-        pieces, start = [], 0
+        return pa.chunked_array(list(self.blocks(column, rows)), pa.string())
+
+    def blocks(self, column: int, rows: np.ndarray | None = None) -> Iterator[pa.Array]:
+        """A column in pieces, for work that need not hold it all."""
+        start = 0
         for block in self.cells.chunks:
             offsets = block.offsets.to_numpy()
             chosen = slice(None) if rows is None else rows[start : start + len(block)]
             places, ends = offsets[:-1][chosen] + column, offsets[1:][chosen]
-            texts = block.values.take(pa.array(places, mask=places >= ends))
-            pieces.append(pc.utf8_trim_whitespace(texts.fill_null("")))
+            absent = places >= ends
+            texts = block.values.take(pa.array(places, mask=absent if absent.any() else None))
+            yield pc.utf8_trim_whitespace(texts.fill_null("") if texts.null_count else texts)
             start += len(block)
-        return pa.chunked_array(pieces, pa.string())
 
     def rows_with(self, text: str) -> Iterator[Row]:
         """The rows in which some cell contains the text, in any letter case."""

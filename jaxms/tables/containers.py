@@ -42,7 +42,7 @@ _DAMAGE = (
 )
 
 
-def read_bytes(source: Any) -> bytes:
+def read_bytes(source: Any) -> bytearray:
     """From a path, an open file, or "-" for standard input."""
     if isinstance(source, str | os.PathLike) and source != "-":
         path = Path(source).expanduser()
@@ -61,20 +61,19 @@ def read_bytes(source: Any) -> bytes:
     )
 
 
-def _within_limit(file: Any, what: str) -> bytes:
+def _within_limit(file: Any, what: str) -> bytearray:
     """Piece by piece, so that no more than the limit is ever unpacked."""
-    gathered = io.BytesIO()
+    content = bytearray()
     while piece := file.read(_PIECE):
-        gathered.write(piece.encode() if isinstance(piece, str) else piece)
-        if gathered.tell() > cells.MAX_BYTES:
+        content += piece.encode() if isinstance(piece, str) else piece
+        if len(content) > cells.MAX_BYTES:
             raise cells.too_large(what)
-    content = gathered.getvalue()
     if not content or content.isspace():
         raise InputError("The file is empty: check that it was saved or downloaded in full.")
     return content
 
 
-def unpacked(content: bytes, member: str | int | None) -> bytes:
+def unpacked(content: bytearray, member: str | int | None) -> bytearray:
     """The kind of packing is told from the first bytes, since standard input has no name."""
     for _ in range(_MOST_LAYERS):
         try:
@@ -90,7 +89,7 @@ def unpacked(content: bytes, member: str | int | None) -> bytes:
     raise InputError("The file is packed many times over: unpack it first.")
 
 
-def _opened(content: bytes, member: str | int | None) -> Any:
+def _opened(content: bytearray, member: str | int | None) -> Any:
     for signature, opener in _STREAMS.items():
         if re.match(signature, content):
             return opener(io.BytesIO(content))

@@ -1,7 +1,8 @@
 """A column of written dates as timestamps. A week, month, quarter or year becomes its first day."""
 
 import datetime
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Iterable
 
 import numpy as np
 import pandas as pd
@@ -30,18 +31,17 @@ FIELDS = np.dtype(
 )
 _ABSOLUTE, _CALENDAR, _EITHER_ORDER, _PERIOD, _IMPOSSIBLE = range(5)
 _MINUTE, _DAY = 60 * 10**6, 86_400 * 10**6
-_ISO_DAY, _ISO_TIME = r"^[12]\d{3}-\d\d-\d\d", r"[ T]\d\d:\d\d(?::\d\d(?:\.\d{1,6})?)?"
-_ISO_ZONE = r"(?:Z|[-+]\d\d:?\d\d)$"
+_ISO = r"\d{4}-\d\d-\d\d(?:[ T]\d\d:\d\d(?::\d\d(?:\.\d{1,6})?)?(?P<zone>Z|[-+]\d\d:?\d\d)?)?"
 _CLOCK = (
     r"^(?P<hour>\d\d?):(?P<minute>[0-5]\d)(?::(?P<second>[0-5]?\d(?:[.,]\d+)?))? ?(?:(?P<half>[ap])\.?m\.?)?"
     r" ?(?:z|utc|gmt)? ?(?:(?P<sign>[-+])(?P<hours>\d\d?):?(?P<minutes>\d\d)?)?$"
 )
 
 
-def fields(texts: pa.ChunkedArray) -> np.ndarray:
+def fields(blocks: Iterable[pa.Array], count: int) -> np.ndarray:
     """The parts of each date, as `FIELDS`. The frequency is 0 where a cell is no date."""
-    found, start = np.zeros(len(texts), FIELDS), 0
-    for block in texts.chunks:
+    found, start = np.zeros(count, FIELDS), 0
+    for block in blocks:
         own = found[start : start + len(block)]
         _read_iso(block, own)
         _read_forms(block, own)
@@ -50,26 +50,24 @@ def fields(texts: pa.ChunkedArray) -> np.ndarray:
 
 
 def _read_iso(texts: pa.Array, found: np.ndarray) -> None:
-    """The commonest forms by Arrow's own parser, which is many times faster than taking them apart."""
-    try:
-        plain = matching(texts, f"{_ISO_DAY}(?:{_ISO_TIME})?$")
-        found["micros"][plain] = _micros(texts.filter(plain))
-        found["frequency"][plain] = Frequency.DAILY
-        if not plain.all() and (zoned := matching(texts, _ISO_DAY + _ISO_TIME + _ISO_ZONE)).any():
-            some = texts.filter(zoned)
-            local = _micros(pc.utf8_rtrim(_without_offset(some), "Z"))
-            found["zone"][zoned] = (local - _micros(some, "UTC")) // _MINUTE
-            found["micros"][zoned] = local
-            found["frequency"][zoned] = Frequency.DAILY
-    except pa.ArrowInvalid:  # a day that does not exist, whose line the general forms will name
+    """The commonest forms by Arrow's own parser, which is many times faster than taking them apart.
+
+    It is given the cells that are as long as the middle one. If it refuses any, the general forms take them all.
+    """
+    model = re.fullmatch(_ISO, texts[len(texts) // 2].as_py() if len(texts) else "")
+    if model is None:
         return
-
-
-def _without_offset(texts: pa.Array) -> pa.Array:
-    for offset in ("+00:00", "+0000"):
-        has_it = pa.array(matching(texts, "[-+]" + offset[1:].replace("0", r"\d") + "$"))
-        texts = pc.if_else(has_it, pc.utf8_slice_codeunits(texts, 0, -len(offset)), texts)
-    return texts
+    alike = as_numpy(pc.binary_length(texts)) == len(model[0])
+    chosen = slice(None) if alike.all() else alike
+    some = texts if alike.all() else texts.filter(alike)
+    try:
+        local = _micros(pc.utf8_slice_codeunits(some, 0, -len(model["zone"])) if model["zone"] else some)
+        if model["zone"]:
+            found["zone"][chosen] = (local - _micros(some, "UTC")) // _MINUTE
+    except pa.ArrowInvalid:
+        return
+    found["micros"][chosen] = local
+    found["frequency"][chosen] = Frequency.DAILY
 
 
 def _micros(texts: pa.Array, zone: str | None = None) -> np.ndarray:

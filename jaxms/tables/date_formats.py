@@ -1,7 +1,7 @@
 """Dates that only a whole column can explain: Unix times, Excel's day numbers, year.month, or a stated pattern."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from jaxms.errors import InputError
 from jaxms.tables import date_forms, spelling
-from jaxms.tables.cells import Texts, as_numpy, matching
+from jaxms.tables.cells import Texts, as_floats, as_numpy, matching
 from jaxms.tables.date_cells import Locate
 
 UNIX, YEAR_MONTH, DECIMAL_YEAR, YEAR_QUARTER = "unix", "%Y.%m", "decimal_year", "year.quarter"
@@ -20,6 +20,7 @@ _DOTTED = r"^(?P<year>1[6-9]\d\d|2[01]\d\d)(?:[.,](?P<part>\d+))?$"
 _COMPACT = r"(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])(?:[01]\d|2[0-3])"
 _COMPACT_FORMATS = {"%Y%m%d%H": "", "%Y%m%d%H%M": r"[0-5]\d", "%Y%m%d%H%M%S": r"[0-5]\d[0-5]\d"}
 _EARLIEST, _LATEST = 1e8, 4.2e9  # seconds to 1973 and 2103: units are 1,000 apart, so only one puts a time between
+_FURTHEST = 9e15  # microseconds, or 285 years from 1970: a time beyond it is in another unit
 _MONTH_SLACK = 0.07  # of a month, for a decimal year rounded to two places
 
 
@@ -50,11 +51,9 @@ def holds(texts: Texts, date_format: str) -> np.ndarray:
     return matching(texts, r"\d" if "%" in date_format and date_format != YEAR_MONTH else r"^-?\d")
 
 
-def timestamps(texts: Texts, date_format: str, locate: Locate) -> pd.DatetimeIndex:
+def timestamps(blocks: Iterable[pa.Array], date_format: str, locate: Locate) -> pd.DatetimeIndex:
     try:
-        index = _converted(texts, date_format)
-        if index.hasnans:
-            index = _converted(spelling.rewrite_all(spelling.tidy_all(texts), date_forms.MARKS), date_format)
+        index = _converted(blocks, date_format)
     except (ValueError, OverflowError, re.error) as error:
         raise InputError(
             f"date_format={date_format!r} is not valid ({error}): give a pattern such as '%d.%m.%Y', 'excel' or 'unix'."
@@ -62,39 +61,57 @@ def timestamps(texts: Texts, date_format: str, locate: Locate) -> pd.DatetimeInd
     if index.hasnans:
         line, text = locate(int(np.argmax(index.isna())))
         raise InputError(f"Line {line} has {text!r}, which does not match date_format={date_format!r}: correct either.")
-    return index.as_unit("us")
+    return index if index.unit == "us" else index.as_unit("us")
 
 
-def _converted(texts: Texts, date_format: str) -> pd.DatetimeIndex:
+def _converted(blocks: Iterable[pa.Array], date_format: str) -> pd.DatetimeIndex:
     if date_format == "excel":
-        return pd.to_datetime(_floats(texts), unit="D", origin="1899-12-30")
+        return pd.to_datetime(_all_floats(blocks), unit="D", origin="1899-12-30")
     if date_format in (UNIX, "%s", *_MICROS):
-        return _unix(_floats(texts), _MICROS.get(date_format))
+        return _unix(_all_floats(blocks), _MICROS.get(date_format))
+    texts = pa.chunked_array(list(blocks), pa.string())
     if date_format in (YEAR_MONTH, YEAR_QUARTER, DECIMAL_YEAR):
-        return _dotted(texts, date_format)
-    return pd.DatetimeIndex(pd.to_datetime(texts.to_pandas(), format=date_format, errors="coerce"))
+        return _dotted(_unmarked(texts), date_format)
+    index = pd.DatetimeIndex(pd.to_datetime(texts.to_pandas(), format=date_format, errors="coerce"))
+    if index.hasnans:
+        index = pd.DatetimeIndex(pd.to_datetime(_unmarked(texts).to_pandas(), format=date_format, errors="coerce"))
+    return index
+
+
+def _unmarked(texts: Texts) -> Texts:
+    return spelling.rewrite_all(spelling.tidy_all(texts), date_forms.MARKS)
 
 
 def _floats(texts: Texts) -> np.ndarray:
+    if (values := as_floats(texts)) is not None:
+        return values
+    texts = _unmarked(texts)
     return as_numpy(pc.if_else(pc.match_substring_regex(texts, _NUMBER), texts, None).cast(pa.float64()))
 
 
+def _all_floats(blocks: Iterable[pa.Array]) -> np.ndarray:
+    gathered = bytearray()  # grows in place, where joining a list of blocks would hold them twice
+    for block in blocks:
+        gathered += _floats(block).data
+    return np.frombuffer(gathered)
+
+
 def _unix(counts: np.ndarray, stated: float | None) -> pd.DatetimeIndex:
-    micros = counts * stated if stated else np.copysign(_in_micros(np.abs(counts)), counts)
-    micros[np.abs(micros) > 2 * _LATEST * 1e6] = np.nan
-    return pd.DatetimeIndex(micros.round().astype("datetime64[us]"), copy=False)
-
-
-def _in_micros(sizes: np.ndarray) -> np.ndarray:
     """Each time in its own unit, as some exchanges changed theirs. Near 1970 only the largest can tell the unit."""
-    micros = np.full(len(sizes), np.nan)
-    for scale in _MICROS.values():
-        fits = (sizes >= _EARLIEST * 1e6 / scale) & (sizes <= _LATEST * 1e6 / scale)
-        micros[fits] = sizes[fits] * scale
-    largest = np.fmax.reduce(sizes)
-    if not np.isnan(micros).any():
-        return micros
-    return sizes * next((scale for scale in _MICROS.values() if largest * scale <= _LATEST * 1e6), np.nan)
+    least, most = np.fmin.reduce(counts), np.fmax.reduce(counts)
+    fitting = (scale for scale in _MICROS.values() if max(-least, most) * scale <= _LATEST * 1e6)
+    scale: float | np.ndarray = stated or next(fitting, np.nan)
+    if stated is None and least * scale < _EARLIEST * 1e6 and not np.isnan(own := _own_scales(counts)).any():
+        scale = own
+    micros = np.multiply(counts, scale, out=counts).round(out=counts)
+    micros[(micros > _FURTHEST) | (micros < -_FURTHEST)] = np.nan
+    return pd.DatetimeIndex(micros.astype("datetime64[us]"), copy=False)
+
+
+def _own_scales(counts: np.ndarray) -> np.ndarray:
+    """Microseconds to a unit, or NaN for a time that no unit puts between the earliest and the latest."""
+    fits = [(counts >= _EARLIEST * 1e6 / scale) & (counts <= _LATEST * 1e6 / scale) for scale in _MICROS.values()]
+    return np.select(fits, list(_MICROS.values()), np.nan)
 
 
 def _dotted(texts: Texts, date_format: str) -> pd.DatetimeIndex:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 
 import numpy as np
 import pyarrow as pa
@@ -55,11 +55,14 @@ class Dating:
         between = "-" if self.date_format else pc.if_else(numbered, _LETTERS[kind], " ")
         return _joined(between, year, part[kind])
 
+    def blocks(self, grid: Grid) -> Iterable[pa.Array]:
+        return grid.blocks(self.columns["date"]) if list(self.columns) == ["date"] else self.texts(grid).chunks
+
     def holds(self, sample: Sequence[Row]) -> np.ndarray:
         texts = self.texts(Grid.of([row.cells for row in sample], [row.line for row in sample]))
         if self.date_format:
             return date_formats.holds(texts, self.date_format)
-        return date_cells.fields(texts)["frequency"] > 0
+        return date_cells.fields(texts.chunks, len(texts))["frequency"] > 0
 
 
 def _joined(between: str | pa.ChunkedArray, *parts: pa.ChunkedArray) -> pa.ChunkedArray:
@@ -179,7 +182,7 @@ def _from_numbers(
 def _moves_as_time(texts: Sequence[str], date_format: str, strictly: bool) -> bool:
     """Under another heading, such as "population", running one way is not enough: the steps must be a clock's."""
     try:
-        index = date_formats.timestamps(pa.array(texts), date_format, lambda position: (0, texts[position])).unique()
+        index = date_formats.timestamps([pa.array(texts)], date_format, lambda position: (0, texts[position])).unique()
     except InputError:
         return False
     if date_format != date_formats.UNIX:

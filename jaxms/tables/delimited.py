@@ -2,7 +2,6 @@
 
 import codecs
 import csv
-import io
 import itertools
 import re
 from collections.abc import Iterable, Iterator
@@ -24,12 +23,13 @@ _MARKS = (
 )
 _CODE_PAGES = ("cp1250", "cp1251", "mac_roman", "cp850", "cp932", "gb18030", "cp949", "cp1253", "cp1254")
 _NO_SEPARATOR = "\x1f"  # splits nothing, for a file of one column
-_SAMPLE_LINES, _SAMPLE_BYTES = 2000, 2**18
+_LINE_FEED, _RETURN, _SPACE, _QUOTE = b'\n\r "'
+_SAMPLE_LINES, _SAMPLE_BYTES, _SAMPLE_FIGURES = 2000, 2**18, 400
 # Blocks are small, so that their copies take little memory, but long enough to repay a call to Arrow for each column.
-_BLOCK_BYTES, _BLOCK_LINES = 2**20, 5000
+_BLOCK_BYTES, _BLOCK_LINES, _LARGEST_BLOCK = 2**20, 5000, 2**24
 
 
-def grids(content: bytes, encoding: str | None, separator: str | None) -> Iterable[Grid]:
+def grids(content: bytearray, encoding: str | None, separator: str | None) -> Iterable[Grid]:
     """Digits read the same in every legacy code page, so the one to use is the one that spells the wanted column."""
     encoding = encoding or _marked_encoding(content)
     try:
@@ -43,7 +43,7 @@ def grids(content: bytes, encoding: str | None, separator: str | None) -> Iterab
     return [_grid(text, separator)]
 
 
-def _marked_encoding(content: bytes) -> str | None:
+def _marked_encoding(content: bytearray) -> str | None:
     for mark, name in _MARKS:
         if content.startswith(mark):
             return name
@@ -53,47 +53,55 @@ def _marked_encoding(content: bytes) -> str | None:
     return None
 
 
-def _code_pages(content: bytes) -> Iterator[str]:
+def _code_pages(content: bytearray) -> Iterator[str]:
     yield "cp1252"
-    labels = b"\n".join(line for line in content[: 2**20].splitlines() if not line.isascii())
+    labels = b"\n".join(line for line in bytes(content[: 2**20]).splitlines() if not line.isascii())
     guesses = [match.encoding for match in charset_normalizer.from_bytes(labels)]
     yield from dict.fromkeys([*guesses[:5], *_CODE_PAGES])
 
 
-def _recoded(content: bytes, encoding: str, errors: str) -> bytes:
+def _recoded(content: bytearray, encoding: str, errors: str) -> bytearray:
     """As UTF-8, which is what Arrow reads."""
     text = content.decode(encoding, errors)
     for mark in cells.INVISIBLE:
         text = text.replace(mark, "")
-    return text.encode()
+    return bytearray(text, "utf-8")
 
 
-def _grid(text: bytes, separator: str | None) -> Grid:
-    text = text.rstrip(b"\0\x1a")
+def _grid(text: bytearray, separator: str | None) -> Grid:
+    """Takes the text over: the grid's cells are its bytes, so that a large file is in memory only once."""
+    if text.endswith((b"\0", b"\x1a")):
+        text = text.rstrip(b"\0\x1a")
     if b"\0" in text:
         raise InputError("The file has NUL bytes, so it is not text, Excel, Parquet or Stata: export the data as CSV.")
-    if b"\r" in text and text.count(b"\r") > text.count(b"\r\n"):  # before a line feed it is trimmed as a space is
+    if b"\r" in text and re.search(rb"\r[^\n]", text):  # before a line feed it is trimmed as a space is
         text = text.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     if declared := re.match(rb'(?i)"?sep=([^\r\n])"?[ \t\r]*(?=\n)', text):
         separator, text = separator or declared[1].decode(), text[declared.end() :]
+    if not text.endswith(b"\n"):
+        text += b"\n"
     sample = _sample(text)
     separator = _separator(sample) if separator is None else separator.replace("\\t", "\t")
     if len(separator) > 1:
         raise InputError(f"separator={separator!r} is not valid: give one character.")
-    block_bytes = max(_BLOCK_BYTES, _BLOCK_LINES * sum(map(len, sample)) // len(sample))
+    block_bytes = min(max(_BLOCK_BYTES, _BLOCK_LINES * sum(map(len, sample)) // len(sample)), _LARGEST_BLOCK)
     blocks, lines = zip(*_blocks(text, separator or _NO_SEPARATOR, block_bytes), strict=True)
-    return Grid(pa.chunked_array(blocks, ROW_TYPE), np.concatenate(lines, dtype=np.int32), separator=separator)
+    return Grid(pa.chunked_array(blocks, ROW_TYPE), np.concatenate(lines), separator=separator)
 
 
-def _sample(text: bytes) -> list[str]:
-    lines = io.BytesIO(text).readlines(_SAMPLE_BYTES)
-    return [line.decode() for line in lines[:_SAMPLE_LINES]] or [""]
+def _sample(text: bytearray) -> list[str]:
+    lines = text[: _line_end(text, _SAMPLE_BYTES)].splitlines(keepends=True)
+    return [line.decode() for line in lines[:_SAMPLE_LINES]]
+
+
+def _line_end(text: bytearray, start: int) -> int:
+    return text.index(b"\n", min(start, len(text) - 1)) + 1
 
 
 def _separator(lines: list[str]) -> str:
     """The strongest mark that splits most lines of figures. A comma comes late, since it is also found in numbers."""
-    figures = [line for line in lines if 2 * len(re.findall(r"\d", line)) > len(re.findall(r"[^\W\d_]", line))]
-    sample = figures or lines
+    figures = (line for line in lines if 2 * len(re.findall(r"\d", line)) > len(re.findall(r"[^\W\d_]", line)))
+    sample = list(itertools.islice(figures, _SAMPLE_FIGURES)) or lines
     for mark in ("\t", ";", "|", ",", " "):
         if 2 * sum(mark in line and len(_cells_of(line, mark)) > 1 for line in sample) < len(sample):
             continue
@@ -113,45 +121,66 @@ def _cells_of(line: str, separator: str) -> list[str]:
     return next(csv.reader([line[: csv.field_size_limit()]], delimiter=separator, skipinitialspace=True))
 
 
-def _blocks(text: bytes, separator: str, block_bytes: int) -> Iterator[tuple[pa.Array, np.ndarray]]:
+def _blocks(text: bytearray, separator: str, block_bytes: int) -> Iterator[tuple[pa.Array, np.ndarray]]:
     """Runs of rows, with the line on which each row ends."""
     start, line, count, size = 0, 1, 0, block_bytes
-    while start <= len(text):
-        end = text.find(b"\n", start + size)
-        end = len(text) if end < 0 else end
-        block = text[start:end]
-        if count + block.count(b"\n") + block.count(separator.encode()) * (separator != " ") > cells.MAX_CELLS:
-            raise cells.too_large("The table")
-        rows, ends = _split(block, separator, line, is_last=end == len(text))
+    while start < len(text):
+        end = _line_end(text, start + size)
+        rows, ends = _split(memoryview(text)[start:end], separator, line, is_last=end == len(text))
         if rows is None:  # a quoted cell runs on into the next block
             size *= 2
             continue
-        yield rows, line + ends
         count += len(rows.values)
-        start, line, size = end + 1, line + int(ends[-1]) + 1, block_bytes
+        if count > cells.MAX_CELLS:
+            raise cells.too_large("The table")
+        yield rows, (line + ends).astype(np.int32)
+        start, line, size = end, line + int(ends[-1]) + 1, block_bytes
 
 
-def _split(block: bytes, separator: str, line: int, is_last: bool) -> tuple[pa.Array | None, np.ndarray]:
-    lines = pc.split_pattern(pa.array([block], pa.string()), "\n").values
-    ends = np.arange(len(lines))
-    has_quotes = b'"' in block
-    if has_quotes and not _quotes_are_idle(lines, separator):
-        if separator == " ":
-            return pa.array([_cells_of(text, separator) for text in lines.to_pylist()], ROW_TYPE), ends
-        return _split_quoted(lines.to_pylist(), separator, line, is_last)
-    trimmed = pc.utf8_trim_whitespace(lines)
-    lines = pc.if_else(pc.equal(trimmed, ""), None, trimmed if separator == " " else lines)  # a blank line has no cells
-    if has_quotes:
-        lines = pc.replace_substring(lines, '"', "")
-    return pc.utf8_split_whitespace(lines) if separator == " " else pc.split_pattern(lines, separator), ends
+def _split(block: memoryview, separator: str, line: int, is_last: bool) -> tuple[pa.Array | None, np.ndarray]:
+    if separator == " ":
+        rows = _split_at_spaces(bytes(block[:-1]))
+    elif not separator.isascii() or (rows := _split_at_every(block, ord(separator))) is None:
+        return _split_quoted(str(block[:-1], "utf-8").split("\n"), separator, line, is_last)
+    return rows, np.arange(len(rows))
 
 
-def _quotes_are_idle(lines: pa.Array, separator: str) -> bool:
-    """Whether every pair of quotes is around a whole cell that would read the same without them."""
-    mark = rf"\x{{{ord(separator):x}}}"
-    inside = r'[^"\s]+' if separator == " " else f'[^"{mark}]*'
-    cell = f'(?:"{inside}"|[^"{mark}]*)'
-    return bool(cells.matching(lines, rf"^{cell}(?:{mark}{cell})*\r?$").all())
+def _split_at_spaces(block: bytes) -> pa.Array:
+    lines = pc.utf8_trim_whitespace(pc.split_pattern(pa.array([block], pa.string()), "\n").values)
+    if b'"' in block:
+        return pa.array([_cells_of(text, " ") for text in lines.to_pylist()], ROW_TYPE)
+    return pc.utf8_split_whitespace(pc.if_else(pc.equal(lines, ""), None, lines))
+
+
+def _split_at_every(block: memoryview, separator: int) -> pa.Array | None:
+    """Finds where the cells end and blanks the marks there in place, since cells are trimmed when they are used.
+
+    This is several times faster than Arrow's splitting, and unlike its CSV reader takes rows of any lengths.
+    None, with the block untouched, if a quote does more than enclose a cell that would read the same without it.
+    """
+    text = np.frombuffer(block, np.uint8)
+    ends = np.flatnonzero((text == separator) | (text == _LINE_FEED))
+    offsets = np.concatenate([[0], ends + 1], dtype=np.int32)
+    row_offsets = np.concatenate([[0], np.flatnonzero(text[ends] == _LINE_FEED) + 1], dtype=np.int32)
+    quotes = _enclosing_quotes(text, offsets[:-1], ends)
+    if quotes is None:
+        return None
+    text[ends] = _SPACE
+    texts = pa.StringArray.from_buffers(len(ends), pa.py_buffer(offsets), pa.py_buffer(block))
+    blank = np.diff(row_offsets) == 1  # a blank line has no cells, while "" is one empty cell
+    blank[blank] = cells.as_numpy(pc.utf8_is_space(texts.take(row_offsets[:-1][blank])))
+    text[quotes] = _SPACE
+    return pa.ListArray.from_arrays(row_offsets, texts, mask=pa.array(blank))
+
+
+def _enclosing_quotes(text: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> np.ndarray | None:
+    """The places of the quotes, if they are all in pairs at the two ends of a cell."""
+    count = np.count_nonzero(text == _QUOTE)
+    if count == 0:
+        return starts[:0]
+    lasts = ends - 1 - (text[ends - 1] == _RETURN)
+    quoted = (text[starts] == _QUOTE) & (text[lasts] == _QUOTE) & (lasts > starts)
+    return np.concatenate([starts[quoted], lasts[quoted]]) if 2 * np.count_nonzero(quoted) == count else None
 
 
 def _split_quoted(lines: list[str], separator: str, line: int, is_last: bool) -> tuple[pa.Array | None, np.ndarray]:

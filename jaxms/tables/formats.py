@@ -79,7 +79,7 @@ def _from_frame(frame: pd.DataFrame) -> Grid:
     return Grid(pa.chunked_array([headings, rows]), np.arange(len(levels) + height) + 1, typed)
 
 
-def _parquet(content: bytes) -> Grid:
+def _parquet(content: bytearray) -> Grid:
     from pyarrow import parquet  # slow to import, and seldom needed
 
     try:
@@ -95,7 +95,7 @@ def _parquet(content: bytes) -> Grid:
     return _from_frame(frame.reset_index(drop=isinstance(frame.index, pd.RangeIndex)))
 
 
-def _stata(content: bytes) -> Grid:
+def _stata(content: bytearray) -> Grid:
     """A cell with a value label has the label for its text, which where= matches, and the code for its number."""
     try:
         with warnings.catch_warnings(action="ignore"):  # about the encoding of labels
@@ -111,14 +111,14 @@ def _stata(content: bytes) -> Grid:
     return grid if labelled.equals(codes) else dataclasses.replace(_from_frame(labelled), typed=grid.typed)
 
 
-def _with_labels(content: bytes, codes: pd.DataFrame) -> pd.DataFrame:
+def _with_labels(content: bytearray, codes: pd.DataFrame) -> pd.DataFrame:
     try:
         return pd.read_stata(io.BytesIO(content))
     except ValueError:  # two codes share a label, so only the codes tell them apart
         return codes
 
 
-def _workbook(content: bytes, sheet: str | int | None) -> list[Grid]:
+def _workbook(content: bytearray, sheet: str | int | None) -> list[Grid]:
     engine = "openpyxl" if content.startswith(b"PK") else "xlrd"
     try:
         importlib.import_module(engine)

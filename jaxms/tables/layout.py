@@ -54,7 +54,7 @@ def _table(grid: Grid, top: Top, request: Request) -> Table:
     ):
         top = top._replace(header=naming)
     found = _dating(top, dict(zip(keys, columns, strict=True)), request)
-    dates = Dates.of(grid, found) if found else None
+    dates = Dates(grid, found) if found else None
     request = dataclasses.replace(request, missing=[*request.missing, *missing_codes.declared(top.headings)])
 
     start = top.header.place + 1 if found and top.header else top.sample[0].place
@@ -147,7 +147,7 @@ def _has_values(grid: Grid, rows: np.ndarray, column: int, top: Top, request: Re
 
 def _check_width(grid: Grid, rows: np.ndarray, top: Top) -> None:
     width = max((len(row.cells) for row in top.headings), default=0)
-    if top.header and (rows & (grid.lengths > width)).any() and (wide := rows & grid.filled_from(width)).any():
+    if top.header and (wide := grid.filled(rows & (grid.lengths > width), width)).any():
         raise InputError(
             f"Line {grid.lines[wide.argmax()]} has more cells than the headings on line {top.header.line}: quote "
             "numbers that contain the separator, or give separator=."

@@ -1,7 +1,9 @@
 """Numbers as people write them."""
 
+import dataclasses
 import re
 from collections.abc import Collection, Iterable
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -9,9 +11,10 @@ import pyarrow.compute as pc
 
 from jaxms.errors import InputError
 from jaxms.tables import spelling
-from jaxms.tables.cells import Cell, Grid, Texts, as_numpy, matching
+from jaxms.tables.cells import Cell, Grid, Texts, as_floats, as_numpy, matching
 
 MISSING = frozenset({"", *". .. ... - -- : na n/a n.a. #n/a #na nd nan null none <na> \\n".split()})  # noqa: SIM905
+_COMMONEST = ("", ".", "NA", "N/A", "NaN", "nan", "null")  # as written, so that they need no tidying
 _PLAIN = r"^-?\d+(?:\.\d+)?(?:[eE][-+]?\d+)?$"
 _UNADORNED = r"^-?[\d.,]*\d(?:[eE][-+]?\d+)?$"
 _FLAGS: spelling.Rules = (
@@ -55,98 +58,127 @@ def _among(texts: Texts, marks: Collection[str]) -> np.ndarray:
     return as_numpy(pc.is_in(texts, pa.array(list(marks), pa.string())))
 
 
-def _bare(texts: pa.Array, missing: Collection[str], rules: spelling.Rules) -> tuple[pa.Array, np.ndarray]:
-    """The digits and marks of each cell, empty where it is missing; and which cells had a % sign."""
-    adorned = ~matching(texts, _UNADORNED)
-    if missing:
-        adorned |= _among(texts, missing)
-    percent = np.zeros(len(texts), bool)
-    if not adorned.any():
-        return texts, percent
-    written = texts.filter(adorned)
-    some = spelling.rewrite_all(spelling.tidy_all(written), _FLAGS)
-    absent = _among(pc.utf8_lower(some), MISSING) | _among(written, missing) | _among(some, missing)
-    percent[adorned] = as_numpy(pc.ends_with(some, "%")) & ~absent
-    bare = spelling.rewrite_all(some, rules)
-    bare = pc.if_else(pc.equal(bare, ""), some, bare)  # a sign alone is no missing value
-    return pc.replace_with_mask(texts, pa.array(adorned), pc.if_else(pa.array(absent), "", bare)), percent
+class _Block(NamedTuple):
+    """A run of cells of one column."""
+
+    bare: pa.Array  # the digits and marks of each cell, null where it is missing
+    values: np.ndarray | None  # if all are plain numbers, with a decimal point
+    percents: int  # how many had a % sign
+
+
+def _block(texts: pa.Array, missing: Collection[str], rules: spelling.Rules) -> _Block:
+    if not missing and (values := as_floats(texts)) is not None:
+        return _Block(texts, values, 0)
+    texts = pc.if_else(pa.array(_among(texts, {*missing, *_COMMONEST})), None, texts)
+    if (values := as_floats(texts)) is not None:
+        return _Block(texts, values, 0)
+    adorned = pc.invert(pc.match_substring_regex(texts, _UNADORNED)).fill_null(False)
+    if not adorned.true_count:
+        return _Block(texts, None, 0)
+    some = spelling.rewrite_all(spelling.tidy_all(texts.filter(adorned)), _FLAGS)
+    some = pc.if_else(pa.array(_among(pc.utf8_lower(some), MISSING) | _among(some, missing)), None, some)
+    bare = pc.replace_with_mask(texts, adorned, spelling.rewrite_all(some, rules))
+    return _Block(bare, as_floats(bare), pc.ends_with(some, "%").true_count)
 
 
 def kinds(texts: pa.ChunkedArray, missing: Collection[str]) -> tuple[np.ndarray, np.ndarray]:
     """Which cells are numbers, and which are missing."""
-    bare = pa.chunked_array([_bare(block, missing, _SIGNS)[0] for block in texts.chunks], pa.string())
-    return matching(bare, "|".join(_PATTERNS.values())), as_numpy(pc.equal(bare, ""))
+    is_number, is_missing = [np.zeros(0, bool)], [np.zeros(0, bool)]
+    for block in (_block(chunk, missing, _SIGNS) for chunk in texts.chunks):
+        is_missing.append(as_numpy(block.bare.is_null()))
+        if block.values is None:
+            is_number.append(matching(block.bare.fill_null(""), "|".join(_PATTERNS.values())))
+        else:
+            is_number.append(~is_missing[-1])
+    return np.concatenate(is_number), np.concatenate(is_missing)
 
 
-def parse(
-    grid: Grid,
-    column: int,
-    rows: np.ndarray,
-    name: str,
-    decimal: str | None,
-    missing: Collection[str],
-    others: Iterable[Cell],
-) -> np.ndarray:
-    """One column. Its decimal mark is the one that fits all its cells, or failing that the table's `others`."""
-    values = np.full(np.count_nonzero(rows), np.nan)
-    written: np.ndarray | slice = slice(None)
-    if column in grid.typed:
-        values = grid.typed[column][rows]
-        written, rows = np.isnan(values), rows & np.isnan(grid.typed[column])
-    blocks = [_bare(block, missing, (*_SIGNS, *_TRUTHS)) for block in grid.column(column, rows).chunks]
-    if blocks:
-        bare = pa.chunked_array([block for block, _ in blocks])
-        present = as_numpy(pc.not_equal(bare, ""))
-        mark = _decimal_mark(bare, present, _Place(grid, column, rows, name), decimal, others)
-        if 0 < sum(percent.sum() for _, percent in blocks) < present.sum() + np.isfinite(values).sum():
+@dataclasses.dataclass(frozen=True)
+class Column:
+    grid: Grid
+    place: int
+    rows: np.ndarray
+    name: str
+
+    def values(self, decimal: str | None, missing: Collection[str], others: Iterable[Cell]) -> np.ndarray:
+        """The decimal mark is the one that fits all the cells, or failing that the table's `others`."""
+        if (typed := self.grid.typed.get(self.place)) is None:
+            values = self._written(decimal, missing, others, 0)
+        else:
+            values = typed[self.rows]
+            written = np.isnan(values)
+            rest = dataclasses.replace(self, rows=self.rows & np.isnan(typed))
+            values[written] = rest._written(decimal, missing, others, int(np.count_nonzero(~written)))
+        for code in missing:
+            if re.match(_PLAIN, number := code.replace(",", "."), re.ASCII):
+                values[values == float(number)] = np.nan
+        return values
+
+    def _written(self, decimal: str | None, missing: Collection[str], others: Iterable[Cell], typed: int) -> np.ndarray:
+        """Reads the cells under each mark that still fits, a block at a time."""
+        readings = {mark: np.empty(np.count_nonzero(self.rows)) for mark in ([decimal] if decimal else _PATTERNS)}
+        start, percents, present = 0, 0, typed
+        for texts in self.grid.blocks(self.place, self.rows):
+            block = _block(texts, missing, (*_SIGNS, *_TRUTHS))
+            misfits = {mark: misfit for mark in readings if (misfit := _first_misfit(block, mark)) is not None}
+            readings = {mark: values for mark, values in readings.items() if mark not in misfits}
+            if not readings:
+                raise self._misfit(start + max(misfits.values()))
+            for mark, values in readings.items():
+                values[start : start + len(texts)] = _values(block, mark)
+            start += len(texts)
+            percents += block.percents
+            present += len(texts) - block.bare.null_count
+        if 0 < percents < present:
             raise InputError(
-                f"Column {name!r} has a % sign on some lines only, so its units are unclear: write them all alike."
+                f"Column {self.name!r} has a % sign on some lines only, so its units are unclear: write them all alike."
             )
-        values[written] = np.concatenate([_values(block, mark) for block in bare.chunks])
-    for code in missing:
-        if re.match(_PLAIN, number := code.replace(",", "."), re.ASCII):
-            values[values == float(number)] = np.nan
-    return values
+        return readings[self._likeliest(readings, others)]
 
-
-class _Place:
-    """Words for where a cell of a column is."""
-
-    def __init__(self, grid: Grid, column: int, rows: np.ndarray, name: str) -> None:
-        self.grid, self.column, self.rows, self.name = grid, column, rows, name
-
-    def of(self, position: int) -> tuple[Cell, str]:
-        row = self.grid.row(np.flatnonzero(self.rows)[position])
-        return row.at(self.column), f"Line {row.line} has {row.at(self.column)!r} in column {self.name!r}"
-
-
-def _decimal_mark(bare: Texts, present: np.ndarray, place: _Place, decimal: str | None, others: Iterable[Cell]) -> str:
-    misfits = {mark: present & ~matching(bare, _PATTERNS[mark]) for mark in ([decimal] if decimal else _PATTERNS)}
-    marks = {mark for mark, wrong in misfits.items() if not wrong.any()}
-    if not marks:
-        cell, where = place.of(max(int(wrong.argmax()) for wrong in misfits.values()))
-        if conventions(cell):
-            raise InputError(f"{where}, and its decimal mark differs from the other rows': write them all alike.")
-        if re.search(r"\d", str(cell)):  # most likely a value, which missing= would throw away
-            raise InputError(f"{where}, and it is not a number: correct it.")
-        raise InputError(
-            f"{where}, and it is not a number. Correct it, or if it stands for a missing value give missing=[{cell!r}]."
-        )
-    if len(marks) > 1 and (doubtful := matching(bare, "[.,]")).any():
-        marks = next((found for found in map(conventions, others) if len(found) == 1), marks)
-        cell, where = place.of(int(doubtful.argmax()))
-        if len(marks) > 1 and (place.grid.separator == ";" or "," in str(cell)):
+    def _likeliest(self, readings: dict[str, np.ndarray], others: Iterable[Cell]) -> str:
+        if len(readings) == 1 or not (doubtful := np.abs(readings["."] - readings[","]) > 0).any():
+            return max(readings)
+        if shown_by_another := next((found for found in map(conventions, others) if len(found) == 1), None):
+            return shown_by_another.pop()
+        cell, where = self._cell(int(doubtful.argmax()))
+        if self.grid.separator == ";" or "," in str(cell):
             raise InputError(
                 f"{where}, where the mark could be for decimals or thousands. Give decimal='.' or decimal=','."
             )
-    return max(marks)
+        return "."
+
+    def _cell(self, position: int) -> tuple[Cell, str]:
+        row = self.grid.row(np.flatnonzero(self.rows)[position])
+        return row.at(self.place), f"Line {row.line} has {row.at(self.place)!r} in column {self.name!r}"
+
+    def _misfit(self, position: int) -> InputError:
+        cell, where = self._cell(position)
+        if conventions(cell):
+            return InputError(f"{where}, and its decimal mark differs from the other rows': write them all alike.")
+        if re.search(r"\d", str(cell)):  # most likely a value, which missing= would throw away
+            return InputError(f"{where}, and it is not a number: correct it.")
+        return InputError(
+            f"{where}, and it is not a number. Correct it, or if it stands for a missing value give missing=[{cell!r}]."
+        )
 
 
-def _values(bare: pa.Array, decimal: str) -> np.ndarray:
-    thousands = "," if decimal == "." else "."
-    if matching(bare, f"[{thousands} '’+]").any():
-        for mark in (thousands, " ", "'", "’", "+"):
+def _is_plain(block: _Block, decimal: str) -> bool:
+    """Whether Arrow's own reading holds under this mark."""
+    return block.values is not None and (decimal == "." or not pc.match_substring(block.bare, ".").true_count)
+
+
+def _first_misfit(block: _Block, decimal: str) -> int | None:
+    if _is_plain(block, decimal):
+        return None
+    fits = as_numpy(pc.match_substring_regex(block.bare, _PATTERNS[decimal]).fill_null(True))
+    return None if fits.all() else int(fits.argmin())
+
+
+def _values(block: _Block, decimal: str) -> np.ndarray:
+    if block.values is not None and _is_plain(block, decimal):
+        return block.values
+    bare = block.bare
+    for mark in ("," if decimal == "." else ".", " ", "'", "’"):
+        if pc.match_substring(bare, mark).true_count:
             bare = pc.replace_substring(bare, mark, "")
-    if decimal == ",":
-        bare = pc.replace_substring(bare, ",", ".")
-    return as_numpy(pc.if_else(pc.equal(bare, ""), None, bare).cast(pa.float64()))
+    return as_numpy((bare if decimal == "." else pc.replace_substring(bare, ",", ".")).cast(pa.float64()))

@@ -14,7 +14,7 @@ from jaxms.tables import across, formats, missing_codes, request, timeline
 from jaxms.tables.cells import Grid, as_numpy, shown
 from jaxms.tables.headings import is_text
 from jaxms.tables.layout import Table, find_table
-from jaxms.tables.numbers import parse
+from jaxms.tables.numbers import Column
 from jaxms.tables.request import ColumnNotFoundError, Request
 from jaxms.tables.spelling import normal
 
@@ -110,9 +110,10 @@ def _labels(table: Table, column: int, rows: np.ndarray) -> np.ndarray:
 
 
 def _numbers(table: Table, column: int, rows: np.ndarray, name: str, decimal: str | None) -> np.ndarray:
-    first_rows = map(table.grid.row, np.flatnonzero(table.rows)[:_DECIMAL_ROWS].tolist())
+    start = int(table.rows.argmax())
+    first_rows = (row for row in table.grid.rows_from(start, start + _DECIMAL_ROWS) if table.rows[row.place])
     others = (cell for row in first_rows for at, cell in enumerate(row.cells) if at not in table.date_columns)
-    values = parse(table.grid, column, rows, name, decimal, table.missing, others)
+    values = Column(table.grid, column, rows, name).values(decimal, table.missing, others)
     missing_codes.warn_of_undeclared(name, values)
     return values
 

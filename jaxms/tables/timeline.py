@@ -12,6 +12,7 @@ from jaxms.tables.date_forms import Frequency
 from jaxms.tables.layout import Table
 
 FREQUENCIES = {frequency.word: frequency for frequency in Frequency}
+_FORTNIGHT = pd.Timedelta(days=14)
 _BY_MONTHS = {12: Frequency.YEARLY, 6: Frequency.HALF_YEARLY, 3: Frequency.QUARTERLY, 1: Frequency.MONTHLY}
 
 
@@ -26,7 +27,7 @@ def dated_rows(
         return table.grid.lines[place], cells.texts[place].as_py()
 
     if cells.fields is None:
-        index = date_formats.timestamps(cells.texts.filter(rows), cells.date_format or "", locate)
+        index = date_formats.timestamps(cells.blocks(rows), cells.dating.date_format or "", locate)
         kinds = np.full(len(index), Frequency.DAILY, np.int8)
     else:
         fields = _among(cells.fields, rows)
@@ -88,7 +89,10 @@ def in_order(
         if _is_systematic(frame) and (advice := _where_advice(table, rows, index)):
             notes.warn(f"duplicates={duplicates!r} merges what look like several series. {advice}")
         frame = frame.groupby(level=0).mean() if duplicates == "mean" else frame[~index.duplicated(duplicates)]
-    frame = frame.sort_index()
+    if not frame.index.is_monotonic_increasing:
+        frame = frame.sort_index()
+    if len(frame) > 2 and frame.index[2] - frame.index[0] < _FORTNIGHT:  # finer than weekly, so holes are allowed
+        return frame
     holes = dates.skips(frame.index)
     if not len(holes) or skipped == "ignore":
         return frame
