@@ -5,15 +5,19 @@ import warnings
 import numpy as np
 import pandas as pd
 
-from jaxms.errors import InputError
+from jaxms.inputs import readings
+from jaxms.inputs.text_dates import Dates
+
+_DAY = pd.Timedelta(days=1)
+_WEEK = 7  # days
+_NO_HOLIDAYS = "Later dates fall on the weekdays that the data have, with no holidays."
+_NUMBERED = "The index does not say how it continues, so later dates are numbered from 1."
 
 
 def as_timestamps(index: pd.Index) -> pd.DatetimeIndex | None:
-    if isinstance(index, pd.PeriodIndex):
-        return index.to_timestamp()
-    if isinstance(index, pd.DatetimeIndex):
-        return index
-    return pd.DatetimeIndex(index) if index.inferred_type in ("date", "datetime") else None
+    """The first instant of each date. Bare years stay numbers, since they may only count rows."""
+    reading = None if readings.are_years(index) else readings.read(index)
+    return None if reading is None else readings.native_timestamps(reading.dates)
 
 
 def label(date: object) -> str:
@@ -21,18 +25,6 @@ def label(date: object) -> str:
     if isinstance(date, pd.Timestamp) and date == date.normalize():
         return date.strftime("%Y-%m-%d")
     return str(date)
-
-
-def check_order(index: pd.Index) -> None:
-    stamps = as_timestamps(index)
-    if stamps is None:
-        return
-    if stamps.hasnans:
-        raise InputError(f"y has no date at position {np.flatnonzero(stamps.isna())[0]}: drop or date that row.")
-    if stamps.has_duplicates:
-        raise InputError(f"y has the date {label(index[stamps.duplicated()][0])} twice: keep one row for each date.")
-    if not stamps.is_monotonic_increasing:
-        raise InputError("y's dates are not in increasing order: call y.sort_index() first.")
 
 
 def month_step(stamps: pd.DatetimeIndex) -> int | None:
@@ -49,16 +41,25 @@ def inferred_frequency(stamps: pd.DatetimeIndex) -> str | None:
     return getattr(found, "freqstr", found)
 
 
+def days_between(stamps: pd.DatetimeIndex) -> np.ndarray:
+    """By the local clock, so that a change to summer time does not shorten a day."""
+    return np.diff(stamps.tz_localize(None).to_numpy()) / np.timedelta64(1, "D")
+
+
+def is_weekly(stamps: pd.DatetimeIndex) -> bool:
+    days = days_between(stamps)
+    return bool(len(days) and days.min() == _WEEK and not (days % _WEEK).any())
+
+
 def skips(index: pd.Index) -> np.ndarray:
     """The positions that follow a hole in a regular series. Daily data are let off: markets close."""
-    stamps = as_timestamps(index)
+    reading = readings.read(index)
+    stamps = None if reading is None else readings.native_timestamps(reading.dates)
     if stamps is None or len(stamps) < 3:
         return np.array([], int)
     if step := month_step(stamps):
         return np.flatnonzero(np.diff(stamps.year * 12 + stamps.month) > step) + 1
-    days = np.diff(stamps.tz_localize(None).to_numpy()) / np.timedelta64(1, "D")
-    weekly = days.min() == 7 and not (days % 7).any()
-    return np.flatnonzero(days > 7) + 1 if weekly else np.array([], int)
+    return np.flatnonzero(days_between(stamps) > _WEEK) + 1 if is_weekly(stamps) else np.array([], int)
 
 
 def filled_in(stamps: pd.DatetimeIndex) -> pd.DatetimeIndex:
@@ -79,35 +80,59 @@ def _months(stamps: pd.DatetimeIndex, count: int) -> pd.DateOffset:
 
 
 def continuation(index: pd.Index, count: int) -> tuple[pd.Index, str | None]:
-    """The next `count` labels, and what had to be assumed to find them."""
-    if isinstance(index, pd.PeriodIndex) and len(index) > 1 and len(set(np.diff(index.asi8))) == 1:
-        step = int(index.asi8[1] - index.asi8[0])
-        return pd.PeriodIndex.from_ordinals(index.asi8[-1] + step * np.arange(1, count + 1), freq=index.freq), None
-    stamps = as_timestamps(index)
-    if stamps is not None:
-        future, note = _later_stamps(stamps, count)
-        return (future.to_period(index.freq) if isinstance(index, pd.PeriodIndex) else future), note
-    if index.dtype.kind in "iuf" and len(index) > 1:
-        steps = np.diff(index.to_numpy())
-        if steps[0] > 0 and np.allclose(steps, steps[0]):
-            return pd.Index(index[-1] + steps[0] * np.arange(1, count + 1)), None
-    return pd.RangeIndex(1, count + 1), "The index does not say how it continues, so later dates are numbered from 1."
+    """The next `count` labels, in the form of the others, and what had to be assumed to find them."""
+    index = readings.plain(index)
+    reading = None if readings.are_years(index) else readings.read(index)
+    if reading is not None and reading.dates.is_monotonic_increasing and reading.dates.is_unique:
+        future, note = _later_dates(reading.dates, count)
+        return reading.write(future), note
+    if (readings.is_numeric(index) or index.dtype.kind == "m") and len(index) > 1 and not index.hasnans:
+        return _later_numbers(index, count)
+    return pd.RangeIndex(1, count + 1), _NUMBERED
+
+
+def _later_numbers(index: pd.Index, count: int) -> tuple[pd.Index, str | None]:
+    if not (index.is_monotonic_increasing and index.is_unique):
+        return pd.RangeIndex(1, count + 1), _NUMBERED
+    values = index.to_numpy()
+    steps = np.diff(values)
+    even = np.allclose(steps / steps[0], 1)
+    step = steps[0] if even else np.sort(steps)[(len(steps) - 1) // 2]
+    future = pd.Index(values[-1] + step * np.arange(1, count + 1))
+    return future, None if even else f"The labels are uneven, so later ones follow at their median spacing, {step}."
+
+
+def _later_dates(dates: Dates, count: int) -> tuple[Dates, str | None]:
+    if isinstance(dates, pd.DatetimeIndex):
+        return _later_stamps(dates, count)
+    steps = np.unique(np.diff(dates.asi8)) if len(dates) > 1 else [dates.freq.n]
+    if len(steps) == 1:
+        return pd.PeriodIndex.from_ordinals(dates.asi8[-1] + steps[0] * np.arange(1, count + 1), freq=dates.freq), None
+    future, note = _later_stamps(dates.to_timestamp(), count)
+    return future.to_period(dates.freq), note
 
 
 def _later_stamps(stamps: pd.DatetimeIndex, count: int) -> tuple[pd.DatetimeIndex, str | None]:
     last = stamps[-1]
+
+    def every(frequency: object) -> pd.DatetimeIndex:
+        following = pd.date_range(last, periods=count + 1, freq=frequency, unit=stamps.unit)
+        return following[following > last][:count]
+
     frequency = stamps.freq or inferred_frequency(stamps)
-    open_days = sorted(set(stamps.day_of_week))
-    if frequency is not None and not (frequency in ("B", "D") and len(stamps) < 7 and stamps.freq is None):
-        return pd.date_range(last, periods=count + 1, freq=frequency, unit=stamps.unit)[1:], None
+    too_few_days = stamps.freq is None and frequency in ("B", "D") and len(stamps) < _WEEK
+    if frequency is not None and not too_few_days:
+        return every(frequency), _NO_HOLIDAYS if frequency == "B" else None
     if months := month_step(stamps):
-        return pd.DatetimeIndex([last + _months(stamps, months * i) for i in range(1, count + 1)]), None
+        future = pd.DatetimeIndex([last + _months(stamps, months * i) for i in range(1, count + 1)])
+        same_day = stamps.day.nunique() == 1 or stamps.is_month_end.all()
+        return future, None if same_day else "The day of the month varies, so later dates take that of the last."
+    if len(stamps) == 1:
+        return every("D"), "One date does not show a frequency, so later ones follow daily."
     usual = (stamps[1:] - stamps[:-1]).median()
-    if usual == pd.Timedelta(days=1):
-        week = pd.offsets.CustomBusinessDay(weekmask=[day in open_days for day in range(7)])
-        note = "Later dates fall on the weekdays that the data have, with no holidays. Give dates= to choose them."
-        return pd.DatetimeIndex(pd.date_range(last, periods=count + 1, freq=week, unit=stamps.unit)[1:].to_list()), note
-    note = (
-        f"The dates are irregular, so later ones follow at their median spacing, {usual}. Give dates= to choose them."
-    )
-    return pd.date_range(last, periods=count + 1, freq=usual)[1:], note
+    if usual == _DAY:
+        open_days = set(stamps.day_of_week)
+        week = pd.offsets.CustomBusinessDay(weekmask="".join(str(int(day in open_days)) for day in range(_WEEK)))
+        return pd.DatetimeIndex(every(week).to_list()), _NO_HOLIDAYS
+    future = pd.date_range(last, periods=count + 1, freq=usual)[1:]
+    return future, f"The dates are irregular, so later ones follow at their median spacing, {usual}."

@@ -1,63 +1,144 @@
 """Data for the dates that follow a sample. Both functions give the sample so lengthened, and notes for the user."""
 
+import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxms.errors import InputError
-from jaxms.inputs import dates
-from jaxms.inputs.dates import check_order, continuation
-from jaxms.inputs.observations import Observations, as_numbers, as_table, column_names, same_columns
+from jaxms.inputs import dates, following, frames, matching, readings
+from jaxms.inputs.observations import Observations
 
-
-def later_index(data: Observations, count: int, given: Any, *hints: Any) -> tuple[pd.Index, str | None]:
-    """The dates that follow the data: those `given`, or else those of the covariates, or else worked out."""
-    if given is None:
-        index, note = continuation(data.index, count)
-        dated = [hint.index for hint in hints if isinstance(hint, pd.Series | pd.DataFrame) and len(hint) == count]
-        if note is None or not dated or type(dated[0]) is not type(data.index):
-            return index.rename(data.index.name) if data.index.nlevels == 1 else index, note
-        given = dated[0]
-    index = pd.Index(given)
-    try:
-        if isinstance(data.index, pd.DatetimeIndex | pd.PeriodIndex):
-            index = index.astype(data.index.dtype)
-    except (TypeError, ValueError):
-        raise InputError(
-            f"The later dates, such as {index[0]!r}, are not of the same kind as y's, {data.index.dtype}."
-        ) from None
-    if len(index) != count:
-        raise InputError(f"dates has {len(index)} entries for a horizon of {count}: give one for each step.")
-    check_order(data.index.append(index))
-    return index, None
+_BY_ROW = ("exog", "transition_exog", "seasons")  # these have a row for every date, so their labels can date them
 
 
 def with_future(
     data: Observations, horizon: int, given_dates: Any, **beside: Any
 ) -> tuple[Observations, tuple[str, ...]]:
     """y is NaN at the dates to forecast."""
-    index, note = later_index(data, horizon, given_dates, beside["exog"], beside["transition_exog"])
-    unknown = pd.DataFrame(np.nan, index, range(len(data.names)))
-    return data.followed_by(unknown, **beside), () if note is None else (note,)
+    if given_dates is None:
+        index, notes = _from_companions(data.index, horizon, beside, "Give dates= to choose them.")
+    else:
+        index, notes = _followed("dates", data.index, _as_index(given_dates, horizon), strict=False)
+    return _lengthened(data, np.full((horizon, len(data.names)), np.nan), index, beside, notes)
 
 
 def with_observations(data: Observations, y: Any, **beside: Any) -> tuple[Observations, tuple[str, ...]]:
-    table = as_table("y", y)
-    values = same_columns("y", y, as_numbers("y", table), column_names("y", table), data.names)
-    if not len(values):
+    table = frames.as_table("y", y)
+    if not len(table):
         raise InputError("y is empty: give the observations that follow the sample.")
-    dated = isinstance(y, pd.Series | pd.DataFrame) and dates.as_timestamps(data.index) is not None
-    index = later_index(data, len(table), table.index if dated else None)[0]
-    if np.isnan(values).any():
+    values = frames.numbers_in_order("y", y, table, data.names)
+    if readings.counts_rows(table.index):
+        if frames.is_pandas(y) and _repeats_sample(data, table.index, values):
+            raise InputError(
+                "The new y has the labels and values of the sample's first rows, and no date may count twice: give "
+                "only the rows that follow the sample."
+            )
+        index, notes = _from_companions(data.index, len(table), beside, "Give the new y its dates to choose them.")
+        if not readings.counts_rows(data.index) and _dating_companion(beside) is None:
+            notes.insert(0, f"The new y has no dates, so it was taken to start at {dates.label(index[0])}.")
+    else:
+        index, notes = _followed("The new y", data.index, table.index, strict=True)
+        beside = {name: _relabelled(name, value, table.index, index) for name, value in beside.items()}
+    if (missing := np.isnan(values).any(axis=1)).any():
         raise InputError(
-            f"The new y is missing at {dates.label(index[np.isnan(values).any(axis=1)][0])}, and only a fit "
-            "can estimate "
-            "a missing value: update up to that date, or sample again on the longer series."
+            f"The new y is missing at {dates.label(index[missing][0])}, and only a fit can estimate a missing value: "
+            "update up to that date, or sample again on the longer series."
         )
-    if len(holes := dates.skips(data.index.append(index))) and holes[-1] >= len(data):
+    return _lengthened(data, values, index, beside, notes)
+
+
+def _repeats_sample(data: Observations, rows: pd.Index, values: np.ndarray) -> bool:
+    """Whether numbered rows are the sample's own again, rather than new ones that were numbered afresh."""
+    if not readings.is_numeric(data.index) or data.index.has_duplicates:
+        return False
+    places = data.index.get_indexer(rows)
+    shared = places != matching.ABSENT
+    if shared.sum() < 2:  # one value can repeat by chance
+        return False
+    return np.array_equal(data.y[places[shared]], values[shared], equal_nan=True)
+
+
+def _as_index(given: Any, count: int) -> pd.Index:
+    if np.ndim(given) == 0:
+        raise InputError(f"dates={given!r} is not valid: give a list with a date for each step.")
+    index = given if isinstance(given, pd.Index) else pd.Index(_as_list(given))
+    if len(index) != count:
+        raise InputError(f"dates has {len(index)} entries for a horizon of {count}: give one for each step.")
+    return index
+
+
+def _as_list(given: Any) -> Any:
+    if isinstance(given, list | tuple | range):
+        return list(given)
+    return frames.only_column("dates", frames.as_table("dates", given)).rename(None)
+
+
+def _followed(name: str, sample: pd.Index, labels: pd.Index, *, strict: bool) -> tuple[pd.Index, list[str]]:
+    """With `strict`, a hole in a regular calendar is an error. Any other hole is a warning."""
+    index, hole = following.followed(name, sample, labels)
+    if hole is None:
+        return index, []
+    if strict and hole.certain:
+        raise InputError(f"{hole.text} Give a row for every date since the sample.")
+    note = f"{hole.text} The rows were taken as consecutive steps; give every date since the sample if they are not."
+    warnings.warn(note, stacklevel=2)
+    return index, [note]
+
+
+def _dating_companion(beside: Mapping[str, Any]) -> tuple[str, pd.Index] | None:
+    for name in _BY_ROW:
+        if beside.get(name) is not None:
+            labels = frames.as_table(name, beside[name]).index
+            if not readings.counts_rows(labels):
+                return name, labels
+    return None
+
+
+def _from_companions(
+    sample: pd.Index, count: int, beside: Mapping[str, Any], remedy: str
+) -> tuple[pd.Index, list[str]]:
+    """The dates of the covariates or seasons if they have any, and otherwise dates that are worked out."""
+    guess, note = dates.continuation(sample, count)
+    if guess.nlevels == sample.nlevels:
+        guess = guess.set_names(sample.names)
+    companion = _dating_companion(beside)
+    if companion is None:
+        return guess, [] if note is None else [f"{note} {remedy}"]
+    name, labels = companion
+    if labels.has_duplicates:
+        raise InputError(f"{name} has the date {dates.label(labels[labels.duplicated()][0])} twice: keep one row.")
+    # A table with more dates than y has, such as weekends, bears out the guess by holding it.
+    is_continued = following.timelines(sample, guess) is not None
+    if is_continued and (matching.positions(labels, guess) != matching.ABSENT).all():
+        return guess, []
+    labels = labels[following.after(sample, labels)]
+    if len(labels) < count:
         raise InputError(
-            f"The new y skips dates before {dates.label(index[holes[-1] - len(data)])}: give every observation "
-            "since the sample."
+            f"{name} has {len(labels)} row(s) after the sample's last date, {dates.label(sample[-1])}, and {count} "
+            f"are needed: give it the dates that follow the sample, or pass {name}.to_numpy() to match by position."
         )
-    return data.followed_by(pd.DataFrame(values, index), **beside), ()
+    return _followed(name, sample, labels[:count], strict=True)
+
+
+def _relabelled(name: str, value: Any, given: pd.Index, index: pd.Index) -> Any:
+    """What shares the new y's labels goes on sharing them once they are in the sample's form."""
+    if frames.is_pandas(value) and frames.as_table(name, value).index.equals(given):
+        return frames.as_table(name, value).set_axis(index)
+    return value
+
+
+def _lengthened(
+    data: Observations, y: np.ndarray, index: pd.Index, beside: Mapping[str, Any], notes: list[str]
+) -> tuple[Observations, tuple[str, ...]]:
+    beside = dict(beside)
+    for name in _BY_ROW:
+        value: Any = beside.get(name)
+        if not frames.is_pandas(value) or len(value) != len(index):
+            continue
+        if readings.counts_rows(frames.as_table(name, value).index) and not readings.counts_rows(index):
+            beside[name] = value.set_axis(index)
+            notes.append(f"{name} is numbered from 0, so its rows were taken to start at {dates.label(index[0])}.")
+    return data.followed_by(pd.DataFrame(y, index), **beside), tuple(notes)

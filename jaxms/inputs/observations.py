@@ -2,7 +2,7 @@
 
 import dataclasses
 import hashlib
-import numbers
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,13 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from jaxms.errors import InputError, suggestion
-from jaxms.inputs import dates
+from jaxms.inputs import covariates, dates, readings, regimes
+from jaxms.inputs.frames import as_name, as_numbers, as_table, column_names, has_row_labels, is_pandas, only_column
+from jaxms.inputs.matching import aligned
+from jaxms.inputs.order import check_order, order_notes
+
+COVARIATES = ("exog", "transition_exog")
+_ALL = slice(None)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -27,6 +33,7 @@ class Observations:
     known_regimes: Int[np.ndarray, "T"] | None = None  # −1 where unknown
     later: int = 0  # how many of the last rows come after the sample that was fitted
     notes: tuple[str, ...] = ()
+    levels: Mapping[str, covariates.Levels] = dataclasses.field(default_factory=dict)  # for each of `COVARIATES`
 
     def __len__(self) -> int:
         return len(self.y)
@@ -46,7 +53,7 @@ class Observations:
         digest = hashlib.sha256(
             repr((self.names, self.exog_names, self.transition_exog_names, self.season_names)).encode()
         )
-        digest.update("\n".join(map(str, self.index)).encode())
+        digest.update("\n".join(map(str, self.index)).encode(errors="backslashreplace"))
         for array in (self.y, self.exog, self.transition_exog, self.seasons, self.known_regimes):
             digest.update(b"-" if array is None else np.where(np.isnan(array), np.inf, array).astype("<f8").tobytes())
         return digest.hexdigest()
@@ -61,35 +68,57 @@ class Observations:
         known_regimes: Any = None,
     ) -> "Observations":
         """These observations and then later ones, with the same variables and covariates."""
-        columns = {}
-        for name, given in (("exog", exog), ("transition_exog", transition_exog)):
-            names = getattr(self, f"{name}_names")
-            if names and given is None:
-                raise InputError(f"The model has covariates {list(names)}: pass their {len(y)} later rows as {name}=.")
-            values, found = _covariates(name, given, y.index, slice(None), dated=True)
-            columns[name] = np.concatenate([getattr(self, name), same_columns(name, given, values, found, names)])
-        labels = None
+        columns: dict[str, Any] = {}
+        for name, given in zip(COVARIATES, (exog, transition_exog), strict=True):
+            columns[name] = np.concatenate([getattr(self, name), self.covariates_like(name, given, y.index)])
         if self.seasons is not None:
             if seasons is None:
                 raise InputError(f"The seasons were given as labels: pass the {len(y)} later ones as seasons=.")
-            new = _aligned("seasons", seasons, y.index, slice(None), dated=True).iloc[:, 0].astype(str)
-            for unknown in sorted(set(new) - set(self.season_names)):
-                raise InputError(f"seasons has the new label {unknown!r}. {suggestion(unknown, self.season_names)}")
-            labels = np.concatenate([self.seasons, [self.season_names.index(label) for label in new]])
-        known = None
-        if self.known_regimes is not None or known_regimes is not None:
-            parts = (self.known_regimes, _known(known_regimes, y.index, slice(None)))
-            known = np.concatenate(
-                [np.full(n, -1) if p is None else p for p, n in zip(parts, (len(self), len(y)), strict=True)]
-            )
+            columns["seasons"] = np.concatenate([self.seasons, self.seasons_like(seasons, y.index)])
+        elif seasons is not None:
+            raise InputError("seasons was passed, but the fit has no season labels: leave it out.")
+        later = regimes.known(known_regimes, y.index, _ALL)
+        if self.known_regimes is not None or later is not None:
+            earlier = np.full(len(self), regimes.UNKNOWN) if self.known_regimes is None else self.known_regimes
+            later = np.full(len(y), regimes.UNKNOWN) if later is None else later
+            columns["known_regimes"] = np.concatenate([earlier, later])
         return self.replace(
             index=self.index.append(y.index),
             y=np.concatenate([self.y, y.to_numpy(float)]),
-            seasons=labels,
-            known_regimes=known,
             later=self.later + len(y),
             **columns,
         )
+
+    def covariates_like(self, name: str, given: Any, index: pd.Index) -> Float[np.ndarray, "later X"]:
+        """Other rows of `exog` or `transition_exog`, with the columns and dummies that these have."""
+        names = getattr(self, f"{name}_names")
+        if given is None:
+            if names:
+                wanted = covariates.source_columns(names, self.levels.get(name, {}))
+                raise InputError(f"The model has covariates {wanted}: pass their {len(index)} later rows as {name}=.")
+            return np.empty((len(index), 0))
+        table = aligned(name, given, index, _ALL, by_label=True)
+        return covariates.encode_like(name, given, table, names, self.levels.get(name, {}))
+
+    def seasons_like(self, given: Any, index: pd.Index) -> Int[np.ndarray, "later"]:
+        """Other season labels, numbered as these are."""
+        labels = _season_labels(given, index, _ALL, by_label=True)
+        return np.array([_season_number(label, self.season_names) for label in labels], int)
+
+
+def _season_number(label: Any, names: Sequence[str]) -> int:
+    plain = covariates.level_name(label)
+    for spelling in (as_name(label), plain, f"{plain}.0"):
+        if spelling in names:
+            return names.index(spelling)
+    raise InputError(f"seasons has the new label {plain!r}. {suggestion(plain, names)}")
+
+
+def _season_labels(given: Any, index: pd.Index, kept: slice, by_label: bool) -> pd.Series:
+    column = only_column("seasons", aligned("seasons", given, index, kept, by_label))
+    if column.isna().any():
+        raise InputError(f"seasons has no label at {dates.label(column.index[column.isna()][0])}: label every date.")
+    return column
 
 
 def observe(
@@ -99,16 +128,32 @@ def observe(
     if isinstance(y, Observations):
         return y
     table = as_table("y", y)
+    check_order(table.index)
     values, names = as_numbers("y", table), column_names("y", table)
-    dates.check_order(table.index)
     seen = np.flatnonzero(~np.isnan(values).all(axis=1))
     if not len(seen):
         raise InputError("y has no observations: it is empty or all missing.")
     kept = slice(seen[0], seen[-1] + 1)
-    index, notes = table.index[kept], []
-    if len(index) < len(table):
+    beside = {"exog": exog, "transition_exog": transition_exog, "seasons": seasons}
+    dated = has_row_labels(y, table)
+    if not dated:
+        beside = _aligned_with_each_other(beside, len(table))
+    elif not (is_pandas(y) and y.index.equals(table.index)):  # y's dates were a column, which the others may lack
+        own_rows = y.index if is_pandas(y) else pd.RangeIndex(len(table))
+        for name, value in beside.items():
+            if is_pandas(value) and as_table(name, value).index.equals(own_rows):
+                beside[name] = value.set_axis(table.index)
+    notes = _notes(table.index, kept)
+    return accompanied(
+        values[kept], names, table.index, kept, dated, **beside, known_regimes=known_regimes, notes=notes
+    )
+
+
+def _notes(whole: pd.Index, kept: slice) -> tuple[str, ...]:
+    index, notes = whole[kept], order_notes(whole)
+    if len(index) < len(whole):
         notes.append(
-            f"Missing values were trimmed: {seen[0]} at the start and {len(table) - 1 - seen[-1]} at the end. "
+            f"Missing values were trimmed: {kept.start} at the start and {len(whole) - kept.stop} at the end. "
             f"The sample runs from {dates.label(index[0])} to {dates.label(index[-1])}."
         )
     if len(holes := dates.skips(index)):
@@ -116,14 +161,25 @@ def observe(
             f"The dates skip {len(holes)} time(s), first before {dates.label(index[holes[0]])}. The rows were taken "
             "as consecutive; reindex y with NaN at the skipped dates to treat them as missing."
         )
-    dated = _is_pandas(y)
-    if not dated:
-        for name, other in (("exog", exog), ("transition_exog", transition_exog)):
-            if _is_pandas(other) and len(other) != len(table):
-                raise InputError(f"{name} has {len(other)} rows but y has {len(table)}: give one row for each.")
-    return accompanied(
-        values[kept], names, table.index, kept, dated, exog, transition_exog, seasons, known_regimes, notes=tuple(notes)
-    )
+    return tuple(notes)
+
+
+def _aligned_with_each_other(beside: dict[str, Any], length: int) -> dict[str, Any]:
+    """Where y has no labels, the first dated companion says what its rows are."""
+    index, result = None, dict(beside)
+    for name, value in beside.items():
+        if value is None:
+            continue
+        table = as_table(name, value)
+        is_dated = readings.read(table.index) is not None
+        if is_dated and index is not None:
+            result[name] = aligned(name, table, index, _ALL, by_label=True)
+        elif has_row_labels(value, table) and len(table) != length:
+            raise InputError(f"{name} has {len(table)} rows but y has {length}: give one row for each.")
+        elif is_dated:
+            index = table.index
+            check_order(index, name)
+    return result
 
 
 def accompanied(
@@ -139,141 +195,17 @@ def accompanied(
     notes: tuple[str, ...] = (),
 ) -> Observations:
     """`y`, which covers `index[kept]`, with the rest of the data aligned to it."""
-    labels = None
-    season_names: tuple[str, ...] = ()
+    fields: dict[str, Any] = {"levels": {}}
     if seasons is not None:
-        column = _aligned("seasons", seasons, index, kept, dated).iloc[:, 0]
-        if column.isna().any():
-            raise InputError(
-                f"seasons has no label at {dates.label(column.index[column.isna()][0])}: label every date."
-            )
-        labels, distinct = pd.factorize(column, sort=True)
-        season_names = tuple(map(str, distinct))
-    return Observations(
-        index[kept],
-        y,
-        names,
-        *_covariates("exog", exog, index, kept, dated),
-        *_covariates("transition_exog", transition_exog, index, kept, dated),
-        seasons=labels,
-        season_names=season_names,
-        known_regimes=_known(known_regimes, index, kept),
-        notes=notes,
-    )
-
-
-def _is_pandas(value: Any) -> bool:
-    return isinstance(value, pd.Series | pd.DataFrame)
-
-
-def as_table(name: str, value: Any) -> pd.DataFrame:
-    value = value.to_pandas() if hasattr(value, "to_pandas") and getattr(value, "ndim", 0) <= 2 else value
-    if isinstance(value, pd.DataFrame):
-        return value
-    if isinstance(value, pd.Series):
-        return value.to_frame(value.name if value.name is not None else "y" if name == "y" else "x0")
-    try:
-        array = np.ma.filled(value.astype(float), np.nan) if np.ma.isMaskedArray(value) else np.asarray(value)
-    except ValueError:
-        raise InputError(f"{name} has rows of unequal length: give a rectangular table.") from None
-    if array.ndim not in (1, 2):
-        hint = " To read a file, use jaxms.read_series." if isinstance(value, str) else ""
-        raise InputError(f"{name} has shape {array.shape}: give a series, or a table with one row for each date.{hint}")
-    array = array[:, None] if array.ndim == 1 else array
-    stem = "y" if name == "y" else "x"
-    return pd.DataFrame(
-        array, columns=["y"] if (stem, array.shape[1]) == ("y", 1) else [f"{stem}{i}" for i in range(array.shape[1])]
-    )
-
-
-def column_names(name: str, table: pd.DataFrame) -> tuple[str, ...]:
-    names = tuple(map(str, table.columns))
-    if len(set(names)) < len(names):
-        raise InputError(f"{name} has two columns named {next(n for n in names if names.count(n) > 1)!r}: rename one.")
-    return names
-
-
-def as_numbers(name: str, table: pd.DataFrame) -> Float[np.ndarray, "T n"]:
-    values = np.empty(table.shape)
-    for position, (label, column) in enumerate(table.items()):
-        if column.dtype.kind not in "biuf":
-            for date, cell in column.dropna().items():
-                if not isinstance(cell, numbers.Number) or isinstance(cell, complex):
-                    raise InputError(
-                        f"{name} column {label!r} holds {cell!r} at {dates.label(date)}, which is not a real number. "
-                        "Convert the column with pandas.to_numeric, or move dates to the index."
-                    )
-        values[:, position] = column.to_numpy(dtype=float, na_value=np.nan)
-    if (huge := np.abs(values) > 1e100).any():
-        row, position = np.argwhere(huge)[0]
-        raise InputError(
-            f"{name} column {table.columns[position]!r} is {values[row, position]} at {dates.label(table.index[row])}. "
-            "Replace infinite values with NaN to treat them as missing, or rescale; the log of zero is the usual cause."
-        )
-    return values
-
-
-def same_columns(
-    name: str, given: Any, values: np.ndarray, found: tuple[str, ...], wanted: tuple[str, ...]
-) -> np.ndarray:
-    """`values` with its columns in the order of `wanted`, matched by name if `given` is a DataFrame."""
-    if len(found) == len(wanted) and not isinstance(given, pd.DataFrame):
-        return values
-    if set(found) != set(wanted):
-        raise InputError(f"{name} has the columns {list(found)}, but the fit has {list(wanted)}: give the same ones.")
-    return values[:, [found.index(column) for column in wanted]]
-
-
-def _aligned(name: str, value: Any, index: pd.Index, kept: slice, dated: bool) -> pd.DataFrame:
-    table = as_table(name, value)
-    if dated and _is_pandas(value) and not table.index.equals(index):
-        wanted = index[kept]
-        if table.index.has_duplicates or wanted.has_duplicates:
-            raise InputError(
-                f"{name} cannot be aligned with y, as an index has repeated labels: give both the same index."
-            )
-        absent = wanted[~wanted.isin(table.index)]
-        if len(absent):
-            raise InputError(
-                f"{name} has no row for {len(absent)} of y's dates, first {dates.label(absent[0])}. It is aligned by "
-                f"index: give it y's index, or pass {name}.to_numpy() to match by position."
-            )
-        return table.loc[wanted]
-    if len(table) != len(index):
-        raise InputError(f"{name} has {len(table)} rows, but there are {len(index)} dates: give one row for each.")
-    return table.set_axis(index).iloc[kept]
-
-
-def _covariates(name: str, value: Any, index: pd.Index, kept: slice, dated: bool) -> tuple[np.ndarray, tuple[str, ...]]:
-    if value is None:
-        return np.empty((len(index[kept]), 0)), ()
-    table = _aligned(name, value, index, kept, dated)
-    values = as_numbers(name, table)
-    if np.isnan(values).any():
-        row, position = np.argwhere(np.isnan(values))[0]
-        raise InputError(
-            f"{name} column {table.columns[position]!r} is missing at {dates.label(table.index[row])}. "
-            "Covariates are not modelled: fill the value, or shorten y to the dates that have one."
-        )
-    return values, column_names(name, table)
-
-
-def _known(value: Any, index: pd.Index, kept: slice) -> Int[np.ndarray, "T"] | None:
-    if value is None:
-        return None
-    if isinstance(value, dict) or (isinstance(value, pd.Series) and not value.index.equals(index)):
-        full = np.full(len(index), np.nan, object)
-        for date, regime in value.items():
-            try:
-                full[index.get_loc(date)] = regime
-            except (KeyError, TypeError, pd.errors.InvalidIndexError):
-                raise InputError(
-                    f"known_regimes has the date {dates.label(date)}, which y does not: leave it out."
-                ) from None
-        value = full
-    regimes = as_numbers("known_regimes", _aligned("known_regimes", value, index, kept, dated=False))[:, 0]
-    if (wrong := (regimes < 0) | (regimes % 1 > 0)).any():
-        raise InputError(
-            f"known_regimes holds {regimes[wrong][0]:g}: regimes count from 0, and NaN marks unknown dates."
-        )
-    return np.nan_to_num(regimes, nan=-1).astype(int)
+        fields["seasons"], distinct = pd.factorize(_season_labels(seasons, index, kept, dated), sort=True)
+        fields["season_names"] = tuple(map(as_name, distinct))
+    for name, given in zip(COVARIATES, (exog, transition_exog), strict=True):
+        found = covariates.Covariates(np.empty((len(y), 0)), (), {})
+        if given is not None:
+            found = covariates.encode(name, aligned(name, given, index, kept, dated))
+        fields |= {name: found.values, f"{name}_names": found.names}
+        if found.levels:
+            fields["levels"][name] = found.levels
+            notes = (*notes, *covariates.dummy_notes(name, found.levels))
+    known = regimes.known(known_regimes, index, kept)
+    return Observations(index[kept], y, names, known_regimes=known, notes=notes, **fields)

@@ -19,9 +19,10 @@ from jaxms.backend.trees import Array, Key, Params
 from jaxms.engine.chains import require_memory
 from jaxms.errors import InputError, broadcast, real_array, whole_number
 from jaxms.fit import Fit
-from jaxms.inputs import dates
+from jaxms.inputs import frames, readings
 from jaxms.inputs.arguments import with_shared_arguments
-from jaxms.inputs.observations import Observations, accompanied
+from jaxms.inputs.observations import COVARIATES, Observations, accompanied
+from jaxms.inputs.order import check_order
 from jaxms.inputs.priors import Centered, Normal
 from jaxms.numerics import random
 from jaxms.posterior.binding import Problem, bind, require_model
@@ -79,22 +80,65 @@ def _series(target: Target, params: Params, path: Array, key: Key, run_in: bool)
     return generate(key, target, params, path, run_in=run_in).y
 
 
-def _index(length: int | None, index: Any, *others: Any) -> pd.Index:
-    if index is None:
-        sized = [other for other in others if other is not None and not isinstance(other, dict)]
-        dated = [
-            other.index
-            for other in sized
-            if isinstance(other, pd.Series | pd.DataFrame) and length in (None, len(other))
-        ]
-        if length is None and not sized:
-            raise InputError("length is needed: give the number of observations to simulate, or their index=.")
-        return dated[0] if dated else pd.RangeIndex(len(sized[0]) if length is None else whole_number("length", length))
-    index = pd.Index(index)
-    if length not in (None, len(index)):
-        raise InputError(f"length={length}, but index has {len(index)} dates: give one of them.")
-    dates.check_order(index)
-    return index
+def _index(length: int | None, index: Any, beside: Mapping[str, Any]) -> pd.Index:
+    """The dates that are given, or else those of the first labelled input, or else row numbers."""
+    if index is not None:
+        index = index if isinstance(index, pd.Index) else pd.Index(index)
+        if length not in (None, len(index)):
+            raise InputError(f"length={length}, but index has {len(index)} dates: give one of them.")
+        check_order(index, "index")
+        return index
+    sized = {name: value for name, value in beside.items() if value is not None and not isinstance(value, Mapping)}
+    given = {name: frames.as_table(name, value) for name, value in sized.items()}
+    for name, table in given.items():
+        if length in (None, len(table)) and not readings.counts_rows(table.index):
+            check_order(table.index, name)
+            return table.index
+    if length is not None:
+        return pd.RangeIndex(whole_number("length", length))
+    if not given:
+        raise InputError("length is needed: give the number of observations to simulate, or their index=.")
+    return next(iter(given.values())).index
+
+
+def _blank(
+    names: tuple[str, ...], index: pd.Index, beside: Mapping[str, Any], fitted: Observations | None
+) -> Observations:
+    """Data whose y is yet to be drawn. Parameters from a fit need the covariates and seasons in its own order."""
+    own = dict(beside)
+    shared: dict[str, Any] = {}
+    if fitted is not None:
+        for name in COVARIATES:
+            if own[name] is not None and getattr(fitted, f"{name}_names"):
+                shared[name] = fitted.covariates_like(name, own[name], index)
+                shared[f"{name}_names"] = getattr(fitted, f"{name}_names")
+                shared["levels"] = fitted.levels
+                own[name] = None
+        if own["seasons"] is not None and fitted.season_names:
+            shared |= {"seasons": fitted.seasons_like(own["seasons"], index), "season_names": fitted.season_names}
+            own["seasons"] = None
+    y = np.full((len(index), len(names)), np.nan)
+    return accompanied(y, names, index, slice(None), True, **own).replace(**shared)
+
+
+def _starting_at(problem: Problem, presample: Any) -> Problem:
+    names = problem.data.names
+    if isinstance(frames.as_pandas(presample), pd.Series | pd.DataFrame):
+        presample = _presample_rows(presample, names)
+    if len(names) == 1:
+        presample = real_array("presample", presample).reshape(-1, 1)
+    head = broadcast("presample", presample, (problem.model.layout.given, len(names)), ("time", "column"))
+    equation = problem.target.equation
+    y = np.concatenate([(head - equation.y_shift[: len(head)]) / equation.y_scale, equation.y[len(head) :]])
+    return dataclasses.replace(problem, target=problem.target.replace(equation=equation.replace(y=y)))
+
+
+def _presample_rows(presample: Any, names: tuple[str, ...]) -> np.ndarray:
+    table = frames.as_table("presample", presample)
+    if isinstance(presample, pd.Series) and len(names) > 1:  # one row, labelled by variable
+        table = table.T
+    check_order(table.index, "presample")
+    return frames.numbers_in_order("presample", presample, table, names)
 
 
 def _names(model: Model, params: Any, columns: Any) -> tuple[str, ...]:
@@ -161,20 +205,16 @@ def simulate(
     model, replications = require_model(model), whole_number("replications", replications)
     if isinstance(params, str) and params != "prior":
         raise InputError(f"params={params!r} is not valid: give a dict of values, 'prior', or a fit.")
-    others, source = (exog, transition_exog, seasons, known_regimes), params.run if isinstance(params, Fit) else None
-    if (
-        source is not None
-        and length in (None, len(source.problem.data))
-        and all(part is None for part in (index, presample, *others))
-    ):
-        data, run_in = source.problem.data.replace(notes=()), False
+    beside = {"exog": exog, "transition_exog": transition_exog, "seasons": seasons, "known_regimes": known_regimes}
+    source = params.run if isinstance(params, Fit) else None
+    fitted = None if source is None else source.problem.data
+    nothing_new = all(part is None for part in (index, presample, *beside.values()))
+    if fitted is not None and nothing_new and length in (None, len(fitted)):
+        data, run_in = fitted.replace(notes=()), False
     else:
-        index = _index(length, index, *others)
-        names = _names(model, params, columns) if source is None else source.problem.data.names
-        data, run_in = (
-            accompanied(np.full((len(index), len(names)), np.nan), names, index, slice(None), True, *others),
-            presample is None,
-        )
+        index = _index(length, index, beside)
+        names = _names(model, params, columns) if fitted is None else fitted.names
+        data, run_in = _blank(names, index, beside, fitted), presample is None
     require_memory(3 * 8 * replications * data.y.size, "Simulate fewer replications at a time, with different seeds.")
 
     from_prior = params is None or isinstance(params, str)
@@ -184,15 +224,7 @@ def simulate(
         impute=False,
     )
     if presample is not None:
-        head = broadcast(
-            "presample",
-            np.reshape(real_array("presample", presample), (-1, 1)) if len(data.names) == 1 else presample,
-            (model.layout.given, len(data.names)),
-            ("time", "column"),
-        )
-        equation = problem.target.equation
-        y = np.concatenate([(head - equation.y_shift[: len(head)]) / equation.y_scale, equation.y[len(head) :]])
-        problem = dataclasses.replace(problem, target=problem.target.replace(equation=equation.replace(y=y)))
+        problem = _starting_at(problem, presample)
     paths = None
     if from_prior:
         values, paths = prior_draws(problem, replications, seed)

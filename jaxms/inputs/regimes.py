@@ -1,0 +1,103 @@
+"""What users know about the regimes: `known_regimes`, and a chronology to score against."""
+
+import contextlib
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from jaxms.errors import InputError
+from jaxms.inputs import dates, frames, matching, readings
+
+UNKNOWN = -1
+
+
+def known(value: Any, index: pd.Index, kept: slice) -> Int[np.ndarray, "T"] | None:
+    """The regime at each of `index[kept]`, or `UNKNOWN`."""
+    if value is None:
+        return None
+    if isinstance(value, Mapping):
+        value = _spread(pd.Series(list(value.values()), pd.Index(list(value), tupleize_cols=False), object), index)
+    else:
+        table = frames.as_table("known_regimes", value)
+        column = frames.only_column("known_regimes", table)
+        # A whole column with no labels of its own goes by position, unless y's labels are numbers too.
+        is_whole = readings.counts_rows(table.index) and len(table) == len(index) and not readings.is_numeric(index)
+        if frames.has_row_labels(value, table) and not table.index.equals(index) and not is_whole:
+            value = _spread(_with_text_read(column, index), index)
+    table = matching.aligned("known_regimes", value, index, kept, by_label=False)
+    regimes = frames.as_numbers("known_regimes", table)[:, 0]
+    if (wrong := (regimes < 0) | (regimes % 1 > 0)).any():
+        raise InputError(
+            f"known_regimes holds {regimes[wrong][0]:g}: regimes count from 0, and NaN marks unknown dates."
+        )
+    return np.nan_to_num(regimes, nan=UNKNOWN).astype(int)
+
+
+def _with_text_read(regimes: pd.Series, index: pd.Index) -> pd.Series:
+    """Text dates are read all together, since one alone may not show whether its day comes first."""
+    reading = readings.read(index)
+    if reading is None or not readings.is_text(regimes.index):
+        return regimes
+    found = matching.dates_like(regimes.index, reading)
+    return regimes if found is None else regimes.set_axis(found)
+
+
+def _spread(regimes: pd.Series, index: pd.Index) -> np.ndarray:
+    if regimes.index.has_duplicates:
+        twice = regimes.index[regimes.index.duplicated()][0]
+        raise InputError(f"known_regimes has the date {dates.label(twice)} twice: give one regime for each date.")
+    full = np.full(len(index), np.nan, object)
+    reading = readings.read(index)
+    for date, regime in regimes.items():
+        full[_rows_of(date, index, reading)] = regime
+    return full
+
+
+def _rows_of(date: Any, index: pd.Index, reading: readings.Reading | None) -> Any:
+    """One row, or several for a longer span such as "1975"."""
+    not_found = contextlib.suppress(KeyError, TypeError, ValueError, pd.errors.InvalidIndexError)
+    with not_found:
+        return _some(index, index.get_loc(date))
+    own = None if reading is None else matching.dates_like(pd.Index([date]), reading)
+    if reading is not None and own is not None:
+        if isinstance(own, pd.PeriodIndex):
+            stamps = readings.native_timestamps(reading.dates)
+            with not_found:
+                return _some(index, matching.as_kind_of(stamps, own) == own[0])
+        elif (same_kind := matching.as_kind_of(own, reading.dates)) is not None:
+            with not_found:
+                return reading.dates.get_loc(same_kind[0])
+    raise InputError(f"known_regimes has the date {dates.label(date)}, which y does not: leave it out.")
+
+
+def _some(index: pd.Index, rows: Any) -> Any:
+    if not np.arange(len(index))[rows].size:
+        raise KeyError(rows)
+    return rows
+
+
+def outcomes(chronology: Any, index: pd.Index) -> Float[np.ndarray, "T"]:
+    """The one or zero of each date. A chronology with no labels ends at the last of them."""
+    table = frames.as_table("chronology", chronology)
+    values = frames.as_numbers("chronology", frames.only_column("chronology", table).to_frame())[:, 0]
+    if not frames.has_row_labels(chronology, table):
+        if len(values) < len(index):
+            raise InputError(
+                f"chronology has {len(values)} values for {len(index)} dates: give one for each, or a dated Series."
+            )
+        values = values[-len(index) :]
+    elif not table.index.equals(index):
+        if table.index.has_duplicates:
+            twice = table.index[table.index.duplicated()][0]
+            raise InputError(f"chronology has the date {dates.label(twice)} twice: keep one row for each date.")
+        places = matching.positions(table.index, index)
+        values = np.append(values, np.nan)[places]  # an absent date takes the last entry
+    if (wrong := ~np.isin(values, (0, 1))).any():
+        raise InputError(
+            f"chronology is not 0 or 1 at {dates.label(index[wrong][0])}: give it dates of the same frequency as y's, "
+            "and a value for every date of the fit."
+        )
+    return values
