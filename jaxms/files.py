@@ -3,27 +3,70 @@
 import contextlib
 import os
 import secrets
+import shutil
+import stat
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
 from jaxms.errors import InputError
 
+_NAME_KEPT = 40  # characters of a name in its scratch file's, which must stay within the system's limit too
+_OWNER_ONLY = stat.S_IRUSR | stat.S_IWUSR
+
 
 @contextlib.contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """Yields a scratch path beside `path`, which takes its place only once it is complete and on disk."""
-    path = Path(path)
-    if not path.parent.is_dir() or path.is_dir():
-        cause = "it is a folder" if path.is_dir() else f"the folder {str(path.parent)!r} does not exist"
-        raise InputError(f"Cannot write {str(path)!r}: {cause}. Give a file name in an existing folder.")
-    scratch = path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
+    """Yields a scratch path, which takes the place of `path` only once it is complete and on disk.
+
+    A symbolic link is followed, and a file that is replaced hands on its mode and owner.
+    """
+    given, target = Path(path), Path(os.path.realpath(path))
+    if given.is_dir() or not target.parent.is_dir():
+        cause = "it is a folder" if given.is_dir() else f"the folder {str(target.parent)!r} does not exist"
+        raise InputError(f"Cannot write {str(given)!r}: {cause}. Give a file name in an existing folder.")
     try:
+        earlier = given.stat()
+    except FileNotFoundError:
+        earlier = None
+    is_stream = earlier is not None and not stat.S_ISREG(earlier.st_mode)
+    with _poured_into(given) if is_stream else _renamed_to(target, earlier) as scratch:
+        yield scratch
+
+
+@contextlib.contextmanager
+def _renamed_to(target: Path, earlier: os.stat_result | None) -> Iterator[Path]:
+    scratch = target.with_name(f".{target.name[:_NAME_KEPT]}.{secrets.token_hex(4)}.partial")
+    try:
+        if earlier is not None:
+            scratch.touch(_OWNER_ONLY)  # what is private stays so while it is written
         yield scratch
         with scratch.open("rb+") as file:
             os.fsync(file.fileno())
-        scratch.replace(path)
+        if earlier is not None:
+            _hand_on(earlier, scratch)
+        scratch.replace(target)
     finally:
         scratch.unlink(missing_ok=True)
+
+
+def _hand_on(earlier: os.stat_result, path: Path) -> None:
+    if hasattr(os, "chown"):
+        with contextlib.suppress(OSError):  # a user may keep only a group of their own, and only root the owner
+            os.chown(path, -1, earlier.st_gid)
+            os.chown(path, earlier.st_uid, -1)
+    if stat.S_IMODE(path.stat().st_mode) != stat.S_IMODE(earlier.st_mode):  # some file systems have no modes to set
+        path.chmod(stat.S_IMODE(earlier.st_mode))
+
+
+@contextlib.contextmanager
+def _poured_into(stream: Path) -> Iterator[Path]:
+    """A pipe or a device is written to, never replaced."""
+    with tempfile.TemporaryDirectory() as folder:
+        scratch = Path(folder) / "partial"
+        yield scratch
+        with scratch.open("rb") as source, stream.open("wb") as sink:
+            shutil.copyfileobj(source, sink)
 
 
 def remove_scratch(folder: Path) -> None:

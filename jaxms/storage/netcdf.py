@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from jaxms.analysis import tables
@@ -15,29 +16,47 @@ from jaxms.engine.results import Run
 from jaxms.engine.settings import Settings
 from jaxms.errors import InputError
 from jaxms.files import replacing
-from jaxms.inputs import dates
+from jaxms.inputs import readings
 from jaxms.inputs.observations import Observations
 from jaxms.inputs.spec import from_plain, to_plain
 from jaxms.posterior.binding import bind
-from jaxms.storage import index_codec
+from jaxms.storage import hdf5, index_codec
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _NAMES = ("names", "exog_names", "transition_exog_names", "season_names", "notes")
 _COLUMNS = {"exog": "covariate", "transition_exog": "transition_covariate"}
 
 
+def _storable(label: object) -> str:
+    """HDF5 holds neither a NUL nor half a surrogate pair. The description keeps the exact labels."""
+    return str(label).replace("\0", r"\x00").encode("utf-8", "backslashreplace").decode()
+
+
+def _time(index: pd.Index) -> Any:
+    """Dates that netCDF cannot hold as they are become their first instant, or text."""
+    stamps = readings.native_timestamps(index)
+    if stamps is not None:
+        return stamps.tz_localize(None).to_numpy()
+    if isinstance(index.dtype, np.dtype) and index.dtype.kind in "iuf":
+        return index.to_numpy()
+    return list(map(_storable, index))
+
+
+def dated_group(name: str, values: xr.DataArray) -> xr.Dataset:
+    """A further group for ArviZ, with the time coordinate that those of `groups` have."""
+    flags = {key: int(value) for key, value in values.attrs.items() if isinstance(value, bool)}  # netCDF has no bool
+    return xr.Dataset({name: values.assign_coords(time=_time(values.indexes["time"])).assign_attrs(flags)})
+
+
+def _with_storable_labels(group: xr.Dataset) -> xr.Dataset:
+    texts = {dim: labels for dim, labels in group.indexes.items() if readings.is_text(labels)}
+    return group.assign_coords({dim: list(map(_storable, labels)) for dim, labels in texts.items()})
+
+
 def groups(run: Run) -> dict[str, xr.Dataset]:
-    """The run in ArviZ's layout. Dates that netCDF cannot hold as they are become their first instant, or text."""
+    """The run in ArviZ's layout."""
     problem, data = run.problem, run.problem.data
-    stamps = dates.as_timestamps(data.index)
-    numeric = isinstance(data.index.dtype, np.dtype) and data.index.dtype.kind in "iuf"
-    time = (
-        stamps.tz_localize(None).to_numpy()
-        if stamps is not None
-        else data.index.to_numpy()
-        if numeric
-        else list(map(str, data.index))
-    )
+    time = _time(data.index)
     observed = xr.Dataset({"y": (("time", "column"), data.y)}, coords={"time": time, "column": list(data.names)})
     constant = xr.Dataset(coords={"time": time})
     for name, dim in _COLUMNS.items():
@@ -54,12 +73,14 @@ def groups(run: Run) -> dict[str, xr.Dataset]:
         },
         coords={"path_draw": run.path_draws, "block": list(run.blocks), "time": time[problem.model.layout.skip :]},
     )
-    return {
+    parts = {
         "posterior": tables.dataset(problem, run.draws, ("chain", "draw")).assign_attrs(inference_library="jaxms"),
         "observed_data": observed if problem.model.multivariate else observed.isel(column=0, drop=True),
-        **({"constant_data": constant} if constant.data_vars else {}),
-        "jaxms": own,
     }
+    if constant.data_vars:
+        parts["constant_data"] = constant
+    parts["jaxms"] = own
+    return {name: _with_storable_labels(group) for name, group in parts.items()}
 
 
 def save(run: Run, path: str | os.PathLike[str]) -> None:
@@ -68,6 +89,7 @@ def save(run: Run, path: str | os.PathLike[str]) -> None:
         "model": to_plain(run.problem.model),
         "settings": dataclasses.asdict(run.settings),
         "index": index_codec.encode(data.index),
+        "levels": to_plain(data.levels),
         **{name: getattr(data, name) for name in _NAMES},
     }
     parts["jaxms"] = parts["jaxms"].assign_attrs(
@@ -76,53 +98,53 @@ def save(run: Run, path: str | os.PathLike[str]) -> None:
         description=json.dumps(description),
     )
     with replacing(path) as scratch:
-        xr.DataTree.from_dict(parts).to_netcdf(scratch, engine="h5netcdf")
+        hdf5.write(xr.DataTree.from_dict(parts), scratch)
 
 
 def load(path: str | os.PathLike[str], *, lazy: bool = False) -> Run:
     if not Path(path).is_file():
         raise InputError(f"There is no file {str(path)!r}: give the path that fit.save() wrote.")
-    try:
-        tree = xr.open_datatree(path, engine="h5netcdf", decode_times=False)
-    except (OSError, ValueError):
-        raise InputError(
-            f"{str(path)!r} is not a netCDF file, or is cut short: give a file that fit.save() wrote."
-        ) from None
-    with tree:
+    with hdf5.open_tree(path) as tree:
         if "jaxms" not in tree.children:
             raise InputError(f"{str(path)!r} was not written by jaxms: open it with xarray or ArviZ instead.")
-        own = tree["jaxms"]
-        if (version := int(own.attrs["format_version"])) > FORMAT_VERSION:
+        try:
+            return _run(tree, path, lazy)
+        except (KeyError, json.JSONDecodeError) as error:
             raise InputError(
-                f"{str(path)!r} has format {version}, from jaxms {own.attrs['jaxms_version']}: upgrade "
-                "jaxms to open it."
-            )
-        description = json.loads(own.attrs["description"])
-        index = index_codec.decode(description["index"])
-        constant = (
-            {name: array.to_numpy() for name, array in tree["constant_data"].data_vars.items()}
-            if "constant_data" in tree.children
-            else {}
+                f"{str(path)!r} is damaged, or was changed by another program ({error!r}): give a file that "
+                "fit.save() wrote."
+            ) from None
+
+
+def _run(tree: xr.DataTree, path: str | os.PathLike[str], lazy: bool) -> Run:
+    own = tree["jaxms"]
+    if (version := int(own.attrs["format_version"])) > FORMAT_VERSION:
+        raise InputError(
+            f"{str(path)!r} has format {version}, from jaxms {own.attrs['jaxms_version']}: upgrade jaxms to open it."
         )
-        fields: dict[Any, Any] = {name: np.empty((len(index), 0)) for name in _COLUMNS}
-        fields |= constant | {name: tuple(description[name]) for name in _NAMES}
-        data = Observations(
-            index=index,
-            y=tree["observed_data"]["y"].to_numpy().reshape(len(index), -1),
-            **fields,
-        )
-        return Run(
-            problem=bind(from_plain(description["model"]), data),
-            settings=Settings(**description["settings"]),
-            draws={
-                str(name): _mapped(path, str(name)) if lazy else array.to_numpy()
-                for name, array in tree["posterior"].data_vars.items()
-            },
-            paths=own["paths"].to_numpy(),
-            path_draws=own["path_draw"].to_numpy(),
-            blocks=tuple(own["block"].to_numpy().tolist()),
-            tallies=np.stack([own["accepted"].to_numpy(), own["failed"].to_numpy()]),
-        )
+    description = json.loads(own.attrs["description"])
+    return Run(
+        problem=bind(from_plain(description["model"]), _observations(tree, description)),
+        settings=Settings(**description["settings"]),
+        draws={
+            str(name): _mapped(path, str(name)) if lazy else array.to_numpy()
+            for name, array in tree["posterior"].data_vars.items()
+        },
+        paths=own["paths"].to_numpy(),
+        path_draws=own["path_draw"].to_numpy(),
+        blocks=tuple(own["block"].to_numpy().tolist()),
+        tallies=np.stack([own["accepted"].to_numpy(), own["failed"].to_numpy()]),
+    )
+
+
+def _observations(tree: xr.DataTree, description: dict[str, Any]) -> Observations:
+    index = index_codec.decode(description["index"])
+    fields: dict[Any, Any] = {name: np.empty((len(index), 0)) for name in _COLUMNS}
+    if "constant_data" in tree.children:
+        fields |= {name: array.to_numpy() for name, array in tree["constant_data"].data_vars.items()}
+    fields |= {name: tuple(description[name]) for name in _NAMES}
+    y = tree["observed_data"]["y"].to_numpy().reshape(len(index), -1)
+    return Observations(index=index, y=y, levels=description.get("levels", {}), **fields)
 
 
 def _mapped(path: str | os.PathLike[str], name: str) -> np.ndarray:

@@ -5,6 +5,7 @@ import pytest
 
 import jaxms
 from jaxms.cli.job_file import as_job, read_toml
+from jaxms.inputs.later import with_future
 
 ROOT = Path(__file__).parents[2]
 FORMATS = ROOT / "tests" / "formats"
@@ -17,6 +18,14 @@ def test_a_fit_of_format_1_opens_whole():
     assert fit.posterior["gap"].to_numpy().tolist() == ["1953Q1"] and fit.posterior["covariate"].item() == "trend"
     assert str(fit.y.index[-1]) == "1956Q1" and fit.y.iloc[0] == pytest.approx(2.59316421)
     assert (fit.paths.sel(time="1954Q1") == 0).all() and np.isfinite(fit.summary()["mean"]).all()
+
+
+def test_a_fit_of_format_2_opens_whole():
+    fit = jaxms.load(FORMATS / "fit_2.nc")
+    assert str(fit.y.index[-1]) == "2020-12-24 00:00:00-05:00" and fit.y.tolist() == [1, 3, 2, 5, 4, 6]
+    data = with_future(fit.run.problem.data, 1, None, exog=["wet"])[0]
+    assert str(data.index[-1]) == "2020-12-28 00:00:00-05:00"  # the calendar's holiday is skipped
+    assert data.exog_names == ("weather_wet",) and data.exog[-1] == 1 and (fit.posterior["beta"] == 2).all()
 
 
 def test_a_job_file_of_format_1_opens_whole():
