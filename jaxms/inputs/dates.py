@@ -24,6 +24,8 @@ def label(date: object) -> str:
     """A date as messages and tables show it."""
     if isinstance(date, pd.Timestamp) and date == date.normalize():
         return date.strftime("%Y-%m-%d")
+    if isinstance(date, tuple):
+        return str(tuple(part.item() if isinstance(part, np.number) else part for part in date))
     return str(date)
 
 

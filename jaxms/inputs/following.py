@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxms.errors import InputError
-from jaxms.inputs import dates, matching, readings
+from jaxms.inputs import dates, matching, readings, text_dates
 from jaxms.inputs.order import check_order
 
 _WEEK = 7  # days
@@ -42,6 +42,8 @@ def timelines(sample: pd.Index, later: pd.Index) -> tuple[pd.Index, pd.Index] | 
     if found is None and later.nlevels == sample.nlevels > 1:  # a few rows may not show that they are quarters
         whole = readings.read(sample.append(later))
         found = None if whole is None else whole.dates[len(sample) :]
+    if found is None and readings.is_text(later) and not (each := text_dates.one_by_one(later)).hasnans:
+        found = each
     found = None if found is None else matching.as_kind_of(found, reading.dates)
     if found is None:
         raise InputError(

@@ -79,6 +79,8 @@ def _holds_dates(column: pd.Series) -> bool:
 
 def as_table(name: str, value: Any) -> pd.DataFrame:
     value = as_pandas(value)
+    if name.endswith("exog") and isinstance(value, pd.Categorical | pd.CategoricalIndex):
+        value = pd.Series(value)  # as an array it would pass for numbers
     if not is_pandas(value):
         value = _from_series_or_xarray(value)
     if isinstance(value, pd.DataFrame):
@@ -95,6 +97,8 @@ def _from_series_or_xarray(value: Any) -> Any:
         return _polars_column(wrapped).rename(wrapped.name)
     if not hasattr(value, "to_pandas") or getattr(value, "ndim", 0) > 2:
         return value
+    if getattr(value, "ndim", 0) == 2 and value.dims[1] in ("time", "date"):
+        value = value.T
     return value.to_pandas()
 
 

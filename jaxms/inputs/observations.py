@@ -136,13 +136,10 @@ def observe(
     kept = slice(seen[0], seen[-1] + 1)
     beside = {"exog": exog, "transition_exog": transition_exog, "seasons": seasons}
     dated = has_row_labels(y, table)
-    if not dated:
+    if dated:
+        beside = {name: _from_the_same_rows(name, value, y, table.index) for name, value in beside.items()}
+    else:
         beside = _aligned_with_each_other(beside, len(table))
-    elif not (is_pandas(y) and y.index.equals(table.index)):  # y's dates were a column, which the others may lack
-        own_rows = y.index if is_pandas(y) else pd.RangeIndex(len(table))
-        for name, value in beside.items():
-            if is_pandas(value) and as_table(name, value).index.equals(own_rows):
-                beside[name] = value.set_axis(table.index)
     notes = _notes(table.index, kept)
     return accompanied(
         values[kept], names, table.index, kept, dated, **beside, known_regimes=known_regimes, notes=notes
@@ -162,6 +159,19 @@ def _notes(whole: pd.Index, kept: slice) -> tuple[str, ...]:
             "as consecutive; reindex y with NaN at the skipped dates to treat them as missing."
         )
     return tuple(notes)
+
+
+def _from_the_same_rows(name: str, value: Any, y: Any, index: pd.Index) -> Any:
+    """Two cuts of one table share its row numbers, though only one of them may have its column of dates."""
+    rows = y.index if is_pandas(y) else pd.RangeIndex(len(index))
+    if not is_pandas(value) or not value.index.equals(rows):
+        return value
+    table = as_table(name, value)
+    if not table.index.equals(value.index):
+        if not readings.is_numeric(index):
+            return value
+        check_order(table.index, name)
+    return table.set_axis(index)
 
 
 def _aligned_with_each_other(beside: dict[str, Any], length: int) -> dict[str, Any]:

@@ -8,6 +8,7 @@ from jaxms.inputs import readings, text_dates
 from jaxms.inputs.dates import label
 
 _PANEL_REMEDY = "fit each group by itself with jaxms.sample_many, or pick one group"
+_PART_OF_A_YEAR = r"[HMW]\d\d?"  # a half, a month or a week
 _TIME_NAMES = {"date", "time", "t", "period", "wave", "year", "half", "semester", "quarter", "month", "week", "day"}
 _TIME_NAMES |= {"weekday", "session", "hour", "minute", "second"}
 
@@ -22,7 +23,7 @@ def check_order(index: pd.Index, name: str = "y") -> None:
     elif readings.are_years(index) or index.dtype.kind == "m":
         _check_increasing(index, index, name)
     elif readings.is_text(index.dropna()):
-        _check_years_in_text(index.dropna(), name)
+        _check_direction(index.dropna(), name)
 
 
 def order_notes(index: pd.Index) -> list[str]:
@@ -74,14 +75,29 @@ def _sorting_remedy(times: pd.Index, index: pd.Index) -> str:
     return "put the oldest row first. Text does not sort as dates, so use pandas.to_datetime before sort_index()"
 
 
-def _check_years_in_text(index: pd.Index, name: str) -> None:
-    """Labels such as "2020-W05" or "janv. 2020" are not read as dates, but their years still show the direction."""
+def _check_direction(index: pd.Index, name: str) -> None:
+    """Text that no one pattern reads, such as "2020-W05" or "janv. 2020", may still show that it runs backwards."""
     years = index.astype(object).str.extract(text_dates.YEAR, expand=False).dropna().astype(int)
-    if 2 * len(years) > len(index) and years.is_monotonic_decreasing and years[0] > years[-1]:
-        raise InputError(
-            f"{name}'s dates are not in increasing order, as they run from {index[0]} to {index[-1]}: "
-            "put the oldest row first, as with .iloc[::-1]."
-        )
+    if 2 * len(years) <= len(index) or not years.is_monotonic_decreasing:
+        return
+    if years[0] == years[-1]:
+        stamps = text_dates.one_by_one(index).dropna().unique()
+        if 2 * len(stamps) <= len(index) or len(stamps) < 2 or not stamps.is_monotonic_decreasing:
+            return
+    raise _backwards(index, name)
+
+
+def _backwards(index: pd.Index, name: str) -> InputError:
+    return InputError(
+        f"{name}'s dates are not in increasing order, as they run from {label(index[0])} to {label(index[-1])}: "
+        "put the oldest row first, as with .iloc[::-1]."
+    )
+
+
+def _divides_time(level: pd.Index) -> bool:
+    if readings.is_text(level) and level.astype(object).str.fullmatch(_PART_OF_A_YEAR).all():
+        return True
+    return _all_name_times([level.name]) or level.inferred_type in ("time", "timedelta64")
 
 
 def _all_name_times(names: list[object]) -> bool:
@@ -99,9 +115,11 @@ def _check_levels(index: pd.MultiIndex, name: str) -> None:
     if not levels:
         return
     first, *finer = levels
-    if all(_all_name_times([level.name]) or level.inferred_type in ("time", "timedelta64") for level in finer):
+    if all(map(_divides_time, finer)):
         if _is_time(first):
             check_order(first[np.append(True, first[1:] != first[:-1])], name)
+            if index.is_monotonic_decreasing and not any(map(readings.is_text, levels)):
+                raise _backwards(index, name)
             if not index.has_duplicates:
                 return
     elif readings.is_numeric(first) and not any(map(_is_time, levels)):
@@ -110,5 +128,6 @@ def _check_levels(index: pd.MultiIndex, name: str) -> None:
         raise InputError(
             f"{name} is a stacked panel: its index has the levels {list(index.names)}, and its dates repeat. As one "
             f"series, each change of group would count as a transition. Instead {_PANEL_REMEDY}: "
-            f"{name}.unstack(level) gives a column for each group, and {name}.xs(group, level=level) gives one."
+            f"{name}.unstack(level) gives a column for each group, and {name}.xs(group, level=level) gives one. "
+            "If the levels only divide time, name them so, as 'year' and 'week'."
         )

@@ -76,7 +76,7 @@ def read(index: pd.Index, pattern: str | None = None) -> Reading | None:
     if not len(index):
         return None
     if isinstance(index, pd.MultiIndex):
-        return _year_and_part(index) or _one_level(index, pattern)
+        return _year_and_part(index) or _year_month_day(index) or _one_level(index, pattern)
     index = plain(index)
     if isinstance(index, pd.PeriodIndex):
         return read(index)
@@ -129,6 +129,20 @@ def _year_and_part(index: pd.MultiIndex) -> Reading | None:
         return pd.MultiIndex.from_arrays([dates.year, [spelled.get(n, n) for n in later]], names=index.names)
 
     return Reading(pd.PeriodIndex.from_ordinals(ordinals, freq="Q" if per_year == 4 else "M"), write)
+
+
+def _year_month_day(index: pd.MultiIndex) -> Reading | None:
+    if index.nlevels != 3 or not are_years(index.get_level_values(0)):
+        return None
+    fields = index.to_frame(index=False, name=["year", "month", "day"])
+    if index.names[-1] not in (None, "day", "Day") or any(dtype.kind not in "iu" for dtype in fields.dtypes):
+        return None
+    stamps = pd.DatetimeIndex(pd.to_datetime(fields, errors="coerce"))
+
+    def write(dates: Dates) -> pd.Index:
+        return pd.MultiIndex.from_arrays([dates.year, dates.month, dates.day], names=index.names)
+
+    return None if stamps.hasnans else Reading(stamps, write)
 
 
 def _parts_of_a_year(parts: pd.Index) -> tuple[np.ndarray, int] | None:

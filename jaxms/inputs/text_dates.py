@@ -16,6 +16,7 @@ _MONTHS = ("%Y-%m", "%Y/%m", "%YM%m", "%Ym%m", "%Y-M%m", "%Y:%m", "%Y%m", "%m/%Y
 _NAMED_MONTHS = ("%b %Y", "%B %Y", "%b-%Y", "%b%Y", "%Y %b", "%Y-%b", "%Y %B", "%b-%y", "%b %y")
 _DAYS = ("%m/%d/%y", "%d/%m/%y", "%d.%m.%y", "%d-%b-%y", "%d %b %y", "%d%b%Y", "%b %d, %Y", "%d %b %Y", "%d-%b-%Y")
 _ISO = re.compile(r"\d{4}-\d\d-\d\d")
+_TWELVE_HOURS = re.compile(r" \d\d?:\d\d(:\d\d)? [AP]M$")
 _CENTURY = 100
 _PLAUSIBLE_YEARS = (1000, 2999)
 
@@ -66,6 +67,9 @@ def _patterns(first: str) -> list[str]:
             guess = guess_datetime_format(first, dayfirst=dayfirst)
         if guess and "%d" in guess and "%Y" in guess:
             patterns.append(guess)
+    if clock := _TWELVE_HOURS.search(first):  # which pandas does not always recognise
+        time = " %I:%M:%S %p" if clock[1] else " %I:%M %p"
+        patterns += [day + time for day in _patterns(first[: clock.start()])]
     return list(dict.fromkeys(patterns))
 
 
@@ -129,6 +133,13 @@ def _irregularity(reading: TextDates) -> tuple[bool, float]:
     """Tells 01/02/2020 with the day first from the same with the month first: only one runs on evenly."""
     steps = np.abs(np.diff(reading.dates.asi8))
     return not _in_order(reading.dates), float(steps.max() / max(steps.min(), 1)) if len(steps) else 1.0
+
+
+def one_by_one(texts: pd.Index) -> pd.DatetimeIndex:
+    """Each label in whatever form it has, with NaT for those that are no date. Times with a zone go to UTC."""
+    with_year = texts.where(texts.astype(object).str.count(YEAR) > 0)
+    with warnings.catch_warnings(action="ignore"):  # pandas has doubts about odd labels
+        return pd.to_datetime(with_year, format="mixed", errors="coerce", utc=True).tz_localize(None)
 
 
 def write(dates: Dates, pattern: str) -> pd.Index:

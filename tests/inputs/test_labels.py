@@ -34,6 +34,8 @@ LABELS = {
     "day first": DAYS.strftime("%d/%m/%Y"),
     "month first": DAYS.strftime("%m/%d/%Y"),
     "months with the day first": MONTHS.strftime("01/%m/%Y"),
+    "twelve hours": pd.date_range("2020-03-13", periods=LENGTH, freq="h").strftime("%m/%d/%Y %I:%M %p"),
+    "year, month and day": pd.MultiIndex.from_arrays([DAYS.year, DAYS.month, DAYS.day]),
     "spelled days": DAYS.strftime("%b %d, %Y"),
     "text months": MONTHS.strftime("%Y-%m"),
     "short years": MONTHS.strftime("%b-%y"),
@@ -126,6 +128,8 @@ def test_unread_dates_still_show_their_direction_and_bare_numbers_get_a_note():
         observe(weeks[::-1])
     with pytest.raises(InputError, match="count twice"):
         with_observations(observe(weeks[:SAMPLE]), weeks[SAMPLE - 1 :])
+    with pytest.raises(InputError, match="oldest row first"):
+        observe(pd.Series(VALUES[:4], ["Total", "2020-03-02", "March 1, 2020", "2020-02-29"]))
     assert "order given" in observe(pd.Series(VALUES)[::-1]).notes[0]
     assert "skip 1 time" in observe(pd.Series(VALUES, LABELS["years"]).drop(1970)).notes[0]
 
@@ -204,9 +208,19 @@ def test_columns_are_matched_by_name(table):
     assert with_future(unnamed, 1, None, exog=swapped)[0].exog[-1].tolist() == [2, 1]
 
 
+def test_cuts_of_one_table_need_only_one_column_of_dates():
+    table = pd.DataFrame({"day": DAYS, "y": VALUES, "x": 2 * VALUES})
+    for y, exog in ((["day", "y"], "x"), ("y", ["day", "x"])):
+        np.testing.assert_array_equal(observe(table[y], table[exog]).exog[:, 0], 2 * VALUES)
+        with pytest.raises(InputError, match="increasing order"):
+            observe(table[y][::-1], table[exog][::-1])
+
+
 def test_xarray_is_matched_by_its_coordinates():
     y = xr.DataArray(VALUES, {"time": DAYS})
     np.testing.assert_array_equal(observe(y, y[::-1]).exog[:, 0], VALUES)
+    assert observe(y.expand_dims(column=["a", "b"])).names == ("a", "b")
+    assert observe(xr.Dataset({"a": y, "b": y})).index.equals(DAYS)
 
 
 SIZES = ["small", "large", "medium", "small"] * 10
@@ -219,6 +233,7 @@ SIZES = ["small", "large", "medium", "small"] * 10
         (pd.Series(pd.Categorical(SIZES, ["small", "medium", "large", "unused"]), name="size"), SIZES[:0:-1]),
         (pd.DataFrame({"size": pd.Categorical([3, 1, 2, 3] * 10)}), [1, 2, 3]),
         (pl.DataFrame({"size": pl.Series(SIZES, dtype=pl.Categorical)}), ["large", "medium", "small"]),
+        (pd.CategoricalIndex([3, 1, 2, 3] * 10, name="size"), [1, 2, 3]),
         (pl.Series("size", SIZES, dtype=pl.Enum(["small", "medium", "large"])), SIZES[:0:-1]),
         (pa.table({"size": pa.array(SIZES).dictionary_encode()}), SIZES),
     ],
