@@ -1,19 +1,20 @@
 """The `jaxms` command."""
 
 import errno
+import importlib.metadata
+import io
 import os
 import re
 import signal
 import sys
 import warnings
-from typing import Any
+from typing import Annotated, Any
 
-import jax
 import platformdirs
 import typer
 
 from jaxms.cli import fitting, results
-from jaxms.cli.jobs import BAD_INPUT, SYSTEM_FAILURE
+from jaxms.cli.exit_codes import BAD_INPUT, SIGNALLED, SYSTEM_FAILURE
 from jaxms.errors import InputError
 
 app = typer.Typer(
@@ -25,50 +26,78 @@ app = typer.Typer(
 app.add_typer(fitting.commands)
 app.add_typer(results.commands)
 
-_READER_OPTIONS = r"\b(date_format|duplicates|skipped|missing|decimal|separator|encoding|sheet|transform)=(['\d]?)"
+_READER_OPTIONS = re.compile(
+    r"\b(date_format|duplicates|skipped|missing|decimal|separator|encoding|sheet|transform|frequency)=(['\d]?)"
+)
+_SWITCHES = {"dayfirst=True": "--dayfirst", "dayfirst=False": "--monthfirst", "date=[]": "--date none"}
+_DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print("jaxms", importlib.metadata.version("jaxms"))
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", help="Show the version and exit.", callback=_show_version, is_eager=True)
+    ] = False,
+) -> None:
+    pass
 
 
 def _keep_compilations() -> None:
+    """Through the environment, which JAX reads if a command comes to import it."""
     if not os.environ.get("JAX_COMPILATION_CACHE_DIR"):
-        jax.config.update("jax_compilation_cache_dir", platformdirs.user_cache_dir("jaxms"))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = platformdirs.user_cache_dir("jaxms")
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
+
+
+def _print_any_character() -> None:
+    """What the console's encoding lacks is shown as an escape, so that it cannot stop the command."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
 
 
 def _as_flags(message: str) -> str:
     """Remedies are worded for Python and job files. On the command line they are flags."""
     if sys.argv[1:2] == ["run"]:
         return message
-    message = (
-        message.replace("dayfirst=True", "--dayfirst")
-        .replace("dayfirst=False", "--monthfirst")
-        .replace("date=[]", "--date none")
-    )
+    for argument, switch in _SWITCHES.items():
+        message = message.replace(argument, switch)
     message = re.sub(r"missing=\[(.*?)\]", r"missing=\1", message)
-    return re.sub(
-        _READER_OPTIONS, lambda match: f"--{match[1].replace('_', '-')}{' ' * bool(match[2])}{match[2]}", message
-    )
+    return _READER_OPTIONS.sub(_as_flag, message)
+
+
+def _as_flag(match: re.Match[str]) -> str:
+    flag, value = "--" + match[1].replace("_", "-"), match[2]
+    return f"{flag} {value}" if value else flag
 
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:
     print(f"warning: {_as_flags(str(message))}", file=sys.stderr)
 
 
+def _unwind(number: int, _: object) -> None:
+    """Stops as Ctrl-C does, through the checkpoint."""
+    sys.exit(SIGNALLED + number)
+
+
 def main() -> None:
+    _print_any_character()
     _keep_compilations()
     warnings.showwarning = _show_warning
-    signal.signal(
-        signal.SIGTERM, lambda number, _: sys.exit(128 + number)
-    )  # unwinds like Ctrl-C, through the checkpoint
+    signal.signal(signal.SIGTERM, _unwind)
     try:
         app()
     except InputError as error:
         print(f"error: {_as_flags(str(error))}", file=sys.stderr)
         sys.exit(BAD_INPUT)
     except OSError as error:
-        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-        print(
-            f"error: {error}. "
-            f"{'Free some space, and the same command goes on.' if full else 'Check the path and its permissions.'}",
-            file=sys.stderr,
-        )
+        full = error.errno in _DISK_FULL
+        remedy = "Free some space, and the same command goes on." if full else "Check the path and its permissions."
+        print(f"error: {error}. {remedy}", file=sys.stderr)
         sys.exit(SYSTEM_FAILURE)

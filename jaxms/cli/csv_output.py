@@ -22,4 +22,4 @@ def write_csv(table: pd.DataFrame, path: str | os.PathLike[str], *, index: bool 
         if column.dtype.kind == "O" and not isinstance(column.dtype, pd.PeriodDtype):
             flat.isetitem(position, column.astype(object).map(as_text))
     with replacing(path) as scratch:
-        flat.rename(columns=as_text).to_csv(scratch, index=False, encoding="utf-8")
+        flat.rename(columns=as_text).to_csv(scratch, index=False, encoding="utf-8", errors="backslashreplace")

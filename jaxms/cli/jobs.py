@@ -16,6 +16,7 @@ import jax
 import pandas as pd
 
 from jaxms.cli.csv_output import write_csv
+from jaxms.cli.exit_codes import DOUBTFUL as DOUBTFUL
 from jaxms.cli.job_file import VERBS, Job, read_data
 from jaxms.engine.checkpoints import OtherRunError
 from jaxms.engine.reporting import log
@@ -24,15 +25,11 @@ from jaxms.files import remove_scratch, replacing
 from jaxms.inputs.spec import to_plain
 from jaxms.report.text import SHOWN_ROWS, table_text
 
-BAD_INPUT, DOUBTFUL, SYSTEM_FAILURE = 2, 3, 4
 RECORD, CHECKPOINT = "run.json", "checkpoint"
-_RESULTS = (
-    *(
-        f"{name}.csv"
-        for name in ("summary", "regimes", "maxima", "failures", "series", "recovery", "ranks", "p_values")
-    ),
-    *("fit.nc", "report.html", "calibration.png", "fits"),
-)
+_SET_ASIDE = ".run.json.replaced"  # the record of results that are being overwritten
+_TABLES = ("summary", "regimes", "maxima", "failures", "series", "recovery", "ranks", "p_values")
+_RESULTS = (*(f"{name}.csv" for name in _TABLES), "fit.nc", "report.html", "calibration.png", "fits")
+_R_HAT = 1.05  # above it, a series of a batch counts as unsettled
 
 
 class Outcome(NamedTuple):
@@ -63,8 +60,8 @@ def _sample_many(fits: Any, job: Job) -> Outcome:
         for number, fit in enumerate(fits):  # numbered, since a column's name need not be a safe file name
             if fit is not None:
                 fit.save(job.out / "fits" / f"{number}.nc")
-    unsettled = (summary["r_hat"].groupby(level="series").max() > 1.05).sum()
-    return Outcome(not fits.failures and not unsettled, f"{fits!r}\n{unsettled} series have an R-hat above 1.05.")
+    unsettled = (summary["r_hat"].groupby(level="series").max() > _R_HAT).sum()
+    return Outcome(not fits.failures and not unsettled, f"{fits!r}\n{unsettled} series have an R-hat above {_R_HAT}.")
 
 
 def _maximize(maximum: Any, job: Job) -> Outcome:
@@ -97,7 +94,12 @@ def _calibrate(calibration: Any, job: Job) -> Outcome:
 
 
 _WRITERS: dict[str, Callable[[Any, Job], Outcome]] = {
-    writer.__name__[1:]: writer for writer in (_sample, _sample_many, _maximize, _simulate, _recover, _calibrate)
+    "sample": _sample,
+    "sample_many": _sample_many,
+    "maximize": _maximize,
+    "simulate": _simulate,
+    "recover": _recover,
+    "calibrate": _calibrate,
 }
 
 
@@ -105,9 +107,8 @@ def _guard(out: Path, overwrite: bool) -> None:
     """Result files beside a checkpoint and no record are this job's own, cut short."""
     if out.exists() and not out.is_dir():
         raise InputError(f"{out} is a file: give a folder for the results.")
-    finished = (out / RECORD).exists() or (
-        not (out / CHECKPOINT).exists() and any((out / name).exists() for name in _RESULTS)
-    )
+    has_results = any((out / name).exists() for name in _RESULTS)
+    finished = (out / RECORD).exists() or (has_results and not (out / CHECKPOINT).exists())
     if finished and not overwrite:
         raise InputError(
             f"{out} already holds results, which were left as they are. Give another folder, or --overwrite."
@@ -121,53 +122,78 @@ def _data_hash(data: dict[str, Any]) -> str | None:
 
 def execute(job: Job, *, overwrite: bool, progress: bool) -> Outcome:
     """The record is written last, and marks the results as finished."""
-    verb, started, checkpoint = VERBS[job.task], time.monotonic(), job.out / CHECKPOINT
-    accepted = inspect.signature(verb).parameters
+    started, checkpoint = time.monotonic(), job.out / CHECKPOINT
+    accepted = inspect.signature(VERBS[job.task]).parameters
     _guard(job.out, overwrite)
     data = read_data(job.data, with_y="y" in accepted or "series" in accepted)
-    arguments = {"series" if name == "y" and "series" in accepted else name: table for name, table in data.items()}
-    if isinstance(arguments.get("series"), pd.Series):
-        arguments["series"] = arguments["series"].to_frame()
-    arguments |= {
-        name: value
-        for name, value in {"progress": progress, "checkpoint": checkpoint, "client": job.scheduler}.items()
-        if name in accepted
-    }
-    log.info("running %s with %s", job.task, type(job.model).__name__)
-    try:
-        result = verb(job.model, **arguments, **job.options)
-    except OtherRunError as error:
-        if not overwrite:
-            raise InputError(f"{error} --overwrite discards it.") from None
-        shutil.rmtree(checkpoint)
-        result = verb(job.model, **arguments, **job.options)
+    result = _carry_out(job, data, overwrite, progress)
 
     checkpoint.mkdir(parents=True, exist_ok=True)
     remove_scratch(job.out)
-    if (job.out / RECORD).exists():  # so that no file of the old results can pass for one of the new
-        (job.out / RECORD).unlink()
-        for path in [*(job.out / name for name in _RESULTS), *(job.out / "fits").glob("[0-9]*.nc")]:
-            if path.is_file():
-                path.unlink()
+    if (job.out / RECORD).exists():
+        (job.out / RECORD).replace(job.out / _SET_ASIDE)
+    outcome = _write_results(result, job)
+    _write_record(job.out, _record(job, outcome, data, time.monotonic() - started))
+    shutil.rmtree(checkpoint, ignore_errors=True)  # some systems cannot delete files that are still mapped
+    return outcome
+
+
+def _carry_out(job: Job, data: dict[str, Any], overwrite: bool, progress: bool) -> Any:
+    verb, arguments = VERBS[job.task], dict(data)
+    accepted = inspect.signature(verb).parameters
+    if "series" in accepted:
+        arguments["series"] = pd.DataFrame(arguments.pop("y"))
+    resources = {"progress": progress, "checkpoint": job.out / CHECKPOINT, "client": job.scheduler}
+    arguments |= {name: value for name, value in resources.items() if name in accepted}
+    log.info("running %s with %s", job.task, type(job.model).__name__)
+    try:
+        return verb(job.model, **arguments, **job.options)
+    except OtherRunError as error:
+        if not overwrite:
+            raise InputError(f"{error} --overwrite discards it.") from None
+    shutil.rmtree(job.out / CHECKPOINT)
+    return verb(job.model, **arguments, **job.options)
+
+
+def _write_results(result: Any, job: Job) -> Outcome:
+    """Each old file stays until its successor is whole. Those with none then go, lest they pass for new results."""
+    earlier = _versions(job.out) if (job.out / _SET_ASIDE).exists() else {}
     outcome = _WRITERS[job.task](result, job)
-    record = {
+    for path, version in _versions(job.out).items():
+        if earlier.get(path) == version:
+            path.unlink()
+    return outcome
+
+
+def _versions(out: Path) -> dict[Path, tuple[int, int]]:
+    """What changes when a result file is written anew."""
+    paths = [*(out / name for name in _RESULTS), *(out / "fits").glob("[0-9]*.nc")]
+    return {path: (path.stat().st_ino, path.stat().st_mtime_ns) for path in paths if path.is_file()}
+
+
+def _write_record(out: Path, record: dict[str, Any]) -> None:
+    """Over any old record, so as to keep its mode."""
+    path = out / _SET_ASIDE if (out / _SET_ASIDE).exists() else out / RECORD
+    with replacing(path) as scratch:
+        scratch.write_text(json.dumps(record, indent=1, default=str))
+    path.replace(out / RECORD)
+
+
+def _record(job: Job, outcome: Outcome, data: dict[str, Any], seconds: float) -> dict[str, Any]:
+    packages = {name: importlib.metadata.version(name) for name in ("jaxms", "jax", "jaxlib", "numpy", "pandas")}
+    return {
         "format_version": 1,
         "task": job.task,
         "finished": datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
-        "seconds": round(time.monotonic() - started, 1),
+        "seconds": round(seconds, 1),
         "sound": outcome.sound,
         "verdict": outcome.verdict,
         "seed": job.options.get("seed", 0),
         "devices": [device.device_kind for device in jax.local_devices()],
         "scheduler": job.scheduler,
         "data_sha256": _data_hash(data),
-        "versions": {"python": platform.python_version()}
-        | {name: importlib.metadata.version(name) for name in ("jaxms", "jax", "jaxlib", "numpy", "pandas")},
+        "versions": {"python": platform.python_version(), **packages},
         "data": job.data,
         "model": to_plain(job.model),
         "options": to_plain(job.options),
     }
-    with replacing(job.out / RECORD) as scratch:
-        scratch.write_text(json.dumps(record, indent=1, default=str))
-    shutil.rmtree(checkpoint, ignore_errors=True)  # some systems cannot delete files that are still mapped
-    return outcome

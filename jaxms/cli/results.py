@@ -1,23 +1,22 @@
-"""The commands that work on a saved fit."""
+"""The commands that work on a saved fit. Each imports what it needs, so that --help loads neither JAX nor pandas."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
-import pandas as pd
 import typer
 
-import jaxms.fit
-from jaxms.cli.csv_output import write_csv
+from jaxms.cli.exit_codes import DOUBTFUL
 from jaxms.cli.fitting import Overwrite
-from jaxms.cli.job_file import read_data
-from jaxms.cli.jobs import DOUBTFUL
 from jaxms.cli.options import given, reads_a_file
 from jaxms.errors import InputError, one_of
 from jaxms.files import replacing
-from jaxms.fit import Fit
-from jaxms.report.text import table_text
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from jaxms.fit import Fit
 
 commands = typer.Typer()
 TABLES = [
@@ -59,8 +58,10 @@ Prob = Annotated[float | None, typer.Option(help="The probability of intervals. 
 SeasonsColumn = Annotated[str | None, typer.Option(help="The column of season labels, if the fit had labels.")]
 
 
-def _load(path: Path) -> Fit:
-    return jaxms.fit.load(path / "fit.nc" if path.is_dir() else path, lazy=True)
+def _load(path: Path) -> "Fit":
+    from jaxms.fit import load
+
+    return load(path / "fit.nc" if path.is_dir() else path, lazy=True)
 
 
 def _free(path: Path | None, overwrite: bool) -> None:
@@ -68,43 +69,31 @@ def _free(path: Path | None, overwrite: bool) -> None:
         raise InputError(f"{path} already exists, and was left as it is. Give another name, or --overwrite.")
 
 
-def _emit(table: pd.DataFrame, out: Path | None) -> None:
+def _emit(table: "pd.DataFrame", out: Path | None, notes: Iterable[str] = ()) -> None:
+    from jaxms.cli.csv_output import write_csv
+    from jaxms.report.text import table_text
+
     if out is None:
         print(table_text(table))
     else:
         write_csv(table, out)
+    for note in notes:
+        typer.echo(note, err=True)
 
 
 def _call(owner: object, name: str, options: dict[str, Any]) -> Any:
     method: Callable[..., Any] = getattr(owner, name.replace("-", "_"))
     for unused in options.keys() - inspect.signature(method).parameters.keys():
-        raise InputError(
-            f"--{'season' if unused in ('first', 'second') else unused} does not apply to {name}: leave it out."
-        )
+        flag = "season" if unused in ("first", "second") else unused
+        raise InputError(f"--{flag} does not apply to {name}: leave it out.")
     return method(**options)
-
-
-def _later(fit: Fit, file: str, seasons: str | None, reader: dict[str, Any], **y: Any) -> dict[str, Any]:
-    """What a file has after the fit's last date, under the fit's own column names."""
-    data = fit.run.problem.data
-    columns = given(exog=list(data.exog_names), transition_exog=list(data.transition_exog_names), seasons=seasons)
-    read = read_data({"file": file, **columns, **given(**y), **reader}, with_y=bool(y))
-    for name, table in read.items():
-        if isinstance(table.index, pd.DatetimeIndex) and isinstance(data.index, pd.DatetimeIndex | pd.PeriodIndex):
-            table = (
-                table.to_period(data.index.freq)
-                if isinstance(data.index, pd.PeriodIndex)
-                else table.tz_localize(data.index.tz)
-            )
-            read[name] = table[table.index > data.index[-1]]
-        else:
-            read[name] = table.to_numpy()
-    return read
 
 
 @commands.command()
 def diagnose(saved: Saved) -> None:
     """Say whether the chains converged, and what to do if not. Exits with 3 if they did not."""
+    from jaxms.report.text import table_text
+
     diagnosis = _load(saved).diagnose()
     print(diagnosis, table_text(diagnosis.blocks), sep="\n\n")
     raise typer.Exit(0 if diagnosis.converged else DOUBTFUL)
@@ -125,9 +114,8 @@ def table(
     _free(out, overwrite)
     if name == "compare-seasons" and len(season or ()) != 2:
         raise InputError("compare-seasons needs --season twice, as in --season winter --season summer.")
-    options = given(kind=kind, statistic=statistic, horizon=horizon, prob=prob) | dict(
-        zip(("first", "second"), season or (), strict=False)
-    )
+    options = given(kind=kind, statistic=statistic, horizon=horizon, prob=prob)
+    options.update(zip(("first", "second"), season or (), strict=False))
     _emit(_call(_load(saved), one_of("NAME", name, TABLES), options), out)
 
 
@@ -138,9 +126,8 @@ def plot(
     _free(out, overwrite)
     form = one_of("The ending of --out", out.suffix.lower(), (".png", ".pdf", ".svg"))[1:]
     with replacing(out) as scratch:
-        _call(_load(saved).plot, one_of("NAME", name, PLOTS), given(kind=kind, horizon=horizon)).savefig(
-            scratch, format=form, dpi=150
-        )
+        figure = _call(_load(saved).plot, one_of("NAME", name, PLOTS), given(kind=kind, horizon=horizon))
+        figure.savefig(scratch, format=form, dpi=150)
 
 
 @commands.command()
@@ -166,20 +153,25 @@ def forecast(
     reader: dict[str, Any],
 ) -> None:
     """Forecast, with intervals and the probability of each regime."""
+    from jaxms.cli.later_files import read_later
+
     _free(out, overwrite)
     fit = _load(saved)
-    later = {name: values[:horizon] for name, values in _later(fit, future, seasons, reader).items()} if future else {}
-    result = fit.forecast(horizon, **later, seed=seed)
-    _emit(_with_regimes(result.summary(**given(prob=prob), interval=interval), result.regime_probabilities()), out)
-    for note in result.notes:
-        typer.echo(note, err=True)
+    later = read_later(fit.run.problem.data, future, seasons, reader) if future else {}
+    result = fit.forecast(horizon, **{name: _for_horizon(rows, horizon) for name, rows in later.items()}, seed=seed)
+    summary = result.summary(**given(prob=prob), interval=interval)
+    _emit(_with_regimes(summary, result.regime_probabilities()), out, result.notes)
 
 
-def _with_regimes(table: pd.DataFrame, probabilities: pd.DataFrame) -> pd.DataFrame:
-    repeats = len(table) // len(probabilities)
-    return table.assign(
-        **{f"regime_{regime}": column.to_numpy().repeat(repeats) for regime, column in probabilities.items()}
-    )
+def _for_horizon(rows: Any, horizon: int) -> Any:
+    """Dated rows are picked by their dates, and others from the top."""
+    return rows if hasattr(rows, "index") else rows[:horizon]
+
+
+def _with_regimes(table: "pd.DataFrame", probabilities: "pd.DataFrame") -> "pd.DataFrame":
+    repeats = len(table) // len(probabilities)  # a VAR has a row for each variable
+    columns = {f"regime_{regime}": column.to_numpy().repeat(repeats) for regime, column in probabilities.items()}
+    return table.assign(**columns)
 
 
 @commands.command()
@@ -195,12 +187,13 @@ def update(
     reader: dict[str, Any],
 ) -> None:
     """Filter new observations with no refit: real-time regime probabilities, one-step predictions and log scores."""
+    from jaxms.cli.later_files import read_later
+
     _free(out, overwrite)
     fit = _load(saved)
-    result = fit.update(
-        **_later(fit, file, seasons, reader, column=list(fit.run.problem.data.names), transform=transform)
-    )
-    _emit(_with_regimes(result.predictions, result.regime_probabilities), out)
+    data = fit.run.problem.data
+    result = fit.update(**read_later(data, file, seasons, reader, column=list(data.names), transform=transform))
+    _emit(_with_regimes(result.predictions, result.regime_probabilities), out, result.notes)
 
 
 @commands.command()
@@ -215,10 +208,12 @@ def scores(
     reader: dict[str, Any],
 ) -> None:
     """Score a regime's probabilities against a known chronology."""
-    fit, chronology = _load(saved), read_data({"file": file, **given(column=column), **reader})["y"]
-    if isinstance(index := fit.y.index, pd.PeriodIndex) and isinstance(chronology.index, pd.DatetimeIndex):
-        chronology = chronology.to_period(index.freq)
-    print(fit.scores(chronology, regime, **given(kind=kind)).to_string())
+    from jaxms.cli.job_file import read_data
+    from jaxms.inputs.regimes import outcomes
+
+    fit = _load(saved)
+    chronology = read_data({"file": file, **given(column=column), **reader})["y"]
+    print(fit.scores(outcomes(chronology, fit.run.problem.index), regime, **given(kind=kind)).to_string())
 
 
 @commands.command()
@@ -229,9 +224,15 @@ def compare(
     overwrite: Overwrite = False,
 ) -> None:
     """Give the log evidence of one fit, or rank several by it."""
+    from jaxms.fit import compare as ranked
+    from jaxms.inputs.frames import as_name
+
     _free(out, overwrite)
-    table = jaxms.fit.compare({str(path): _load(path) for path in saved}, seed=seed)
-    print(table.round(3).to_string()) if out is None else write_csv(table, out)
+    table = ranked({as_name(path): _load(path) for path in saved}, seed=seed)
+    if out is None:
+        print(table.round(3).to_string())
+    else:
+        _emit(table, out)
 
 
 @commands.command()

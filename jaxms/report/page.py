@@ -27,6 +27,12 @@ if TYPE_CHECKING:
 
 _MOST_ROWS = 300
 _HORIZON, _FORECAST_DRAWS = 8, 4000
+_LONGEST_PRIOR = 400  # characters
+_ILLEGAL = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")  # in XML, and so in a figure
+
+
+def _legible(text: str) -> str:
+    return _ILLEGAL.sub("\N{REPLACEMENT CHARACTER}", text)
 
 
 def _table(table: pd.DataFrame, most: int = _MOST_ROWS) -> dict[str, Any]:
@@ -44,12 +50,12 @@ def _image(figure: "Figure") -> str:
     """As SVG that keeps its text as text, so that the browser's fonts can show names in any script."""
     import matplotlib.pyplot as plt
 
-    buffer = io.BytesIO()
+    buffer = io.StringIO()
     with plt.rc_context({"svg.fonttype": "none"}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")
         figure.savefig(buffer, format="svg", dpi=150, metadata={"Creator": None, "Date": None})
     plt.close(figure)
-    return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
+    return "data:image/svg+xml;base64," + base64.b64encode(_legible(buffer.getvalue()).encode()).decode()
 
 
 @functools.cache
@@ -93,12 +99,12 @@ def _contents(findings: Findings) -> dict[str, Any]:
 def write_report(findings: Findings, path: str | os.PathLike[str]) -> None:
     with replacing(path) as scratch, warnings.catch_warnings(action="ignore", category=ApproximationWarning):
         page = _templates().get_template("report.html").render(_contents(findings))
-        scratch.write_text(page, encoding="utf-8")
+        scratch.write_text(_legible(page), encoding="utf-8")
 
 
 def _shortened(text: str) -> str:
     text = re.sub(r"\d+\.\d{7,}(e[-+]\d+)?", lambda number: f"{float(number[0]):.6g}", text)
-    return text if len(text) < 400 else f"{text[:400]}… (see fit.priors)"
+    return text if len(text) < _LONGEST_PRIOR else f"{text[:_LONGEST_PRIOR]}… (see fit.priors)"
 
 
 def notebook_html(findings: Findings) -> str:

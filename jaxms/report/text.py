@@ -8,18 +8,27 @@ from jaxms.engine.results import Run
 from jaxms.inputs import dates
 
 SHOWN_ROWS = 40
+_FORMATS = {"ess": ",.0f", "r_hat": ".3f", "mcse": ".2g"}  # by the start of a column's name
+_USUAL_DIGITS, _MOST_DIGITS = 4, 15
+_STEP_DIGITS = 3  # so that a hundredth of the step shows
+_LARGEST_IN_FULL = 1e9
+
+
+def _digits(value: float, step: float) -> int:
+    if value == 0 or not 0 < step < np.inf:
+        return _USUAL_DIGITS
+    decades = np.floor(np.log10(abs(value))) - np.floor(np.log10(step))
+    return int(np.clip(decades + _STEP_DIGITS, 1, _MOST_DIGITS))
 
 
 def _number(value: float, step: float) -> str:
     """With as many digits as it takes to resolve a hundredth of `step`."""
     if not np.isfinite(value):
         return "" if np.isnan(value) else str(value)
-    digits = (
-        4
-        if not (0 < step < np.inf and value)
-        else int(np.clip(np.floor(np.log10(abs(value))) - np.floor(np.log10(step)) + 3, 1, 15))
-    )
-    return f"{value:,.0f}" if 10**digits <= abs(value) < 1e9 else f"{value:#.{digits}g}".rstrip(".")
+    digits = _digits(value, step)
+    if 10**digits <= abs(value) < _LARGEST_IN_FULL:
+        return f"{value:,.0f}"
+    return f"{value:#.{digits}g}".rstrip(".")
 
 
 def formatted(table: pd.DataFrame) -> pd.DataFrame:
@@ -29,15 +38,9 @@ def formatted(table: pd.DataFrame) -> pd.DataFrame:
     for name, column in table.items():
         if column.dtype.kind != "f":
             continue
-        if fixed := next(
-            (
-                form
-                for start, form in (("ess", ",.0f"), ("r_hat", ".3f"), ("mcse", ".2g"))
-                if str(name).startswith(start)
-            ),
-            None,
-        ):
-            text[name] = ["" if np.isnan(value) else format(value, fixed) for value in column]
+        fixed = [form for start, form in _FORMATS.items() if str(name).startswith(start)]
+        if fixed:
+            text[name] = ["" if np.isnan(value) else format(value, fixed[0]) for value in column]
         else:
             text[name] = [_number(value, step) for value, step in zip(column, steps, strict=True)]
     return text

@@ -1,6 +1,8 @@
+import contextlib
 import errno
 import json
 import os
+import resource
 import signal
 import subprocess
 import sys
@@ -153,12 +155,30 @@ def fail_on_call(monkeypatch, owner, name, call, error):
     monkeypatch.setattr(owner, name, failing)
 
 
+@contextlib.contextmanager
+def file_size_limit(size):
+    """Makes real writes fail, as on a full disk."""
+    before = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size, before[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, before)
+
+
 def test_a_full_disk_loses_nothing(folder, command, unbroken, monkeypatch):
     fail_on_call(monkeypatch, checkpoints.np, "savez", 4, OSError(errno.ENOSPC, "No space left on device"))
     code, printed = command("run job.toml")
     assert code == 4 and "Free some space" in printed
-    fail_on_call(monkeypatch, xr.DataTree, "to_netcdf", 1, OSError(errno.ENOSPC, "No space left on device"))
-    assert command("run job.toml")[0] == 4 and os.listdir("out") == ["checkpoint"]
+    save = jaxms.Fit.save
+
+    def save_with_no_room(fit, path):
+        with file_size_limit(20_000):
+            save(fit, path)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(jaxms.Fit, "save", save_with_no_room)
+        assert command("run job.toml")[0] == 4 and os.listdir("out") == ["checkpoint"]
     assert command("run job.toml")[0] == 0
     xr.testing.assert_identical(jaxms.load("out/fit.nc").posterior, unbroken.posterior)
 

@@ -1,0 +1,70 @@
+"""What a file has after a fit's last date, as the arguments of `forecast` and `update`."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxms.cli.job_file import read_data
+from jaxms.cli.options import given
+from jaxms.inputs import covariates, following, readings
+from jaxms.inputs.observations import COVARIATES, Observations
+
+
+def read_later(data: Observations, file: str, seasons: str | None, reader: dict[str, Any], **y: Any) -> dict[str, Any]:
+    """The file has the fit's own column names. `y` holds the options that read the series, if it is wanted."""
+    tables = _read(data, {"file": file, **given(**y), **reader}, seasons, with_y=bool(y))
+    if not tables:
+        return {}
+    index = next(iter(tables.values())).index
+    if isinstance(index, pd.DatetimeIndex) and readings.read(data.index) is not None:
+        _warn_of_zone(data.index, index)
+        return {name: table.iloc[following.after(data.index, table.index)] for name, table in tables.items()}
+    start = _end_of_sample(data, tables["y"]) if y else 0
+    return {name: table.to_numpy()[start:] for name, table in tables.items()}
+
+
+def _read(data: Observations, options: dict[str, Any], seasons: str | None, with_y: bool) -> dict[str, Any]:
+    """Columns of categories are read along with the seasons, as those are kept as text."""
+    levels = {name: data.levels.get(name, {}) for name in COVARIATES}
+    sources = {name: covariates.source_columns(getattr(data, f"{name}_names"), levels[name]) for name in COVARIATES}
+    numbers = {name: [column for column in sources[name] if column not in levels[name]] for name in COVARIATES}
+    texts = [column for own in levels.values() for column in own]
+    texts = list(dict.fromkeys([*texts, seasons] if seasons else texts))
+    tables = read_data(options | given(**numbers, seasons=texts), with_y=with_y)
+    # The reader finds a heading in any case, and gives the file's own spelling.
+    for name, columns in (numbers | {"seasons": texts, "y": list(data.names)}).items():
+        if name in tables:
+            tables[name] = tables[name].set_axis(columns, axis=1)
+    labels = tables.pop("seasons", None)
+    for name, own in levels.items():
+        if own:
+            tables[name] = pd.concat([tables.get(name), labels[list(own)]], axis=1)[sources[name]]
+    if seasons:
+        tables["seasons"] = labels[seasons]
+    return tables
+
+
+def _warn_of_zone(sample: pd.Index, read: pd.DatetimeIndex) -> None:
+    """The reader's times have no zone, and do not say whether the file's had one."""
+    if not isinstance(sample, pd.DatetimeIndex) or sample.tz is None or read.is_normalized:
+        return
+    if not sample.tz_localize(None).equals(sample.tz_convert(None)):
+        warnings.warn(
+            f"The file's times were taken as local times in {sample.tz}. That is wrong if they carry offsets, since "
+            "those are read as UTC: write them with none.",
+            stacklevel=2,
+        )
+
+
+def _end_of_sample(data: Observations, y: pd.DataFrame) -> int:
+    """With no dates to go by, a file that has grown since the fit is known by its holding the whole sample."""
+    values = y.to_numpy()
+    for start in range(len(values) - len(data) + 1):
+        rows = values[start : start + len(data)]
+        if np.allclose(rows[0], data.y[0], atol=0, equal_nan=True) and np.allclose(
+            rows, data.y, atol=0, equal_nan=True
+        ):
+            return start + len(data)
+    return 0
