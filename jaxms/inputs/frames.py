@@ -87,7 +87,7 @@ def as_table(name: str, value: Any) -> pd.DataFrame:
         return value
     if isinstance(value, pd.Series):
         unnamed = "y" if name == "y" else "x0"
-        return value.to_frame(unnamed if value.name is None else value.name)
+        return value.to_frame(unnamed if value.name is None else as_name(value.name))
     return _from_array(name, value)
 
 

@@ -100,7 +100,7 @@ def test_a_dateutil_zone_as_format_1_wrote_it_is_read():
 
 def test_odd_names_come_back(tmp_path):
     exog = pd.DataFrame(VALUES[::-1], columns=pd.Index(["a/b\0 収益 \udce9"], dtype=object))
-    fit = fit_at(pd.Series(VALUES, name="<é>"), exog=exog, beta=[1.0])
+    fit = fit_at(pd.Series(VALUES, name="<é>\udce9"), exog=exog, beta=[1.0])
     fit.save(path := tmp_path / ("é" * 120 + ".nc"))
     xr.testing.assert_identical(jaxms.load(path).posterior, fit.posterior)
 
