@@ -109,7 +109,7 @@ def _blank(
     shared: dict[str, Any] = {}
     if fitted is not None:
         for name in COVARIATES:
-            if own[name] is not None and getattr(fitted, f"{name}_names"):
+            if own[name] is not None and _has_columns_of(fitted, name, own[name]):
                 shared[name] = fitted.covariates_like(name, own[name], index)
                 shared[f"{name}_names"] = getattr(fitted, f"{name}_names")
                 shared["levels"] = fitted.levels
@@ -119,6 +119,12 @@ def _blank(
             own["seasons"] = None
     y = np.full((len(index), len(names)), np.nan)
     return accompanied(y, names, index, slice(None), True, **own).replace(**shared)
+
+
+def _has_columns_of(fitted: Observations, name: str, given: Any) -> bool:
+    """Covariates with wholly other names stand in for the fit's by position, and keep their own names."""
+    found = frames.column_names(name, frames.as_table(name, given))
+    return name in fitted.levels or not set(found).isdisjoint(getattr(fitted, f"{name}_names"))
 
 
 def _starting_at(problem: Problem, presample: Any) -> Problem:

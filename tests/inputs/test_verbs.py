@@ -32,6 +32,12 @@ def test_a_simulation_from_a_fit_takes_the_covariates_in_its_order(fit):
         jaxms.simulate(fit, exog=exog[::-1])
 
 
+def test_covariates_with_other_names_stand_in_by_position():
+    fit = fit_at(Y, exog=pd.DataFrame({"a": EXOG["a"], "b": Y}), beta=[5.0, 2.0])
+    drawn = jaxms.simulate(fit, exog=pd.DataFrame({"u": 1.0, "v": 0.0}, DAYS))[0]
+    np.testing.assert_allclose(drawn, 5, atol=0.01)
+
+
 def test_a_presample_is_matched_by_name_and_must_be_in_order():
     model, params = jaxms.SwitchingVAR(1, lags=2, form="intercept"), "prior"
     presample = pd.DataFrame({"b": [3.0, 4.0], "a": [1.0, 2.0]}, DAYS[:2])
