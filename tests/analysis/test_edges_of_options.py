@@ -9,8 +9,8 @@ from scipy import stats
 
 import jaxms
 from jaxms import Markov, SwitchingRegression
+from jaxms.analysis.regimes.probabilities import scores
 from jaxms.analysis.regimes.relabel import sorting_order
-from jaxms.inputs import later
 from jaxms.inputs.observations import observe
 from jaxms.posterior.binding import bind
 
@@ -95,12 +95,22 @@ def test_visit_all_with_too_many_regimes_to_follow_is_flagged():
         assert fit.regime_probabilities("filtered").attrs["approximate"]
 
 
-def test_an_update_shows_the_notes_on_its_data(monkeypatch):
-    read = later.with_observations
-    monkeypatch.setattr(later, "with_observations", lambda *a, **k: (read(*a, **k)[0], ("Dates were guessed.",)))
+def test_an_update_shows_the_notes_on_its_data():
     params = {"intercept": [-0.3, 1.1], "variance": 0.7, "transition": [[0.75, 0.25], [0.1, 0.9]]}
-    update = point_fit(SwitchingRegression(switching="intercept"), params, Y[:101]).update(Y[101:103])
-    assert update.notes == ("Dates were guessed.",) and repr(update).endswith("Dates were guessed.")
+    fit = point_fit(SwitchingRegression(switching="intercept"), params, Y[:101])
+    assert not fit.update(Y[101:103]).notes
+    undated = fit.update(Y[101:103].to_numpy())
+    assert "has no dates" in undated.notes[0] and undated.notes[0] in repr(undated)
+
+
+def test_a_chronology_is_matched_by_its_labels_in_any_form():
+    probabilities = pd.DataFrame({0: [0.9, 0.8, 0.3]}, Y.index[1:4])
+    chronology = pd.Series([0, 1, 1, 0, 1], Y.index[:5])
+    stamped = chronology.to_timestamp()
+    for given in (chronology, stamped, stamped.rename_axis("time").to_xarray(), [0, 1, 1, 0]):
+        assert scores(probabilities, given, 0)["qps"] == pytest.approx(2 * np.mean([0.01, 0.04, 0.09]))
+    with pytest.raises(jaxms.InputError, match="chronology has no row"):
+        scores(probabilities, chronology[2:], 0)
 
 
 @pytest.mark.parametrize(

@@ -71,6 +71,7 @@ def test_one_step_residuals(case, fit):
     np.testing.assert_allclose(scores, expected)
 
 
+@pytest.mark.slow
 def test_realized_residuals(case):
     path = likeliest_path(case)
     table = case.fit(path[: case.dates]).residuals("realized")
@@ -95,6 +96,7 @@ def test_update(case, update):
     assert bool(update.predictions.attrs["approximate"]) == case.approximate
 
 
+@pytest.mark.slow
 def test_update_with_a_known_regime(case, fit):
     with flagged(case):
         update = fit.update(case.new, **case.later, known_regimes=[1, np.nan], draws=4)
@@ -135,6 +137,7 @@ def test_scenario(case, fit):
     assert any("forbid" in note for note in forecast.notes) == (not allowed.all())
 
 
+@pytest.mark.slow
 def test_responses_against_simulation(case):
     """While a regime lasts, the variance of a forecast is the sum of the squared responses to each date's shock."""
     fit = case.fit(np.ones(case.dates))
@@ -160,6 +163,7 @@ def test_durations_and_shares(case, fit):
     np.testing.assert_allclose(fit.durations()["median"], expected)
 
 
+@pytest.mark.slow
 def test_predictive_check(case, fit):
     """Against the mean of the last observation over every path that the chain, its labels and visit_all allow."""
     table = fit.predictive_check({"last": lambda y: y[-1]}, draws=DRAWS)
