@@ -62,9 +62,15 @@ def _seasons(row: Row) -> dict[int, str]:
     return {}
 
 
+def _year(cell: Cell) -> str:
+    return text_of(cell).removesuffix(".0")
+
+
 def _year_column(below: Sequence[Row], seasons: dict[int, str]) -> int | None:
-    for column in range(min(seasons)):
-        if 2 * sum(frequency_of(row.at(column)) == Frequency.YEARLY for row in below) >= len(below):
+    for column in range(len(below[0].cells)):
+        if column not in seasons and 2 * sum(frequency_of(row.at(column)) == Frequency.YEARLY for row in below) >= len(
+            below
+        ):
             return column
     return None
 
@@ -125,7 +131,7 @@ def _seasons_down(
     grid: Grid, header: Row, seasons: dict[int, str], year: int, request: Request
 ) -> tuple[Grid, Request]:
     """A row for each year and a column for each month, as the BLS has them."""
-    labels = [column for column in range(min(seasons)) if column != year]
+    labels = [column for column in range(min(seasons)) if column != year and header.at(column) != ""]
     name = headings.name_of(request.columns[0]) if request.columns else VALUE
     titles = [shown(cell) for row in grid.rows_from(0, header.place) for cell in row.filled]
     if not any(normal(name) in (normal(title), *headings.codes_in(title)) for title in titles):
@@ -134,7 +140,7 @@ def _seasons_down(
     for row in grid.rows_from(header.place + 1):
         if frequency_of(row.at(year)) == Frequency.YEARLY:
             own = [row.at(column) for column in labels]
-            rows += [(row.line, [f"{text_of(row.at(year))} {code}", *own, row.at(at)]) for at, code in seasons.items()]
+            rows += [(row.line, [f"{_year(row.at(year))} {code}", *own, row.at(at)]) for at, code in seasons.items()]
         elif rows and is_heading(row) and len(row.filled) > 1 and row.cells != header.cells:
             break
         elif shown(row.at(year))[:1].isdigit() and any(numbers.is_number(row.at(column)) for column in seasons):
@@ -147,7 +153,10 @@ def _seasons_down(
 def _labels(grid: Grid, header: Row, periods: Sequence[int], rows: np.ndarray) -> dict[str, list[str]]:
     """The columns that name the rows. Eurostat packs several into one, headed "unit,geo\\TIME_PERIOD"."""
     labels = {}
-    for column in range(periods[0]):
+    before = list(range(periods[0]))
+    first = grid.row(rows.argmax())
+    after = [column for column in range(periods[-1] + 1, len(header.cells)) if headings.is_text(first.at(column))]
+    for column in before if any(first.at(column) != "" for column in before) else after:
         name = shown(header.at(column)) or f"column {column + 1}"
         labels[name] = grid.column(column, rows).to_pylist()
         if "\\" in name:
@@ -176,7 +185,7 @@ def _periods_down(grid: Grid, header: Row, periods: list[int], request: Request)
     if request.columns is None and len(set(filter(None, codes))) == len(list(filter(None, codes))) in (4, 12):
         seasons = [(grid.row(place), code) for place, code in zip(places, codes, strict=False) if code]
         cells = [
-            (row.line, [f"{text_of(header.at(column))} {code}", row.at(column)])
+            (row.line, [f"{_year(header.at(column))} {code}", row.at(column)])
             for column in periods
             for row, code in seasons
         ]

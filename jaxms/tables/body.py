@@ -165,10 +165,10 @@ class Body:
     def _check_date(self, row: Row, adjoins: bool, is_next: bool) -> None:
         text = self._date(row)
         words = re.split(r"[\s(\[]+", text)
-        begins_as_date = text[:1].isdigit() or any(frequency_of(" ".join(words[:count])) for count in (1, 2, 3))
+        begins_as_date = any(frequency_of(" ".join(words[:count])) for count in (1, 2, 3))
         if re.search(_SUMMARY, text):
             return
-        if adjoins and (begins_as_date or (is_next and (not text or months.number(text)))):
+        if adjoins and (text[:1].isdigit() or begins_as_date or (is_next and (not text or months.number(text)))):
             raise self._stray(row)
         if begins_as_date or re.search(r"(?<!\d)(?:19|20)\d\d(?!\d)", text):
             notes.warn(f"Line {row.line} was left out, since {text!r} is not a date. If the row is data, correct it.")

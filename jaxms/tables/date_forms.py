@@ -55,13 +55,14 @@ _SPELLED = (
     (Frequency.HALF_YEARLY, rf"{_HALF}(?P<half>\d)[-/ ]{_YEAR}"),
     (Frequency.MONTHLY, rf"{_YEAR}: ?(?P<period>\d\d?)"),  # or quarterly, if no period is above 4
     (Frequency.MONTHLY, rf"{_YEAR}(?:[-/]|[-: ]?m)(?P<month>\d\d?)"),
+    (Frequency.MONTHLY, rf"{_YEAR} (?P<month>0[1-9]|1[0-2])"),
     (Frequency.MONTHLY, rf"{_YEAR}年(?P<month>\d\d?)月"),
     (Frequency.MONTHLY, rf"(?P<month>\d\d?)[-/]{_YEAR}"),
     (Frequency.MONTHLY, rf"{_MONTH}[-/, ']*{_ANY_YEAR}"),
     (Frequency.MONTHLY, rf"{_ANY_YEAR}\.?[-/: ]?{_MONTH}"),
 )
 _BARE = (
-    (Frequency.YEARLY, _BARE_YEAR),
+    (Frequency.YEARLY, rf"{_BARE_YEAR}(?:\.0)?"),
     (Frequency.MONTHLY, rf"{_BARE_YEAR}(?P<month>0[1-9]|1[0-2])"),
     (Frequency.MONTHLY, rf"(?P<month>0[1-9]|1[0-2])\.{_BARE_YEAR}"),
     (Frequency.DAILY, rf"{_BARE_YEAR}(?P<month>0[1-9]|1[0-2])(?P<day>[0-3]\d){_TIME}"),

@@ -1,6 +1,7 @@
 """Finds the columns that date the rows of a table."""
 
 import dataclasses
+import itertools
 import re
 from collections.abc import Collection, Iterable, Sequence
 
@@ -14,12 +15,13 @@ from jaxms.tables.cells import Grid, Row, shown
 from jaxms.tables.date_forms import frequency_of, text_of
 from jaxms.tables.numbers import is_missing, is_number
 from jaxms.tables.request import Request
-from jaxms.tables.spelling import normal, unaccented
+from jaxms.tables.spelling import normal, rewrite_all, unaccented
 
 _SURE_NAMES = r"date|dates|datum|datetime|timestamp|time|period|day|month|quarter|year|yyyymm|yyyymmdd"
 # These may head something else, so they count only over cells that look the part.
 _LIKELY_NAMES = (
-    r"t|ts|dt|unix\w*|epoch\w*|\w+time|\w*date|week|periode?s?|periodo|fecha|data|dato|zeit\w*|tid|tijd|temps|tiempo"
+    r"t|ts|dt|unix\w*|epoch\w*|(?:open|close|start|end|trade|obs|ref|cal)(?:time|date)|week"
+    r"|periode?s?|periodo|fecha|data|dato|zeit\w*|tid|tijd|temps|tiempo"
     r"|jahr|annee|ano|anno|jaar|ar|rok|monat|mois|mes|mese|maand|trimestre|quartal|semaine|woche|jour|tag|dia|giorno"
 )
 _PARTS = {
@@ -33,6 +35,8 @@ _PARTS = {
 }
 _COMBINATIONS = (("month", "day"), ("month",), ("quarter",), ("week",), ("period",))
 _LETTERS = {"quarter": "q", "week": "w", "month": "m", "period": ":"}  # between a year and a bare number
+_ONE_WAY = 0.9  # of the steps between rows, since a long table goes back at each new group
+_WHOLE = ((r"^(\d+)\.0$", r"\1"),)  # pandas writes a year as 1984.0 if any is missing
 _TIME_LIKE = r"(?<![\w.])(?:19|20)\d\d(?!\d|\.\d)|(?<![\d.])\d\d?[-/]\d\d?[-/]\d\d"
 
 
@@ -47,6 +51,7 @@ class Dating:
         part = {name: grid.column(column) for name, column in self.columns.items()}
         if "date" in part:
             return pc.utf8_rtrim_whitespace(_joined(" ", *part.values())) if "time" in part else part["date"]
+        part = {name: rewrite_all(texts, _WHOLE) for name, texts in part.items()}
         year = pc.fill_null_forward(pc.if_else(pc.equal(part["year"], ""), None, part["year"])).fill_null("")
         if "day" in part:
             return _joined("-", year, pc.utf8_ltrim(part["month"], "Mm"), part["day"])
@@ -93,7 +98,8 @@ def find(above: Sequence[Row], sample: Sequence[Row], taken: Collection[int], re
         parts = {part: names[name] for part, words in _PARTS.items() for name in words if name in names} | parts
     named = [column for column in free if any(is_date_name(_name(row, column)) for row in above)]
     named.sort(key=lambda column: not is_date_name(_name(above[0], column), surely=True))
-    likely = list(dict.fromkeys([*named, *free[:1]]))
+    unheaded = [column for column in free if above and all(row.at(column) == "" for row in above)]
+    likely = list(dict.fromkeys([*named, *free[:1], *unheaded[:1]]))
 
     spelled = [] if request.date_format else [column for column in free if _is_spelled(sample, column, likely)]
     varying = [column for column in spelled if len({row.at(column) for row in sample}) > 1]
@@ -166,17 +172,19 @@ def _from_numbers(
         dating = Dating({"date": column}, request.date_format)
         return dating if _most(dating.holds(sample)) else None
     texts = [text for row in sample if is_number(text := text_of(row.at(column)))]
-    ordered = column == 0 and len(set(texts)) == len(texts) > 2
+    headed = any(row.at(column) != "" for row in above)
+    leads = (column == 0 or (bool(above) and not headed)) and len(set(texts)) == len(texts) > 2
     sure = any(is_date_name(_name(row, column), surely=True) for row in above)
     if date_format := _number_format(sample, column):
-        headed = any(row.at(column) != "" for row in above)
-        alone = all(len(row.filled) == 1 for row in sample)
-        fits = sure or (not alone and (named or ordered) and _moves_as_time(texts, date_format, headed and not named))
+        could_be = (named or leads) and any(len(row.filled) > 1 for row in sample)
+        fits = sure or (could_be and _moves_as_time(texts, date_format, strictly=headed and not named))
         return Dating({"date": column}, date_format) if fits else None
-    ordered = ordered and texts in (sorted(texts), sorted(texts, reverse=True))
-    return (
-        Dating({"date": column}) if (named or ordered) and _most([frequency_of(r.at(column)) for r in sample]) else None
-    )
+    if not _most([frequency_of(row.at(column)) for row in sample]):
+        return None
+    rises = [later >= earlier for earlier, later in itertools.pairwise(texts)]
+    one_way = max(sum(rises), len(rises) - sum(rises)) / max(len(rises), 1)
+    fits = sure or (leads and one_way == 1) or (named and (one_way > _ONE_WAY or len(set(texts)) <= len(texts) / 2))
+    return Dating({"date": column}) if fits else None
 
 
 def _moves_as_time(texts: Sequence[str], date_format: str, strictly: bool) -> bool:

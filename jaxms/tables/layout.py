@@ -32,12 +32,11 @@ class Table:
 
 def find_table(grid: Grid, request: Request) -> Table:
     """The first table that has the columns. With none asked for, every column of numbers in the first table."""
-    first = request.columns[0] if request.columns else None
-    anchors = () if first is None else rows_naming(grid, first[0] if isinstance(first, tuple) else str(first))
+    anchors = rows_naming(grid, request.columns[0]) if request.columns else ()
     failures = []
     for anchor in itertools.chain(anchors, [None]):
         try:
-            if top := top_below(grid, anchor):
+            if top := top_below(grid, anchor, request):
                 return _table(grid, top, request)
         except ColumnNotFoundError as error:
             failures.append(error)
@@ -58,9 +57,10 @@ def _table(grid: Grid, top: Top, request: Request) -> Table:
     request = dataclasses.replace(request, missing=[*request.missing, *missing_codes.declared(top.headings)])
 
     start = top.header.place + 1 if found and top.header else top.sample[0].place
-    rows = Body(
-        grid, start, top.header, columns or value_columns.with_numbers(top.sample, found), dates, request
-    ).rows()
+    valued = columns or value_columns.with_numbers(top.sample, found)
+    if not valued:
+        raise ColumnNotFoundError(_NO_NUMBERS)
+    rows = Body(grid, start, top.header, valued, dates, request).rows()
     if keys and not (rows.any() and _has_values(grid, rows, columns[0], top, request)):
         raise ColumnNotFoundError(f"Column {keys[0]!r} has no numbers under it: choose another, or check the file.")
     if not rows.any():
@@ -75,9 +75,9 @@ def _table(grid: Grid, top: Top, request: Request) -> Table:
         names = [_name(key, column, top) for key, column in zip(keys, columns, strict=True)]
     else:
         columns = value_columns.find(grid, rows, top, found, conditions, missing)
+        if not columns:
+            raise ColumnNotFoundError(_NO_NUMBERS)
         names = headings.default_names(columns, top.header, top.headings)
-    if not columns:
-        raise ColumnNotFoundError(_NO_NUMBERS)
     if len(set(names)) < len(names):
         raise InputError(f"column={request.columns!r} gives the names {names}: name each column once.")
     return Table(grid, top, names, columns, rows, dates, list(found.columns.values()) if found else [], missing)

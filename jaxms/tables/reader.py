@@ -100,7 +100,7 @@ def read_series(
     if index is not None:
         frame = timeline.in_order(frame, table, rows, duplicates, skipped)
     frame = transformed(frame, transform)
-    as_list = not isinstance(column, str | numbers.Real | None) and len(asked.columns or ()) == frame.shape[1]
+    as_list = not isinstance(column, str | numbers.Integral | None) and len(asked.columns or ()) == frame.shape[1]
     return frame if as_list or frame.shape[1] > 1 else frame.iloc[:, 0]
 
 

@@ -2,15 +2,15 @@
 
 import itertools
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple
 
 from jaxms.tables import headings, numbers
-from jaxms.tables.cells import Grid, Row, shown
+from jaxms.tables.cells import Cell, Grid, Row, shown
 from jaxms.tables.date_forms import frequency_of
 from jaxms.tables.dating import is_date_name
 from jaxms.tables.headings import is_text
-from jaxms.tables.request import ColumnNotFoundError
+from jaxms.tables.request import ColumnNotFoundError, Key, Request
 from jaxms.tables.spelling import normal
 
 _SAMPLE, _MOST_HEADINGS, _MOST_SCANNED = 200, 50, 10_000
@@ -27,7 +27,12 @@ def could_head(name: str, rows: Sequence[Row]) -> list[Row]:
     """A number heads a column in "Date,1,5,10", but not in "Multiplier,1,1" or "Decimals,2"."""
     if not name.isdigit():
         return list(rows)
-    return [row for row in rows if row.at(0) == "" or is_date_name(normal(row.at(0))) or len(_counts(row)) > 1]
+    return [row for row in rows if _is_corner(row.at(0)) or len(_counts(row)) >= min(2, len(row.cells))]
+
+
+def _is_corner(cell: Cell) -> bool:
+    """Whether the cell could be the heading of the dates."""
+    return cell == "" or is_date_name(normal(cell))
 
 
 def _counts(row: Row) -> list[int]:
@@ -37,9 +42,12 @@ def _counts(row: Row) -> list[int]:
     return list(map(int, texts)) if distinct and all(map(str.isdecimal, texts)) else []
 
 
-def rows_naming(grid: Grid, name: str) -> Iterator[Row]:
-    """The rows that may have the name as a heading, likeliest first."""
-    yield from (row for row in could_head(name, grid.head) if headings.is_in(name, row))
+def rows_naming(grid: Grid, key: Key) -> Iterator[Row]:
+    """The rows that may have the heading, likeliest first."""
+    name = key[0] if isinstance(key, tuple) else str(key)
+    for row in could_head(name, grid.head):
+        if headings.is_in(name, row) and (len(row.cells) > 1 or not isinstance(key, int)):
+            yield row
     if headings.position(name) is None:
         yield from (row for row in grid.head if headings.is_in(name, row, by_code=True))
         word = max(re.findall(r"[^\W_]+", name), key=len, default=name)
@@ -48,21 +56,23 @@ def rows_naming(grid: Grid, name: str) -> Iterator[Row]:
         yield from itertools.islice(named, _MOST_HEADINGS)
 
 
-def top_below(grid: Grid, anchor: Row | None) -> Top | None:
+def top_below(grid: Grid, anchor: Row | None, request: Request) -> Top | None:
     """The first table of the grid, or the one under the `anchor`. None if that row is itself data."""
-    sample = _sample(grid, anchor)
+    sample = _sample(grid, anchor, request.missing)
     if anchor and _is_data(anchor, sample):
         return None
     above = list(grid.rows_from(max(0, (anchor or sample[0]).place - _MOST_HEADINGS), sample[0].place))
     header = above[-1] if above else None
-    count = _headings_among(sample)
+    count = _headings_among(sample, header)
     for row in sample[:count]:
-        if header is None or _outranks(row, header):
+        if not _is_a_rule(row) and (header is None or _outranks(row, header)):
             header = row
     above, sample = [*above, *sample[:count]], sample[count:] or sample
     if header and _lacks_a_corner(header, sample):
         header = header._replace(cells=["", *header.cells])
         above = [header if row.place == header.place else row for row in above]
+    if header and anchor is None and _is_a_title(above, sample, request):
+        return Top(above, None, sample)
     return Top(above, header, sample)
 
 
@@ -76,15 +86,35 @@ def is_wordy(row: Row) -> bool:
     return 2 * texts > len(row.filled)
 
 
-def _runs(grid: Grid, start: int) -> Iterator[list[Row]]:
-    """The beginnings of the runs of figures between rows of words. A lone remark among dated rows ends no run."""
+def _is_a_dateline(row: Row) -> bool:
+    return len(row.filled) == 1 and bool(frequency_of(row.at(0), bare=False))
+
+
+def _is_a_remark(row: Row, before: Row) -> bool:
+    if len(row.filled) > 1 or is_text(before.at(0)):
+        return False
+    if len(before.filled) == 1:  # a word in a single column of numbers
+        return row.place == before.place + 1 and not frequency_of(before.at(0))
+    return bool(frequency_of(before.at(0))) or shown(row.at(0)).startswith("#")
+
+
+def _is_a_title(above: Sequence[Row], sample: Sequence[Row], request: Request) -> bool:
+    """Words narrower than the table are its headings, wrongly split, unless set apart or passed over by position."""
+    if min(len(row.filled) for row in sample) <= max(len(row.cells) for row in above):
+        return False
+    apart = above[-1].place + 1 < sample[0].place or shown(above[-1].at(0)).startswith("#")
+    return apart or any(headings.position(key) is not None for key in request.columns or ())
+
+
+def _runs(grid: Grid, start: int, missing: Collection[str]) -> Iterator[list[Row]]:
+    """The beginnings of the runs of figures between rows of words. A lone remark among figures ends no run."""
     run: list[Row] = []
     for row in itertools.islice(grid.rows_from(start), _MOST_SCANNED):
-        if not is_wordy(row):
+        if not is_wordy(row) or all(cell in missing for cell in row.filled):
             run.append(row)
             if len(run) == _SAMPLE:
                 break
-        elif run and not (len(row.filled) == 1 < len(run[-1].filled) and frequency_of(run[-1].at(0))):
+        elif run and not _is_a_remark(row, run[-1]):
             yield run
             run = []
     if run:
@@ -93,16 +123,16 @@ def _runs(grid: Grid, start: int) -> Iterator[list[Row]]:
 
 def _outranks(row: Row, header: Row) -> bool:
     """Whether a row with figures in it names the columns, rather than the row of words above it."""
-    if len(header.filled) > 1 and (header.at(0) == "" or is_date_name(normal(header.at(0)))):
+    if len(header.filled) > 1 and _is_corner(header.at(0)):
         return False
     names_the_dates = is_date_name(normal(row.at(0))) and len(header.filled) < len(row.filled)
     return row.at(0) == "" or names_the_dates or _numbers_the_columns(row)
 
 
-def _sample(grid: Grid, anchor: Row | None) -> list[Row]:
+def _sample(grid: Grid, anchor: Row | None, missing: Collection[str]) -> list[Row]:
     longest: list[Row] = []
-    for run in _runs(grid, anchor.place + 1 if anchor else 0):
-        if len(run) > _LONG_RUN or (anchor and not is_text(run[0].at(0)) and len(run[0].filled) > 1):
+    for run in _runs(grid, anchor.place + 1 if anchor else 0, missing):
+        if len(run) > _LONG_RUN or (anchor and not is_text(run[0].at(0)) and not _is_a_dateline(run[0])):
             return run
         longest = max(longest, run, key=len)
     if not longest:
@@ -116,10 +146,17 @@ def _numbers_the_columns(row: Row) -> bool:
     return counted == [str(number) for number in range(len(counted))] and len(row.cells) > 1
 
 
-def _headings_among(sample: Sequence[Row]) -> int:
+def _is_a_rule(row: Row) -> bool:
+    """Dashes under the headings, as a line or for units that there are none of."""
+    return all(set(shown(cell)) == {"-"} for cell in row.filled)
+
+
+def _headings_among(sample: Sequence[Row], header: Row | None) -> int:
     """How many first rows are headings despite their figures, such as "Multiplier,1,1" or "Date,1,5,10" over dates."""
     dated = [bool(frequency_of(row.at(0))) for row in sample]
     if 2 * sum(dated) <= len(sample):
+        if header and (len(header.filled) > 1 or header.at(0) == ""):
+            return len(list(itertools.takewhile(_is_a_rule, sample)))
         if len(sample) > 1 and sample[0].at(0) == "" and all(is_text(row.at(0)) for row in sample[1:]):
             return 1
         return int(_numbers_the_columns(sample[0]) and not all(map(_numbers_the_columns, sample[:3])))
@@ -137,10 +174,13 @@ def _is_data(row: Row, sample: Sequence[Row]) -> bool:
     if _numbers_the_columns(row) or is_wordy(row):
         return False
     below = sample[len(sample) // 2]
+    if any(frequency_of(cell, bare=False) and frequency_of(below.at(at)) for at, cell in enumerate(row.cells)):
+        return True
     if row.at(0) == "" and below.at(0) != "":
         return False
-    if frequency_of(row.at(0), bare=False):
-        return True
+    whole = len(counts := _counts(row)) == len(row.cells) and counts == sorted(counts)
+    if whole and all("." in shown(cell) for other in sample for cell in other.filled):
+        return False
     if is_text(row.at(0)) and _counts_up(row) and not _counts_up(below):
         return False
     if is_text(row.at(0)) and frequency_of(row.cells[-1]) and not frequency_of(below.at(len(row.cells) - 1)):

@@ -6,7 +6,7 @@ from collections.abc import Collection, Sequence
 import numpy as np
 
 from jaxms.tables import numbers
-from jaxms.tables.cells import Grid, Row, as_numpy, matching, shown
+from jaxms.tables.cells import Grid, Row, as_floats, shown
 from jaxms.tables.dating import Dating
 from jaxms.tables.sample import Top
 from jaxms.tables.spelling import normal
@@ -57,10 +57,9 @@ def _is_a_clock(column: int, dating: Dating | None, sample: Sequence[Row]) -> bo
 
 
 def _numbers_the_rows(grid: Grid, rows: np.ndarray, header: Row | None) -> bool:
-    texts = grid.column(0, rows)
-    if not matching(texts, r"^\d{1,9}$").all():
+    counts = as_floats(grid.column(0, rows))
+    if counts is None or (counts % 1).any() or counts.min() < 0:
         return False
-    counts = as_numpy(texts.cast("int32"))
     name = normal(header.at(0)) if header else None
     if name in ("", "unnamed: 0"):  # R and pandas keep the old numbers of rows that were filtered or sorted
         return len(np.unique(counts)) == len(counts)

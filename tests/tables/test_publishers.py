@@ -318,3 +318,36 @@ def test_columns_by_tuple_code_and_position():
     assert read("Decimals,2\ndate,a,b\n2020-01,1,7\n2020-02,1,8\n", 2).tolist() == [7, 8]
     maturities = "date,5,1\n2020-01,50,10\n2020-02,51,11\n"
     assert read(maturities, 1).tolist() == [10, 11] and list(read(maturities)) == ["5", "1"]
+
+
+@pytest.mark.parametrize("place", [0, 4, 20])
+@pytest.mark.parametrize("column", ["y", None])
+def test_a_word_in_a_single_column_is_no_heading(column, place):
+    text = "y\n" + "".join(f"{'tbc' if count == place else value}\n" for count, value in enumerate(VALUES))
+    check(read(text, column, missing="tbc"), range(24), np.where(np.arange(24) == place, np.nan, VALUES))
+    if place:
+        with pytest.raises(jaxms.InputError, match=f"Line {place + 2} has 'tbc'"):
+            read(text, column)
+
+
+def test_a_first_row_of_data_is_no_heading():
+    dates = [f"{'A' * bool(count)},{day:%Y-%m}" for count, day in enumerate(MONTHS)]
+    check(read(table("name,date,y", dates)))
+    assert read("0\n1.5\n2.5\n", 0).tolist() == [0, 1.5, 2.5]
+    assert read("1,5,10\n0.5,1.5,2.5\n0.6,1.6,2.6\n", "5").tolist() == [1.5, 1.6]
+
+
+def test_words_over_a_table_without_headings():
+    check(read("# Invented\n" + table("", MONTHS.strftime("%Y-%m"))))
+    check(read("Invented\n" + table("", MONTHS.strftime("%Y-%m")), 1))
+    check(read(table("a,y\n-,-", VALUES), "y"), range(24))
+
+
+def test_years_written_with_a_point():
+    check(read(table("year,month,y", [f"{day.year}.0,{day.month}.0" for day in MONTHS])))
+
+
+def test_dates_alone_are_no_series():
+    for text in ("date\n2020-01\n2020-02\n", "date,y\n2020-01,\n2020-02,\n"):
+        with pytest.raises(jaxms.InputError, match="no column of numbers"):
+            read(text)
