@@ -46,6 +46,7 @@ def sample(
     start: Mapping[str, Any] | None = None,
     superchains: int | None = None,
     jumps: bool | None = None,
+    effort: float = 1.0,
     paths: int | None = None,
     target_ess: float | None = None,
     target_r_hat: float | None = None,
@@ -60,18 +61,19 @@ def sample(
     """Draws from the exact posterior of `model` by Gibbs sampling, on all the cores or devices that JAX has.
 
     Args:
-        seed: Chain i depends on the seed and i alone.
+        seed: The same seed gives the same draws.
         start: Parameters to start from, for all chains or with a leading axis of them. By default, dispersed ones.
         superchains: Starts this many equal groups of chains from one point each, for nested R-hat.
-        jumps: Whether each sweep also proposes all the parameters at once, with the regimes summed out. By default it
-            does when more than variances switch and there are at most 32 parameters.
+        jumps: By default, a posterior that plain Gibbs sampling crosses too slowly is searched for its modes, and the
+            chains then jump between them. True searches in any case, and False is plain Gibbs sampling.
+        effort: Multiplies the width of that search, and the most work that a sweep may be given.
         paths: About how many regime paths to keep, and at least one for each chain. By default a few thousand.
         target_ess, target_r_hat: If either is given, the chains are doubled in length until both are met (by default
             400 and 1.01), or until they have `max_draws` draws (by default 16 times `draws`).
         checkpoint_every: Seconds between checkpoints.
     """
     problem = problem_from(model, y, exog, transition_exog, seasons, known_regimes)
-    settings = Settings(chains, draws, warmup, thin, seed, superchains, paths, jumps, dtype).resolved(problem)
+    settings = Settings(chains, draws, warmup, thin, seed, superchains, paths, jumps, dtype, effort).resolved(problem)
     values = None if start is None else _start_values(problem, start, settings.chains)
     goal = _Goal.of(target_ess, target_r_hat, max_draws, settings.draws)
     identity = {

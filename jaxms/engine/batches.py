@@ -10,19 +10,20 @@ import jax
 import numpy as np
 
 from jaxms.backend.trees import with_precision
-from jaxms.engine import pilot, results, tiles
-from jaxms.engine.chains import Resources
-from jaxms.engine.executors import bytes_per_chain
+from jaxms.engine import escalation, results, tiles
+from jaxms.engine.chains import Resources, run_chains
+from jaxms.engine.executors import InlineExecutor, bytes_per_chain
 from jaxms.engine.reporting import log, reporter
 from jaxms.engine.results import PATHS, Run
 from jaxms.engine.settings import SWEEP_KEYS, Settings
 from jaxms.inputs.observations import Observations
-from jaxms.posterior.binding import Problem, bind
+from jaxms.posterior.binding import Problem, bind, padded_length
 from jaxms.posterior.model import Model
-from jaxms.sampler.sweep import blocks
+from jaxms.sampler.plan import PLAIN, Pace
+from jaxms.sampler.sweep import block_names
 
 Arrays = dict[str, np.ndarray]
-_TALLIES = "block tallies"
+_TALLIES, _BLOCKS, _PACE = "block tallies", "block names", "sweep pace"
 
 
 def padded_lengths(lengths: Sequence[int]) -> list[int]:
@@ -30,12 +31,18 @@ def padded_lengths(lengths: Sequence[int]) -> list[int]:
     longest, padded = 0, {}
     for length in sorted(set(lengths), reverse=True):
         longest = length if 2 * length <= longest or not longest else longest
-        padded[length] = longest
+        padded[length] = padded_length(longest)
     return [padded[length] for length in lengths]
 
 
 def pack(run: Run) -> Arrays:
-    return {**run.draws, PATHS: run.paths, _TALLIES: run.tallies}
+    return {
+        **run.draws,
+        PATHS: run.paths,
+        _TALLIES: run.tallies,
+        _BLOCKS: np.array(run.blocks),
+        _PACE: np.array(run.pace),
+    }
 
 
 def unpack(problem: Problem, settings: Settings, arrays: Arrays) -> Run:
@@ -43,22 +50,23 @@ def unpack(problem: Problem, settings: Settings, arrays: Arrays) -> Run:
     draws = {name: arrays[name] for name in problem.target.variables}
     if "missing" in draws:
         draws["missing"] = draws["missing"][..., : len(problem.coords["gap"])]
-    names = tuple(
-        block.name
-        for block in blocks(problem.target, pilot.disabled(problem.target, float) if settings.jumps else None)
-    )
+    names, tallies = block_names(problem.target, PLAIN), arrays[_TALLIES]
+    pace = Pace(*arrays[_PACE].tolist()) if _PACE in arrays else Pace()
+    if _BLOCKS in arrays:
+        names = tuple(arrays[_BLOCKS].tolist())
+    elif settings.jumps:  # from a checkpoint of format 1
+        names, tallies, pace = ("jump", *names), results.with_regimes_row(tallies), Pace(tries=1)
     paths = arrays[PATHS][..., : len(problem.index)]
-    return Run(problem, settings, draws, paths, settings.schedule().path_draws, names, arrays[_TALLIES])
+    return Run(problem, settings, draws, paths, settings.schedule().path_draws, names, tallies, pace)
 
 
 def _tile(problems: Sequence[Problem], settings: Sequence[Settings]) -> tiles.Tile:
-    def stacked(trees: Sequence[Any]) -> Any:
-        return with_precision(jax.tree.map(lambda *leaves: np.stack(leaves), *trees), settings[0].dtype)
-
-    jumps = stacked([pilot.disabled(problem.target, float) for problem in problems]) if settings[0].jumps else None
+    target = jax.tree.map(lambda *leaves: np.stack(leaves), *(problem.target for problem in problems))
     keys = np.stack([each.keys(SWEEP_KEYS, each.chains) for each in settings], axis=-1)
     start_keys = np.stack([each.start_keys(each.chains) for each in settings], axis=-1)
-    return tiles.Tile(stacked([problem.target for problem in problems]), jumps, keys, start_keys, None)
+    exploring = np.stack([escalation.exploring(each) for each in settings], axis=-1)
+    target, plan = with_precision((target, PLAIN), settings[0].dtype)
+    return tiles.Tile(target, plan, keys, tiles.Origin(start_keys, None, exploring))
 
 
 def _bound(model: Model, series: Sequence[Observations], length: int, width: int) -> list[Problem]:
@@ -71,6 +79,18 @@ def _series_first(values: np.ndarray) -> np.ndarray:
     return np.moveaxis(np.moveaxis(values, (-1, -2), (0, 1)).copy(), 1, -1)
 
 
+def _plain_runs(
+    model: Model, series: Sequence[Observations], settings: Sequence[Settings], length: int, device: Any
+) -> Iterator[Run]:
+    problems, schedule = _bound(model, series, length, len(settings)), settings[0].schedule()
+    progress = tiles.advance(_tile(problems, settings), schedule, 0, schedule.sweeps, device)
+    draws, paths, tallies = jax.tree.map(_series_first, (progress.draws, progress.paths, progress.tallies))
+    for place, problem in enumerate(problems[: len(series)]):
+        own = results.for_users(problem.target, {name: values[place] for name, values in draws.items()}, paths[place])
+        arrays = {name: values.copy() for name, values in (own | {_TALLIES: tallies[place]}).items()}
+        yield unpack(problem, settings[place], arrays)
+
+
 def _fit_tile(
     model: Model,
     series: Sequence[Observations],
@@ -79,20 +99,22 @@ def _fit_tile(
     finishers: Sequence[Callable[[Run], Arrays]],
     device: Any = None,
 ) -> list[Arrays]:
-    problems = _bound(model, series, length, len(settings))
-    tile, schedule = _tile(problems, settings), settings[0].schedule()
+    """A series that needs a search leaves the tile, and is run as `sample` would run it."""
+    executor = InlineExecutor(device)
+
+    def searched(place: int) -> Run:
+        alone = Resources(executor, tile=executor.least_width)
+        run = run_chains(bind(model, series[place]), settings[place].replace(jumps=True), alone)
+        return run.replace(settings=settings[place])
+
+    runs: Iterator[Run]
     if settings[0].jumps:
-        targets = [problem.target for problem in problems]
-        tile = tile._replace(
-            jumps=pilot.fit_jumps(tile, targets, settings, lambda tasks: [task(device=device) for task in tasks])
-        )
-    progress, finished = tiles.advance(tile, schedule, 0, schedule.sweeps, device), []
-    draws, paths, tallies = jax.tree.map(_series_first, (progress.draws, progress.paths, progress.tallies))
-    for place, (problem, finish) in enumerate(zip(problems, finishers, strict=False)):
-        own = results.for_users(problem.target, {name: values[place] for name, values in draws.items()}, paths[place])
-        arrays = {name: values.copy() for name, values in (own | {_TALLIES: tallies[place]}).items()}
-        finished.append(finish(unpack(problem, settings[place], arrays)))
-    return finished
+        runs = map(searched, range(len(series)))
+    else:
+        runs = _plain_runs(model, series, settings, length, device)
+    if settings[0].jumps is None:
+        runs = (searched(place) if escalation.slowness(run) else run for place, run in enumerate(runs))
+    return [finish(run) for finish, run in zip(finishers, runs, strict=True)]
 
 
 def run_series(
@@ -117,7 +139,7 @@ def run_series(
     widths = []
     for problem, numbers in zip(first, groups.values(), strict=True):
         kept = settings.draws * 8 * sum(math.prod(variable.shape) for variable in problem.target.variables.values())
-        series_bytes = settings.chains * (bytes_per_chain(problem.target, bool(settings.jumps)) + 2 * kept)
+        series_bytes = settings.chains * (bytes_per_chain(problem.target, False) + 2 * kept)
         # Series are the innermost axis, so it is their number that must fill the vector units.
         most = (
             max(1, resources.tile // settings.chains)
@@ -132,7 +154,7 @@ def run_series(
 
     with reporter("series", len(series), resources.progress) as report:
         done = 0
-        for ((length, _), numbers), problem, width in zip(groups.items(), first, widths, strict=True):
+        for ((length, _), numbers), width in zip(groups.items(), widths, strict=True):
             chunks, todo = [numbers[start : start + width] for start in range(0, len(numbers), width)], []
             for chunk in chunks:
                 if checkpoint is None or (arrays := checkpoint.load(f"series_{chunk[0]}")) is None:
@@ -147,8 +169,6 @@ def run_series(
                 done += len(chunk)
             if len(todo) < len(chunks):
                 log.info("going on from the checkpoint, with %d series done", done)
-            if todo:
-                executor.prepare(_tile([problem] * width, [settings] * width))
 
             def task(chunk: list[int], length: int = length, width: int = width) -> Callable[..., list[Arrays]]:
                 own = [settings.replace(stream=chunk[min(place, len(chunk) - 1)]) for place in range(width)]
@@ -166,7 +186,7 @@ def run_series(
                     checkpoint.save(f"series_{chunk[0]}", named)
                     log.info("checkpoint at %d series", done + len(chunk))
                 yield from zip(chunk, finished, strict=True)
-                report(done := done + len(chunk))
+                report.done(done := done + len(chunk))
 
 
 def _kind(model: Model, data: Observations, length: int) -> Any:

@@ -1,29 +1,23 @@
 """Runs the chains of one series: compiled stretches of sweeps under a Python loop that reports and checkpoints."""
 
 import dataclasses
-import functools
-import math
 import time
-from collections.abc import Callable
-from typing import Any
 
-import jax
 import numpy as np
 
-from jaxms.backend.trees import Params, with_precision
-from jaxms.engine import pilot, results, tiles
-from jaxms.engine.checkpoints import Checkpoint, layout_bytes
+from jaxms.backend.trees import Params
+from jaxms.engine import escalation, results, tiles
+from jaxms.engine.checkpoints import UPGRADE_NOTE, Checkpoint, layout_bytes
+from jaxms.engine.crew import Crew
 from jaxms.engine.executors import Executor, available_memory, bytes_per_chain
-from jaxms.engine.reporting import log, reporter
+from jaxms.engine.position import Position
+from jaxms.engine.reporting import Reporter, log, reporter
 from jaxms.engine.results import PATHS, Run
 from jaxms.engine.settings import SWEEP_KEYS, Settings
 from jaxms.errors import InputError
 from jaxms.files import size_text
-from jaxms.numerics.mixture import Mixture
-from jaxms.parameters.variables import State
 from jaxms.posterior.binding import Problem
-from jaxms.sampler.paths import Jumps
-from jaxms.sampler.sweep import blocks
+from jaxms.sampler.sweep import block_names
 
 _FIRST_ROUND = 16  # sweeps: enough to time, and few enough for a slow model to show progress soon
 _ROUND_GROWTH = 30  # a short round is timed badly, so the next is at most this many times as long
@@ -40,154 +34,111 @@ class Resources:
     progress: bool = False
 
 
-@dataclasses.dataclass(frozen=True)
-class _Position:
-    """Where all the chains stand after a whole round."""
-
-    sweeps: int
-    tiles: list[tiles.Tile]
-    tallies: np.ndarray
-
-    def arrays(self) -> dict[str, Any]:
-        state = jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), *(tile.state for tile in self.tiles))
-        jumps = self.tiles[0].jumps
-        named = {
-            "sweeps": self.sweeps,
-            "width": self.tiles[0].keys.shape[1],
-            "tallies": self.tallies,
-            "path": state.path,
-        }
-        named |= {f"params.{name}": value for name, value in state.params.items()}
-        if jumps is not None:
-            named |= {"jumps": jumps.enabled} | {
-                f"proposal.{name}": value for name, value in vars(jumps.proposal).items()
-            }
-        return named
-
-
-def _prefixed(arrays: dict[str, np.ndarray], prefix: str) -> dict[str, np.ndarray]:
-    return {name.removeprefix(prefix): value for name, value in arrays.items() if name.startswith(prefix)}
-
-
-def _tiles(
-    problem: Problem, settings: Settings, width: int, values: Params | None, state: State | None
-) -> list[tiles.Tile]:
-    """`values` and `state` end in an axis of chains."""
-    count, target = math.ceil(settings.chains / width), with_precision(problem.target, settings.dtype)
-    keys, start_keys = settings.keys(SWEEP_KEYS, count * width), settings.start_keys(count * width)
-    jumps = pilot.disabled(target, settings.dtype) if settings.jumps else None
-    if state is not None:
-        state = target.with_scratch(state)
-    per_chain = (keys, start_keys, *with_precision((values, state), settings.dtype))
-    return [
-        tiles.Tile(
-            target, jumps, *jax.tree.map(functools.partial(np.take, indices=chains, axis=-1, mode="clip"), per_chain)
-        )
-        for chains in np.split(np.arange(count * width), count)
-    ]
-
-
 def require_memory(needed: int, remedy: str) -> None:
     if needed > (free := available_memory()):
         raise InputError(f"The draws need {size_text(needed)} of memory, and {size_text(free)} is available. {remedy}")
+
+
+def _arrays(problem: Problem, settings: Settings, checkpoint: Checkpoint | None, resume: bool) -> dict[str, np.ndarray]:
+    layout = results.array_layout(problem, settings)
+    if checkpoint is not None:
+        return checkpoint.stream(layout, resume=resume)
+    require_memory(
+        layout_bytes(layout),
+        "Keep fewer draws or chains, with thin= for longer chains, or stream the draws to disk with checkpoint=.",
+    )
+    return {name: np.empty(shape, dtype) for name, (shape, dtype) in layout.items()}
+
+
+def _width(problem: Problem, settings: Settings, resources: Resources) -> int:
+    if resources.tile:
+        return min(resources.tile, max(settings.chains, resources.executor.least_width))
+    most = resources.executor.lanes(bytes_per_chain(problem.padded, settings.jumps is not False))
+    return resources.executor.width(settings.chains, most)
 
 
 def run_chains(
     problem: Problem, settings: Settings, resources: Resources, values: Params | None = None, after: Run | None = None
 ) -> Run:
     """From start `values` with a leading axis of chains, or going on `after` an earlier run, or else dispersed."""
-    executor, checkpoint, layout = resources.executor, resources.checkpoint, results.array_layout(problem, settings)
+    executor, checkpoint = resources.executor, resources.checkpoint
     schedule = settings.schedule(0 if after is None else after.settings.schedule().sweeps)
     stored = None if checkpoint is None else checkpoint.load("state")
-    if checkpoint is None:
-        require_memory(
-            layout_bytes(layout),
-            "Keep fewer draws or chains, with thin= for longer chains, or stream the draws to disk with checkpoint=.",
-        )
-        arrays = {name: np.empty(shape, dtype) for name, (shape, dtype) in layout.items()}
-    else:
-        arrays = checkpoint.stream(layout, resume=stored is not None)
+    arrays = _arrays(problem, settings, checkpoint, resume=stored is not None)
+    position = None if stored is None else Position.stored(stored, problem.padded, settings.chains)
+    crew = Crew(
+        problem.padded, settings, executor, position.width if position else _width(problem, settings, resources)
+    )
+    log.info("sampling %d chains in tiles of %d on %s", settings.chains, crew.width, executor.describe())
 
     with reporter("sweeps", schedule.sweeps, resources.progress) as report:
-        if stored is None:
-            position = _begin(problem, settings, resources, values, after)
-        else:
-            state = State(_prefixed(stored, "params."), stored["path"])
-            resumed = _tiles(problem, settings, int(stored["width"]), None, state)
-            if settings.jumps:
-                jumps = Jumps(proposal=Mixture(**_prefixed(stored, "proposal.")), enabled=stored["jumps"])
-                resumed = [tile._replace(jumps=jumps) for tile in resumed]
-            position = _Position(int(stored["sweeps"]), resumed, stored["tallies"])
+        crew.on_advance = lambda: report.stage("Searching")
+        if position is not None:
             log.info("going on from the checkpoint at sweep %d", position.sweeps)
-            if position.sweeps < schedule.sweeps:
-                executor.prepare(resumed[0])
-        position = _finish(problem, schedule, resources, position, arrays, report)
-
-    names = tuple(block.name for block in blocks(problem.target, position.tiles[0].jumps))
-    paths = arrays.pop(PATHS)
-    return Run(problem, settings, arrays, paths, schedule.path_draws, names, position.tallies[..., : settings.chains])
-
-
-def _begin(
-    problem: Problem, settings: Settings, resources: Resources, values: Params | None, after: Run | None
-) -> _Position:
-    executor, state = resources.executor, None
-    width = resources.tile or executor.width(
-        settings.chains, executor.lanes(bytes_per_chain(problem.target, bool(settings.jumps)))
-    )
-    if after is not None:
-        last = after.params(slice(None), -1)
-        # A probability that underflowed when it was stored cannot be exactly zero again.
-        if "transition" in last:
-            free = problem.target.law.structure() < 0
-            last["transition"] = np.where(
-                free & np.isinf(last["transition"]), np.log(np.finfo(float).tiny), last["transition"]
+            if position.upgraded:
+                log.warning(UPGRADE_NOTE)
+        elif after is not None:
+            position = escalation.resume(after, crew)
+        else:
+            position = escalation.begin(problem, settings, crew, values)
+        while position is not None:
+            position = _finish(problem, settings, schedule, resources, crew, position, arrays, report)
+            run = Run(
+                problem,
+                settings,
+                draws={name: array for name, array in arrays.items() if name != PATHS},
+                paths=arrays[PATHS],
+                path_draws=schedule.path_draws,
+                blocks=block_names(problem.target, position.plan),
+                tallies=np.asarray(position.tallies),
+                pace=position.plan.pace,
+                notes=(UPGRADE_NOTE,) if position.upgraded else (),
             )
-        state = State(last, np.asarray(after.paths[:, -1]))
-    values, state = jax.tree.map(lambda value: np.moveaxis(value, 0, -1), (values, state))
-    made = _tiles(problem, settings, min(width, settings.chains), values, state)
-    log.info("sampling %d chains in %d tile(s) on %s", settings.chains, len(made), executor.describe())
-    executor.prepare(made[0])
-    if settings.jumps:
-        jumps = pilot.fit_jumps(made[0], [problem.target], [settings], executor.map)
-        made = [tile._replace(jumps=jumps) for tile in made]
-    return _Position(0, made, np.zeros(()))
+            position = escalation.again(run, position, crew, values) if after is None else None
+    return run
 
 
 def _finish(
     problem: Problem,
+    settings: Settings,
     schedule: tiles.Schedule,
     resources: Resources,
-    position: _Position,
+    crew: Crew,
+    position: Position,
     arrays: dict[str, np.ndarray],
-    report: Callable[[int], None],
-) -> _Position:
+    report: Reporter,
+) -> Position:
     """Rounds are sized by the clock. That cannot change a draw, as each sweep's randomness depends on its number."""
-    executor, checkpoint, width = resources.executor, resources.checkpoint, position.tiles[0].keys.shape[1]
-    saved, saved_at, length = position.sweeps, time.monotonic(), _FIRST_ROUND
-    seconds = min(executor.seconds_per_round, resources.checkpoint_every)
+    checkpoint, keys = resources.checkpoint, settings.keys(SWEEP_KEYS, settings.chains)
+    saved, saved_at, length = position, time.monotonic(), _FIRST_ROUND
+    seconds = min(resources.executor.seconds_per_round, resources.checkpoint_every)
 
     def save() -> None:
         nonlocal saved, saved_at
-        if checkpoint is not None and position.sweeps > saved:
+        if checkpoint is not None and position is not saved:
             checkpoint.save("state", position.arrays())
-            saved, saved_at = position.sweeps, time.monotonic()
-            log.info("checkpoint at sweep %d", saved)
+            saved, saved_at = position, time.monotonic()
+            log.info("checkpoint at sweep %d", position.sweeps)
+
+    def run_to(end: int) -> Position:
+        parts = []
+        for number, progress in enumerate(crew.run(position.plan, keys, position.state, schedule, begin, end)):
+            new = results.for_users(problem.padded, progress.draws, progress.paths)
+            results.write(arrays, new, slice(number * crew.width, (number + 1) * crew.width), schedule, begin)
+            parts.append((progress.state, progress.tallies))
+        state, tallies = tiles.join(parts, settings.chains)
+        return position.replace(sweeps=end, state=state, tallies=position.tallies + tallies)
 
     try:
+        if checkpoint is not None and position.sweeps <= schedule.warmup:
+            # This keeps the search, and retires any earlier attempt before its draws are written over.
+            position = run_to(begin := position.sweeps)
+            save()
         while (begin := position.sweeps) < schedule.sweeps:
-            end, started = schedule.next_stop(begin + length), time.monotonic()
-            tasks = (functools.partial(tiles.advance, tile, schedule, begin, end) for tile in position.tiles)
-            advanced, tallies = [], []
-            for number, progress in enumerate(executor.map(tasks)):
-                chains = slice(number * width, (number + 1) * width)
-                new = results.for_users(problem.target, progress.draws, progress.paths)
-                results.write(arrays, new, chains, schedule, begin)
-                advanced.append(position.tiles[number]._replace(state=progress.state))
-                tallies.append(progress.tallies)
-            position = _Position(end, advanced, position.tallies + np.concatenate(tallies, axis=-1))
-            report(end)
-            sweeps_per_second = (end - begin) / (time.monotonic() - started)
+            started = time.monotonic()
+            position = run_to(schedule.next_stop(begin + length))
+            report.done(position.sweeps)
+            sweeps_per_second = (position.sweeps - begin) / (time.monotonic() - started)
             length = int(np.clip(sweeps_per_second * seconds, 1, _ROUND_GROWTH * length))
             if time.monotonic() - saved_at >= resources.checkpoint_every:
                 save()

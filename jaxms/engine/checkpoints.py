@@ -15,7 +15,11 @@ import numpy as np
 from jaxms.errors import InputError
 from jaxms.files import remove_scratch, replacing, size_text
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+UPGRADE_NOTE = (
+    "The checkpoint was written by an older jaxms. Its finished draws are kept, and the rest follow from them with "
+    "this version's random stream."
+)
 _IDENTITY, _LOCK = "checkpoint.json", ".lock"
 
 
@@ -56,18 +60,19 @@ class Checkpoint:
         if not path.exists():
             if any(not entry.name.startswith(".") for entry in self.folder.iterdir()):
                 raise InputError(f"{self.folder} holds other files and no checkpoint: give a new or empty folder.")
-            with replacing(path) as scratch:
-                scratch.write_text(json.dumps({"format_version": FORMAT_VERSION, **self._identity}, indent=1))
+            self._write_identity()
             return
         try:
             stored = json.loads(path.read_text())
         except ValueError:
             raise self._damaged(path) from None
-        if stored.get("format_version") != FORMAT_VERSION:
+        if stored.get("format_version") not in (1, FORMAT_VERSION):
             raise InputError(
                 f"The checkpoint in {self.folder} has format {stored.get('format_version')}, newer than this jaxms "
                 "reads: upgrade it."
             )
+        if stored["format_version"] == 1 and self._identity.get("settings", {}).get("jumps", False) is None:
+            stored.get("settings", {})["jumps"] = None  # format 1 recorded what the default came to
         if differences := [
             text for key, value in self._identity.items() for text in _differences(key, stored.get(key), value)
         ]:
@@ -76,6 +81,12 @@ class Checkpoint:
                 "Restore those, or give another folder; nothing was changed."
             )
         remove_scratch(self.folder)
+        if stored["format_version"] != FORMAT_VERSION:  # its arrays are upgraded as they are read
+            self._write_identity()
+
+    def _write_identity(self) -> None:
+        with replacing(self.folder / _IDENTITY) as scratch:
+            scratch.write_text(json.dumps({"format_version": FORMAT_VERSION, **self._identity}, indent=1))
 
     def _damaged(self, path: Path) -> InputError:
         return InputError(

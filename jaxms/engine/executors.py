@@ -65,7 +65,7 @@ def bytes_per_chain(target: Target, jumps: bool) -> int:
     states = target.regimes ** (target.path_memory + 1) * (2 if jumps else 1)
     free, gaps = target.free_size, target.option(Gaps)
     columns = target.equation.y.shape[-1] * (1 + (target.equation.layout.reach or 0))
-    per_date = 8 * (5 * states + 2 * target.regimes * (target.regimes + columns)) + tiles.BUFFER
+    per_date = 8 * (5 * states + 2 * target.regimes * (target.regimes + columns))
     if gaps is not None or isinstance(target.observation, StudentErrors):  # cross-products then differ by chain
         per_date += 16 * (columns + 2) ** 2
     if gaps is not None:
@@ -77,6 +77,7 @@ class Executor:
     """Runs tasks on every local device. Each task takes a keyword `device`."""
 
     seconds_per_round = 0.5
+    least_width = 1  # to which a tile is filled up
 
     def __init__(self) -> None:
         refuse_if_forked()
@@ -114,10 +115,6 @@ class Executor:
         even = math.ceil(count / (self.workers * tiles_each))
         whole = self.on_cpu and most in (_CPU_LANES, _CPU_LANES // 2)
         return most if whole and _NEARLY_FULL * most < even else even
-
-    def prepare(self, tile: tiles.Tile) -> None:
-        for device in self.devices:
-            tiles.compile_for(tile, device)
 
     def _submit(self, number: int, task: Callable[..., Result]) -> Any:
         return self._pool.submit(task, device=self.devices[number % len(self.devices)])
@@ -169,11 +166,21 @@ class DaskExecutor(Executor):
     def describe(self) -> str:
         return f"Dask, {self.workers} worker thread(s)"
 
-    def prepare(self, tile: tiles.Tile) -> None:
-        """Each worker compiles for itself."""
-
     def _submit(self, number: int, task: Callable[..., Result]) -> Any:
         return self._client.submit(task, pure=False)
+
+
+class InlineExecutor(Executor):
+    """Runs tasks in the calling thread, for work that is itself a task."""
+
+    least_width = 16  # scouts outnumber the few chains of a batch, and want wide tiles
+
+    def __init__(self, device: Any) -> None:
+        self.devices, self.workers = [device or jax.local_devices()[0]], 1
+        self.on_cpu = self.devices[0].platform == "cpu"
+
+    def map(self, tasks: Iterable[Callable[..., Result]]) -> Iterator[Result]:
+        return (task(device=self.devices[0]) for task in tasks)
 
 
 def executor_for(client: Any) -> Executor:

@@ -11,6 +11,7 @@ from jaxms.engine.settings import Settings
 from jaxms.engine.tiles import Schedule
 from jaxms.posterior.binding import Problem
 from jaxms.posterior.target import Target
+from jaxms.sampler.plan import Pace
 
 PATHS = "regime paths"  # their key among the arrays of draws, which no variable can have
 
@@ -24,6 +25,8 @@ class Run:
     path_draws: Int[np.ndarray, "P"]  # the draw that each path belongs to; the last draw is always among them
     blocks: tuple[str, ...]
     tallies: Float[np.ndarray, "2 blocks chains"]  # acceptances and failures after warm-up
+    pace: Pace = Pace()  # noqa: RUF009 (a tuple)
+    notes: tuple[str, ...] = ()  # on how the draws were made
 
     def replace(self, **changes: Any) -> "Run":
         return dataclasses.replace(self, **changes)
@@ -48,6 +51,12 @@ class Run:
         )
 
 
+def with_regimes_row(tallies: Float[np.ndarray, "2 blocks chains"]) -> Float[np.ndarray, "2 blocks+1 chains"]:
+    """In format 1, the block "jump" also drew the path. That gets a row of its own, as accepted in every sweep."""
+    sweeps = np.full_like(tallies[0, 0], tallies[0].max())
+    return np.insert(tallies, 1, np.stack([sweeps, np.zeros_like(sweeps)]), axis=1)
+
+
 def array_layout(problem: Problem, settings: Settings) -> dict[str, tuple[tuple[int, ...], Any]]:
     """The shape and dtype of each array that a run fills."""
     layout: dict[str, tuple[tuple[int, ...], Any]] = {
@@ -66,9 +75,9 @@ def for_users(target: Target, draws: Params, paths: Int[np.ndarray, "P N chains"
 def write(
     arrays: dict[str, np.ndarray], new: dict[str, np.ndarray], chains: slice, schedule: Schedule, begin: int
 ) -> None:
-    """Puts in place what a tile drew from sweep `begin` on. Chains that only fill up the tile are dropped."""
+    """Puts in place what a tile drew from sweep `begin` on. Chains, dates and gaps that are padding are dropped."""
     done = schedule.draws_by(begin)
     for name, values in new.items():
         first = int(np.searchsorted(schedule.path_draws, done)) if name == PATHS else done
         place = arrays[name][chains, first : first + values.shape[1]]
-        place[...] = values[: len(place)]
+        place[...] = values[tuple(map(slice, place.shape))]

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import numbers
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,9 @@ from jaxms.errors import InputError, flag, one_of, whole_number
 from jaxms.numerics import random
 from jaxms.posterior.binding import Problem
 
-MAX_JUMP_SIZE = 32  # with more free parameters than this, an independence proposal is rarely accepted
 _PATHS, _LEAST_PATHS, _PATH_BYTES = 2000, 200, 64 * 2**20
 _PATHS_WITHOUT_A_SMOOTHER = 8000  # regime probabilities are then shares of the paths
-SWEEP_KEYS, START_KEYS, PILOT_KEYS, ANALYSIS_KEYS = range(4)
+SWEEP_KEYS, START_KEYS, SCOUT_KEYS, ANALYSIS_KEYS = range(4)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,6 +29,7 @@ class Settings:
     paths: int | None = None
     jumps: bool | None = None
     dtype: str = "float64"
+    effort: float = 1.0
     stream: int = 0  # the place of the series in a batch, so that series do not share random numbers
 
     def __post_init__(self) -> None:
@@ -48,6 +49,9 @@ class Settings:
                 store(name, whole_number(name, getattr(self, name), least))
         store("jumps", None if self.jumps is None else flag("jumps", self.jumps))
         store("dtype", one_of("dtype", getattr(self.dtype, "__name__", str(self.dtype)), ("float64", "float32")))
+        if isinstance(self.effort, bool) or not isinstance(self.effort, numbers.Real) or not 0 < self.effort <= 1000:
+            raise InputError(f"effort={self.effort!r} is not valid: give a number above 0, such as 4, up to 1000.")
+        store("effort", float(self.effort))
         if self.superchains and (self.chains % self.superchains or self.chains == self.superchains):
             raise InputError(
                 f"superchains={self.superchains} must divide chains={self.chains} into groups of two or more."
@@ -61,20 +65,19 @@ class Settings:
         return dataclasses.replace(self, **changes)
 
     def resolved(self, problem: Problem) -> "Settings":
-        """With `paths` and `jumps` decided."""
+        """With `paths` decided."""
         target = problem.target
         paths = min(
             _PATHS_WITHOUT_A_SMOOTHER if target.corrected else _PATHS, max(_LEAST_PATHS, _PATH_BYTES // target.dates)
         )
-        helpful = problem.model.mixes_slowly and target.free_size <= MAX_JUMP_SIZE
-        return self.replace(paths=self.paths or paths, jumps=helpful if self.jumps is None else self.jumps)
+        return self.replace(paths=self.paths or paths)
 
     def schedule(self, offset: int = 0) -> Schedule:
         each = math.ceil((self.paths or 1) / self.chains)
         return Schedule(self.warmup, self.draws, self.thin, math.ceil(self.draws / each), offset)
 
-    def keys(self, purpose: int, count: int) -> UInt32[np.ndarray, "2 count"]:
-        return random.keys_from_seed(self.seed, purpose, self.stream, count=count).T
+    def keys(self, purpose: int, count: int, *labels: int) -> UInt32[np.ndarray, "2 count"]:
+        return random.keys_from_seed(self.seed, purpose, self.stream, *labels, count=count).T
 
     def start_keys(self, count: int) -> UInt32[np.ndarray, "2 count"]:
         """The chains of a superchain start from one point."""

@@ -1,21 +1,24 @@
 """A tile is a group of chains that one compiled program advances together. It is the unit of work everywhere."""
 
+import concurrent.futures
 import functools
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int, UInt32
+from jaxtyping import Bool, Float, Int, UInt32
 
 from jaxms.backend.compiling import compiled
-from jaxms.backend.trees import Array, Params, to_numpy
+from jaxms.backend.trees import Array, Params, to_numpy, with_precision
 from jaxms.numerics import random
 from jaxms.parameters.variables import State
 from jaxms.posterior.target import Target
+from jaxms.sampler import starts
 from jaxms.sampler import sweep as one_chain
-from jaxms.sampler.paths import Jumps
+from jaxms.sampler.plan import Plan
 
 BUFFER = 64  # draws that one compiled call can return; their number is not compiled in
 _LONG_SERIES = 2000  # dates from which even the start is worth optimising
@@ -47,20 +50,29 @@ class Schedule(NamedTuple):
     def draws_by(self, sweeps: int) -> int:
         return max(0, sweeps - self.warmup) // self.thin
 
+    def draws_to_next_path(self, done: int) -> int:
+        return (self.draws - 1 - done) % self.path_stride + 1
+
+
+class Origin(NamedTuple):
+    """What chains start from."""
+
+    keys: UInt32[np.ndarray, "2 *lanes"]
+    values: Params | None
+    exploring: Bool[np.ndarray, "*lanes"]
+
 
 class Tile(NamedTuple):
     """Arrays of chains end in an axis of them, and then in an axis of series if the tile has several."""
 
-    target: Target  # with several series, its arrays start with an axis of them, and so do those of `jumps`
-    jumps: Jumps | None
+    target: Target  # with several series, its arrays start with an axis of them
+    plan: Plan
     keys: UInt32[np.ndarray, "2 *lanes"]
-    start_keys: UInt32[np.ndarray, "2 *lanes"]
-    start_values: Params | None
-    state: State | None = None
+    state: State | Origin
 
     @property
-    def float64(self) -> bool:
-        return self.target.equation.y.dtype == np.float64
+    def dtype(self) -> np.dtype:
+        return self.target.equation.y.dtype
 
 
 class Progress(NamedTuple):
@@ -72,68 +84,109 @@ class Progress(NamedTuple):
     tallies: Float[np.ndarray, "2 blocks *lanes"]  # acceptances and failures, after warm-up
 
 
-def _over_lanes(function: Any, keys: Array, count: int) -> Any:
-    """Maps function(target, jumps, *per-chain arguments) over the chains, and over the series if there are several."""
-    function = jax.vmap(function, (None, None, *(-1,) * count), -1)
-    return jax.vmap(function, (0, 0, *(-1,) * count), -1) if keys.ndim == 3 else function
+def split(target: Target, plan: Plan, keys: UInt32[np.ndarray, "2 chains"], state: Any, width: int) -> list[Tile]:
+    """Chains in tiles of one width. The last is filled up with copies."""
+    dtype, tiles = target.equation.y.dtype, []
+    plan, state = with_precision((plan, state), dtype)
+    for first in range(0, keys.shape[1], width):
+        take = functools.partial(np.take, indices=np.arange(first, first + width), axis=-1, mode="clip")
+        tiles.append(Tile(target, plan, *jax.tree.map(take, (keys, state))))
+    return tiles
 
 
-def start_tile(target: Target, keys: Array, values: Params | None) -> State:
-    start = _over_lanes(lambda target, _, key, values: one_chain.start(key, target, values), keys, 2)
-    return start(target, None, keys, values)
+def join(parts: Sequence[Any], chains: int) -> Any:
+    """The arrays of several tiles as one, without the copies."""
+    return jax.tree.map(lambda *values: np.concatenate(values, axis=-1)[..., :chains], *parts)
+
+
+def _over_lanes(function: Any, keys: Array) -> Any:
+    """Maps function(target, arrays of one chain) over the chains, and over the series if there are several."""
+    function = jax.vmap(function, (None, -1), -1)
+    return jax.vmap(function, (0, -1), -1) if keys.ndim == 3 else function
+
+
+def start_tile(target: Target, origin: Origin) -> State:
+    def one(target: Target, own: Origin) -> State:
+        return starts.start(own.keys, target, own.values, own.exploring)
+
+    return _over_lanes(one, origin.keys)(target, origin)
 
 
 def run_tile(
-    target: Target, jumps: Jumps | None, keys: Array, state: State, first: Array, sweeps: Array, thin: Array
-) -> tuple[State, State, Array]:
-    """The last state, a buffer of every `thin`-th, and the tallies. Each sweep's key depends on its number alone."""
+    target: Target, plan: Plan, keys: Array, state: State, numbers: Int[Array, "3"]
+) -> tuple[State, Params, Array]:
+    """The last state, a buffer of every `thin`-th draw, and the tallies. A sweep's keys depend on its number alone."""
+    first, sweeps, thin = numbers
+    passes = plan.pace.passes
 
-    def one(target: Target, jumps: Jumps | None, key: Array, state: State) -> tuple[State, Array]:
-        state, info = one_chain.sweep(key, target, state, jumps)
-        return state, jnp.array([list(info.accepted.values()), list(info.failed.values())], float)
-
-    def step(i: Array, carry: tuple[State, State, Array]) -> tuple[State, State, Array]:
+    def step(i: Array, carry: tuple[State, Params, Array]) -> tuple[State, Params, Array]:
         state, kept, tallies = carry
-        state, tally = _over_lanes(one, keys, 2)(target, jumps, random.fold_in(keys, first + i), state)
-        record = functools.partial(jax.lax.dynamic_update_index_in_dim, index=jax.lax.div(i, thin), axis=0)
-        return state, jax.tree.map(record, kept, State(state.params, state.path)), tallies + tally
+        sweep, within = jax.lax.div(i, passes), jax.lax.rem(i, passes)
 
-    kept = jax.tree.map(lambda value: jnp.zeros((BUFFER, *value.shape), value.dtype), State(state.params, state.path))
-    tallies = jnp.zeros((2, len(one_chain.blocks(target, jumps)), *keys.shape[1:]))
-    return jax.lax.fori_loop(jnp.int32(0), sweeps, step, (state, kept, tallies))
+        def one(target: Target, own: tuple[Array, State]) -> tuple[State, Array]:
+            state, info = one_chain.sweep(own[0], target, own[1], plan, (first + sweep) * passes + within)
+            return state, jnp.array([list(info.accepted.values()), list(info.failed.values())], float)
+
+        state, tally = _over_lanes(one, keys)(target, (random.fold_in(keys, first + sweep, within), state))
+        record = functools.partial(jax.lax.dynamic_update_index_in_dim, index=jax.lax.div(sweep, thin), axis=0)
+        return state, jax.tree.map(record, kept, state.params), tallies + tally
+
+    kept = jax.tree.map(lambda value: jnp.zeros((BUFFER, *value.shape), value.dtype), state.params)
+    tallies = jnp.zeros((2, len(one_chain.blocks(target, plan)), *keys.shape[1:]))
+    return jax.lax.fori_loop(jnp.int32(0), sweeps * passes, step, (state, kept, tallies))
 
 
-def _compiled_start(tile: Tile) -> Any:
-    return compiled(start_tile, once=tile.target.dates < _LONG_SERIES)
+def _blank_state(tile: Tile) -> State:
+    """The shapes of the state, which are known without tracing the start."""
+    target, lanes = tile.target, tile.keys.shape[1:]
+    params = {name: np.zeros(v.shape + lanes) for name, v in target.variables.items() if not v.derived}
+    state = State(params, np.zeros((target.dates, *lanes), np.int8), held=np.zeros(lanes, np.int32))
+    return with_precision(target.with_scratch(state), tile.dtype)
 
 
 def _first_state(tile: Tile, device: Any) -> State:
-    return to_numpy(_compiled_start(tile)(tile.target, tile.start_keys, tile.start_values, device=device))
+    """Starts the chains. The sweep is compiled meanwhile, on another core."""
+    if isinstance(tile.state, State):
+        return tile.state
+
+    def start() -> State:
+        with jax.enable_x64(tile.dtype == np.float64):
+            program = compiled(start_tile, once=tile.target.dates < _LONG_SERIES)
+            return to_numpy(program(tile.target, tile.state, device=device))
+
+    with concurrent.futures.ThreadPoolExecutor(1) as pool:
+        starting = pool.submit(start)
+        _sweep_program(tile._replace(state=_blank_state(tile)), device)
+        return starting.result()
 
 
-def compile_for(tile: Tile, device: Any = None) -> None:
-    """Each program is compiled by the first thread that needs it."""
+def _sweep_program(tile: Tile, device: Any) -> Any:
+    return compiled(run_tile).program(*tile, np.zeros(3, np.int32), device=device)
 
 
 def advance(tile: Tile, schedule: Schedule, begin: int, end: int, device: Any = None) -> Progress:
     """Runs sweeps `begin` to `end`, which after warm-up must fall on whole draws."""
-    device, path_draws = device or jax.local_devices()[0], schedule.path_draws
-    with jax.enable_x64(tile.float64):  # the setting is local to a thread, so it is made where the work is done
-        first = _first_state(tile, device) if tile.state is None else tile.state
-        target, jumps, keys, state = jax.device_put((tile.target, tile.jumps, tile.keys, first), device)
+    device = device or jax.local_devices()[0]
+    with jax.enable_x64(tile.dtype == np.float64):  # the setting is local to a thread, so it is made where the work is
+        first = _first_state(tile, device)
+        tile = tile._replace(state=first)
+        program = _sweep_program(tile, device)
+        target, plan, keys, state = jax.device_put(tuple(tile), device)
         draws, paths = [{name: value[None][:0] for name, value in first.params.items()}], [first.path[None][:0]]
-        tallies = np.zeros((2, len(one_chain.blocks(tile.target, tile.jumps)), *tile.keys.shape[1:]))
+        tallies = np.zeros((2, len(one_chain.blocks(tile.target, tile.plan)), *tile.keys.shape[1:]))
+        if (warming := min(end, schedule.warmup) - begin) > 0:
+            numbers = np.array([schedule.offset + begin, warming, warming], np.int32)
+            state, begin = program(target, plan, keys, state, numbers)[0], begin + warming
         while begin < end:
-            done, warming = schedule.draws_by(begin), begin < schedule.warmup
-            count = 0 if warming else min(BUFFER, (end - begin) // schedule.thin)
-            sweeps = min(end, schedule.warmup) - begin if warming else count * schedule.thin
-            numbers = np.array([schedule.offset + begin, sweeps, sweeps if warming else schedule.thin], np.int32)
-            state, kept, tally = compiled(run_tile)(target, jumps, keys, state, *numbers, device=device)
-            begin += sweeps
-            if not warming:
-                draws.append({name: np.asarray(value)[:count] for name, value in kept.params.items()})
-                tallies += np.asarray(tally)
-                if len(wanted := path_draws[(path_draws >= done) & (path_draws < done + count)]):
-                    paths.append(np.asarray(kept.path)[wanted - done])
+            to_path = schedule.draws_to_next_path(schedule.draws_by(begin))
+            count = min(BUFFER, (end - begin) // schedule.thin, to_path)
+            numbers = np.array([schedule.offset + begin, count * schedule.thin, schedule.thin], np.int32)
+            state, kept, tally = program(target, plan, keys, state, numbers)
+            begin += count * schedule.thin
+            draws.append({name: np.asarray(value)[:count] for name, value in kept.items()})
+            tallies += np.asarray(tally)
+            if count == to_path:
+                paths.append(np.asarray(state.path)[None])
         state = to_numpy(state)
+    tallies[0] /= tile.plan.pace.passes
     return Progress(state, jax.tree.map(lambda *parts: np.concatenate(parts), *draws), np.concatenate(paths), tallies)

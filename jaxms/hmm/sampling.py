@@ -18,7 +18,7 @@ from jaxms.hmm.recursions import LINEAR, LOG, Moves, at_date, backward, first_st
 from jaxms.numerics import elementary, random
 
 
-def draw_path(key: Key, log_densities: Float[Array, "T S"], moves: Moves) -> Int[Array, "T"]:
+def draw_path(key: Key, log_densities: Float[Array, "T S"], moves: Moves, *, sparse: bool = False) -> Int[Array, "T"]:
     """A path from its posterior."""
     if len(moves.log_initial) == 1:
         return jnp.zeros(len(log_densities), jnp.int8)
@@ -28,10 +28,14 @@ def draw_path(key: Key, log_densities: Float[Array, "T S"], moves: Moves) -> Int
 
 
 def draw_path_and_likelihood(
-    key: Key, log_densities: Float[Array, "T S"], moves: Moves
+    key: Key, log_densities: Float[Array, "T S"], moves: Moves, *, sparse: bool = False
 ) -> tuple[Int[Array, "T"], Float[Array, ""]]:
     """A path from its posterior, and the log-likelihood."""
     return _path_and_likelihood(key, log_densities, moves)
+
+
+def log_likelihood(log_densities: Float[Array, "T S"], moves: Moves, *, sparse: bool = False) -> Float[Array, ""]:
+    return _path_and_likelihood(jnp.zeros(2, jnp.uint32), log_densities, moves)[1]
 
 
 @one_kernel

@@ -4,15 +4,20 @@ import math
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
-from scipy.special import softmax
+from jaxtyping import Float, Int
 
 from jaxms.backend.reductions import invert, log_total
 from jaxms.backend.trees import Array, Key, Pytree
-from jaxms.numerics import random
+from jaxms.numerics import elementary, random
 
-DF = 8  # even, so that a chi-square draw is a sum of logs of uniforms
+_LEAST_DF, _MOST_DF = 8, 32
 _ITERATIONS = 25
+_EVEN_SHARE = 0.2  # of the weight is spread evenly, so that a small mode is proposed often and holds no chain for long
+
+
+def degrees_of_freedom(size: int) -> int:
+    """Even, so that a chi-square draw is a log of uniforms. In many dimensions, few would spread the radius too far."""
+    return int(np.clip(size - size % 2, _LEAST_DF, _MOST_DF))
 
 
 class Mixture(Pytree):
@@ -28,42 +33,84 @@ class Mixture(Pytree):
         return cls(log_weights=weights, centers=np.zeros((components, size)), roots=identity, whiteners=identity)
 
     def draw(self, key: Key) -> Float[Array, "d"]:
-        first, second = random.split(key)
-        u = random.uniform(first, (DF // 2 + 1,))
-        component = invert(jnp.exp(self.log_weights), u[0])
-        noise = random.normal(second, self.centers.shape[1:]) * jnp.sqrt(DF / (-2 * jnp.log(jnp.prod(u[1:]))))
-        return jnp.asarray(self.centers)[component] + (self.roots @ noise)[component]
+        size = self.centers.shape[1]
+        df = degrees_of_freedom(size)
+        u = random.uniform(key, (size + df // 2 + 1,))
+        component = invert(jnp.exp(self.log_weights), u[-1])
+        chi_square = -2 * elementary.log(jnp.prod(u[size:-1]))
+        noise = random.normal_quantile(u[:size]) * jnp.sqrt(df / chi_square)
+        return (self.centers + self.roots @ noise)[component]
 
     def log_density(self, x: Float[Array, "d"]) -> Float[Array, ""]:
         size = len(x)
+        df = degrees_of_freedom(size)
         whitened = self.whiteners @ x - jnp.einsum("mij,mj->mi", self.whiteners, self.centers)
         log_scales = jnp.log(jnp.diagonal(self.roots, axis1=1, axis2=2)).sum(axis=1)
-        constant = math.lgamma((DF + size) / 2) - math.lgamma(DF / 2) - size / 2 * math.log(DF * math.pi)
-        tails = (DF + size) / 2 * jnp.log1p(jnp.sum(whitened**2, axis=1) / DF)
+        constant = math.lgamma((df + size) / 2) - math.lgamma(df / 2) - size / 2 * math.log(df * math.pi)
+        tails = (df + size) / 2 * jnp.log1p(jnp.sum(whitened**2, axis=1) / df)
         return constant + log_total(self.log_weights - log_scales - tails)
 
 
-def fit_mixture(points: Float[np.ndarray, "n d"], components: int) -> Mixture:
-    """Fits by EM from evenly spaced points. Each component is shrunk towards the whole, so that none collapses."""
+def _memberships(mixture: Mixture, points: Float[np.ndarray, "n d"]) -> tuple[np.ndarray, np.ndarray]:
+    """Each component's share of each point, and the point's squared distance from it."""
+    size, distances = points.shape[1], []
+    for center, whitener in zip(mixture.centers.astype(points.dtype), mixture.whiteners, strict=True):
+        whitened = (points - center) @ whitener.T.astype(points.dtype)
+        distances.append(np.einsum("nd,nd->n", whitened, whitened))
+    df, squared = degrees_of_freedom(size), np.array(distances, float)
+    log_scales = np.log(np.diagonal(mixture.roots, axis1=1, axis2=2)).sum(axis=1)
+    logs = (mixture.log_weights - log_scales)[:, None] - (df + size) / 2 * np.log1p(squared / df)
+    shares = np.exp(logs - logs.max(axis=0))
+    return shares / shares.sum(axis=0), squared
+
+
+def memberships(mixture: Mixture, points: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "m n"]:
+    return _memberships(mixture, points)[0]
+
+
+def _refitted(points: Float[np.ndarray, "n d"], shares: np.ndarray, pulls: np.ndarray) -> Mixture:
+    """Each scale is shrunk towards the pooled correlations, at its own sds, so that none collapses."""
     count, size = points.shape
-    overall = np.atleast_2d(np.cov(points.T))
-    overall = overall + 1e-8 * np.diag(np.diag(overall)) + 1e-12 * np.eye(size)
-    centers = points[np.linspace(0, count - 1, components).astype(int)]
-    scales = np.broadcast_to(overall, (components, size, size))
-    log_weights = np.full(components, -math.log(components))
-    for _ in range(_ITERATIONS):
-        roots = np.linalg.cholesky(scales)
-        whitened = (points - centers[:, None]) @ np.linalg.inv(roots).mT
-        distances = np.einsum("mnd,mnd->mn", whitened, whitened)
-        log_scales = np.log(np.diagonal(roots, axis1=1, axis2=2)).sum(axis=1)
-        shares = softmax((log_weights - log_scales)[:, None] - (DF + size) / 2 * np.log1p(distances / DF), axis=0)
-        pulls = shares * (DF + size) / (DF + distances) + 1e-12
-        centers = pulls @ points / pulls.sum(axis=1, keepdims=True)
-        offsets = points - centers[:, None]
-        sizes = shares.sum(axis=1)
-        scatter = (offsets * pulls[..., None]).mT @ offsets
-        pooled = scatter.sum(axis=0) / count + 1e-6 * overall
-        scales = (scatter + size * pooled) / (sizes + size)[:, None, None]
-        log_weights = np.log((sizes + 0.002 * count) / (count + 0.002 * count * components))
-    roots = np.linalg.cholesky(scales)
-    return Mixture(log_weights=log_weights, centers=centers, roots=roots, whiteners=np.linalg.inv(roots))
+    sizes, centers, scatters = shares.sum(axis=1), [], []
+    for pull in pulls:
+        inside = pull > 1e-3
+        own, weights = (points[inside], pull[inside]) if inside.any() else (points, np.full(count, 1 / count))
+        centers.append(weights @ own / weights.sum())
+        offsets = (own - centers[-1].astype(own.dtype)) * np.sqrt(weights, dtype=own.dtype)[:, None]
+        scatters.append(offsets.T @ offsets)
+    scatter = np.array(scatters, float)
+    pooled = scatter.sum(axis=0) / count
+    pooled = pooled + np.diag(1e-5 * np.diag(pooled) + 1e-12)
+    variances = (np.diagonal(scatter, axis1=1, axis2=2) + 1e-2 * np.diag(pooled)) / (sizes[:, None] + 1e-2)
+    variances = np.where(sizes[:, None] < 3, np.diag(pooled), variances)
+    stretch = np.sqrt(variances / np.diag(pooled))
+    prior_size = 2 * size
+    scales = scatter + prior_size * stretch[:, :, None] * pooled * stretch[:, None, :]
+    scales = scales / (sizes + prior_size)[:, None, None]
+    roots = np.linalg.cholesky(scales + 1e-5 * scales * np.eye(size))
+    log_weights = np.log((sizes + 1) / (count + len(sizes)))
+    return Mixture(log_weights=log_weights, centers=np.array(centers), roots=roots, whiteners=np.linalg.inv(roots))
+
+
+def fit_mixture(
+    points: Float[np.ndarray, "n d"],
+    components: int,
+    labels: Int[np.ndarray, "n"] | None = None,
+    iterations: int = _ITERATIONS,
+) -> Mixture:
+    """By EM, from a first division of the points by `labels`, or else by the nearest of some evenly spaced ones."""
+    count, size = points.shape
+    origin = points.mean(axis=0)
+    points = (points - origin).astype(np.float32)  # a proposal needs few digits, and products run twice as fast
+    if labels is None:
+        whole = _refitted(points, np.ones((1, count)), np.ones((1, count)))
+        whitened = points @ whole.whiteners[0].T
+        seeds = whitened[np.linspace(0, count - 1, components).astype(int)]
+        labels = np.argmax(whitened @ seeds.T - np.sum(seeds**2, axis=1) / 2, axis=1)
+    shares = (labels == np.arange(components)[:, None]).astype(float)
+    mixture, df = _refitted(points, shares, shares), degrees_of_freedom(size)
+    for _ in range(iterations):
+        shares, distances = _memberships(mixture, points)
+        mixture = _refitted(points, shares, shares * (df + size) / (df + distances))
+    weights = (1 - _EVEN_SHARE) * np.exp(mixture.log_weights) + _EVEN_SHARE / components
+    return mixture.replace(centers=mixture.centers + origin, log_weights=np.log(weights))

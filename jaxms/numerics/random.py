@@ -21,7 +21,8 @@ from jaxms.backend.trees import Array, Key
 from jaxms.numerics import elementary, linalg
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
-# The second counter word keeps the uses of a key apart. Rejection loops count upwards from the last.
+# The second counter word keeps the uses of a key apart. Rejection loops count upwards from the last, and the
+# passes within a sweep count downwards in steps of 256.
 _DRAW, _SPLIT, _FOLD, _ATTEMPT = np.arange(4, dtype=np.uint32)
 
 
@@ -65,8 +66,11 @@ def split(key: Key, count: int = 2) -> UInt32[Array, "count 2"]:
     return _hash(key, jnp.arange(count, dtype=jnp.uint32), _SPLIT).T
 
 
-def fold_in(key: UInt32[Array, "2 *lanes"], index: Int[Array, ""] | int) -> UInt32[Array, "2 *lanes"]:
-    return _hash(key, jnp.asarray(index).astype(jnp.uint32), _FOLD)
+def fold_in(
+    key: UInt32[Array, "2 *lanes"], index: Int[Array, ""] | int, within: Int[Array, ""] | int = 0
+) -> UInt32[Array, "2 *lanes"]:
+    index, within = (jnp.asarray(number).astype(jnp.uint32) for number in (index, within))
+    return _hash(key, index, _FOLD - (within << 8))
 
 
 def words(key: UInt32[Array, "2 *lanes"], count: int) -> UInt32[Array, "count *lanes"]:
@@ -99,7 +103,7 @@ def _uniforms(
 def _sampler(count: int, dtype: Any, normal: bool) -> Callable[[Key], Float[Array, "count"]]:
     def kernel(key: UInt32[Array, "2 *lanes"]) -> Float[Array, "count *lanes"]:
         u = one_kernel(lambda key: _uniforms(key, count, dtype))(key)
-        return _normal_quantile(u) if normal else u
+        return normal_quantile(u) if normal else u
 
     return chains_last(kernel)
 
@@ -113,7 +117,7 @@ def uniform(key: Key, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
     )
 
 
-def _normal_quantile(u: Float[Array, "..."]) -> Float[Array, "..."]:
+def normal_quantile(u: Float[Array, "..."]) -> Float[Array, "..."]:
     return math.sqrt(2) * jax.lax.erf_inv(2 * u - 1)
 
 

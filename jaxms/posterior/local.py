@@ -18,14 +18,21 @@ class PathContext(NamedTuple):
 
     moves: Moves
     log_allowed: Float[Array, "N K"]  # −inf where a known regime rules another out
+    present: Bool[Array, "N"]  # false on padding, whose regimes the transitions' block sums out
     must_visit: Bool[Array, "N"] | None  # if set, these dates must include every regime
 
     def around(self) -> tuple[Float[Array, "N K K"], Float[Array, "N K K"]]:
         """Log chances of the moves into and out of each date, indexed by the neighbour's regime and then its own."""
         length, regimes = self.log_allowed.shape
         matrices = jnp.broadcast_to(self.moves.by_date(), (length, regimes, regimes))
+        matrices = jnp.where(self.present[:, None, None], matrices, 0)
         into = jnp.concatenate([jnp.broadcast_to(self.moves.log_initial, matrices[:1].shape), matrices[1:]])
         return into + self.log_allowed[:, None], jnp.concatenate([matrices[1:].mT, jnp.zeros_like(matrices[:1])])
+
+    def allows(self, path: Int[Array, "N"]) -> Bool[Array, ""]:
+        """Whether the path has any chance."""
+        from_earlier = pick(jnp.moveaxis(self.around()[0], 1, 0), jnp.roll(path, 1)[:, None])
+        return jnp.all(pick(from_earlier.T, path) > -jnp.inf)
 
 
 def visits_all(path: Int[Array, "N"], dates: Bool[Array, "N"], regimes: int) -> Bool[Array, ""]:

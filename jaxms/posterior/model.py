@@ -196,8 +196,13 @@ class Model(Spec, abc.ABC):
         return 512
 
     @property
+    def sweep_budget(self) -> float:
+        """The most that a sweep may cost with the default effort, in plain passes through the Gibbs blocks."""
+        return 60.0
+
+    @property
     def mixes_slowly(self) -> bool:
-        """Whether plain Gibbs sampling is known to need the help of jumps."""
+        """Whether plain Gibbs sampling is likely to need the help of jumps."""
         return self.regimes > 1 and not set(self.switching) <= {"variance", "covariance"}
 
 

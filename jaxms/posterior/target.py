@@ -170,7 +170,7 @@ class Target(Pytree):
 
     def path_context(self, params: Params) -> PathContext:
         visited = [dates for part in self.contributions for dates in part.must_visit(self.equation)]
-        return PathContext(self.law.moves(params), self.log_allowed(), next(iter(visited), None))
+        return PathContext(self.law.moves(params), self.log_allowed(), self.law.present, next(iter(visited), None))
 
     def path_allowed(self, path: Int[Array, "N"]) -> Bool[Array, ""]:
         verdicts = (part.path_allowed(path, self.equation) for part in self.contributions)

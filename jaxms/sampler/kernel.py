@@ -16,7 +16,7 @@ from jaxms.parameters.variables import State
 from jaxms.posterior.binding import problem_from
 from jaxms.posterior.model import Model
 from jaxms.posterior.values import internal_values
-from jaxms.sampler import paths, sweep
+from jaxms.sampler import paths, starts, sweep
 
 
 class GibbsState(NamedTuple):
@@ -63,7 +63,7 @@ def gibbs(
         elif position is not None:
             position = internal_values(problem, position, "position")
         first, second = random.split(jnp.zeros(2, jnp.uint32) if rng_key is None else random.as_key(rng_key))
-        state = sweep.start(first, target, position)
+        state = starts.start(first, target, position)
         state = state if target.corrected else state._replace(path=paths.first_path(second, target, state.params))
         return shown(jax.tree.map(lambda leaf: jnp.asarray(leaf, leaf.dtype), state))
 

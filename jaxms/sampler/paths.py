@@ -1,26 +1,17 @@
-"""The blocks that redraw the regimes, alone or together with a jump in the parameters."""
+"""The blocks that redraw the regimes."""
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Bool, Float, Int
 
-from jaxms.backend.lanes import laid_out_by_chain
 from jaxms.backend.reductions import pick
-from jaxms.backend.trees import Array, Key, Params, Pytree, select
+from jaxms.backend.trees import Array, Key, Params
 from jaxms.hmm.recursions import path_states
-from jaxms.hmm.sampling import draw_path, draw_path_and_likelihood
+from jaxms.hmm.sampling import draw_path
 from jaxms.numerics import random, steps
-from jaxms.numerics.mixture import Mixture
-from jaxms.parameters.variables import State, flatten, unflatten
+from jaxms.parameters.variables import State
 from jaxms.posterior.local import spaced_pass
 from jaxms.posterior.target import Target
-
-
-class Jumps(Pytree):
-    """A proposal for all the parameters at once. It is compiled in from the start, and `enabled` once fitted."""
-
-    proposal: Mixture
-    enabled: Bool[Array, ""]
 
 
 def log_excess(
@@ -43,7 +34,7 @@ def _correct(key: Key, proposed: State, current: State, gain: Array, loss: Array
 def propose_path(key: Key, target: Target, params: Params) -> tuple[Int[Array, "N"], Float[Array, "N S"]]:
     moves = target.law.moves(params)
     log_densities = target.log_densities(params, moves, target.path_memory)
-    return draw_path(key, log_densities, moves), log_densities
+    return draw_path(key, log_densities, moves, sparse=target.law.sparse), log_densities
 
 
 def first_path(key: Key, target: Target, params: Params) -> Int[Array, "N"]:
@@ -63,36 +54,15 @@ def redraw(target: Target, key: Key, state: State) -> tuple[State, Float[Array, 
     return _correct(second, state._replace(path=path), state, *excess)
 
 
-def jump(target: Target, jumps: Jumps, key: Key, state: State) -> tuple[State, Float[Array, ""]]:
-    """An independence Metropolis step on all the parameters with the regimes summed out, and then the whole path.
+def redraw_when_due(target: Target, due: Bool[Array, ""], key: Key, state: State) -> tuple[State, Float[Array, ""]]:
+    """Whole paths from a poor filter are costly and rarely accepted, so the plan can space them out."""
 
-    Given a path, the parameters are pinned down far more tightly than they are by the data, which is why plain Gibbs
-    sampling crawls along ridges and stays in one mode. This step does not look at the path.
-    """
-    keys, variables = random.split(key, 5), target.free_variables()
-    here = flatten(variables, state.params)
-    there = jumps.proposal.draw(keys[0])
-    usable = jumps.enabled & jnp.all(jnp.isfinite(here)) & target.allowed(unflatten(variables, there)[0])
+    def run() -> tuple[Array, Array]:
+        drawn, accepted = redraw(target, key, state)
+        return drawn.path, jnp.asarray(accepted, float)
 
-    def evaluate(key: Key, free: Array, stays: Array) -> tuple[State, Array, Array]:
-        params, log_jacobian = unflatten(variables, free)
-        params = select(stays, state.params, state.params | params)
-        moves = target.law.moves(params)
-        log_densities = target.log_densities(params, moves, target.path_memory)
-        path, log_likelihood = draw_path_and_likelihood(key, log_densities, moves)
-        log_weight = log_likelihood + target.log_prior(params) + log_jacobian - jumps.proposal.log_density(free)
-        excess = jax.vmap(lambda path: log_excess(target, params, path, log_densities))(jnp.stack([path, state.path]))
-        return State(params, path), log_weight, excess
-
-    pair = (keys[1:3], jnp.stack([here, there]), jnp.stack([True, ~usable]))
-    both, log_weights, excess = jax.lax.map(lambda inputs: evaluate(*inputs), pair)
-    moved = usable & (jnp.log(random.uniform(keys[3])) < log_weights[1] - log_weights[0])
-    chosen = jax.tree.map(lambda pair: jnp.where(moved, pair[1], pair[0]), both)
-    chosen = State(chosen.params, laid_out_by_chain(chosen.path), state.weights)
-    if not target.corrected:
-        return chosen, moved.astype(float)
-    state, accepted = _correct(keys[4], chosen, state, jnp.where(moved, excess[1, 0], excess[0, 0]), excess[0, 1])
-    return state, moved * accepted
+    path, accepted = jax.lax.cond(due, run, lambda: (state.path, jnp.zeros(())))
+    return state._replace(path=path), accepted
 
 
 def redraw_dates(target: Target, key: Key, state: State) -> tuple[State, float]:

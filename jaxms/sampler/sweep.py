@@ -3,9 +3,8 @@
 import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxms.backend.trees import Array, Key, Params, select
 from jaxms.hmm.statistics import relabel_path
@@ -13,8 +12,8 @@ from jaxms.numerics import random, steps
 from jaxms.parameters.ordering import inverse
 from jaxms.parameters.variables import Block, State, permute
 from jaxms.posterior.target import Target
-from jaxms.sampler import paths
-from jaxms.sampler.paths import Jumps
+from jaxms.sampler import jumps, paths
+from jaxms.sampler.plan import PLAIN, Plan
 
 
 class Info(NamedTuple):
@@ -24,13 +23,30 @@ class Info(NamedTuple):
     failed: dict[str, Array]  # whether it met NaN or an infinity, and so left the parameters as they were
 
 
-def blocks(target: Target, jumps: Jumps | None = None) -> tuple[Block, ...]:
-    if jumps is None:
-        listed = [Block("regimes", functools.partial(paths.redraw, target))]
-    else:
-        listed = [Block("jump", functools.partial(paths.jump, target, jumps))]
-    if not target.exact_filter:
-        listed.append(Block("single dates", functools.partial(paths.redraw_dates, target)))
+def _path_blocks(target: Target, plan: Plan, number: Int[Array, ""] | int) -> list[Block]:
+    if target.exact_filter:
+        return [Block("regimes", functools.partial(paths.redraw, target))]
+    due = number % plan.pace.path_period == 0
+    return [
+        Block("regimes", functools.partial(paths.redraw_when_due, target, due)),
+        Block("single dates", functools.partial(paths.redraw_dates, target)),
+    ]
+
+
+def _unless_held(block: Block) -> Block:
+    def step(key: Key, state: State) -> tuple[State, Array]:
+        drawn, accepted = block.step(key, state)
+        if state.held is None:
+            return drawn, accepted
+        return drawn._replace(path=jnp.where(state.held > 0, state.path, drawn.path)), accepted
+
+    return block._replace(step=step)
+
+
+def blocks(target: Target, plan: Plan = PLAIN, number: Int[Array, ""] | int = 0) -> tuple[Block, ...]:
+    """Of the pass with this `number`."""
+    listed = [] if plan.proposal is None else [Block("jump", functools.partial(jumps.jump, target, plan))]
+    listed += map(_unless_held, _path_blocks(target, plan, number))
     for part in target.contributions:
         listed += part.early_blocks(target)
     if target.regimes > 1:
@@ -41,6 +57,10 @@ def blocks(target: Target, jumps: Jumps | None = None) -> tuple[Block, ...]:
     for part in target.contributions:
         listed += part.late_blocks(target)
     return tuple(listed)
+
+
+def block_names(target: Target, plan: Plan) -> tuple[str, ...]:
+    return tuple(block.name for block in blocks(target, plan))
 
 
 def _touches_order(target: Target, block: Block) -> bool:
@@ -69,7 +89,7 @@ def _family_step(target: Target, name: str, key: Key, state: State) -> tuple[Sta
         log_ratio = jnp.where(unchanged, 0, target.law.log_prior(params) - target.law.log_prior(drawn.params))
         params, kept = steps.metropolis(second, jnp.where(sound, log_ratio, jnp.nan), params, state.params)
         labels = jnp.where(kept == 1, ranks, jnp.arange(len(ranks))).astype(state.path.dtype)
-        return State(params, relabel_path(labels, state.path), state.weights), accepted * kept
+        return state._replace(params=params, path=relabel_path(labels, state.path), summary=None), accepted * kept
     ordered = target.ordering.holds(target.equation.units, drawn.params)
     return select(ordered, drawn, state), jnp.where(sound, accepted * ordered, jnp.nan)
 
@@ -80,21 +100,19 @@ def _finite(new: Params, old: Params) -> Array:
     return functools.reduce(jnp.logical_and, changed, jnp.asarray(True))
 
 
-def start(key: Key, target: Target, params: Params | None = None) -> State:
-    """A chain's first state, at the given parameters or at dispersed ones."""
-    first, second = random.split(key)
-    params = target.draw_start(first) | jax.tree.map(jnp.asarray, params or {})
-    needs_a_path = target.corrected  # otherwise the first block overwrites it unread
-    path = paths.first_path(second, target, params) if needs_a_path else jnp.zeros(target.dates, jnp.int8)
-    return target.with_scratch(State(params, path))
-
-
-def sweep(key: Key, target: Target, state: State, jumps: Jumps | None = None) -> tuple[State, Info]:
-    listed, info = blocks(target, jumps), Info({}, {})
-    for block, block_key in zip(listed, random.split(key, len(listed)), strict=True):
+def sweep(
+    key: Key, target: Target, state: State, plan: Plan = PLAIN, number: Int[Array, ""] | int = 0
+) -> tuple[State, Info]:
+    """One pass through the blocks."""
+    listed, info = blocks(target, plan, number), Info({}, {})
+    keys = random.split(key, len(listed))
+    if plan.proposal is not None:  # the Gibbs blocks keep their keys whether or not jumps are compiled in
+        keys = jnp.roll(keys, 1, axis=0)
+    for block, block_key in zip(listed, keys, strict=True):
         drawn, accepted = block.step(block_key, state)
         sound = _finite(drawn.params, state.params)
         state = drawn._replace(params=select(sound, drawn.params, state.params))
         info.failed[block.name] = ~sound | jnp.isnan(accepted)
         info.accepted[block.name] = jnp.where(info.failed[block.name], 0.0, accepted)
-    return state._replace(summary=None), info
+    held = None if state.held is None else jnp.maximum(state.held - 1, 0)
+    return state._replace(summary=None, held=held), info

@@ -25,6 +25,7 @@ class Law(Pytree, abc.ABC):
     present: Bool[Array, "N"]  # false on the padding that evens out a batch of series
     log_initial: Float[Array, "K"] | None  # None: the stationary law
     irreducible: bool = static(default=True)
+    sparse: bool = static(default=False)  # whether some move, or some first regime, is ruled out
 
     @abc.abstractmethod
     def log_matrices(self, params: Params) -> tuple[Float[Array, "V K K"], Int[Array, "N"] | None]:
@@ -110,6 +111,10 @@ class Transitions(Spec, abc.ABC):
             if law.ndim != 1 or (law < 0).any() or abs(law.sum() - 1) > 1e-8:
                 raise InputError(f"initial={initial!r} is not valid: give each regime's probability, summing to one.")
             self._set("initial", frozen_numbers(law))
+
+    @property
+    def _rules_out_a_start(self) -> bool:
+        return 0 in (getattr(self, "initial", None) or ())
 
     def _log_initial(self, regimes: int) -> Float[np.ndarray, "K"] | None:
         initial = getattr(self, "initial", None)

@@ -180,6 +180,7 @@ class _Dirichlet(Transitions):
             irreducible=bool(
                 reachable(free[0] | (fixed[0] > 0)).all() if seasons is None else (free | (fixed > 0)).all()
             ),
+            sparse=not (free | (fixed > 0)).all() or self._rules_out_a_start,
             concentration=np.where(free, weights, 1),
             log_constant=np.asarray(gammaln(sums[sums > 0]).sum() - gammaln(weights[free]).sum()),
             fixed=fixed,

@@ -197,6 +197,7 @@ class Logistic(Transitions):
             variables=FrozenMap(variables),
             present=np.arange(skip, len(data) + padding) < len(data),
             log_initial=self._log_initial(regimes),
+            sparse=self._rules_out_a_start,
             covariates=np.pad((data.transition_exog[skip:] - center) / scale, ((0, padding), (0, 0))),
             coefficients=Coefficients.bind((INTERCEPT, SLOPES), variables, priors, units),
             units=units,

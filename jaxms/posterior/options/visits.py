@@ -45,6 +45,4 @@ class VisitAll(Option):
         context = target.path_context(params)
         ruled_out = context.log_allowed[dates, in_turn] == -jnp.inf
         in_turn = jnp.where(ruled_out, jnp.argmax(context.log_allowed, axis=1), in_turn).astype(path.dtype)
-        into = context.around()[0]
-        possible = jnp.all(into[dates, jnp.roll(in_turn, 1), in_turn] > -jnp.inf)
-        return jnp.where(possible & ~self.path_allowed(path, target.equation), in_turn, path)
+        return jnp.where(context.allows(in_turn) & ~self.path_allowed(path, target.equation), in_turn, path)

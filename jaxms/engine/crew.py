@@ -1,0 +1,79 @@
+"""The chains of one series, split into tiles and handed to an executor."""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float, UInt32
+
+from jaxms.backend.compiling import compiled
+from jaxms.backend.trees import Params, with_precision
+from jaxms.engine import tiles
+from jaxms.engine.executors import Executor
+from jaxms.engine.settings import SCOUT_KEYS, Settings
+from jaxms.engine.tiles import Origin, Progress, Schedule
+from jaxms.parameters.variables import State
+from jaxms.posterior.target import Target
+from jaxms.sampler import jumps
+from jaxms.sampler.plan import Plan
+from jaxms.sampler.search import Stretch
+from jaxms.sampler.sweep import block_names
+
+_POINTS_AT_ONCE = 2048
+
+
+def coordinates(target: Target, draws: Params) -> Float[np.ndarray, "chains draws D"]:
+    """Of internal draws whose first axes are chains and draws."""
+    draws = with_precision({name: draws[name] for name in target.free_variables()}, np.float64)
+    chains, length = next(iter(draws.values())).shape[:2]
+    flat = {name: values.reshape(chains * length, *values.shape[2:]) for name, values in draws.items()}
+    program, parts = compiled(jumps.coordinates, variables=tuple(target.free_variables().items())), []
+    with jax.enable_x64(True):
+        for first in range(0, chains * length, _POINTS_AT_ONCE):
+            rows = np.arange(first, first + _POINTS_AT_ONCE)
+            parts.append(program({name: values.take(rows, axis=0, mode="clip") for name, values in flat.items()}))
+    return np.concatenate(parts)[: chains * length].reshape(chains, length, -1)
+
+
+class Crew:
+    """Scouts run on tiles of the same width as the chains, so that nothing more is compiled for them."""
+
+    def __init__(self, target: Target, settings: Settings, executor: Executor, width: int) -> None:
+        self.target, self.width = with_precision(target, settings.dtype), width
+        self._settings, self._executor, self._job = settings, executor, 0
+        self.on_advance: Callable[[], None] = lambda: None
+
+    def skip_to(self, job: int) -> None:
+        """Each job of the scouts has its own keys. This makes them the same whether or not a run was interrupted."""
+        self._job = job
+
+    def run(
+        self, plan: Plan, keys: UInt32[np.ndarray, "2 chains"], state: Any, schedule: Schedule, begin: int, end: int
+    ) -> Iterator[Progress]:
+        """The progress of each tile in turn."""
+        made = tiles.split(self.target, plan, keys, state, self.width)
+        return self._executor.map(functools.partial(tiles.advance, tile, schedule, begin, end) for tile in made)
+
+    def watch(self, plan: Plan, keys: UInt32[np.ndarray, "2 chains"], state: Any, sweeps: int, kept: int) -> Stretch:
+        """Runs the first `sweeps` under these keys, and looks at the last that are `kept`."""
+        parts = list(self.run(plan, keys, state, Schedule(sweeps - kept, kept, 1, kept), 0, sweeps))
+        progress = tiles.join(parts, keys.shape[1])
+        draws = {name: np.moveaxis(values, -1, 0) for name, values in progress.draws.items()}
+        rates = progress.tallies[0].mean(axis=-1) / kept
+        acceptance = dict(zip(block_names(self.target, plan), rates.tolist(), strict=True))
+        return Stretch(progress.state, coordinates(self.target, draws), acceptance)
+
+    def _fresh_keys(self, count: int) -> UInt32[np.ndarray, "2 count"]:
+        self._job += 1
+        return self._settings.keys(SCOUT_KEYS, count, self._job)
+
+    def start(self, count: int, sweeps: int, kept: int) -> Stretch:
+        origin = Origin(self._fresh_keys(count), None, np.arange(count) % 4 > 0)
+        return self.watch(Plan().with_room_for_jumps(self.target), self._fresh_keys(count), origin, sweeps, kept)
+
+    def advance(self, state: State, plan: Plan, sweeps: int) -> Stretch:
+        self.on_advance()
+        keys = self._fresh_keys(state.path.shape[-1])
+        return self.watch(plan.with_room_for_jumps(self.target), keys, state, sweeps, sweeps)

@@ -1,0 +1,135 @@
+"""Decides when a run needs more than plain Gibbs sampling, and where its chains then go on from."""
+
+import math
+
+import jax
+import numpy as np
+from jaxtyping import Bool
+
+from jaxms.backend.trees import Params
+from jaxms.engine.crew import Crew, coordinates
+from jaxms.engine.position import Position, lengthened, padded_values
+from jaxms.engine.reporting import log
+from jaxms.engine.results import Run
+from jaxms.engine.settings import SWEEP_KEYS, Settings
+from jaxms.engine.tiles import Origin
+from jaxms.parameters.variables import State
+from jaxms.posterior.binding import Problem
+from jaxms.sampler import search
+from jaxms.sampler.mixing import correlation_time, is_slower_than
+from jaxms.sampler.plan import Plan
+from jaxms.sampler.search import Found, Stretch
+
+_SHORTEST_PROBE, _LONGEST_PROBE = 100, 200  # sweeps of warm-up that show whether plain Gibbs sampling will do
+_LEAST_WARMUP = 0.1  # the share of the warm-up that is run under the final plan, however long the search took
+_USUAL_DRAWS, _LEAST_DRAWS = 1000, 200
+_LIMIT_TIME = 8.5  # R-hat passes 1.01 at 10, and the two estimates differ a little
+_LOOKED_AT = 256  # draws of each chain
+_MOST_ATTEMPTS = 2
+_JOBS_PER_ATTEMPT = 1000
+
+
+def _allowance(settings: Settings) -> float:
+    """How much slower than usual a sweep may mix, as the user has asked for more of them."""
+    return settings.thin * max(1, settings.draws / _USUAL_DRAWS)
+
+
+def exploring(settings: Settings) -> Bool[np.ndarray, "chains"]:
+    """Every other chain starts from a random path, where a search can deal with whatever that turns up."""
+    can_search = settings.jumps is not False and settings.warmup >= _SHORTEST_PROBE
+    return (np.arange(settings.chains) % 2 == 1) & (can_search and not settings.superchains)
+
+
+def _origin(problem: Problem, settings: Settings, values: Params | None) -> Origin:
+    keys = settings.start_keys(settings.chains)
+    if values is None:
+        return Origin(keys, None, exploring(settings))
+    values = padded_values(problem.padded, {name: np.moveaxis(value, 0, -1) for name, value in values.items()})
+    return Origin(keys, values, np.zeros(settings.chains, bool))
+
+
+def _search(problem: Problem, settings: Settings, crew: Crew, seen: Stretch | None, plan: Plan) -> Found:
+    budget = settings.effort * problem.model.sweep_budget / _allowance(settings)
+    return search.search(crew.target, crew, seen, plan.pace, settings.effort, budget)
+
+
+def _after_search(settings: Settings, crew: Crew, found: Found, origin: Origin, sweeps: int) -> Position:
+    """The chains go on from the scouts, unless the user has said where they start."""
+    plan = found.plan.with_room_for_jumps(crew.target)
+    if origin.values is not None or settings.superchains:
+        return Position(0, plan, origin, crew.width)
+    state = jax.tree.map(lambda values: values.take(np.arange(settings.chains), axis=-1, mode="wrap"), found.state)
+    warmed = min(sweeps + found.sweeps, math.floor((1 - _LEAST_WARMUP) * settings.warmup))
+    return Position(warmed, plan, state, crew.width)
+
+
+def begin(problem: Problem, settings: Settings, crew: Crew, values: Params | None) -> Position:
+    """The start of the warm-up is the test, so an easy posterior pays for nothing that it does not use."""
+    origin, plan = _origin(problem, settings, values), Plan()
+    if settings.jumps is False:
+        return Position(0, plan, origin, crew.width)
+    if settings.jumps or problem.model.mixes_slowly:  # or the sweep would probably be compiled a second time
+        plan = plan.with_room_for_jumps(crew.target)
+    probe, seen = min(settings.warmup, _LONGEST_PROBE), None
+    if probe >= _SHORTEST_PROBE:
+        seen = crew.watch(plan, settings.keys(SWEEP_KEYS, settings.chains), origin, probe, probe // 2)
+        log.info("plain Gibbs sampling has a correlation time of %.1f", correlation_time(seen.points))
+        if not settings.jumps and not is_slower_than(search.EASY_TIME * _allowance(settings), seen.points):
+            return Position(probe, plan, seen.state, crew.width)
+    elif plan.proposal is None:
+        return Position(0, plan, origin, crew.width)
+    return _after_search(settings, crew, _search(problem, settings, crew, seen, plan), origin, probe)
+
+
+def _points(run: Run) -> np.ndarray:
+    step = max(1, run.settings.draws // _LOOKED_AT)
+    return coordinates(run.problem.target, run.params(slice(None), slice(None, None, step)))
+
+
+def _last_state(run: Run) -> State:
+    target, last = run.problem.target, run.params(slice(None), -1)
+    if "transition" in last:  # a probability that underflowed when it was stored cannot be exactly zero again
+        lost = (target.law.structure() < 0) & np.isinf(last["transition"])
+        last["transition"] = np.where(lost, np.log(np.finfo(float).tiny), last["transition"])
+    state = State(last, np.asarray(run.paths[:, -1]))
+    return lengthened(run.problem.padded, jax.tree.map(lambda value: np.moveaxis(value, 0, -1), state))
+
+
+def resume(run: Run, crew: Crew) -> Position:
+    """Goes on from a finished run at its own pace, with a proposal fitted to its draws."""
+    plan = Plan(run.pace)
+    if run.pace.tries:
+        proposal = search.proposal_for(crew.target, _points(run))
+        plan = Plan(run.pace._replace(tries=0)) if proposal is None else Plan(run.pace, proposal)
+    if "jump" in run.blocks:
+        plan = plan.with_room_for_jumps(crew.target)
+    return Position(0, plan, _last_state(run), crew.width)
+
+
+def slowness(run: Run) -> float:
+    """By what factor the finished chains mix too slowly for R-hat, or zero if they do not or are too short to tell."""
+    settings = run.settings
+    if settings.draws < _LEAST_DRAWS:
+        return 0.0
+    columns = [values.reshape(settings.chains, settings.draws, -1) for values in run.draws.values()]
+    limit = _LIMIT_TIME * _allowance(settings) / settings.thin
+    times = [correlation_time(column) for column in columns if is_slower_than(limit, column)]
+    return max(times, default=0.0) / limit
+
+
+def again(run: Run, position: Position, crew: Crew, values: Params | None) -> Position | None:
+    """Where to begin the draws again if they mixed too slowly after all, and more can be done about it."""
+    problem, settings = run.problem, run.settings
+    if settings.jumps is False or position.upgraded or position.attempt >= _MOST_ATTEMPTS:
+        return None
+    if not (factor := slowness(run)):
+        return None
+    budget = settings.effort * problem.model.sweep_budget / _allowance(settings)
+    pace = search.quickened(crew.target, run.pace, factor, budget)
+    if pace is None:
+        return None
+    log.info("the draws mixed %.1f times too slowly, so they begin again", factor)
+    crew.skip_to(_JOBS_PER_ATTEMPT * (position.attempt + 1))
+    found = _search(problem, settings, crew, Stretch(_last_state(run), _points(run), {}), Plan(pace))
+    restart = _after_search(settings, crew, found, _origin(problem, settings, values), settings.warmup)
+    return restart.replace(attempt=position.attempt + 1)

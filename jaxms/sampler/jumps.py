@@ -1,0 +1,62 @@
+"""Independence Metropolis steps on all the parameters at once, with the regimes summed out.
+
+Given a path, the parameters are pinned down far more tightly than they are by the data, which is why plain Gibbs
+sampling crawls along ridges and stays in one mode. A jump does not look at the path. From θ it goes to θ' ~ q with
+probability min(1, w(θ') / w(θ)), where w = prior × likelihood / q, so each mode gets its exact weight whatever q is.
+"""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Float
+
+from jaxms.backend.trees import Array, Key, Params, select
+from jaxms.hmm.sampling import draw_path_and_likelihood, log_likelihood
+from jaxms.numerics import random
+from jaxms.parameters.variables import State, Variable, flatten, unflatten
+from jaxms.posterior.target import Target
+from jaxms.sampler.paths import log_excess
+from jaxms.sampler.plan import Plan
+
+
+def coordinates(draws: Params, variables: tuple[tuple[str, Variable], ...]) -> Float[Array, "n D"]:
+    """Where draws of the free variables lie in the space of the proposal."""
+    return jax.vmap(lambda params: flatten(dict(variables), params))(draws)
+
+
+def _weigh(key: Key, target: Target, state: State, fresh: Array) -> tuple[State, Float[Array, ""]]:
+    """The log-likelihood. Where the filter's paths are only proposals, a `fresh` one is drawn and joins the weight."""
+    moves = target.law.moves(state.params)
+    log_densities = target.log_densities(state.params, moves, target.path_memory)
+    if not target.corrected:
+        return state, log_likelihood(log_densities, moves, sparse=target.law.sparse)
+    path, value = draw_path_and_likelihood(key, log_densities, moves, sparse=target.law.sparse)
+    path = jnp.where(fresh, path, state.path)
+    return state._replace(path=path), value + log_excess(target, state.params, path, log_densities)
+
+
+def jump(target: Target, plan: Plan, key: Key, state: State) -> tuple[State, Float[Array, ""]]:
+    """Makes the plan's tries. Unless the target is `corrected`, the path is left stale and must be redrawn next."""
+    proposal, tries, variables = plan.proposal, plan.pace.tries, target.free_variables()
+    assert proposal is not None
+    here = flatten(variables, state.params)
+    placed = jnp.all(jnp.isfinite(here))  # a probability that rounds to zero has no coordinates
+
+    def attempt(number: Array, carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
+        """Number zero only weighs the current state, so that the weight is compiled once."""
+        current, current_weight, accepted = carry
+        point_key, path_key, accept_key = random.split(random.fold_in(key, number), 3)
+        fresh = number > 0
+        point = jnp.where(fresh, proposal.draw(point_key), here)
+        params, log_jacobian = unflatten(variables, point)
+        log_prior = target.log_prior(state.params | params) + log_jacobian
+        # Outside the prior the old values stand in, which keeps NaN out of the filter.
+        params = select(fresh & (log_prior > -jnp.inf), state.params | params, state.params)
+        proposed, value = _weigh(path_key, target, current._replace(params=params), fresh)
+        weight = log_prior + value - proposal.log_density(point)
+        moves = fresh & placed & (jnp.log(random.uniform(accept_key)) < weight - current_weight)
+        return select(moves, proposed, current), jnp.where(moves | ~fresh, weight, current_weight), accepted + moves
+
+    start = (State(state.params, state.path if target.corrected else None), jnp.zeros(()), jnp.zeros(()))
+    end, _, accepted = jax.lax.fori_loop(jnp.int32(0), jnp.where(tries > 0, tries + 1, 0), attempt, start)
+    state = state._replace(params=end.params, path=end.path if target.corrected else state.path)
+    return state, accepted / jnp.maximum(tries, 1)

@@ -1,0 +1,41 @@
+"""How much of each move a sweep makes. The numbers are data, so changing them compiles nothing."""
+
+from typing import NamedTuple
+
+from jaxtyping import Int
+
+from jaxms.backend.trees import Array
+from jaxms.numerics.mixture import Mixture
+from jaxms.posterior.target import Target
+
+_COMPONENTS, _COMPONENTS_IF_LARGE = 12, 4
+_LARGE, _TOO_LARGE = 96, 256  # free parameters; a mixture's cost and the draws needed to fit it grow with their square
+
+
+class Pace(NamedTuple):
+    """The default is plain Gibbs sampling."""
+
+    tries: Int[Array, ""] = 0  # jumps before each pass through the Gibbs blocks
+    passes: Int[Array, ""] = 1  # in each sweep
+    path_period: Int[Array, ""] = 1  # without an exact filter, a whole path is proposed once in so many passes
+
+
+class Plan(NamedTuple):
+    pace: Pace = Pace()
+    proposal: Mixture | None = None  # None leaves jumps out of the compiled program
+
+    def with_room_for_jumps(self, target: Target) -> "Plan":
+        count = components(target)
+        if self.proposal is not None or not count:
+            return self
+        return self._replace(proposal=Mixture.standard(count, target.free_size))
+
+
+PLAIN = Plan()
+
+
+def components(target: Target) -> int:
+    """How many the proposal has: none if the parameters are too many to jump."""
+    if target.free_size > _TOO_LARGE:
+        return 0
+    return _COMPONENTS_IF_LARGE if target.free_size > _LARGE else _COMPONENTS
