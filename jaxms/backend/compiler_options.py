@@ -9,7 +9,12 @@ import numpy as np
 
 # Tiles are what runs in parallel. XLA's own splitting of operations would only compete, and cannot enter `one_kernel`.
 _OWN_KERNELS = ("xla_disable_hlo_passes", "cpu-parallel-task-assigner")
-_FASTER = (("xla_cpu_use_fusion_emitters", False), ("xla_cpu_prefer_vector_width", 512))
+# At higher levels LLVM unrolls a loop over a few dozen lanes into scalar code before it would vectorise it.
+_FASTER = (
+    ("xla_cpu_use_fusion_emitters", False),
+    ("xla_cpu_prefer_vector_width", 512),
+    ("xla_backend_optimization_level", 1),
+)
 _UNTESTED = (0, 13)  # a fault in `one_kernel` would abort the process, so it cannot be probed for like an option
 _UNOPTIMIZED = ("xla_backend_optimization_level", 0)
 

@@ -14,7 +14,7 @@ import numpy as np
 from jax.experimental import serialize_executable
 
 from jaxms.backend import compiler_options, fingerprint, program_store
-from jaxms.backend.lanes import single_kernels
+from jaxms.backend.kernels import single_kernels
 from jaxms.process import refuse_if_forked
 
 MOST_IN_MEMORY = 64  # each holds up to a thousand memory maps, of which Linux allows a process 65,530

@@ -38,26 +38,35 @@ def log_total(x: Array, axis: int = 0) -> Array:
     return top + jnp.log(jnp.where(empty, 1, total(terms, axis)))
 
 
+def dynamic_rows(x: Array, start: Int[Array, ""], count: int) -> Array:
+    """x[start : start + count], without the arithmetic that a negative start would need."""
+    return jax.lax.dynamic_slice_in_dim(x, start, count, allow_negative_indices=False)
+
+
+def row(x: Array, index: Int[Array, ""]) -> Array:
+    return dynamic_rows(x, index, 1)[0]
+
+
 def pick(table: Float[Array, "n ..."], index: Int[Array, "..."]) -> Float[Array, "..."]:
     """table[index] element by element, where `index` broadcasts against each row of `table`."""
     shape = jnp.broadcast_shapes(table.shape[1:], jnp.shape(index))
-    if len(table) > SHORT // 2:
+    if len(table) > SHORT:
         table = table.reshape(len(table), *(1,) * (len(shape) + 1 - table.ndim), *table.shape[1:])
         index = jnp.broadcast_to(index, shape)[None].astype(jnp.int32)
         return jnp.take_along_axis(table, index, axis=0, mode="promise_in_bounds")[0]
     chosen = jnp.broadcast_to(table[0], shape)
-    for row in range(1, len(table)):
-        chosen = jnp.where(index == row, table[row], chosen)
+    for number in range(1, len(table)):
+        chosen = jnp.where(index == number, table[number], chosen)
     return chosen
 
 
 def invert(weights: Float[Array, "n ..."], uniform: Float[Array, "..."]) -> Int[Array, "..."]:
     """A categorical draw by inversion. The weights need not sum to one, and a zero weight is never drawn."""
     if len(weights) > SHORT:
-        whole, running = jax.lax.scan(lambda so_far, row: (so_far + row,) * 2, jnp.zeros_like(weights[0]), weights)
+        whole, running = jax.lax.scan(lambda so_far, next_: (so_far + next_,) * 2, jnp.zeros_like(weights[0]), weights)
         return total((running[:-1] < uniform * whole).astype(jnp.int32))
     sums = [weights[0]]
-    for row in range(1, len(weights)):
-        sums.append(sums[-1] + weights[row])
+    for number in range(1, len(weights)):
+        sums.append(sums[-1] + weights[number])
     threshold = uniform * sums[-1]
     return sum(((s < threshold).astype(jnp.int32) for s in sums[:-1]), jnp.zeros(threshold.shape, jnp.int32))

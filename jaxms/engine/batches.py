@@ -61,7 +61,7 @@ def unpack(problem: Problem, settings: Settings, arrays: Arrays) -> Run:
 
 
 def _tile(problems: Sequence[Problem], settings: Sequence[Settings]) -> tiles.Tile:
-    target = jax.tree.map(lambda *leaves: np.stack(leaves), *(problem.target for problem in problems))
+    target = jax.tree.map(lambda *leaves: np.stack(leaves, axis=-1), *(problem.target for problem in problems))
     keys = np.stack([each.keys(SWEEP_KEYS, each.chains) for each in settings], axis=-1)
     start_keys = np.stack([each.start_keys(each.chains) for each in settings], axis=-1)
     exploring = np.stack([escalation.exploring(each) for each in settings], axis=-1)

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, UInt32
 
 from jaxms.backend.compiling import compiled
+from jaxms.backend.lane_map import over_lanes
 from jaxms.backend.trees import Array, Params, to_numpy, with_precision
 from jaxms.numerics import random
 from jaxms.parameters.variables import State
@@ -65,7 +66,7 @@ class Origin(NamedTuple):
 class Tile(NamedTuple):
     """Arrays of chains end in an axis of them, and then in an axis of series if the tile has several."""
 
-    target: Target  # with several series, its arrays start with an axis of them
+    target: Target  # with several series, its arrays end in an axis of them too
     plan: Plan
     keys: UInt32[np.ndarray, "2 *lanes"]
     state: State | Origin
@@ -99,17 +100,22 @@ def join(parts: Sequence[Any], chains: int) -> Any:
     return jax.tree.map(lambda *values: np.concatenate(values, axis=-1)[..., :chains], *parts)
 
 
-def _over_lanes(function: Any, keys: Array) -> Any:
+def _over_lanes(function: Any, target: Target, own: Any) -> Any:
     """Maps function(target, arrays of one chain) over the chains, and over the series if there are several."""
-    function = jax.vmap(function, (None, -1), -1)
-    return jax.vmap(function, (0, -1), -1) if keys.ndim == 3 else function
+
+    def one_series(target: Target, own: Any) -> Any:
+        return over_lanes(functools.partial(function, target), own)
+
+    if target.equation.scored.ndim == 1:
+        return one_series(target, own)
+    return over_lanes(lambda pair: one_series(*pair), (target, own))
 
 
 def start_tile(target: Target, origin: Origin) -> State:
     def one(target: Target, own: Origin) -> State:
         return starts.start(own.keys, target, own.values, own.exploring)
 
-    return _over_lanes(one, origin.keys)(target, origin)
+    return _over_lanes(one, target, origin)
 
 
 def run_tile(
@@ -127,7 +133,7 @@ def run_tile(
             state, info = one_chain.sweep(own[0], target, own[1], plan, (first + sweep) * passes + within)
             return state, jnp.array([list(info.accepted.values()), list(info.failed.values())], float)
 
-        state, tally = _over_lanes(one, keys)(target, (random.fold_in(keys, first + sweep, within), state))
+        state, tally = _over_lanes(one, target, (random.fold_in(keys, first + sweep, within), state))
         record = functools.partial(jax.lax.dynamic_update_index_in_dim, index=jax.lax.div(sweep, thin), axis=0)
         return state, jax.tree.map(record, kept, state.params), tallies + tally
 

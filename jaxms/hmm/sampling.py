@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Bool, Float, Int, UInt32
 
-from jaxms.backend.lanes import chains_last, one_kernel
+from jaxms.backend.kernels import chains_last, everywhere, one_kernel
 from jaxms.backend.reductions import invert, largest, total
 from jaxms.backend.trees import Array, Key
 from jaxms.hmm.recursions import LINEAR, LOG, Moves, at_date, backward, first_states, forward, predict
@@ -58,7 +58,8 @@ def _limits(dtype: jnp.dtype) -> tuple[float, float]:
 
 
 def _no_rare_move(moves: Moves) -> Bool[Array, ""]:
-    return jnp.minimum(jnp.min(moves.log_matrices), jnp.min(moves.log_initial)) > -_limits(moves.log_matrices.dtype)[0]
+    rarest = -_limits(moves.log_matrices.dtype)[0]
+    return everywhere(moves.log_matrices > rarest) & everywhere(moves.log_initial > rarest)
 
 
 @one_kernel
@@ -97,8 +98,8 @@ def _any_states(
         path, marginal = _in_logs(words, log_densities, moves)
         return path, marginal.sum(axis=0) if likelihood else None
 
-    sound = _no_rare_move(moves) if states == len(moves.log_initial) else jnp.all(joint > floor)
-    return jax.lax.cond(sound & jnp.all(jnp.isfinite(top)), in_probabilities, in_logs)
+    sound = _no_rare_move(moves) if states == len(moves.log_initial) else everywhere(joint > floor)
+    return jax.lax.cond(sound & everywhere(jnp.isfinite(top)), in_probabilities, in_logs)
 
 
 _path_alone = chains_last(functools.partial(_any_states, likelihood=False))

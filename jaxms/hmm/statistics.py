@@ -6,76 +6,67 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float, Int
 
-from jaxms.backend.lanes import chains_last, one_kernel, stored
-from jaxms.backend.reductions import pick
+from jaxms.backend.kernels import chains_last, everywhere, one_kernel
+from jaxms.backend.reductions import dynamic_rows, pick, total
 from jaxms.backend.trees import Array
 
-_RUNNING_SUMS = 24  # up to this many, one pass with chains last beats a matrix product
-_NARROW, _WIDE = 8, 48  # LLVM unrolls a loop over lanes in between rather than vectorise it, so they are padded
+_RUNNING_SUMS = 16  # up to this many, one pass that adds them all beats a matrix product
+_RUNNING_COUNTS = 64  # and so many counts, as they are narrow
+_CHUNK = 8  # dates that the pass adds between two stores
 
 
 def _accumulate(cells: int, code: Int[Array, "N *lanes"], values: Float[Array, "N F *lanes"]) -> Array:
     labels = jnp.arange(cells, dtype=code.dtype).reshape(-1, *(1,) * code.ndim)
+    spare = len(code) % _CHUNK
 
-    def step(sums: Array, inputs: tuple[Array, Array]) -> tuple[Array, None]:
-        return sums + jnp.where(inputs[0] == labels, inputs[1], 0), None
+    def added(code: Array, values: Array) -> Array:
+        return total(jnp.where(code[:, None, None] == labels, values[:, None], 0))
+
+    def step(number: Array, sums: Array) -> Array:
+        start = spare + number * _CHUNK
+        return sums + added(*(dynamic_rows(x, start, _CHUNK) for x in (code, values)))
 
     shape = jnp.broadcast_shapes(labels.shape, code.shape[1:], values.shape[1:])
-    return jax.lax.scan(step, jnp.zeros(shape, values.dtype), (code, values))[0]
+    first = added(code[:spare], values[:spare]) if spare else jnp.zeros(shape, values.dtype)
+    if len(code) < _CHUNK:
+        return first
+    return jax.lax.fori_loop(jnp.int32(0), jnp.int32(len(code) // _CHUNK), step, first)
 
 
-def _by_product(cells: int, code: Int[Array, "N *lanes"], values: Float[Array, "N F *lanes"]) -> Array:
-    inside = code == jnp.arange(cells, dtype=code.dtype).reshape(-1, *(1,) * code.ndim)
-    return jnp.einsum("kn...,nf...->kf...", inside.astype(values.dtype), values)
-
-
-def _sums(cells: int, code: Int[Array, "N *lanes"], values: Float[Array, "N F *lanes"]) -> Array:
-    """The sum of `values` over the dates with each code, in the way that suits the number of lanes."""
-    lanes = code.shape[-1] if code.ndim > 1 else 1
-    running = one_kernel(functools.partial(_accumulate, cells))
-    if lanes <= _NARROW:
-        return _by_product(cells, code, values) if values.dtype.kind == "f" else running(code, values)
-    padding = [(0, 0)] * code.ndim + [(0, 64 - lanes if lanes < _WIDE else 0)]
-    values = stored(values if values.shape[-1] == 1 else jnp.pad(values, padding))
-    return running(jnp.pad(code, padding[1:]), values)[..., :lanes]
+def _sums(cells: int, code: Int[Array, "N"], values: Float[Array, "N F"]) -> Float[Array, "cells F"]:
+    """The sum of `values` over the dates with each code."""
+    # Adding up date by date loses too many digits in single precision.
+    if values.dtype.kind == "i" or (cells * values.shape[1] <= _RUNNING_SUMS and values.dtype == jnp.float64):
+        return chains_last(one_kernel(functools.partial(_accumulate, cells)), broadcast=False)(code, values)
+    inside = code[:, None] == jnp.arange(cells, dtype=code.dtype)
+    return (values.T @ inside.astype(values.dtype)).T
 
 
 def sums_by_cell(
     path: Int[Array, "N"], season: Int[Array, "N"] | None, values: Float[Array, "N F"], regimes: int, seasons: int
 ) -> Float[Array, "V K F"]:
     """The sum of `values` over the dates of each season and regime."""
-    cells, code = seasons * regimes, path if season is None else season * regimes + path
-    # Adding up date by date loses too many digits in single precision.
-    if cells * values.shape[1] <= _RUNNING_SUMS and values.dtype == jnp.float64:
-        sums = chains_last(functools.partial(_sums, cells), broadcast=False)(code, values)
-    else:
-        sums = _by_product(cells, code, values)
-    return sums.reshape(seasons, regimes, -1)
+    code = path if season is None else season * regimes + path
+    return _sums(seasons * regimes, code, values).reshape(seasons, regimes, -1)
 
 
 def count_moves(
     path: Int[Array, "N"], season: Int[Array, "N"] | None, counted: Array, regimes: int, seasons: int
 ) -> Int[Array, "V K K"]:
     """How often each move is made into the `counted` dates of each season."""
-    cells = seasons * regimes**2
-
-    def codes(path: Array, season: Array | None) -> Array:
-        code = path[:-1].astype(jnp.int32) * regimes + path[1:]
-        return code if season is None else code + season[1:] * regimes**2
-
-    def kernel(path: Array, season: Array | None, counted: Array) -> Array:
-        return _sums(cells, codes(path, season), counted[1:, None])
-
-    counted = jnp.asarray(counted, jnp.int32)
-    if cells <= _RUNNING_SUMS:
-        counts = chains_last(kernel, broadcast=False)(path, season, counted)
+    cells, counted = seasons * regimes**2, jnp.asarray(counted, jnp.int32)[1:]
+    code = path[:-1].astype(jnp.int32) * regimes + path[1:]
+    if season is not None:
+        code = code + season[1:] * regimes**2
+    if cells <= _RUNNING_COUNTS:
+        counts = _sums(cells, code, counted[:, None])
     else:
-        counts = jnp.zeros(cells, jnp.int32).at[codes(path, season)].add(counted[1:], mode="promise_in_bounds")
+        counts = jnp.zeros(cells, jnp.int32).at[code].add(counted, mode="promise_in_bounds")
     return counts.reshape(seasons, regimes, regimes)
 
 
 @chains_last
 def relabel_path(labels: Int[Array, "K *lanes"], path: Int[Array, "N *lanes"]) -> Int[Array, "N *lanes"]:
     """labels[path]. Once regimes are well apart the labels rarely change, and then the pass is skipped."""
-    unchanged = jnp.all(labels == jax.lax.broadcasted_iota(labels.dtype, labels.shape, 0))
+    unchanged = everywhere(labels == jax.lax.broadcasted_iota(labels.dtype, labels.shape, 0))
     return jax.lax.cond(unchanged, lambda: path, lambda: pick(labels, path))

@@ -2,18 +2,65 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxms.backend import lapack
-from jaxms.backend.reductions import SHORT, total
+from jaxms.backend.kernels import one_kernel, one_lane
+from jaxms.backend.reductions import SHORT, row, total
 from jaxms.backend.trees import Array
 
 _UNROLLED = 4  # up to this size scalar formulas beat a LAPACK call per chain, and still compile quickly
+_LOOPED = 40  # and up to this size a loop over the columns does, though its work grows six times as fast
 _DOUBLINGS = 48  # enough for a spectral radius within 1e-12 of one
+
+
+def _by_columns(size: int) -> bool:
+    """Whether to loop over the columns for all the lanes at once, which is not differentiable."""
+    return one_lane.value and _UNROLLED < size <= _LOOPED
+
+
+@one_kernel
+def _cholesky_by_columns(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
+    """Column j of the root is that of the matrix, less the earlier columns weighted by row j, over its pivot."""
+    size = matrix.shape[-1]
+    columns = jnp.moveaxis(matrix, (-1, -2), (0, 1))
+    rows = jnp.arange(size, dtype=jnp.int32).reshape(-1, *(1,) * (matrix.ndim - 2))
+
+    def step(j: Array, root: Array) -> Array:
+        weights = jax.lax.dynamic_slice_in_dim(root, j, 1, axis=1, allow_negative_indices=False)
+        column = jax.lax.optimization_barrier(row(columns, j) - sum(root[k] * weights[k] for k in range(size - 1)))
+        scale = jax.lax.optimization_barrier(1 / jnp.sqrt(row(column, j)))
+        return jax.lax.dynamic_update_index_in_dim(root, jnp.where(rows >= j, column * scale, 0), j, 0)
+
+    root = jax.lax.fori_loop(jnp.int32(0), jnp.int32(size), step, jnp.zeros_like(columns))
+    return jnp.moveaxis(root, (0, 1), (-1, -2))
+
+
+def _substitute(root: Float[Array, "*batch n n"], vector: Float[Array, "*batch n"], transposed: bool) -> Array:
+    size, batch = root.shape[-1], np.broadcast_shapes(root.shape[:-2], vector.shape[:-1])
+    root = root.reshape((1,) * (len(batch) + 2 - root.ndim) + root.shape)
+    columns = jnp.moveaxis(root, (-2, -1) if transposed else (-1, -2), (0, 1))
+
+    @one_kernel
+    def solve(columns: Array, rest: Array) -> Array:
+        rows = jnp.arange(size, dtype=jnp.int32).reshape(-1, *(1,) * len(batch))
+
+        def step(number: Array, rest: Array) -> Array:
+            j = size - 1 - number if transposed else number
+            column = row(columns, j)
+            solved = jax.lax.optimization_barrier(row(rest, j) / row(column, j))
+            return jnp.where(rows == j, solved, rest - column * solved)
+
+        return jax.lax.fori_loop(jnp.int32(0), jnp.int32(size), step, rest)
+
+    return jnp.moveaxis(solve(columns, jnp.moveaxis(jnp.broadcast_to(vector, (*batch, size)), -1, 0)), 0, -1)
 
 
 def cholesky(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
     n = matrix.shape[-1]
+    if _by_columns(n):
+        return _cholesky_by_columns(matrix)
     if n > _UNROLLED:
         return jnp.vectorize(lapack.cholesky, signature="(n,n)->(n,n)")(matrix)
     root = [[jnp.zeros_like(matrix[..., 0, 0])] * n for _ in range(n)]
@@ -29,6 +76,8 @@ def solve_lower(
 ) -> Float[Array, "*batch n"]:
     """Solves L x = b, or L' x = b. The batch axes broadcast."""
     n = root.shape[-1]
+    if _by_columns(n):
+        return _substitute(root, vector, transposed)
     if n > _UNROLLED:
         return jnp.vectorize(
             lambda a, b: lapack.solve_lower(a, b[:, None], transposed)[:, 0],

@@ -16,14 +16,15 @@ import numpy as np
 from jax.scipy.special import log_ndtr, ndtri
 from jaxtyping import Float, Int, UInt32
 
-from jaxms.backend.lanes import chains_last, one_kernel, single_kernels
+from jaxms.backend.kernels import chains_last, everywhere, one_kernel, single_kernels
 from jaxms.backend.trees import Array, Key
 from jaxms.numerics import elementary, linalg
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 # The second counter word keeps the uses of a key apart. Rejection loops count upwards from the last, and the
 # passes within a sweep count downwards in steps of 256.
-_DRAW, _SPLIT, _FOLD, _ATTEMPT = np.arange(4, dtype=np.uint32)
+_DRAW, _FOLD, _ATTEMPT = np.arange(3, dtype=np.uint32)
+_GOLDEN, _ODD = np.uint32(0x9E3779B9), np.uint32(0x85EBCA6B)
 
 
 def threefry(key: UInt32[Array, "2 ..."], x: UInt32[Array, "..."], y: UInt32[Array, "..."]) -> tuple[Array, Array]:
@@ -63,7 +64,15 @@ def as_key(key: Array) -> Key:
 
 
 def split(key: Key, count: int = 2) -> UInt32[Array, "count 2"]:
-    return _hash(key, jnp.arange(count, dtype=jnp.uint32), _SPLIT).T
+    """Keys need only differ, since every draw goes through the cipher. So two cheap Feistel rounds derive them."""
+    x = key[0] + np.arange(1, count + 1, dtype=np.uint32) * _GOLDEN
+    y = key[1] ^ _mixed(x)
+    return jnp.stack([x ^ _mixed(y), y], axis=1)
+
+
+def _mixed(word: UInt32[Array, "..."]) -> UInt32[Array, "..."]:
+    word = word * _ODD
+    return word ^ (word >> 15)
 
 
 def fold_in(
@@ -154,7 +163,7 @@ def _log_gamma(key: UInt32[Array, "2 *lanes"], shape: Float[Array, "n *lanes"]) 
 
     start = (_ATTEMPT, jnp.full_like(d, jnp.nan), jnp.where(jnp.isfinite(shape) & (shape > 0), 1, -1).astype(d.dtype))
     _, log_cube, slack = jax.lax.while_loop(
-        lambda carry: ~jnp.all(carry[2] < 0), lambda carry: attempt(key, c, d, *carry), start
+        lambda carry: ~everywhere(carry[2] < 0), lambda carry: attempt(key, c, d, *carry), start
     )
     # Given acceptance, exp(slack) is uniform and independent of the draw, which is what small shapes need.
     return elementary.log(d) + log_cube + jnp.where(small, slack / shape, 0)

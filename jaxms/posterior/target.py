@@ -51,7 +51,7 @@ class Target(Pytree):
 
     @property
     def dates(self) -> int:
-        return self.equation.scored.shape[-1]
+        return len(self.equation.scored)
 
     @property
     def exact_filter(self) -> bool:

@@ -107,7 +107,7 @@ class Gaps(Option):
 
     @property
     def variables(self) -> dict[str, Variable]:
-        return {"missing": Variable(("gap",), Real(self.rows.shape[-1:]))}
+        return {"missing": Variable(("gap",), Real(self.rows.shape[:1]))}
 
     @property
     def summable(self) -> bool:

@@ -13,6 +13,26 @@ from jaxms.backend.trees import Array
 
 # Part of the key of JAX's caches, so that nothing traced with the setting is reused without it.
 single_kernels = jax.make_user_context(False)
+one_lane = jax.make_user_context(False)  # whether `lane_map.over_lanes` is tracing, and will add the lanes itself
+_in_kernel = jax.make_user_context(False)
+
+KERNEL, EVERYWHERE = "marked_as_one_kernel", "true_in_every_lane"  # the names by which `lane_map` knows these calls
+
+
+def _named(name: str, function: Callable[..., Any]) -> Callable[..., Any]:
+    def call(*args: Any) -> Any:
+        return function(*args)
+
+    call.__name__ = name
+    return jax.jit(call)
+
+
+_everywhere = _named(EVERYWHERE, jnp.all)
+
+
+def everywhere(condition: Array) -> Array:
+    """Whether it holds throughout, in all the lanes together, so that they all take one branch."""
+    return _everywhere(condition) if one_lane.value else jnp.all(condition)
 
 
 def one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -22,18 +42,22 @@ def one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     request needs a compiler option, so it is made only under `compiling.compiled`; in a user's own `jit` this is an
     ordinary call. Use it on elementwise work and slices, not on sorts or LAPACK calls.
     """
-    plain = jax.jit(function)
+    plain, marked = jax.jit(function), _named(KERNEL, function)
 
     # JAX 0.10 aborts on such a kernel if an argument ends up unread. So a corner of each goes into an extra result,
     # and barriers keep the optimiser from dropping that result or replacing an argument by a constant.
     @jax.jit
     @functools.wraps(function)
     def reading_all(*args: Any) -> Any:
-        return function(*args), sum(x[(0,) * x.ndim].astype(jnp.float32) for x in jax.tree.leaves(args))
+        corners = [jax.lax.slice(x, (0,) * x.ndim, (1,) * x.ndim).reshape(()) for x in jax.tree.leaves(args)]
+        with _in_kernel(True):
+            return function(*args), sum(corner.astype(jnp.float32) for corner in corners)
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
-        if not single_kernels.value or not all(jnp.size(x) for x in jax.tree.leaves(args)):
+        if one_lane.value:
+            return marked(*args)
+        if _in_kernel.value or not single_kernels.value or not all(jnp.size(x) for x in jax.tree.leaves(args)):
             return plain(*args)
         out = reading_all(*jax.lax.optimization_barrier(args))
         return jax.lax.optimization_barrier(set_xla_metadata(out, xla_cpu_small_call="true", inlineable="false"))[0]
@@ -60,7 +84,11 @@ def chains_last(kernel: Callable[..., Any], *, broadcast: bool = True) -> Callab
         out = mapped(*jax.tree.map(to_last, tuple(batched), args))
         return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), out), jax.tree.map(lambda _: True, out)
 
-    return functools.wraps(kernel)(lambda *args: mapped(*jax.tree.map(jnp.asarray, args)))
+    @functools.wraps(kernel)
+    def call(*args: Any) -> Any:
+        return (kernel if one_lane.value else mapped)(*jax.tree.map(jnp.asarray, args))
+
+    return call
 
 
 def stored(x: Array) -> Array:

@@ -1,0 +1,197 @@
+"""A `vmap` that keeps the mapped axis last in every intermediate array.
+
+`jax.vmap` moves that axis to the front at the first reshape or broadcast. The innermost loop of each operation then
+runs over a few regimes or coefficients, and a CPU cannot vectorise it. Here a function is traced for one lane and
+replayed with the lanes innermost. The results are those of `jax.vmap`, which stands in wherever this is not on.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend.core import Literal
+
+from jaxms.backend import kernels
+from jaxms.backend.lane_rules import RULES, Value, by_vmap
+
+Flags = tuple[bool, ...]
+_CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}
+
+
+def _open(closed: Any) -> Any:
+    return getattr(closed, "jaxpr", closed)
+
+
+def _scan_counts(params: dict[str, Any]) -> tuple[int, int]:
+    """How many of a scan's operands are constants, and how many are carried."""
+    if "num_consts" in params:
+        return params["num_consts"], params["num_carry"]
+    constants, carried, _ = params["ft_in"].unpack()
+    return len(constants), len(carried)
+
+
+def _either(first: Sequence[bool], second: Sequence[bool]) -> Flags:
+    return tuple(a or b for a, b in zip(first, second, strict=False))
+
+
+class _Replay:
+    def __init__(self, lanes: int) -> None:
+        self.lanes = lanes
+        self.mapped = functools.cache(self._mapped)
+
+    def _mapped(self, closed: Any, flags: Flags) -> Flags:
+        """Which results differ between lanes, given which arguments do."""
+        jaxpr = _open(closed)
+        differing = {var for var, flag in zip(jaxpr.invars, flags, strict=True) if flag}
+
+        def differs(var: Any) -> bool:
+            return not isinstance(var, Literal) and var in differing
+
+        for equation in jaxpr.eqns:
+            if any(own := tuple(map(differs, equation.invars))):
+                outputs = zip(equation.outvars, self._mapped_by(equation, own), strict=True)
+                differing.update(var for var, flag in outputs if flag)
+        return tuple(map(differs, jaxpr.outvars))
+
+    def _mapped_by(self, equation: Any, flags: Flags) -> Flags:
+        name, params = equation.primitive.name, equation.params
+        if name == "jit" and params["name"] == kernels.EVERYWHERE:
+            return (False,)
+        if name in _CALLS:
+            return self.mapped(params[_CALLS[name]], flags)
+        if name == "scan":
+            constants, carried = _scan_counts(params)
+            flags = self._settled(params["jaxpr"], flags, constants, carried)
+            results = self.mapped(params["jaxpr"], flags)
+            return (*flags[constants : constants + carried], *results[carried:])
+        if name == "while":
+            tests, constants = params["cond_nconsts"], params["body_nconsts"]
+            carried = self._settled(params["body_jaxpr"], flags[tests:], constants, len(equation.outvars))[constants:]
+            if not self.mapped(params["cond_jaxpr"], flags[:tests] + carried)[0]:
+                return carried
+        elif name == "cond" and not flags[0] and "branches_platforms" not in params:
+            return functools.reduce(_either, (self.mapped(branch, flags[1:]) for branch in params["branches"]))
+        elif name == "optimization_barrier":
+            return flags
+        return (True,) * len(equation.outvars)
+
+    def _settled(self, body: Any, flags: Flags, first: int, count: int) -> Flags:
+        """A carry differs between lanes if any pass through the body can make it so."""
+        while True:
+            carried = _either(flags[first : first + count], self.mapped(body, flags))
+            if carried == flags[first : first + count]:
+                return flags
+            flags = (*flags[:first], *carried, *flags[first + count :])
+
+    def _as(self, values: Sequence[Value], flags: Flags) -> list[Any]:
+        return [value.laned(self.lanes) if flag else value.array for value, flag in zip(values, flags, strict=True)]
+
+    def run(self, closed: Any, values: Sequence[Value]) -> list[Value]:
+        jaxpr = _open(closed)
+        known = {var: Value(const, False) for var, const in zip(jaxpr.constvars, closed.consts, strict=True)}
+        known.update(zip(jaxpr.invars, values, strict=True))
+
+        def read(var: Any) -> Value:
+            return Value(var.val, False) if isinstance(var, Literal) else known[var]
+
+        for equation in jaxpr.eqns:
+            known.update(zip(equation.outvars, self._apply(equation, list(map(read, equation.invars))), strict=True))
+        return list(map(read, jaxpr.outvars))
+
+    def _apply(self, equation: Any, values: list[Value]) -> list[Value]:
+        name, params, flags = equation.primitive.name, equation.params, tuple(value.mapped for value in values)
+        if name in _CALLS:
+            return self._call(params[_CALLS[name]], params.get("name"), values)
+        if name == "custom_linear_solve":
+            lengths = params["const_lengths"]
+            solve = values[lengths.matvec + lengths.vecmat :][: lengths.solve]
+            results = self.run(params["jaxprs"].solve, solve + values[sum(lengths) :])
+            return [Value(result.laned(self.lanes), True) for result in results] if any(flags) else results
+        outputs = self._mapped_by(equation, flags) if any(flags) else (False,) * len(equation.outvars)
+        if name in ("scan", "while", "cond") and "branches_platforms" not in params:
+            arrays = getattr(self, f"_{name}")(params, values, outputs)
+        else:
+            if not any(flags) or name == "optimization_barrier":
+                arrays = equation.primitive.bind(*(value.array for value in values), **params)
+            elif name not in RULES or (arrays := RULES[name](equation, values, self.lanes)) is None:
+                arrays = by_vmap(equation, values, self.lanes)
+            arrays = arrays if equation.primitive.multiple_results else [arrays]
+        return list(map(Value, arrays, outputs))
+
+    def _call(self, closed: Any, name: str | None, values: list[Value]) -> list[Value]:
+        if name == kernels.EVERYWHERE:
+            return [Value(kernels.everywhere(values[0].array), False)]
+        if name != kernels.KERNEL:
+            return self.run(closed, values)
+        flags = tuple(value.mapped for value in values)
+
+        def kernel(*arrays: Any) -> list[Any]:
+            return [result.array for result in self.run(closed, list(map(Value, arrays, flags)))]
+
+        return list(
+            map(Value, kernels.one_kernel(kernel)(*(value.array for value in values)), self.mapped(closed, flags))
+        )
+
+    def _scan(self, params: dict[str, Any], values: list[Value], outputs: Flags) -> list[Any]:
+        first, count = _scan_counts(params)
+        constants, sliced = values[:first], values[first + count :]
+
+        def step(carry: list[Any], slices: list[Any]) -> tuple[list[Any], list[Any]]:
+            own = [Value(array, value.mapped) for array, value in zip(slices, sliced, strict=True)]
+            results = self._as(self.run(params["jaxpr"], [*constants, *map(Value, carry, outputs), *own]), outputs)
+            return results[:count], results[count:]
+
+        start = self._as(values[first : first + count], outputs[:count])
+        options = {name: params[name] for name in ("length", "reverse", "unroll")}
+        carry, stacked = lax.scan(step, start, [value.array for value in sliced], **options)
+        return [*carry, *stacked]
+
+    def _while(self, params: dict[str, Any], values: list[Value], outputs: Flags) -> list[Any]:
+        tests, constants = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+        flags = (*(value.mapped for value in values[:tests]), *outputs)
+        each_its_own = self.mapped(params["cond_jaxpr"], flags)[0]
+
+        def goes_on(carry: list[Any]) -> Any:
+            return self.run(params["cond_jaxpr"], [*values[:tests], *map(Value, carry, outputs)])[0].array
+
+        def step(carry: list[Any]) -> list[Any]:
+            return self._as(
+                self.run(params["body_jaxpr"], [*values[tests:constants], *map(Value, carry, outputs)]), outputs
+            )
+
+        def step_unfinished(state: tuple[Any, list[Any]]) -> tuple[Any, list[Any]]:
+            unfinished, carry = state
+            carry = [jnp.where(unfinished, new, old) for new, old in zip(step(carry), carry, strict=True)]
+            return goes_on(carry), carry
+
+        start = self._as(values[constants:], outputs)
+        if not each_its_own:
+            return lax.while_loop(goes_on, step, start)
+        return lax.while_loop(lambda state: jnp.any(state[0]), step_unfinished, (goes_on(start), start))[1]
+
+    def _cond(self, params: dict[str, Any], values: list[Value], outputs: Flags) -> list[Any]:
+        index, *operands = values
+
+        def branch(closed: Any) -> list[Any]:
+            return self._as(self.run(closed, operands), outputs)
+
+        if not index.mapped:
+            return lax.switch(index.array, [functools.partial(branch, closed) for closed in params["branches"]])
+        cases = zip(*map(branch, params["branches"]), strict=True)
+        return [lax.select_n(jnp.broadcast_to(index.array, case[0].shape), *case) for case in cases]
+
+
+def over_lanes(function: Callable[[Any], Any], arguments: Any) -> Any:
+    """`jax.vmap(function, -1, -1)(arguments)`. Not differentiable."""
+    if not kernels.single_kernels.value:
+        return jax.vmap(function, -1, -1)(arguments)
+    leaves, structure = jax.tree.flatten(arguments)
+    one = structure.unflatten([jax.ShapeDtypeStruct(leaf.shape[:-1], leaf.dtype) for leaf in leaves])
+    with kernels.one_lane(True):
+        closed, shapes = jax.make_jaxpr(function, return_shape=True)(one)
+    replay = _Replay(leaves[0].shape[-1])
+    results = replay.run(closed, [Value(leaf, True) for leaf in leaves])
+    return jax.tree.structure(shapes).unflatten([result.laned(replay.lanes) for result in results])

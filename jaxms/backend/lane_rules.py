@@ -1,0 +1,243 @@
+"""How each first-order operation acts on arrays that may end in an axis of lanes.
+
+A rule takes the equation, its operands and the number of lanes, and gives results that end in that axis. A rule that
+does not cover the case at hand gives None, and JAX's own batching rule then serves.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxms.backend.kernels import one_kernel
+from jaxms.backend.reductions import dynamic_rows
+from jaxms.backend.trees import Array
+
+_WRITTEN_OUT = 16  # a sum of up to so many terms is spelled out, so that XLA fuses it with its neighbours
+_WRITTEN_OUT_IF_SHARED = 8  # beyond this, a factor that all the lanes share makes a matrix product pay
+_CHUNK = 8  # terms that a long sum adds between two stores
+
+
+class Value(NamedTuple):
+    array: Array
+    mapped: bool  # whether it ends in the axis of lanes
+
+    @property
+    def rank(self) -> int:
+        return np.ndim(self.array) - self.mapped
+
+    def laned(self, lanes: int) -> Array:
+        if self.mapped:
+            return self.array
+        return lax.broadcast_in_dim(self.array, (*np.shape(self.array), lanes), range(self.rank))
+
+
+Rule = Callable[[Any, Sequence[Value], int], Any]
+RULES: dict[str, Rule] = {}
+
+
+def _rule(names: str) -> Callable[[Rule], Rule]:
+    def register(rule: Rule) -> Rule:
+        RULES.update(dict.fromkeys(names.split(), rule))
+        return rule
+
+    return register
+
+
+def _bind(equation: Any, *arrays: Array, **changes: Any) -> Any:
+    return equation.primitive.bind(*arrays, **equation.params | changes)
+
+
+def _shape(equation: Any, lanes: int) -> tuple[int, ...]:
+    return (*equation.outvars[0].aval.shape, lanes)
+
+
+@_rule(
+    "abs add add_any and atan2 cbrt ceil complex convert_element_type copy copy_p cos digamma div eq erf erf_inv erfc "
+    "exp exp2 expm1 floor ge gt imag integer_pow is_finite le lgamma log log1p logistic lt max min mul ne neg not or "
+    "pow real rem round rsqrt shift_left shift_right_arithmetic shift_right_logical sign sin sqrt square "
+    "stop_gradient sub tanh xor select_n clamp"
+)
+def _elementwise(equation: Any, values: Sequence[Value], lanes: int) -> Array:
+    shape, takes_scalars = _shape(equation, lanes), equation.primitive.name not in ("select_n", "add_any")
+
+    def spread(value: Value) -> Array:
+        if (value.mapped and np.shape(value.array) == shape) or (takes_scalars and not np.ndim(value.array)):
+            return value.array
+        axes = [*range(value.rank), len(shape) - 1]
+        return lax.broadcast_in_dim(value.array, shape, axes[: np.ndim(value.array)])
+
+    return _bind(equation, *map(spread, values))
+
+
+@_rule("bitcast_convert_type")
+def _bitcast(equation: Any, values: Sequence[Value], lanes: int) -> Array | None:
+    same_width = equation.invars[0].aval.shape == equation.outvars[0].aval.shape
+    return _bind(equation, values[0].array) if same_width else None
+
+
+@_rule("concatenate stack unstack split squeeze rev cumsum cumprod cummax argmax argmin")
+def _along_own_axes(equation: Any, values: Sequence[Value], lanes: int) -> Any:
+    return _bind(equation, *(value.laned(lanes) for value in values))
+
+
+@_rule("broadcast_in_dim")
+def _broadcast(equation: Any, values: Sequence[Value], lanes: int) -> Array:
+    shape = _shape(equation, lanes)
+    return lax.broadcast_in_dim(values[0].array, shape, (*equation.params["broadcast_dimensions"], len(shape) - 1))
+
+
+@_rule("reshape")
+def _reshape(equation: Any, values: Sequence[Value], lanes: int) -> Array | None:
+    return lax.reshape(values[0].array, _shape(equation, lanes)) if equation.params["dimensions"] is None else None
+
+
+@_rule("transpose")
+def _transpose(equation: Any, values: Sequence[Value], lanes: int) -> Array:
+    return lax.transpose(values[0].array, (*equation.params["permutation"], values[0].rank))
+
+
+@_rule("tile")
+def _tile(equation: Any, values: Sequence[Value], lanes: int) -> Array:
+    return _bind(equation, values[0].array, reps=(*equation.params["reps"], 1))
+
+
+@_rule("slice")
+def _slice(equation: Any, values: Sequence[Value], lanes: int) -> Array:
+    starts, limits, strides = (equation.params[name] for name in ("start_indices", "limit_indices", "strides"))
+    return lax.slice(values[0].array, (*starts, 0), (*limits, lanes), strides and (*strides, 1))
+
+
+@_rule("pad")
+def _pad(equation: Any, values: Sequence[Value], lanes: int) -> Array | None:
+    operand, filler = values
+    return (
+        None if filler.mapped else lax.pad(operand.array, filler.array, (*equation.params["padding_config"], (0, 0, 0)))
+    )
+
+
+def _starts(indices: Sequence[Value]) -> list[Array]:
+    return [*(index.array for index in indices), np.zeros((), jnp.result_type(indices[0].array) if indices else int)]
+
+
+@_rule("dynamic_slice")
+def _dynamic_slice(equation: Any, values: Sequence[Value], lanes: int) -> Array | None:
+    if any(index.mapped for index in values[1:]):
+        return None
+    return _bind(equation, values[0].array, *_starts(values[1:]), slice_sizes=_shape(equation, lanes))
+
+
+@_rule("dynamic_update_slice")
+def _dynamic_update(equation: Any, values: Sequence[Value], lanes: int) -> Array | None:
+    if any(index.mapped for index in values[2:]):
+        return None
+    return _bind(equation, values[0].laned(lanes), values[1].laned(lanes), *_starts(values[2:]))
+
+
+@_rule("gather")
+def _gather(equation: Any, values: Sequence[Value], lanes: int) -> Array | None:
+    operand, indices = values
+    if indices.mapped:
+        return None
+    numbers = equation.params["dimension_numbers"]
+    numbers = numbers._replace(offset_dims=(*numbers.offset_dims, equation.outvars[0].aval.ndim))
+    sizes = (*equation.params["slice_sizes"], lanes)
+    return _bind(equation, operand.array, indices.array, dimension_numbers=numbers, slice_sizes=sizes)
+
+
+@_rule("scatter scatter-add")
+def _scatter(equation: Any, values: Sequence[Value], lanes: int) -> Array | None:
+    operand, indices, updates = values
+    if indices.mapped:
+        return None
+    numbers = equation.params["dimension_numbers"]
+    numbers = numbers._replace(update_window_dims=(*numbers.update_window_dims, updates.rank))
+    return _bind(equation, operand.laned(lanes), indices.array, updates.laned(lanes), dimension_numbers=numbers)
+
+
+_PAIRS = {
+    "reduce_sum": lax.add,
+    "reduce_prod": lax.mul,
+    "reduce_max": lax.max,
+    "reduce_min": lax.min,
+    "reduce_and": lax.bitwise_and,
+    "reduce_or": lax.bitwise_or,
+}
+
+
+@_rule(" ".join(_PAIRS))
+def _reduce(equation: Any, values: Sequence[Value], lanes: int) -> Array:
+    array, axes = values[0].array, equation.params["axes"]
+    count = math.prod(array.shape[axis] for axis in axes)
+    if not 0 < count <= _WRITTEN_OUT:
+        return _bind(equation, array)
+    for axis in axes:
+        parts = [lax.slice_in_dim(array, i, i + 1, axis=axis) for i in range(array.shape[axis])]
+        array = functools.reduce(_PAIRS[equation.primitive.name], parts)
+    return lax.reshape(array, _shape(equation, lanes))
+
+
+def _outer_sum(left: Array, right: Array) -> Array:
+    """Σ_c left[c] × right[c], written out."""
+    shape = np.broadcast_shapes(left.shape[1:], right.shape[1:])
+    terms = (lax.mul(lax.slice_in_dim(left, c, c + 1), lax.slice_in_dim(right, c, c + 1)) for c in range(len(left)))
+    return lax.reshape(functools.reduce(lax.add, terms), shape)
+
+
+@one_kernel
+def _long_outer_sum(left: Array, right: Array) -> Array:
+    spare = len(left) % _CHUNK
+    shape = np.broadcast_shapes(left.shape[1:], right.shape[1:])
+    first = _outer_sum(left[:spare], right[:spare]) if spare else jnp.zeros(shape, left.dtype)
+
+    def add_chunk(number: Array, sums: Array) -> Array:
+        start = spare + number * _CHUNK
+        return sums + _outer_sum(*(dynamic_rows(x, start, _CHUNK) for x in (left, right)))
+
+    return lax.fori_loop(np.int32(0), np.int32(len(left) // _CHUNK), add_chunk, first)
+
+
+@_rule("dot_general")
+def _product(equation: Any, values: Sequence[Value], lanes: int) -> Array | None:
+    summed, batch = equation.params["dimension_numbers"]
+    count = math.prod(np.shape(values[0].array)[axis] for axis in summed[0])
+    both, shape, dtype = values[0].mapped and values[1].mapped, _shape(equation, lanes), equation.outvars[0].aval.dtype
+    if not count or not math.prod(shape):
+        return jnp.zeros(shape, dtype)
+    if not both and count > _WRITTEN_OUT_IF_SHARED:
+        return _shared_product(equation, values)
+
+    def arranged(side: int) -> Array:
+        """With the axes (summed, batch, left's own, right's own, lanes)."""
+        value = values[side]
+        own = [axis for axis in range(value.rank) if axis not in (*summed[side], *batch[side])]
+        order = [*summed[side], *batch[side], *own, *range(value.rank, np.ndim(value.array))]
+        sizes = [np.shape(value.array)[axis] for axis in (*batch[side], *own)]
+        others = [1] * (len(shape) - 1 - len(sizes))
+        at = len(batch[side]) if side else len(sizes)
+        moved = lax.transpose(lax.convert_element_type(value.array, dtype), order)
+        return lax.reshape(moved, (count, *sizes[:at], *others, *sizes[at:], lanes if value.mapped else 1))
+
+    return (_outer_sum if count <= _WRITTEN_OUT else _long_outer_sum)(arranged(0), arranged(1))
+
+
+def _shared_product(equation: Any, values: Sequence[Value]) -> Array:
+    """One matrix product, with the lanes among the columns of its second factor."""
+    left, right = values
+    if right.mapped:
+        return _bind(equation, left.array, right.array)
+    summed, batch = equation.params["dimension_numbers"]
+    swapped = _bind(equation, right.array, left.array, dimension_numbers=(summed[::-1], batch[::-1]))
+    first, middle = len(batch[0]), right.rank - len(summed[1])
+    last = swapped.ndim - 1
+    return lax.transpose(swapped, (*range(first), *range(middle, last), *range(first, middle), last))
+
+
+def by_vmap(equation: Any, values: Sequence[Value], lanes: int) -> Any:
+    axes = [-1 if value.mapped else None for value in values]
+    return jax.vmap(functools.partial(_bind, equation), axes, -1)(*(value.array for value in values))
