@@ -63,7 +63,7 @@ class Fit:
     @property
     def notes(self) -> tuple[str, ...]:
         """What was done to the data, and how the regimes are ordered."""
-        return self._run.problem.notes
+        return self._run.problem.notes + self._run.notes
 
     @functools.cached_property
     def posterior(self) -> xr.Dataset:
@@ -253,7 +253,7 @@ class Fit:
         if log_likelihood:
             needed = 16 * self._run.settings.chains * self._run.settings.draws * self._run.problem.target.dates
             require_memory(needed, "Ask for the pointwise log-likelihood on a fit with fewer chains or draws.")
-            groups["log_likelihood"] = xr.Dataset({"y": sequential.pointwise_log_likelihood(self._run)})
+            groups["log_likelihood"] = netcdf.dated_group("y", sequential.pointwise_log_likelihood(self._run))
         return arviz.InferenceData(**groups) if arviz.__version__.startswith("0.") else xr.DataTree.from_dict(groups)
 
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from oracles import z_limit
 
-from jaxms.analysis.draws import analysis_keys, over_draws
+from jaxms.analysis.draws import analysis_keys, joined, take
 from jaxms.analysis.prior import prior_draws
 from jaxms.backend.compiling import compiled
-from jaxms.engine.pilot import _coordinates
+from jaxms.backend.lane_map import over_lanes
+from jaxms.engine.crew import coordinates
 from jaxms.inputs.observations import observe
 from jaxms.numerics import random
 from jaxms.numerics.mixture import fit_mixture
@@ -22,7 +23,7 @@ from jaxms.posterior.binding import bind
 from jaxms.posterior.options import Gaps, KnownRegimes
 from jaxms.posterior.simulation import generate
 from jaxms.sampler import sweep
-from jaxms.sampler.paths import Jumps
+from jaxms.sampler.plan import Pace, Plan
 
 
 def _observe(key, target, state):
@@ -49,7 +50,7 @@ def _features(target, state):
 
 
 def _chain(shared, key, params, path, rounds):
-    base, jumps = shared
+    base, plan = shared
     state = base.with_scratch(State(params, path))
     if gaps := base.option(Gaps):
         state = state.having(missing=jnp.zeros(gaps.rows.shape))
@@ -57,7 +58,7 @@ def _chain(shared, key, params, path, rounds):
     def step(state, key):
         first, second = random.split(key)
         target, before = _observe(first, base, state)
-        after, info = sweep.sweep(second, target, before, jumps)
+        after, info = sweep.sweep(second, target, before, plan)
         features = jax.vmap(lambda state: _features(target, state))(
             jax.tree.map(lambda *pair: jnp.stack(pair), before, after)
         )
@@ -81,20 +82,27 @@ def _chain(shared, key, params, path, rounds):
     )
 
 
+def _tile(shared, each, rounds):
+    """With the chains laid out as the sampler lays them out."""
+    each = jax.tree.map(lambda values: jnp.moveaxis(values, 0, -1), each)
+    results = over_lanes(lambda own: _chain(shared, *own, rounds), each)
+    return jax.tree.map(lambda values: jnp.moveaxis(values, -1, 0), results)
+
+
 def z_scores(model, y, *, jumps=False, chains=4096, rounds=16, tamper=lambda target: target, **data):
     """Of the drift from the start, and of the change across a single sweep."""
     problem = bind(model, observe(y, **data))
     params, paths = prior_draws(problem, chains, seed=0)
-    proposal = None
+    plan = Plan()
     if jumps:
-        with jax.enable_x64(True):
-            points = np.asarray(compiled(_coordinates, once=True)(problem.target, params))
+        points = coordinates(problem.target, {name: values[None] for name, values in params.items()})[0]
         # Off centre on purpose: a wrong proposal density must not go unnoticed.
-        proposal = Jumps(proposal=fit_mixture(0.9 * points + 0.1, 2), enabled=np.asarray(True))
-    shared = (tamper(problem.target), proposal)
-    drift, change, moved, failed = over_draws(
-        _chain, shared, analysis_keys(1, chains), params, paths, size=256, rounds=rounds
-    )
+        plan = Plan(Pace(tries=2), fit_mixture(0.9 * points + 0.1, 2))
+    shared, each = (tamper(problem.target), plan), (analysis_keys(1, chains), params, paths)
+    with jax.enable_x64(True):
+        program = compiled(_tile, rounds=rounds)
+        parts = [program(shared, take(each, np.arange(first, first + 256))) for first in range(0, chains, 256)]
+    drift, change, moved, failed = joined(parts)
     assert not failed.any(), "a block failed numerically"
     assert moved.mean(axis=0).min() > 0.2, "a sweep that hardly moves would pass for the wrong reason"
     differences = np.column_stack([drift, change])

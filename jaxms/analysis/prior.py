@@ -8,22 +8,13 @@ from jaxtyping import Bool, UInt32
 from jaxms.analysis.draws import analysis_keys, batch_size, joined, over_draws, take
 from jaxms.backend.trees import Array, Key, Params
 from jaxms.errors import InputError
-from jaxms.posterior.binding import Problem, bind, padded_length
-from jaxms.posterior.options import Gaps
+from jaxms.posterior.binding import Problem
 from jaxms.posterior.simulation import prior_candidate
 from jaxms.posterior.target import Target
 
 _MOST_CANDIDATES, _LARGEST_ROUND, _BATCH = 2**22, 2**19, 4096
 _PICTURE_DRAWS, _PICTURE_BATCHES, _PICTURE_LEAST = 3000, 5, 200
 _MASS_DRAWS, _MASS_LEAST = 10_000, 25
-
-
-def _padded(problem: Problem) -> Target:
-    """Data that are yet to be simulated are NaN too, and must not become gaps."""
-    if problem.target.option(Gaps) is not None:
-        return problem.padded
-    padding = padded_length(len(problem.data)) - len(problem.data)
-    return bind(problem.model, problem.data, padding=padding, batched=True, impute=False).target
 
 
 def _inside(target: Target, key: Key) -> Bool[Array, ""]:
@@ -66,7 +57,7 @@ def _accepted(target: Target, wanted: int, least: int, seed: int) -> tuple[UInt3
 def prior_draws(problem: Problem, count: int, seed: int) -> tuple[Params, np.ndarray]:
     """Internal parameters and a path for each draw."""
     require_proper(problem, "Drawing from the prior")
-    target = _padded(problem)
+    target = problem.padded
     keys = _accepted(target, count, count, seed)[0][:count] if target.cuts_prior else analysis_keys(seed, count, 1)
     params, paths = over_draws(_candidate, target, keys, size=batch_size(target, filtering=False, most=512))
     return params, paths[:, : problem.target.dates]

@@ -25,7 +25,7 @@ class Program(NamedTuple):
     shapes: Any  # the result, with a `jax.ShapeDtypeStruct` for each leaf
 
     def __call__(self, *args: Any) -> Any:
-        return jax.tree.structure(self.shapes).unflatten(self.executable(*jax.tree.leaves(args)))
+        return jax.tree.unflatten(jax.tree.structure(self.shapes), self.executable(*jax.tree.leaves(args)))
 
 
 class _Slot:
@@ -156,7 +156,7 @@ class Compiled:
             results.append(jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(*_signature(leaf)), result))
             return jax.tree.leaves(result)
 
-        sharding = jax.sharding.SingleDeviceSharding(device)
+        sharding = jax.sharding.make_single_device_sharding(device)
         arguments = [jax.ShapeDtypeStruct(shape, dtype, sharding=sharding) for shape, dtype in signature]
         with single_kernels(compiler_options.allows_single_kernels()):
             return jax.jit(flat, keep_unused=True, out_shardings=sharding).lower(*arguments), results[0]

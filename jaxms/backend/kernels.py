@@ -35,6 +35,11 @@ def everywhere(condition: Array) -> Array:
     return _everywhere(condition) if one_lane.value else jnp.all(condition)
 
 
+def _as_kernel(results: Any) -> Any:
+    """Marks the call that gave these results."""
+    return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+
+
 def one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Asks XLA's CPU compiler to emit `function`, loops and all, as a single kernel.
 
@@ -60,7 +65,7 @@ def one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         if _in_kernel.value or not single_kernels.value or not all(jnp.size(x) for x in jax.tree.leaves(args)):
             return plain(*args)
         out = reading_all(*jax.lax.optimization_barrier(args))
-        return jax.lax.optimization_barrier(set_xla_metadata(out, xla_cpu_small_call="true", inlineable="false"))[0]
+        return jax.lax.optimization_barrier(_as_kernel(out))[0]
 
     return call
 
@@ -91,15 +96,19 @@ def chains_last(kernel: Callable[..., Any], *, broadcast: bool = True) -> Callab
     return call
 
 
-def stored(x: Array) -> Array:
-    """`x` itself, but written out as it is shaped, which XLA does only once if the sweeps do not change it."""
-    return one_kernel(lambda x: x + 0)(x)
+_identity = jax.jit(lambda x: x)
+_BARRIERS_STOP_FUSION = (0, 12)
 
 
 @jax.custom_jvp
-def laid_out_by_chain(x: Array) -> Array:
-    """`x` itself, but stored with chains last, so that a large array computed from it reads it with vector loads."""
-    return chains_last(stored)(x) if single_kernels.value else x
+def kept(x: Array) -> Array:
+    """`x` itself, but computed once and stored. XLA would otherwise compute it again wherever it is read."""
+    if not single_kernels.value or not jnp.size(x):
+        return x
+    x = jax.lax.optimization_barrier(x)
+    if one_lane.value or jax.version.__version_info__ >= _BARRIERS_STOP_FUSION:
+        return x
+    return _as_kernel(_identity(x))
 
 
-laid_out_by_chain.defjvp(lambda primals, tangents: (primals[0], tangents[0]))
+kept.defjvp(lambda primals, tangents: (primals[0], tangents[0]))

@@ -14,10 +14,11 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import Literal
 
-from jaxms.backend import kernels
-from jaxms.backend.lane_rules import RULES, Value, by_vmap
+from jaxms.backend import fusion, kernels
+from jaxms.backend.lane_rules import RULES, Value, by_vmap, needs_a_library
 
 Flags = tuple[bool, ...]
+_LONG_SCAN = 16
 _CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}
 
 
@@ -37,24 +38,36 @@ def _either(first: Sequence[bool], second: Sequence[bool]) -> Flags:
     return tuple(a or b for a, b in zip(first, second, strict=False))
 
 
+def _where_leading(condition: Any, chosen: Any, other: Any) -> Any:
+    """A loop that is itself mapped has a condition for each of its carry's leading axes, and then the lanes."""
+    axes = (*range(condition.ndim - 1), chosen.ndim - 1)
+    return lax.select(lax.broadcast_in_dim(condition, chosen.shape, axes), chosen, other)
+
+
 class _Replay:
     def __init__(self, lanes: int) -> None:
         self.lanes = lanes
-        self.mapped = functools.cache(self._mapped)
+        self._flow = functools.cache(self._trace_flow)
 
-    def _mapped(self, closed: Any, flags: Flags) -> Flags:
+    def mapped(self, closed: Any, flags: Flags) -> Flags:
         """Which results differ between lanes, given which arguments do."""
-        jaxpr = _open(closed)
+        return self._flow(closed, flags)[1]
+
+    def _trace_flow(self, closed: Any, flags: Flags) -> tuple[list[tuple[Any, Flags]], Flags]:
+        """Each equation with the flags of its operands, and the flags of the results."""
+        jaxpr, equations = _open(closed), []
         differing = {var for var, flag in zip(jaxpr.invars, flags, strict=True) if flag}
 
         def differs(var: Any) -> bool:
             return not isinstance(var, Literal) and var in differing
 
         for equation in jaxpr.eqns:
-            if any(own := tuple(map(differs, equation.invars))):
+            own = tuple(map(differs, equation.invars))
+            equations.append((equation, own))
+            if any(own):
                 outputs = zip(equation.outvars, self._mapped_by(equation, own), strict=True)
                 differing.update(var for var, flag in outputs if flag)
-        return tuple(map(differs, jaxpr.outvars))
+        return equations, tuple(map(differs, jaxpr.outvars))
 
     def _mapped_by(self, equation: Any, flags: Flags) -> Flags:
         name, params = equation.primitive.name, equation.params
@@ -98,7 +111,14 @@ class _Replay:
             return Value(var.val, False) if isinstance(var, Literal) else known[var]
 
         for equation in jaxpr.eqns:
-            known.update(zip(equation.outvars, self._apply(equation, list(map(read, equation.invars))), strict=True))
+            for var in equation.invars:
+                if not isinstance(var, Literal) and fusion.would_repeat(equation, var, known[var]):
+                    known[var] = Value(kernels.kept(known[var].array), True)
+            values = list(map(read, equation.invars))
+            results = self._apply(equation, values)
+            if equation.primitive.name not in _CALLS:
+                results = [result._replace(work=fusion.work(equation, values)) for result in results]
+            known.update(zip(equation.outvars, results, strict=True))
         return list(map(read, jaxpr.outvars))
 
     def _apply(self, equation: Any, values: list[Value]) -> list[Value]:
@@ -112,14 +132,38 @@ class _Replay:
             return [Value(result.laned(self.lanes), True) for result in results] if any(flags) else results
         outputs = self._mapped_by(equation, flags) if any(flags) else (False,) * len(equation.outvars)
         if name in ("scan", "while", "cond") and "branches_platforms" not in params:
-            arrays = getattr(self, f"_{name}")(params, values, outputs)
+            arrays = self._control(equation, values, outputs)
         else:
-            if not any(flags) or name == "optimization_barrier":
+            if name == "optimization_barrier":
+                arrays = [kernels.kept(value.array) for value in values]
+            elif not any(flags):
                 arrays = equation.primitive.bind(*(value.array for value in values), **params)
             elif name not in RULES or (arrays := RULES[name](equation, values, self.lanes)) is None:
                 arrays = by_vmap(equation, values, self.lanes)
             arrays = arrays if equation.primitive.multiple_results else [arrays]
         return list(map(Value, arrays, outputs))
+
+    def _control(self, equation: Any, values: list[Value], outputs: Flags) -> list[Any]:
+        """A long scan becomes one kernel if it can, or XLA would dispatch each operation of each step on its own."""
+        name, params, flags = equation.primitive.name, equation.params, tuple(value.mapped for value in values)
+
+        def run(*arrays: Any) -> list[Any]:
+            return getattr(self, f"_{name}")(params, list(map(Value, arrays, flags)), outputs)
+
+        long = name == "scan" and params["length"] >= _LONG_SCAN
+        if long and self._self_contained(params["jaxpr"], self._settled(params["jaxpr"], flags, *_scan_counts(params))):
+            return kernels.one_kernel(run)(*(jnp.asarray(value.array) for value in values))
+        return run(*(value.array for value in values))
+
+    def _self_contained(self, closed: Any, flags: Flags) -> bool:
+        for equation, own in self._flow(closed, flags)[0]:
+            name, params = equation.primitive.name, equation.params
+            if name in _CALLS:
+                if not self._self_contained(params[_CALLS[name]], own):
+                    return False
+            elif needs_a_library(equation, own):
+                return False
+        return True
 
     def _call(self, closed: Any, name: str | None, values: list[Value]) -> list[Value]:
         if name == kernels.EVERYWHERE:
@@ -164,7 +208,7 @@ class _Replay:
 
         def step_unfinished(state: tuple[Any, list[Any]]) -> tuple[Any, list[Any]]:
             unfinished, carry = state
-            carry = [jnp.where(unfinished, new, old) for new, old in zip(step(carry), carry, strict=True)]
+            carry = [_where_leading(unfinished, new, old) for new, old in zip(step(carry), carry, strict=True)]
             return goes_on(carry), carry
 
         start = self._as(values[constants:], outputs)

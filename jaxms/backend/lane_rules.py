@@ -14,18 +14,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxms.backend import elementary
 from jaxms.backend.kernels import one_kernel
 from jaxms.backend.reductions import dynamic_rows
 from jaxms.backend.trees import Array
 
 _WRITTEN_OUT = 16  # a sum of up to so many terms is spelled out, so that XLA fuses it with its neighbours
 _WRITTEN_OUT_IF_SHARED = 8  # beyond this, a factor that all the lanes share makes a matrix product pay
+_MANY_LOGS = 16  # in a lane. XLA takes them one at a time, but a polynomial is slower to compile.
 _CHUNK = 8  # terms that a long sum adds between two stores
 
 
 class Value(NamedTuple):
     array: Array
     mapped: bool  # whether it ends in the axis of lanes
+    work: int = 0  # operations that XLA would fuse into whatever reads an element
 
     @property
     def rank(self) -> int:
@@ -59,7 +62,7 @@ def _shape(equation: Any, lanes: int) -> tuple[int, ...]:
 
 @_rule(
     "abs add add_any and atan2 cbrt ceil complex convert_element_type copy copy_p cos digamma div eq erf erf_inv erfc "
-    "exp exp2 expm1 floor ge gt imag integer_pow is_finite le lgamma log log1p logistic lt max min mul ne neg not or "
+    "exp exp2 expm1 floor ge gt imag integer_pow is_finite le lgamma logistic lt max min mul ne neg not or "
     "pow real rem round rsqrt shift_left shift_right_arithmetic shift_right_logical sign sin sqrt square "
     "stop_gradient sub tanh xor select_n clamp"
 )
@@ -73,6 +76,14 @@ def _elementwise(equation: Any, values: Sequence[Value], lanes: int) -> Array:
         return lax.broadcast_in_dim(value.array, shape, axes[: np.ndim(value.array)])
 
     return _bind(equation, *map(spread, values))
+
+
+@_rule("log log1p")
+def _logarithm(equation: Any, values: Sequence[Value], lanes: int) -> Array:
+    array = values[0].array
+    if array.size < _MANY_LOGS * lanes or array.dtype != np.float64:
+        return _bind(equation, array)
+    return (elementary.any_log if equation.primitive.name == "log" else elementary.any_log1p)(array)
 
 
 @_rule("bitcast_convert_type")
@@ -236,6 +247,19 @@ def _shared_product(equation: Any, values: Sequence[Value]) -> Array:
     first, middle = len(batch[0]), right.rank - len(summed[1])
     last = swapped.ndim - 1
     return lax.transpose(swapped, (*range(first), *range(middle, last), *range(first, middle), last))
+
+
+def needs_a_library(equation: Any, flags: Sequence[bool]) -> bool:
+    """Whether XLA might call out for this operation, given which operands have lanes, which `one_kernel` cannot do."""
+    name, shape = equation.primitive.name, equation.invars[0].aval.shape if equation.invars else ()
+    if name in _PAIRS:
+        return not (flags[0] and 0 < math.prod(shape[axis] for axis in equation.params["axes"]) <= _WRITTEN_OUT)
+    if name == "dot_general":
+        count = math.prod(shape[axis] for axis in equation.params["dimension_numbers"][0][0])
+        return not (all(flags) or (any(flags) and count <= _WRITTEN_OUT_IF_SHARED))
+    if name in ("gather", "dynamic_slice", "dynamic_update_slice"):
+        return any(flags[2 if name == "dynamic_update_slice" else 1 :])
+    return name not in ("iota", "optimization_barrier", *RULES) or name.startswith(("scatter", "cum", "arg"))
 
 
 def by_vmap(equation: Any, values: Sequence[Value], lanes: int) -> Any:

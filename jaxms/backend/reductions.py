@@ -44,7 +44,7 @@ def dynamic_rows(x: Array, start: Int[Array, ""], count: int) -> Array:
 
 
 def row(x: Array, index: Int[Array, ""]) -> Array:
-    return dynamic_rows(x, index, 1)[0]
+    return jnp.squeeze(dynamic_rows(x, index, 1), 0)
 
 
 def pick(table: Float[Array, "n ..."], index: Int[Array, "..."]) -> Float[Array, "..."]:

@@ -3,18 +3,18 @@
 import errno
 import importlib.metadata
 import io
-import os
 import re
 import signal
 import sys
 import warnings
 from typing import Annotated, Any
 
-import platformdirs
 import typer
 
+from jaxms.backend.program_store import clear_cache
 from jaxms.cli import fitting, results
 from jaxms.cli.exit_codes import BAD_INPUT, SIGNALLED, SYSTEM_FAILURE
+from jaxms.cli.options import where_as_flags
 from jaxms.errors import InputError
 
 app = typer.Typer(
@@ -48,11 +48,10 @@ def _options(
     pass
 
 
-def _keep_compilations() -> None:
-    """Through the environment, which JAX reads if a command comes to import it."""
-    if not os.environ.get("JAX_COMPILATION_CACHE_DIR"):
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = platformdirs.user_cache_dir("jaxms")
-    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
+@app.command("clear-cache")
+def _clear_cache() -> None:
+    """Delete the compiled programs that are kept on disk."""
+    print(f"Deleted {clear_cache()} compiled program(s).")
 
 
 def _print_any_character() -> None:
@@ -69,7 +68,7 @@ def _as_flags(message: str) -> str:
     for argument, switch in _SWITCHES.items():
         message = message.replace(argument, switch)
     message = re.sub(r"missing=\[(.*?)\]", r"missing=\1", message)
-    return _READER_OPTIONS.sub(_as_flag, message)
+    return _READER_OPTIONS.sub(_as_flag, where_as_flags(message))
 
 
 def _as_flag(match: re.Match[str]) -> str:
@@ -88,7 +87,6 @@ def _unwind(number: int, _: object) -> None:
 
 def main() -> None:
     _print_any_character()
-    _keep_compilations()
     warnings.showwarning = _show_warning
     signal.signal(signal.SIGTERM, _unwind)
     try:

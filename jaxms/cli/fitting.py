@@ -121,8 +121,9 @@ def run(job: Annotated[Path, typer.Argument(help="A TOML job file.")], overwrite
     Exit codes: 0 done; 2 bad input; 3 done, but not converged or with failed series; 4 disk or system failure;
     130 or 143 interrupted.
     """
+    from jaxms.cli.exit_codes import DOUBTFUL
     from jaxms.cli.job_file import as_job, read_toml
-    from jaxms.cli.jobs import DOUBTFUL, execute
+    from jaxms.cli.jobs import execute
 
     handler = logging.StreamHandler(sys.stdout)
     handler.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%Y-%m-%dT%H:%M:%S"))

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxms import families as families  # so that `from_plain` knows them by name
 from jaxms.analysis.likelihood.maximize import maximize
 from jaxms.errors import InputError, flag, one_of, suggestion
 from jaxms.inputs.spec import from_plain

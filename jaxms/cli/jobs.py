@@ -16,7 +16,6 @@ import jax
 import pandas as pd
 
 from jaxms.cli.csv_output import write_csv
-from jaxms.cli.exit_codes import DOUBTFUL as DOUBTFUL
 from jaxms.cli.job_file import VERBS, Job, read_data
 from jaxms.engine.checkpoints import OtherRunError
 from jaxms.engine.reporting import log

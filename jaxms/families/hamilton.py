@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxms.backend.kernels import laid_out_by_chain
+from jaxms.backend.kernels import kept
 from jaxms.backend.reductions import pick, total
 from jaxms.backend.trees import Array, Key, Params, static
 from jaxms.errors import whole_number
+from jaxms.families.parts.lagged_pass import backward_pass
 from jaxms.families.parts.least_squares import WIDTH, LeastSquares, lagged
 from jaxms.families.parts.linear import dispersed, members, tied
-from jaxms.families.parts.stable import ar_blocks, refuse_gaps, shrunk_until
+from jaxms.families.parts.stable import Quadratics, ar_blocks, refuse_gaps, shrunk_until
 from jaxms.families.parts.variances import Variances
 from jaxms.hmm.recursions import histories
 from jaxms.inputs.columns import check_columns
@@ -27,11 +28,18 @@ from jaxms.parameters.coefficients import Coefficients
 from jaxms.parameters.units import Units
 from jaxms.parameters.variables import Block, State, Variable
 from jaxms.posterior.equation import Distances, Equation, Layout, Stepper, by_regime
+from jaxms.posterior.local import PathContext, one_of_the_first
 from jaxms.posterior.model import Binding, Model, as_lags, initial_treatment, lag_list, present
 
 
 def _shifted(values: Float[Array, "... N"], lag: int) -> Float[Array, "... N"]:
     return jnp.pad(values[..., :-lag], [(0, 0)] * (values.ndim - 1) + [(lag, 0)])
+
+
+def _with_head(head: Float[Array, "p S"], values: Float[Array, "N S"]) -> Float[Array, "N S"]:
+    """Looks the first rows up where they are needed, so that XLA need not store `values` to join the two."""
+    dates = np.arange(len(values))
+    return jnp.where(dates[:, None] < len(head), head[np.minimum(dates, len(head) - 1)], values)
 
 
 class HamiltonEquation(Equation):
@@ -117,17 +125,39 @@ class HamiltonEquation(Equation):
                 filtered - coefficient * _shifted(net, lag)[:, None],
                 offset - coefficient[now] * means[:, lag],
             )
-        errors = jnp.repeat(laid_out_by_chain(filtered / sds), older, axis=1) - laid_out_by_chain(offset / sds[now])
-        log_scale = jnp.broadcast_to(laid_out_by_chain(jnp.log(sds)[now]), errors.shape)
-        if self.stationary:
-            rows, log_excess = (
-                jnp.broadcast_to(part, (self.regimes, *part.shape[1:]))[now] for part in self._opening(params["ar"])
-            )
-            scaled = (lagged(net[:p], range(p + 1))[:, None] - means) / sds[table]
-            head = scaled[..., 0] - total(jnp.swapaxes(rows, 0, 1) * scaled[..., 1:], 2)
-            errors = jnp.concatenate([laid_out_by_chain(head * jnp.exp(-log_excess.T)), errors[p:]])
-            log_scale = jnp.concatenate([laid_out_by_chain(log_scale[:p] + log_excess.T), log_scale[p:]])
-        return Distances(errors**2, log_scale)
+        errors = kept(filtered / sds)[:, :, None] - kept(offset / sds[now]).reshape(self.regimes, older)
+        squared, log_scale = errors.reshape(len(net), -1) ** 2, kept(jnp.log(sds)[now])
+        if not self.stationary:
+            return Distances(squared, jnp.broadcast_to(log_scale, squared.shape))
+        rows, log_excess = (
+            jnp.broadcast_to(part, (self.regimes, *part.shape[1:]))[now] for part in self._opening(params["ar"])
+        )
+        scaled = (lagged(net[:p], range(p + 1))[:, None] - kept(means)) * kept(1 / sds[table])
+        head = kept((scaled[..., 0] - total(jnp.swapaxes(rows, 0, 1) * scaled[..., 1:], 2)) * jnp.exp(-log_excess.T))
+        return Distances(
+            _with_head(head**2, squared), log_scale + _with_head(kept(log_excess.T), jnp.zeros(squared.shape))
+        )
+
+    def local_pass(
+        self, key: Key, params: Params, path: Int[Array, "N"], context: PathContext
+    ) -> Int[Array, "N"] | None:
+        """For normal errors and free paths. Of the first dates, whose laws differ, one moves in each pass."""
+        p = self.order
+        if "df" in params or context.must_visit is not None or len(path) <= 2 * p:
+            return None
+        first, second = random.split(key)
+        means, ar = jnp.broadcast_to(params["mean"], self.regimes), self._dense(params["ar"])
+        deviations = kept(self._deviations(params, path))
+        pull = sum(params["ar"][:, place] * _shifted(deviations, lag)[:, None] for place, lag in enumerate(self.lags))
+        errors = self._net(params)[:, None] - means - pull
+        path = backward_pass(first, path, context, errors, self.scored, means, ar, params["variance"])
+        opening = self.replace(y=self.y[: 2 * p], exog=self.exog[: 2 * p], scored=self.scored[: 2 * p])
+
+        def log_density(head: Array) -> Array:
+            squared, log_scale = opening.distances_along(params, head)
+            return -jnp.sum(opening.scored * (squared / 2 + log_scale))
+
+        return jnp.concatenate([one_of_the_first(second, log_density, p, path[: 2 * p], context), path[2 * p :]])
 
     def stepper(self, params: Params) -> Stepper:
         p, sds, explained = self.order, jnp.sqrt(params["variance"]), self.y[:, 0] - self._net(params)
@@ -160,14 +190,13 @@ class HamiltonEquation(Equation):
         inside = (state.path == jnp.arange(count)[:, None]) | (count == 1)
         return (inside & self.scored & (np.arange(len(state.path)) >= first)).astype(float)
 
-    def ar_conditional(self, state: State) -> tuple[Array, Array]:
-        deviations = self._deviations(state.params, state.path)
-        columns = jnp.stack([*(_shifted(deviations, lag) for lag in self.lags), deviations])
+    def ar_conditional(self, state: State) -> Quadratics:
+        deviations = kept(self._deviations(state.params, state.path))
+        columns = jnp.stack([*(_shifted(deviations, lag) for lag in self.lags), deviations], axis=1)
         precisions = self.date_weights(state) * pick(1 / state.params["variance"], state.path)
-        cross = (
-            (self._cells(state, len(state.params["ar"]), self.order) * precisions)[:, None] * columns[:-1] @ columns.T
-        )
-        return self.ar.posterior(self.ar.positions["ar"], cross[..., :-1], cross[..., -1])
+        weights = self._cells(state, len(state.params["ar"]), self.order) * precisions
+        cross = jnp.einsum("nki,nj->kij", weights.T[:, :, None] * columns[:, None, :-1], columns)
+        return Quadratics(self.ar.positions["ar"], cross[..., :-1], cross[..., -1])
 
     def ar_tilt(self, state: State, ar: Float[Array, "L"], regime: Int[Array, ""]) -> Float[Array, ""]:
         tilt = jnp.zeros(())

@@ -16,7 +16,7 @@ from jaxms.errors import InputError, fraction, one_of
 from jaxms.families.parts.covariances import Covariances
 from jaxms.families.parts.least_squares import WIDTH, LeastSquares
 from jaxms.families.parts.linear import LinearEquation, dispersed, side_by_side
-from jaxms.families.parts.stable import ar_blocks, refuse_gaps, shrunk_until
+from jaxms.families.parts.stable import Quadratics, ar_blocks, refuse_gaps, shrunk_until
 from jaxms.inputs.columns import check_columns
 from jaxms.inputs.observations import Observations
 from jaxms.inputs.priors import Centered, InverseWishart, Minnesota, Normal, Prior
@@ -103,7 +103,7 @@ class MeanEquation(InterceptEquation):
 
     def _companion(self, ar: Float[Array, "L n n"]) -> Float[Array, "q*n q*n"]:
         n, order = ar.shape[-1], self.lags[-1]
-        dense = jnp.zeros((order, n, n)).at[np.array(self.lags) - 1].set(ar)
+        dense = jnp.stack([ar[self.lags.index(lag)] if lag in self.lags else 0 * ar[0] for lag in range(1, order + 1)])
         return jnp.concatenate([_wide(dense), jnp.eye((order - 1) * n, order * n)])
 
     def _stable(self, ar: Float[Array, "L n n"]) -> Bool[Array, ""]:
@@ -158,14 +158,13 @@ class MeanEquation(InterceptEquation):
             cross = whitened[:-1] @ whitened.T
             precisions, shifts = precisions + own[..., None] * cross[:, :-1], shifts + own * cross[:, -1]
         index = self.each_cell(self.coefficients.positions["mean"][None])
-        conditional = self.coefficients.posterior(index, precisions, shifts)
-        return state.having(**self.coefficients.draw(key, *conditional, params)), 1.0
+        return state.having(**self.coefficients.draw_by_cell(key, index, precisions, shifts, params)), 1.0
 
-    def ar_conditional(self, state: State) -> tuple[Array, Array]:
+    def ar_conditional(self, state: State) -> Quadratics:
         mean, d = state.params["mean"], self.reference.shape[1]
         right = jnp.eye(d)[1:] - jnp.tile(mean, len(self.lags))[..., None] * jnp.eye(d)[0]
         terms = self.quadratic(state.params, state.summary, mean[..., None] * jnp.eye(d)[0], None, right)
-        return self.ar.posterior(self.each_cell(_wide(self.ar.positions["ar"])[None]), *terms)
+        return Quadratics(self.each_cell(_wide(self.ar.positions["ar"])[None]), *terms)
 
     def ar_tilt(self, state: State, ar: Float[Array, "L n n"], regime: Int[Array, ""]) -> Float[Array, ""]:
         tilt = jnp.zeros(())

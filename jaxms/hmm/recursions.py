@@ -14,7 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxms.backend.reductions import largest, log_total, pick, total
+from jaxms.backend.kernels import kept
+from jaxms.backend.reductions import largest, log_total, pick, row, total
 from jaxms.backend.trees import Array
 
 
@@ -61,7 +62,7 @@ def path_states(path: Int[Array, "T"], regimes: int, memory: int) -> Int[Array, 
 
 
 def at_date(matrices: Float[Array, "#T K K *lanes"], date: Int[Array, ""]) -> Float[Array, "K K *lanes"]:
-    return matrices[0] if len(matrices) == 1 else jax.lax.dynamic_index_in_dim(matrices, date, keepdims=False)
+    return matrices[0] if len(matrices) == 1 else row(matrices, date)
 
 
 def first_states(log_initial: Float[Array, "K *lanes"], states: int) -> Float[Array, "S *lanes"]:
@@ -118,15 +119,15 @@ def backward(
     older = jnp.int32(states // regimes)
 
     def step(later: Array, date: Array) -> tuple[Array, Array]:
-        here = jax.lax.dynamic_index_in_dim(joint, date, keepdims=False)
+        here = row(joint, date)
         if states == regimes:
             weights, base = arithmetic.times(here, pick(at_date(columns, date + 1), later)), 0
         else:
             recent = jax.lax.rem(later, older)
             weights, base = pick(here.reshape(-1, regimes, *lanes), recent), recent * regimes
-        if regimes > 4:  # or the choice would look them up again for each of its comparisons
-            weights = jax.lax.optimization_barrier(weights)
-        return base + choose(weights, jax.lax.dynamic_index_in_dim(noise, date, keepdims=False)), later
+        if regimes > 2:  # or the choice would look them up again for each of its comparisons
+            weights = kept(weights)
+        return base + choose(weights, row(noise, date)), later
 
     first, rest = jax.lax.scan(
         step, choose(joint[-1], noise[-1]), jnp.arange(length - 1, dtype=jnp.int32), reverse=True

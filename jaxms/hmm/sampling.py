@@ -2,40 +2,48 @@
 
 The fast kernels work with probabilities, which can underflow. Each knows when that could matter, and then hands over
 to `_in_logs`, which is exact for any input. That choice never looks at a drawn path, or it would bias the draws.
+Callers say that the moves are `sparse` if some are ruled out. That changes only how soon logs are needed.
 """
 
 import functools
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Bool, Float, Int, UInt32
 
-from jaxms.backend.kernels import chains_last, everywhere, one_kernel
-from jaxms.backend.reductions import invert, largest, total
+from jaxms.backend import elementary
+from jaxms.backend.kernels import chains_last, everywhere, kept, one_kernel
+from jaxms.backend.reductions import invert, largest, row, total
 from jaxms.backend.trees import Array, Key
 from jaxms.hmm.recursions import LINEAR, LOG, Moves, at_date, backward, first_states, forward, predict
-from jaxms.numerics import elementary, random
+from jaxms.numerics import random
 
 
 def draw_path(key: Key, log_densities: Float[Array, "T S"], moves: Moves, *, sparse: bool = False) -> Int[Array, "T"]:
     """A path from its posterior."""
     if len(moves.log_initial) == 1:
         return jnp.zeros(len(log_densities), jnp.int8)
-    if log_densities.shape[1] == 2:
+    if log_densities.shape[1] == 2 and not sparse:
         return _two_regimes(key, log_densities[:, 1] - log_densities[:, 0], moves)
-    return _path_alone(key, log_densities, moves)[0]
+    return draw_path_and_likelihood(key, log_densities, moves, sparse=sparse)[0]
 
 
 def draw_path_and_likelihood(
     key: Key, log_densities: Float[Array, "T S"], moves: Moves, *, sparse: bool = False
 ) -> tuple[Int[Array, "T"], Float[Array, ""]]:
     """A path from its posterior, and the log-likelihood."""
-    return _path_and_likelihood(key, log_densities, moves)
+    return chains_last(functools.partial(_path_and_likelihood, sparse=sparse))(key, log_densities, moves)
 
 
 def log_likelihood(log_densities: Float[Array, "T S"], moves: Moves, *, sparse: bool = False) -> Float[Array, ""]:
-    return _path_and_likelihood(jnp.zeros(2, jnp.uint32), log_densities, moves)[1]
+    """It stores nothing by date. Not differentiable."""
+    return chains_last(functools.partial(_likelihood, sparse=sparse))(log_densities, moves)
+
+
+def _filter_in_logs(log_densities: Float[Array, "T S *lanes"], moves: Moves) -> tuple[Array, Array]:
+    return forward(LOG, log_densities, moves.by_date(), first_states(moves.log_initial, log_densities.shape[1]))
 
 
 @one_kernel
@@ -45,9 +53,8 @@ def _in_logs(
     def choose(log_weights: Array, word: Array) -> Array:
         return invert(jnp.exp(log_weights - largest(log_weights)), random.unit_interval(word, log_weights.dtype))
 
-    matrices = moves.by_date()
-    joint, marginal = forward(LOG, log_densities, matrices, first_states(moves.log_initial, log_densities.shape[1]))
-    return backward(LOG, choose, joint, matrices, words), marginal
+    joint, marginal = _filter_in_logs(log_densities, moves)
+    return backward(LOG, choose, joint, moves.by_date(), words), marginal
 
 
 def _limits(dtype: jnp.dtype) -> tuple[float, float]:
@@ -57,96 +64,140 @@ def _limits(dtype: jnp.dtype) -> tuple[float, float]:
     return rare, 2 * rare + digits
 
 
+def _floor(dtype: jnp.dtype) -> float:
+    """The least probability that keeps all its digits."""
+    return float(jnp.finfo(dtype).tiny) / float(jnp.finfo(dtype).eps)
+
+
 def _no_rare_move(moves: Moves) -> Bool[Array, ""]:
     rarest = -_limits(moves.log_matrices.dtype)[0]
     return everywhere(moves.log_matrices > rarest) & everywhere(moves.log_initial > rarest)
 
 
-@one_kernel
-def _joint(densities: Float[Array, "T S *lanes"], matrices: Array, first: Array) -> Float[Array, "T S *lanes"]:
-    """As `recursions.forward`, but carrying the result itself, so that XLA does not compute it once for each use."""
+def _relative_densities(logs: Float[Array, "S *lanes"]) -> tuple[Float[Array, "S *lanes"], Float[Array, "*lanes"]]:
+    """One date's densities over the largest, raised to the floor, and the log of the largest."""
+    top, least = kept(largest(logs)), math.log(_floor(logs.dtype))
+    if len(logs) != 2:
+        return elementary.exp(jnp.maximum(logs - top, least)), top
+    lesser = kept(elementary.exp(jnp.maximum(-jnp.abs(logs[1] - logs[0]), least)))
+    return jnp.where(logs == top, 1, lesser), top
 
-    def step(joint: Array, date: Array) -> tuple[Array, Array]:
-        predicted = predict(LINEAR, LINEAR.over(joint, total(joint)), at_date(matrices, date))
-        return predicted * jax.lax.dynamic_index_in_dim(densities, date, keepdims=False), joint
 
-    return jax.lax.scan(step, first * densities[0], jnp.arange(1, len(densities) + 1, dtype=jnp.int32))[1]
+class _Filtering(NamedTuple):
+    predicted: Float[Array, "S *lanes"]
+    log_part: Float[Array, "*lanes"]  # the likelihood so far is e^log_part × factor
+    factor: Float[Array, "*lanes"]
+    doubt: Float[Array, "S *lanes"] | None  # bounds what underflow has done to `predicted`, in units of the floor
+
+
+def _filter(
+    log_densities: Float[Array, "T S *lanes"], moves: Moves, *, sparse: bool, stores: bool
+) -> tuple[Float[Array, "T S *lanes"] | None, Float[Array, "*lanes"], Bool[Array, ""]]:
+    """p(state_t, y_t | past) up to a factor if it `stores` them, the log-likelihood, and whether both are exact.
+
+    A plain chain with no rare move forgets an underflow at the next date. Otherwise each state may be wrong by the
+    floor at each date, and the filter carries those errors forward too. Their sum at the end bounds the relative
+    error of the likelihood, and so the distance of the paths' law from the true one.
+    """
+    states, precision = log_densities.shape[1], jnp.finfo(log_densities.dtype)
+    bounded = sparse or states > len(moves.log_initial)
+
+    @one_kernel
+    def run(log_densities: Array, matrices: Array, first: Array) -> tuple[_Filtering, Array | None]:
+        def step(now: _Filtering, date: Array) -> tuple[_Filtering, Array | None]:
+            densities, top = _relative_densities(row(log_densities, date))
+            densities = kept(densities) if bounded else densities
+            joint, matrix = kept(now.predicted * densities), at_date(matrices, date + 1)
+            marginal = kept(total(joint))
+            scale = kept(1 / marginal)
+            log_part, factor = elementary.log_split(now.factor * marginal)
+            doubt = None if now.doubt is None else predict(LINEAR, (now.doubt * densities + 1) * scale, matrix)
+            following = _Filtering(predict(LINEAR, joint, matrix) * scale, now.log_part + top + log_part, factor, doubt)
+            return following, joint if stores else None
+
+        start = _Filtering(first, jnp.zeros_like(first[0]), jnp.ones_like(first[0]), 0 * first if bounded else None)
+        return jax.lax.scan(step, start, jnp.arange(len(log_densities), dtype=jnp.int32))
+
+    first = jnp.exp(first_states(moves.log_initial, states))
+    end, joint = run(log_densities, moves.by_date(jnp.exp(moves.log_matrices)), first)
+    value = end.log_part + jnp.log(end.factor)
+    if end.doubt is None:
+        return joint, value, _no_rare_move(moves) & everywhere(jnp.isfinite(value))
+    return joint, value, everywhere((total(end.doubt) < precision.eps / _floor(first.dtype)) & jnp.isfinite(value))
 
 
 @one_kernel
 def _draw_back(words: UInt32[Array, "T *lanes"], joint: Array, matrices: Array) -> Int[Array, "T *lanes"]:
-    return backward(
-        LINEAR, lambda weights, word: invert(weights, random.unit_interval(word, joint.dtype)), joint, matrices, words
-    )
+    def choose(weights: Array, word: Array) -> Array:
+        return invert(weights, random.unit_interval(word, joint.dtype))
+
+    return backward(LINEAR, choose, joint, matrices, words)
 
 
-def _any_states(
-    key: UInt32[Array, "2 *lanes"], log_densities: Float[Array, "T S *lanes"], moves: Moves, *, likelihood: bool
-) -> tuple[Array, Array | None]:
-    """A plain chain with no rare move forgets an underflow at the next date. Histories are checked for one."""
-    (length, states), precision = log_densities.shape[:2], jnp.finfo(log_densities.dtype)
-    floor, words = float(precision.tiny) / float(precision.eps), random.words(key, length)
-    matrices, top = moves.by_date(jnp.exp(moves.log_matrices)), one_kernel(lambda x: largest(x, 1))(log_densities)
-    densities = elementary.exp(jnp.maximum(log_densities - top[:, None], math.log(floor) - 1))
-    joint = _joint(densities, matrices, jnp.exp(first_states(moves.log_initial, states)))
+def _path_and_likelihood(
+    key: UInt32[Array, "2 *lanes"], log_densities: Float[Array, "T S *lanes"], moves: Moves, *, sparse: bool
+) -> tuple[Array, Array]:
+    words = random.words(key, len(log_densities))
+    joint, value, exact = _filter(log_densities, moves, sparse=sparse, stores=True)
 
-    def in_probabilities() -> tuple[Array, Array | None]:
-        marginal = one_kernel(lambda joint, top: elementary.log(total(joint, 1)) + top)
-        return _draw_back(words, joint, matrices), marginal(joint, top).sum(axis=0) if likelihood else None
+    def in_probabilities() -> tuple[Array, Array]:
+        return _draw_back(words, joint, moves.by_date(jnp.exp(moves.log_matrices))), value
 
-    def in_logs() -> tuple[Array, Array | None]:
+    def in_logs() -> tuple[Array, Array]:
         path, marginal = _in_logs(words, log_densities, moves)
-        return path, marginal.sum(axis=0) if likelihood else None
+        return path, marginal.sum(axis=0)
 
-    sound = _no_rare_move(moves) if states == len(moves.log_initial) else everywhere(joint > floor)
-    return jax.lax.cond(sound & everywhere(jnp.isfinite(top)), in_probabilities, in_logs)
+    return jax.lax.cond(exact, in_probabilities, in_logs)
 
 
-_path_alone = chains_last(functools.partial(_any_states, likelihood=False))
-_path_and_likelihood = chains_last(functools.partial(_any_states, likelihood=True))
+def _likelihood(log_densities: Float[Array, "T S *lanes"], moves: Moves, *, sparse: bool) -> Float[Array, "*lanes"]:
+    _, value, exact = _filter(log_densities, moves, sparse=sparse, stores=False)
+    return jax.lax.cond(exact, lambda: value, lambda: _filter_in_logs(log_densities, moves)[1].sum(axis=0))
 
 
 @one_kernel
 def _filtered_odds(
-    ratios: Float[Array, "T *lanes"], matrices: Array, first: Float[Array, "*lanes"]
+    log_ratios: Float[Array, "T *lanes"], matrices: Array, first: Float[Array, "*lanes"]
 ) -> Float[Array, "T *lanes"]:
-    def step(predicted: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
-        odds, matrix = predicted * inputs[0], at_date(matrices, inputs[1])
+    limit = _limits(log_ratios.dtype)[1]
+
+    def step(predicted: Array, date: Array) -> tuple[Array, Array]:
+        odds = kept(predicted * elementary.exp(jnp.clip(row(log_ratios, date), -limit, limit)))
+        matrix = at_date(matrices, date + 1)
         return (matrix[0, 1] + odds * matrix[1, 1]) / (matrix[0, 0] + odds * matrix[1, 0]), odds
 
-    return jax.lax.scan(step, first, (ratios, jnp.arange(1, len(ratios) + 1, dtype=jnp.int32)))[1]
+    return jax.lax.scan(step, first, jnp.arange(len(log_ratios), dtype=jnp.int32))[1]
 
 
 @one_kernel
-def _follow(choices: Int[Array, "T *lanes"]) -> Int[Array, "T *lanes"]:
-    def step(later: Array, choice: Array) -> tuple[Array, Array]:
-        return (jnp.where(later == 1, choice >> 1, choice & 1),) * 2
+def _back_from_odds(
+    words: UInt32[Array, "T *lanes"], odds: Float[Array, "T *lanes"], matrices: Array
+) -> Int[Array, "T *lanes"]:
+    def chosen(date: Array, from_0: Array, from_1: Array) -> Array:
+        u = random.unit_interval(row(words, date), odds.dtype)
+        return (u * row(odds, date) * from_1 > (1 - u) * from_0).astype(jnp.int8)
 
-    return jax.lax.scan(step, jnp.zeros_like(choices[0]), choices, reverse=True)[1]
+    def step(later: Array, date: Array) -> tuple[Array, Array]:
+        matrix = at_date(matrices, date + 1)
+        regime = kept(chosen(date, *(jnp.where(later == 1, matrix[i, 1], matrix[i, 0]) for i in (0, 1))))
+        return regime, regime
+
+    dates = jnp.arange(len(odds) - 1, dtype=jnp.int32)
+    last = chosen(jnp.int32(len(odds) - 1), 1, 1)
+    return jnp.concatenate([jax.lax.scan(step, last, dates, reverse=True)[1], last[None]])
 
 
 @chains_last
 def _two_regimes(
     key: UInt32[Array, "2 *lanes"], log_ratios: Float[Array, "T *lanes"], moves: Moves
 ) -> Int[Array, "T *lanes"]:
-    """Carries the odds of regime 1 alone: one exponential and one division a date.
-
-    Both possible backward choices are settled for all dates at once, so the backward scan only follows them.
-    """
-    dtype, words = log_ratios.dtype, random.words(key, len(log_ratios))
-    limit = _limits(dtype)[1]
+    """Carries the odds of regime 1 alone: one exponential and one division a date."""
+    words = random.words(key, len(log_ratios))
 
     def in_odds() -> Array:
         matrices = moves.by_date(jnp.exp(moves.log_matrices))
         first = jnp.exp(moves.log_initial[1] - moves.log_initial[0])
-        odds = _filtered_odds(elementary.exp(jnp.clip(log_ratios, -limit, limit)), matrices, first)
-        u = random.unit_interval(words, dtype)
-        following = matrices if len(matrices) == 1 else jnp.roll(matrices, -1, axis=0)
-        following = jnp.where(
-            (jnp.arange(len(odds)) == len(odds) - 1).reshape(-1, *(1,) * (following.ndim - 1)), 1, following
-        )
-        if_0, if_1 = (u * odds * following[:, 1, j] > (1 - u) * following[:, 0, j] for j in (0, 1))
-        return _follow(if_0.astype(jnp.int8) + 2 * if_1.astype(jnp.int8))
+        return _back_from_odds(words, _filtered_odds(log_ratios, matrices, first), matrices)
 
     def in_logs() -> Array:
         return _in_logs(words, jnp.stack([jnp.minimum(-log_ratios, 0), jnp.minimum(log_ratios, 0)], axis=1), moves)[0]

@@ -15,39 +15,53 @@ _RUNNING_COUNTS = 64  # and so many counts, as they are narrow
 _CHUNK = 8  # dates that the pass adds between two stores
 
 
-def _accumulate(cells: int, code: Int[Array, "N *lanes"], values: Float[Array, "N F *lanes"]) -> Array:
+def _accumulate(
+    cells: int,
+    code: Int[Array, "N *lanes"],
+    values: Float[Array, "N F *lanes"],
+    weights: Float[Array, "N *lanes"] | None,
+) -> Array:
     labels = jnp.arange(cells, dtype=code.dtype).reshape(-1, *(1,) * code.ndim)
-    spare = len(code) % _CHUNK
+    spare, dated = len(code) % _CHUNK, (code, values, weights)
 
-    def added(code: Array, values: Array) -> Array:
-        return total(jnp.where(code[:, None, None] == labels, values[:, None], 0))
+    def added(code: Array, values: Array, weights: Array | None) -> Array:
+        terms = values if weights is None else values * weights[:, None]
+        return total(jnp.where(code[:, None, None] == labels, terms[:, None], 0))
 
     def step(number: Array, sums: Array) -> Array:
-        start = spare + number * _CHUNK
-        return sums + added(*(dynamic_rows(x, start, _CHUNK) for x in (code, values)))
+        return sums + added(*jax.tree.map(lambda x: dynamic_rows(x, spare + number * _CHUNK, _CHUNK), dated))
 
-    shape = jnp.broadcast_shapes(labels.shape, code.shape[1:], values.shape[1:])
-    first = added(code[:spare], values[:spare]) if spare else jnp.zeros(shape, values.dtype)
+    lanes = jnp.broadcast_shapes(*(x.shape[1:] for x in (code, values[:, 0], weights) if x is not None))
+    first = jnp.zeros((cells, values.shape[1], *lanes), values.dtype)
+    if spare:
+        first = first + added(*jax.tree.map(lambda x: x[:spare], dated))
     if len(code) < _CHUNK:
         return first
     return jax.lax.fori_loop(jnp.int32(0), jnp.int32(len(code) // _CHUNK), step, first)
 
 
-def _sums(cells: int, code: Int[Array, "N"], values: Float[Array, "N F"]) -> Float[Array, "cells F"]:
-    """The sum of `values` over the dates with each code."""
+def _sums(
+    cells: int, code: Int[Array, "N"], values: Float[Array, "N F"], weights: Float[Array, "N"] | None = None
+) -> Float[Array, "cells F"]:
+    """The weighted sum of `values` over the dates with each code."""
     # Adding up date by date loses too many digits in single precision.
     if values.dtype.kind == "i" or (cells * values.shape[1] <= _RUNNING_SUMS and values.dtype == jnp.float64):
-        return chains_last(one_kernel(functools.partial(_accumulate, cells)), broadcast=False)(code, values)
+        return chains_last(one_kernel(functools.partial(_accumulate, cells)), broadcast=False)(code, values, weights)
     inside = code[:, None] == jnp.arange(cells, dtype=code.dtype)
-    return (values.T @ inside.astype(values.dtype)).T
+    return (values.T @ jnp.where(inside, jnp.ones((), values.dtype) if weights is None else weights[:, None], 0)).T
 
 
 def sums_by_cell(
-    path: Int[Array, "N"], season: Int[Array, "N"] | None, values: Float[Array, "N F"], regimes: int, seasons: int
+    path: Int[Array, "N"],
+    season: Int[Array, "N"] | None,
+    values: Float[Array, "N F"],
+    regimes: int,
+    seasons: int,
+    weights: Float[Array, "N"] | None = None,
 ) -> Float[Array, "V K F"]:
-    """The sum of `values` over the dates of each season and regime."""
+    """The weighted sum of `values` over the dates of each season and regime."""
     code = path if season is None else season * regimes + path
-    return _sums(seasons * regimes, code, values).reshape(seasons, regimes, -1)
+    return _sums(seasons * regimes, code, values, weights).reshape(seasons, regimes, -1)
 
 
 def count_moves(

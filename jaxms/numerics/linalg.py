@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxms.backend import lapack
-from jaxms.backend.kernels import one_kernel, one_lane
+from jaxms.backend.kernels import kept, one_kernel, one_lane
 from jaxms.backend.reductions import SHORT, row, total
 from jaxms.backend.trees import Array
 
@@ -29,8 +29,8 @@ def _cholesky_by_columns(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*b
 
     def step(j: Array, root: Array) -> Array:
         weights = jax.lax.dynamic_slice_in_dim(root, j, 1, axis=1, allow_negative_indices=False)
-        column = jax.lax.optimization_barrier(row(columns, j) - sum(root[k] * weights[k] for k in range(size - 1)))
-        scale = jax.lax.optimization_barrier(1 / jnp.sqrt(row(column, j)))
+        column = kept(row(columns, j) - sum(root[k] * weights[k] for k in range(size - 1)))
+        scale = kept(1 / jnp.sqrt(row(column, j)))
         return jax.lax.dynamic_update_index_in_dim(root, jnp.where(rows >= j, column * scale, 0), j, 0)
 
     root = jax.lax.fori_loop(jnp.int32(0), jnp.int32(size), step, jnp.zeros_like(columns))
@@ -49,7 +49,7 @@ def _substitute(root: Float[Array, "*batch n n"], vector: Float[Array, "*batch n
         def step(number: Array, rest: Array) -> Array:
             j = size - 1 - number if transposed else number
             column = row(columns, j)
-            solved = jax.lax.optimization_barrier(row(rest, j) / row(column, j))
+            solved = kept(row(rest, j) / row(column, j))
             return jnp.where(rows == j, solved, rest - column * solved)
 
         return jax.lax.fori_loop(jnp.int32(0), jnp.int32(size), step, rest)
@@ -116,7 +116,7 @@ def squared_norm(x: Float[Array, "*batch n"]) -> Float[Array, "*batch"]:
     return total(x * x, axis=x.ndim - 1)
 
 
-def _doubling(companion: Float[Array, "n n"], noise: Float[Array, "n n"]) -> tuple[Array, Bool[Array, ""]]:
+def _doubling(companion: Float[Array, "n n"], noise: Float[Array, "n n"] | None) -> tuple[Array, Bool[Array, ""]]:
     def unsettled(carry: tuple[Array, Array, Array]) -> Array:
         count, power, _ = carry
         size = jnp.sum(power * power)
@@ -124,7 +124,7 @@ def _doubling(companion: Float[Array, "n n"], noise: Float[Array, "n n"]) -> tup
 
     def double(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count, power, partial = carry
-        return count + 1, power @ power, partial + power @ partial @ power.T
+        return count + 1, kept(power @ power), None if partial is None else partial + kept(power @ partial) @ power.T
 
     _, power, covariance = jax.lax.while_loop(unsettled, double, (jnp.int32(0), companion, noise))
     return covariance, jnp.sum(power * power) <= jnp.finfo(power.dtype).eps
@@ -132,7 +132,7 @@ def _doubling(companion: Float[Array, "n n"], noise: Float[Array, "n n"]) -> tup
 
 def is_stable(companion: Float[Array, "n n"]) -> Bool[Array, ""]:
     """Whether the powers of the matrix die out, by repeated squaring. No eigenvalue routine lowers for every device."""
-    return _doubling(jax.lax.stop_gradient(companion), jnp.zeros_like(companion))[1]
+    return _doubling(jax.lax.stop_gradient(companion), None)[1]
 
 
 def stationary_covariance(companion: Float[Array, "n n"], noise: Float[Array, "n n"]) -> Float[Array, "n n"]:

@@ -6,9 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxms.backend import elementary
 from jaxms.backend.reductions import invert, log_total
 from jaxms.backend.trees import Array, Key, Pytree
-from jaxms.numerics import elementary, random
+from jaxms.numerics import random
 
 _LEAST_DF, _MOST_DF = 8, 32
 _ITERATIONS = 25

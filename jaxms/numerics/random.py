@@ -16,14 +16,17 @@ import numpy as np
 from jax.scipy.special import log_ndtr, ndtri
 from jaxtyping import Float, Int, UInt32
 
-from jaxms.backend.kernels import chains_last, everywhere, one_kernel, single_kernels
+from jaxms.backend import elementary
+from jaxms.backend.kernels import chains_last, everywhere, kept, one_kernel, single_kernels
+from jaxms.backend.reductions import total
 from jaxms.backend.trees import Array, Key
-from jaxms.numerics import elementary, linalg
+from jaxms.numerics import linalg
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 # The second counter word keeps the uses of a key apart. Rejection loops count upwards from the last, and the
 # passes within a sweep count downwards in steps of 256.
 _DRAW, _FOLD, _ATTEMPT = np.arange(3, dtype=np.uint32)
+_COLUMN = 16  # gamma draws that share their further candidates
 _GOLDEN, _ODD = np.uint32(0x9E3779B9), np.uint32(0x85EBCA6B)
 
 
@@ -153,7 +156,7 @@ def _log_gamma(key: UInt32[Array, "2 *lanes"], shape: Float[Array, "n *lanes"]) 
 
     @one_kernel
     def attempt(key: Array, c: Array, d: Array, count: Array, log_cube: Array, slack: Array) -> tuple[Array, ...]:
-        u = jax.lax.optimization_barrier(_uniforms(key, 3 * len(d), d.dtype, count)).reshape(3, *d.shape)
+        u = kept(_uniforms(key, 3 * len(d), d.dtype, count)).reshape(3, *d.shape)
         x = jnp.sqrt(-2 * elementary.log(u[0])) * elementary.sine(math.pi * (u[1] - 0.5))  # Box and Muller's
         step = c * x
         candidate = 3 * elementary.log1p(step)
@@ -169,10 +172,45 @@ def _log_gamma(key: UInt32[Array, "2 *lanes"], shape: Float[Array, "n *lanes"]) 
     return elementary.log(d) + log_cube + jnp.where(small, slack / shape, 0)
 
 
-def student(key: Key, df: Float[Array, ""], size: int) -> Float[Array, "size"]:
-    """One multivariate t vector with the identity as its scale matrix."""
-    first, second = split(key)
-    return normal(first, (size,)) * jnp.sqrt(df / 2) * jnp.exp(-log_gamma(second, df / 2) / 2)
+def _gamma_candidates(key: Key, shape: Float[Array, "..."], size: tuple[int, ...]) -> Float[Array, "..."]:
+    """An even number of Marsaglia and Tsang's candidates, with −1 for each that is rejected."""
+    count = math.prod(size)
+    u = unit_interval(words(key, 2 * count), shape.dtype).reshape(4, -1)
+    radius, angle = kept(jnp.sqrt(-2 * elementary.log(u[0]))), math.pi * (u[1] - 0.5)
+    # Box and Muller's pair, from the sine and cosine of half the angle.
+    half = kept(elementary.sine(angle))
+    x = kept(jnp.stack([1 - 2 * half**2, 2 * half * jnp.sqrt(1 - half**2)]) * radius).reshape(size)
+    d = shape - 1 / 3
+    step = x * kept(jax.lax.rsqrt(9 * d))
+    excess = step * (3 + step * (3 + step))
+    slack = elementary.log(u[2:].reshape(size)) - x * x / 2 - d * (3 * elementary.log1p(step) - excess)
+    return kept(jnp.where(slack < 0, d * (1 + excess), -1))
+
+
+def many_gammas(key: Key, shape: Float[Array, "#count"], count: int) -> Float[Array, "count"]:
+    """Gamma(shape, 1) draws for shapes of one or more.
+
+    Among thousands, a few are rejected several times over. So they stand in columns, and each further round draws
+    one candidate a column, for the first that it still lacks.
+    """
+    columns = 2 * math.ceil(count / (2 * _COLUMN))
+    sound = jnp.isfinite(shape) & (shape >= 1)
+    table = jnp.where(sound, shape, 1)
+    if len(shape) > 1:
+        table = jnp.pad(table, (0, _COLUMN * columns - count), constant_values=1).reshape(_COLUMN, columns)
+    bits = (1 << np.arange(_COLUMN, dtype=np.int32))[:, None]
+
+    def retry(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        number, draws, lacking = carry
+        wanted = lacking & -lacking
+        own = table if len(shape) == 1 else jnp.maximum(total(jnp.where(bits == wanted, table, 0)), 1)
+        fresh = _gamma_candidates(fold_in(key, number), own, (columns,))
+        return number + 1, jnp.where(bits == wanted, fresh, draws), jnp.where(fresh > 0, lacking - wanted, lacking)
+
+    draws = _gamma_candidates(key, table, (_COLUMN, columns))
+    start = (jnp.int32(0), draws, total(jnp.where(draws > 0, 0, bits)))
+    draws = jax.lax.while_loop(lambda carry: ~everywhere(carry[2] == 0), retry, start)[1]
+    return jnp.where(sound, draws.ravel()[:count], jnp.nan)
 
 
 def normal_excess(u: Float[Array, "..."], lower: Float[Array, "..."]) -> Float[Array, "..."]:

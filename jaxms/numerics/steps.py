@@ -122,7 +122,7 @@ def tilted_gaussian(
     shift: Float[Array, "d"],
     log_tilt: Callable[[Float[Array, "d"]], Float[Array, ""]],
     current: Float[Array, "d"],
-    attempts: int = 3,
+    attempts: int = 2,
 ) -> tuple[Float[Array, "d"], Float[Array, ""]]:
     """Reversible Metropolis steps for `gaussian` times exp(`log_tilt`), and the share that were accepted.
 

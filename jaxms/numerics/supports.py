@@ -123,8 +123,10 @@ class Covariance:
     def constrain(self, free: Float[Array, "size"]) -> tuple[Array, Float[Array, ""]]:
         n = self.shape[-1]
         rows, columns = np.tril_indices(n)
-        packed = jnp.zeros(self.shape).at[..., rows, columns].set(free.reshape(*self.shape[:-2], -1))
-        logs = jnp.diagonal(packed, axis1=-2, axis2=-1)
+        places = np.zeros((n, n), int)
+        places[rows, columns] = np.arange(len(rows))
+        free = free.reshape(*self.shape[:-2], -1)
+        packed, logs = free[..., places], free[..., places.diagonal()]
         root = jnp.tril(packed, -1) + jnp.exp(logs)[..., None] * jnp.eye(n)
         return root @ root.mT, jnp.sum(math.log(2) + (n + 1 - np.arange(n)) * logs)
 
@@ -163,7 +165,9 @@ class LogSimplex:
         return jnp.where(self.mask, jax.nn.log_softmax(logits, axis=-1), -jnp.inf)
 
     def constrain(self, free: Float[Array, "size"]) -> tuple[Array, Float[Array, ""]]:
-        logs = self.normalize(jnp.zeros(self.shape).at[np.nonzero(self.mask & ~self._reference)].set(free))
+        moving = self.mask & ~self._reference
+        places = np.where(moving, np.cumsum(moving).reshape(self.shape), 0)
+        logs = self.normalize(jnp.concatenate([jnp.zeros(1), free])[places])
         return logs, jnp.sum(jnp.where(self.mask, logs, 0))
 
     def unconstrain(self, value: Array) -> Float[Array, "size"]:

@@ -29,6 +29,7 @@ class Coefficients(Pytree):
     """The prior is root @ θ ~ N(target, I) on the free coordinates θ, cut to rows @ θ > bounds."""
 
     supports: tuple[tuple[str, Real], ...] = static()
+    linked: tuple[tuple[int, ...], ...] = static()  # groups of coordinates that the prior may make dependent
     root: Float[Array, "D D"]
     target: Float[Array, "D"]
     inverse_root: Float[Array, "D D"]
@@ -62,6 +63,7 @@ class Coefficients(Pytree):
                     bounds.append(gap / length)
         return cls(
             supports=supports,
+            linked=_linked(supports, priors),
             root=root,
             target=np.concatenate([np.empty(0), *(part[1] for part in parts)]),
             inverse_root=np.linalg.inv(root),
@@ -103,9 +105,35 @@ class Coefficients(Pytree):
         precision, shift = jnp.asarray(self.precision), jnp.asarray(self.root.T @ self.target)
         if index.shape[1] == self.size and (index == np.arange(self.size)).all():
             return precision + sum(precisions), shift + sum(shifts)
-        index = np.where(index < 0, self.size, index)
-        precision = precision.at[index[:, :, None], index[:, None, :]].add(precisions, mode="drop")
-        return precision, shift.at[index].add(shifts, mode="drop")
+        # Each cell's terms are looked up by coordinate, as a scatter would run one element at a time.
+        for own, own_precision, own_shift in zip(index, precisions, shifts, strict=True):
+            places = np.argmax(own == np.arange(self.size)[:, None], axis=1)
+            inside = np.isin(np.arange(self.size), own)
+            precision = precision + jnp.where(inside & inside[:, None], own_precision[places][:, places], 0)
+            shift = shift + jnp.where(inside, own_shift[places], 0)
+        return precision, shift
+
+    def separates(self, index: Int[np.ndarray, "cells d"]) -> bool:
+        """Whether the cells share no coordinate, and the prior ties none of them to another."""
+        if not np.array_equal(np.sort(index.ravel()), np.arange(self.size)):
+            return False
+        return all(len(set(np.nonzero(np.isin(index, group))[0])) == 1 for group in self.linked)
+
+    def by_cell(
+        self, index: Int[np.ndarray, "cells d"], precisions: Float[Array, "cells d d"], shifts: Float[Array, "cells d"]
+    ) -> tuple[Float[Array, "cells d d"], Float[Array, "cells d"]]:
+        """The diagonal blocks of `posterior`, which are all of it if the index `separates`."""
+        precision, shift = jnp.asarray(self.precision), jnp.asarray(self.root.T @ self.target)
+        return precision[index[:, :, None], index[:, None]] + precisions, shift[index] + shifts
+
+    def draw_by_cell(
+        self, key: Key, index: Int[np.ndarray, "cells d"], precisions: Array, shifts: Array, params: Params
+    ) -> Params:
+        """From `posterior`, with a small factorisation for each cell where that will do."""
+        if len(self.bounds) or not self.separates(index):
+            return self.draw(key, *self.posterior(index, precisions, shifts), params)
+        drawn = steps.gaussian(key, *self.by_cell(index, precisions, shifts))
+        return self.unpack(drawn.ravel()[np.argsort(index.ravel())])
 
     def draw(self, key: Key, precision: Float[Array, "D D"], shift: Float[Array, "D"], params: Params) -> Params:
         if not len(self.bounds):
@@ -118,6 +146,16 @@ class Coefficients(Pytree):
         index = np.arange(self.size)[None]
         cross = linalg.product(columns, jnp.concatenate([columns, response[None]]).T)
         return self.draw(key, *self.posterior(index, cross[None, :, :-1], cross[None, :, -1]), params)
+
+
+def _linked(supports: Sequence[tuple[str, Real]], priors: Mapping[str, Prior]) -> tuple[tuple[int, ...], ...]:
+    """Only `Shifts` ties regimes together. An intercept's prior otherwise involves no slopes but its own cell's."""
+    groups, start = [], 0
+    for name, support in supports:
+        if isinstance(priors[name], Shifts):
+            groups.append(tuple(range(start, start + support.size)))
+        start += support.size
+    return tuple(groups)
 
 
 def _as_real(variable: Variable) -> Real:

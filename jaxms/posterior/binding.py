@@ -17,6 +17,7 @@ from jaxms.inputs.spec import FrozenMap
 from jaxms.parameters.variables import REGIME_DIMS
 from jaxms.posterior.model import Binding, Model
 from jaxms.posterior.options import OPTIONS, Gaps
+from jaxms.posterior.options.gaps import ignorable
 from jaxms.posterior.order import settle_order
 from jaxms.posterior.target import Target
 
@@ -35,6 +36,7 @@ class Problem:
     target: Target
     coords: Mapping[str, Sequence[Any]]
     notes: tuple[str, ...]
+    impute: bool = True  # as in `bind`
 
     @property
     def index(self) -> Any:
@@ -45,7 +47,7 @@ class Problem:
     def padded(self) -> Target:
         """The same posterior with unscored dates and unused gaps appended, in one of a few shapes."""
         padding = padded_length(len(self.data)) - len(self.data)
-        return bind(self.model, self.data, padding=padding, batched=True).target
+        return bind(self.model, self.data, padding=padding, batched=True, impute=self.impute).target
 
     @property
     def priors(self) -> dict[str, Any]:
@@ -140,6 +142,8 @@ def bind(model: Model, data: Observations, *, padding: int = 0, batched: bool = 
     coords: dict[str, Any] = dict.fromkeys(REGIME_DIMS, range(model.regimes))
     coords |= {**model.coords(data), **model.transitions.coords(data)}
     scored = np.arange(layout.skip, len(data)) >= layout.given
+    if not impute and ignorable(unseen := np.isnan(data.y), layout) and not unseen.all():
+        scored &= ~unseen[layout.skip :, 0]  # a copy of a sample counts the dates that the sample did
     for option in options:
         option.check(model, data)
         coords |= option.coords(model, data)
@@ -162,7 +166,7 @@ def bind(model: Model, data: Observations, *, padding: int = 0, batched: bool = 
     )
     notes = [*data.notes, *order_note, *_check_paths(target, data.index[layout.skip :])]
     notes += [note for option in options for note in option.notes(data)]
-    return Problem(model, data, target, coords, tuple(notes))
+    return Problem(model, data, target, coords, tuple(notes), impute)
 
 
 def _memories(model: Model) -> tuple[int, int]:

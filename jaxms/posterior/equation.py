@@ -57,6 +57,15 @@ class Layout(NamedTuple):
         return self.given if self.opening else 0
 
 
+class Patch(NamedTuple):
+    """The dates that depend on missing values. A family can then share the work on all the others between chains."""
+
+    dates: Int[Array, "R"]  # N for padding
+    slots: Int[Array, "N"]  # the position of each date among those, or −1
+    windows: Float[Array, "R reach+1 n"]  # each date's observation and the ones before it, latest first
+    observed: Float[Array, "T n"]  # y with zeros in the gaps
+
+
 class Equation(Pytree, abc.ABC):
     regimes: int = static()
     layout: Layout = static()
@@ -66,6 +75,7 @@ class Equation(Pytree, abc.ABC):
     y_shift: Float[Array, "T n"]
     y_scale: Float[Array, "n"]
     scored: Bool[Array, "N"]  # the dates whose stepper density enters the likelihood
+    patch: Patch | None = None
 
     @abc.abstractmethod
     def stepper(self, params: Params) -> Stepper: ...
@@ -120,6 +130,10 @@ class Equation(Pytree, abc.ABC):
     def date_weights(self, state: State) -> Float[Array, "N"]:
         """The weight of each date's squared error, given the state."""
         return self.scored * (1.0 if state.weights is None else state.weights)
+
+    def squares_at_gaps(self, state: State) -> Float[Array, ""]:
+        """The weighted sum of squared errors, over at least the dates that depend on missing values."""
+        return jnp.sum(self.date_weights(state) * self.distances_along(state.params, state.path).squared)
 
     def predictions(self, params: Params, path: Int[Array, "N"]) -> tuple[Float[Array, "N n"], Float[Array, "N n n"]]:
         """The mean and root at each date along a path."""

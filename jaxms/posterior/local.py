@@ -74,3 +74,18 @@ def spaced_pass(
     return (
         drawn if context.must_visit is None else jnp.where(visits_all(drawn, context.must_visit, regimes), drawn, path)
     )
+
+
+def one_of_the_first(
+    key: Key, log_density: Callable[[Array], Float[Array, ""]], count: int, head: Int[Array, "n"], context: PathContext
+) -> Int[Array, "n"]:
+    """Redraws one of the first `count` dates of a path's `head`, which must reach past all that they bear on."""
+    u, regimes = random.uniform(key, (2,)), jnp.arange(context.log_allowed.shape[1], dtype=head.dtype)
+    moving = jnp.arange(len(head)) == jnp.floor(u[0] * count)
+    into = jnp.moveaxis(context.around()[0][: len(head)], 1, 0)
+
+    def log_weight(regime: Array) -> Array:
+        path = jnp.where(moving, regime, head)
+        return log_density(path) + jnp.sum(pick(pick(into, jnp.roll(path, 1)[:, None]).T, path))
+
+    return jnp.where(moving, draw_regime(jax.vmap(log_weight)(regimes), u[1]), head)

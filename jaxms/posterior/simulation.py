@@ -80,18 +80,16 @@ def _dates_before(equation: Equation, count: int) -> Int[Array, "count"]:
     return jnp.arange(-count, 0) % period
 
 
-def generate(
-    key: Key, target: Target, params: Params, path: Int[Array, "N"], kept: int = 0, *, run_in: bool = False
-) -> Generated:
-    """New observations along a path, after the first `kept` of the target's own.
+def generate(key: Key, target: Target, params: Params, path: Int[Array, "N"], *, run_in: bool = False) -> Generated:
+    """New observations along a path.
 
-    Observations that the model conditions on are kept too, unless `run_in` asks for the end of a long stay in the
-    first regime in their place.
+    Those that the model conditions on are kept, unless `run_in` asks for the end of a long stay in the first regime
+    in their place.
     """
-    equation = target.completed(params) if kept else target.equation
+    equation = target.equation
     layout, observation, keys = equation.layout, target.observation, random.split(key)
     y, size = jnp.asarray(equation.y), equation.y.shape[1]
-    if layout.opening and not kept:
+    if layout.opening:
         y = y.at[: layout.given].set(equation.draw_opening(keys[0], params, path[0]))
     elif layout.given and run_in:
         stay = jnp.full(RUN_IN + layout.given, path[0])
@@ -103,7 +101,7 @@ def generate(
     def step(carry: Any, inputs: tuple[Array, ...]) -> tuple[Any, tuple[Array, Array, Array]]:
         date, regime, observed, error = inputs
         mean, root = stepper.predict(carry, regime, date)
-        is_kept = date + layout.skip < max(kept, layout.given)
+        is_kept = date + layout.skip < layout.given
         value = jnp.where(is_kept, observed, observation.realize(error, mean, root))
         return stepper.advance(carry, regime, date, value), (value, mean, root)
 

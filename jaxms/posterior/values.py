@@ -7,11 +7,14 @@ import jax
 import numpy as np
 import xarray as xr
 
-from jaxms.backend.trees import Params
+from jaxms.backend.compiling import compiled
+from jaxms.backend.trees import Array, Params
 from jaxms.errors import InputError, real_array, suggestion
+from jaxms.inputs.labelled_values import in_model_order
 from jaxms.numerics.supports import Above, Between, Covariance, Real
 from jaxms.parameters.variables import Variable
 from jaxms.posterior.binding import Problem
+from jaxms.posterior.equation import Equation
 
 
 def internal_values(problem: Problem, values: Any, argument: str = "params", leading: int | None = None) -> Params:
@@ -28,6 +31,8 @@ def internal_values(problem: Problem, values: Any, argument: str = "params", lea
         raise InputError(f"{argument} has {name!r}, which this model lacks. {suggestion(name, target.variables)}")
     if absent := [name for name in target.free_variables() if name not in values]:
         raise InputError(f"{argument} lacks {absent}: give a value for each of {list(target.free_variables())}.")
+    for name, value in values.items():
+        values[name] = in_model_order(f"{argument}[{name!r}]", value, target.variables[name].dims, problem.coords)
     user = {
         name: _shaped(f"{argument}[{name!r}]", value, target.variables[name], leading) for name, value in values.items()
     }
@@ -69,13 +74,17 @@ def _check_support(label: str, value: np.ndarray, variable: Variable) -> None:
         )
 
 
+def _stable(equation: Equation, coefficients: Array) -> Array:
+    return jax.vmap(lambda ar: equation.admissible({"ar": ar}))(coefficients)
+
+
 def require_stationary(problem: Problem, params: Params, argument: str = "params") -> None:
     """Refuses coefficients outside the stable region of a family that has one."""
     if not problem.target.equation.cuts_prior:
         return
     equation, shape = problem.target.equation, problem.target.variables["ar"].shape
     with jax.enable_x64(True):
-        inside = jax.vmap(lambda ar: equation.admissible({"ar": ar}))(np.reshape(params["ar"], (-1, *shape)))
+        inside = compiled(_stable, once=True)(equation, np.reshape(params["ar"], (-1, *shape)))
     if not np.all(inside):
         raise InputError(
             f"{argument}['ar'] is not stationary, which {type(problem.model).__name__} requires: use "

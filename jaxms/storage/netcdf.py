@@ -11,8 +11,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from jaxms import families as families  # so that `from_plain` knows them by name
 from jaxms.analysis import tables
-from jaxms.engine.results import Run
+from jaxms.engine.results import Run, with_regimes_row
 from jaxms.engine.settings import Settings
 from jaxms.errors import InputError
 from jaxms.files import replacing
@@ -20,6 +21,7 @@ from jaxms.inputs import readings
 from jaxms.inputs.observations import Observations
 from jaxms.inputs.spec import from_plain, to_plain
 from jaxms.posterior.binding import bind
+from jaxms.sampler.plan import Pace
 from jaxms.storage import hdf5, index_codec
 
 FORMAT_VERSION = 2
@@ -89,6 +91,8 @@ def save(run: Run, path: str | os.PathLike[str]) -> None:
         "model": to_plain(run.problem.model),
         "settings": dataclasses.asdict(run.settings),
         "index": index_codec.encode(data.index),
+        "pace": list(run.pace),
+        "run_notes": run.notes,
         "levels": to_plain(data.levels),
         **{name: getattr(data, name) for name in _NAMES},
     }
@@ -123,6 +127,10 @@ def _run(tree: xr.DataTree, path: str | os.PathLike[str], lazy: bool) -> Run:
             f"{str(path)!r} has format {version}, from jaxms {own.attrs['jaxms_version']}: upgrade jaxms to open it."
         )
     description = json.loads(own.attrs["description"])
+    blocks = tuple(own["block"].to_numpy().tolist())
+    tallies, pace = np.stack([own["accepted"].to_numpy(), own["failed"].to_numpy()]), Pace(*description.get("pace", ()))
+    if "regimes" not in blocks:  # format 1, with jumps
+        blocks, tallies, pace = ("jump", "regimes", *blocks[1:]), with_regimes_row(tallies), Pace(tries=1)
     return Run(
         problem=bind(from_plain(description["model"]), _observations(tree, description)),
         settings=Settings(**description["settings"]),
@@ -132,8 +140,10 @@ def _run(tree: xr.DataTree, path: str | os.PathLike[str], lazy: bool) -> Run:
         },
         paths=own["paths"].to_numpy(),
         path_draws=own["path_draw"].to_numpy(),
-        blocks=tuple(own["block"].to_numpy().tolist()),
-        tallies=np.stack([own["accepted"].to_numpy(), own["failed"].to_numpy()]),
+        blocks=blocks,
+        tallies=tallies,
+        pace=pace,
+        notes=tuple(description.get("run_notes", ())),
     )
 
 

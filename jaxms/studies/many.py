@@ -23,6 +23,7 @@ from jaxms.engine.settings import Settings
 from jaxms.errors import ConvergenceWarning, InputError, fraction, one_of, suggestion
 from jaxms.fit import Fit
 from jaxms.inputs.arguments import with_shared_arguments
+from jaxms.inputs.frames import as_pandas
 from jaxms.inputs.observations import Observations, observe
 from jaxms.inputs.spec import to_plain
 from jaxms.posterior.binding import bind, check_estimable, require_model
@@ -99,6 +100,7 @@ def _finish(run: Run, prob: float | None) -> Arrays:
 
 
 def _named(model: Model, series: Any) -> dict[Hashable, Any]:
+    series = as_pandas(series)
     if isinstance(series, Simulation):
         return {number: series.observations(number) for number in range(len(series))}
     if isinstance(series, pd.DataFrame) and not model.multivariate and series.columns.is_unique:

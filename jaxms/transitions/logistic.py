@@ -5,12 +5,12 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
+from jaxms.backend.kernels import kept
 from jaxms.backend.reductions import log_total
 from jaxms.backend.trees import Array, Key, Params
 from jaxms.errors import InputError
@@ -24,9 +24,9 @@ from jaxms.parameters.coefficients import Coefficients
 from jaxms.parameters.units import Units
 from jaxms.parameters.variables import State, Variable
 from jaxms.transitions.base import Law, Transitions, treats_regimes_alike
+from jaxms.transitions.logistic_step import Rows, update_rows
 
 INTERCEPT, SLOPES = "transition_intercept", "transition_beta"
-_NEWTON_STEPS, _TAILS = 7, 8.0
 
 
 class LogisticLaw(Law):
@@ -36,7 +36,7 @@ class LogisticLaw(Law):
 
     def _logs(self, params: Params, covariates: Float[Array, "n Q"]) -> Float[Array, "n K K"]:
         logits = params[INTERCEPT] + linalg.apply(params[SLOPES], jnp.asarray(covariates)[:, None])
-        return logits - log_total(logits, 2)[..., None]
+        return logits - kept(log_total(logits, 2))[..., None]
 
     def log_matrices(self, params: Params) -> tuple[Float[Array, "N K K"], None]:
         return self._logs(params, self.covariates), None
@@ -66,57 +66,22 @@ class LogisticLaw(Law):
         return {**noise, INTERCEPT: noise[INTERCEPT] - (1 - jnp.eye(regimes)) * math.log(4 * regimes)}
 
     def update(self, key: Key, state: State) -> tuple[State, Float[Array, ""]]:
-        """For each row, an independent proposal from a t law at the conditional mode, then a random-walk step."""
-        positions, regimes = self.coefficients.positions, len(state.params[INTERCEPT])
-        others = np.array([np.delete(np.arange(regimes), row) for row in range(regimes)])
-        stacked = np.concatenate([positions[INTERCEPT][..., None], positions[SLOPES]], axis=-1)
-        rows = stacked[np.arange(regimes)[:, None], others].reshape(regimes, -1)
-        design = jnp.concatenate([jnp.ones((1, len(state.path) - 1)), self.covariates[1:].T])
-        size, root = rows.shape[1], jnp.asarray(self.coefficients.root)
-
-        def update_row(free: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
-            key, row, index, destinations = inputs
-            leaving = ((state.path[:-1] == row) & self.present[1:]).astype(float)
-            arrived = (state.path[1:] == destinations[:, None]) * leaving
-            precision, shift = (root.T @ root)[index[:, None], index], (root.T @ self.coefficients.target)[index]
-
-            def logits_and_norm(x: Array) -> tuple[Array, Array]:
-                logits = linalg.product(x.reshape(regimes - 1, -1), design)
-                return logits, log_total(jnp.concatenate([jnp.zeros_like(logits[:1]), logits]))
-
-            def log_density(x: Array) -> Array:
-                logits, norm = logits_and_norm(x)
-                first = self.log_correction(self.coefficients.unpack(free.at[index].set(x)), state.path)
-                return jnp.sum(arrived * logits) - leaving @ norm + x @ (shift - precision @ x / 2) + first
-
-            def newton(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-                logits, norm = logits_and_norm(carry[0])
-                p = jnp.exp(logits - norm)
-                spread = (jnp.eye(regimes - 1)[..., None] - p) * (p * leaving)[:, None]
-                curvature = jnp.einsum("ijt,abt->iajb", spread, design[:, None] * design).reshape(size, size)
-                factor = linalg.cholesky(curvature + precision)
-                gradient = ((arrived - p * leaving) @ design.T).ravel() + shift - precision @ carry[0]
-                step = linalg.solve_lower(factor, linalg.solve_lower(factor, gradient), transposed=True)
-                return carry[0] + step / jnp.maximum(1, jnp.max(jnp.abs(step)) / 2), factor
-
-            # The search starts from the prior mean, never from the current value, so the proposal is independent.
-            prior_mean = jnp.asarray(self.coefficients.inverse_root @ self.coefficients.target)[index]
-            mode, factor = jax.lax.fori_loop(0, _NEWTON_STEPS, newton, (prior_mean, jnp.eye(size)))
-
-            def attempt(x: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
-                (first, second), independent = random.split(inputs[0]), inputs[1]
-                noise = linalg.solve_lower(factor, random.student(first, jnp.asarray(_TAILS), size), transposed=True)
-                pair = jnp.stack([jnp.where(independent, mode + noise, x + 2 / math.sqrt(size) * noise), x])
-                log_proposal = -(_TAILS + size) / 2 * jnp.log1p(jnp.sum(((pair - mode) @ factor) ** 2, axis=1) / _TAILS)
-                new, old = jax.vmap(log_density)(pair) - jnp.where(independent, log_proposal, 0)
-                return steps.metropolis(second, new - old, pair[0], x)
-
-            x, accepted = jax.lax.scan(attempt, free[index], (random.split(key), np.array([True, False])))
-            return free.at[index].set(x), accepted[0]
-
-        inputs = (random.split(key, regimes), np.arange(regimes), rows, others)
-        free, accepted = jax.lax.scan(update_row, self.coefficients.pack(state.params), inputs)
-        return state.having(**self.coefficients.unpack(free)), jnp.mean(accepted)
+        """A reversible step for each row, and then a test by the ratio of the first regime's probabilities."""
+        first, second = random.split(key)
+        prior, regimes = self.coefficients, len(state.params[INTERCEPT])
+        stacked = np.concatenate([prior.positions[INTERCEPT][..., None], prior.positions[SLOPES]], axis=-1)
+        index = stacked[~np.eye(regimes, dtype=bool)].reshape(regimes, -1)
+        rows = Rows(
+            design=jnp.column_stack([jnp.ones(len(state.path)), self.covariates]),
+            present=self.present,
+            precision=jnp.asarray(prior.precision)[index[:, :, None], index[:, None]],
+            shift=jnp.asarray(prior.root.T @ prior.target)[index],
+        )
+        drawn, rate = update_rows(first, rows, state.path, prior.pack(state.params)[index])
+        proposed = prior.unpack(drawn.ravel()[np.argsort(index.ravel())])
+        log_ratio = self.log_correction(proposed, state.path) - self.log_correction(state.params, state.path)
+        state, accepted = steps.metropolis(second, log_ratio, state.having(**proposed), state)
+        return state, rate * accepted
 
     def to_user(self, params: Params) -> Params:
         logits = params[INTERCEPT]

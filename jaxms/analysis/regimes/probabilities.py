@@ -15,7 +15,7 @@ from jaxms.backend.trees import Array, Params
 from jaxms.engine.results import Run
 from jaxms.errors import ApproximationWarning, InputError, one_of
 from jaxms.hmm.recursions import LOG, log_filter, log_smoother, predicted_shares, regime_shares
-from jaxms.inputs import dates, frames, matching
+from jaxms.inputs import regimes
 from jaxms.posterior.binding import Problem
 from jaxms.posterior.target import Target
 
@@ -113,18 +113,7 @@ def spells(smoothed: pd.DataFrame) -> pd.DataFrame:
 def scores(by_regime: pd.DataFrame, chronology: Any, regime: int) -> pd.Series:
     """QPS = mean of 2 (p − o)², and LPS = −mean of o ln p + (1 − o) ln(1 − p)."""
     probabilities = by_regime[one_of("regime", regime, by_regime.columns)]
-    table, index = frames.as_table("chronology", chronology), probabilities.index
-    if frames.has_row_labels(chronology, table):
-        table = matching.aligned("chronology", chronology, index, slice(None), by_label=True)
-    elif len(table) < len(index):
-        raise InputError(
-            f"chronology has {len(table)} values for {len(index)} dates: give one for each, or a dated Series."
-        )
-    outcomes = frames.as_numbers("chronology", table)[-len(index) :, 0]  # the first dates may be lags
-    if (wrong := ~np.isin(outcomes, (0, 1))).any():
-        raise InputError(
-            f"chronology is not 0 or 1 at {dates.label(index[wrong][0])}: give one or the other for every date."
-        )
+    outcomes = regimes.outcomes(chronology, probabilities.index)
     right = np.where(outcomes == 1, probabilities, 1 - probabilities)
     with np.errstate(divide="ignore"):  # a certain and wrong call has an infinite log score
         return pd.Series({"qps": np.mean(2 * (1 - right) ** 2), "lps": -np.mean(np.log(right))})

@@ -6,11 +6,12 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
-from jaxms.backend.kernels import laid_out_by_chain
+from jaxms.backend.kernels import kept
 from jaxms.backend.reductions import pick
 from jaxms.backend.trees import Array, Key, Params, static
 from jaxms.errors import InputError, suggestion
@@ -21,7 +22,7 @@ from jaxms.numerics.supports import Real
 from jaxms.parameters.coefficients import Coefficients
 from jaxms.parameters.ordering import parse_term
 from jaxms.parameters.variables import State
-from jaxms.posterior.equation import Distances, Equation, Stepper, by_regime
+from jaxms.posterior.equation import Distances, Equation, Patch, Stepper, by_regime
 
 
 class Moments(NamedTuple):
@@ -31,6 +32,15 @@ class Moments(NamedTuple):
     zz: Float[Array, "V K d d"]
     rz: Float[Array, "V K n d"]
     rr: Float[Array, "V K n n"]
+
+
+class Rows(NamedTuple):
+    """Some dates of the equation."""
+
+    z: Float[Array, "R d"]
+    y: Float[Array, "R n"]
+    season: Int[Array, "R"] | None
+    scored: Bool[Array, "R"]
 
 
 class LinearEquation(Equation):
@@ -54,14 +64,26 @@ class LinearEquation(Equation):
     @abc.abstractmethod
     def roots(self, params: Params) -> Float[Array, "#V #K n n"]: ...
 
-    def regressors(self) -> Float[Array, "N d"]:
-        lags = (lagged(jnp.asarray(self.y), self.lags) + self.lag_offset)[self.layout.skip :]
-        return jnp.concatenate([jnp.ones((len(lags), 1)), lags.reshape(len(lags), -1), self.exog], axis=1)
+    def _rows(self, lags: Float[Array, "R L n"], y: Float[Array, "R n"], dates: Any) -> Rows:
+        def of(values: Array) -> Array:
+            return values if dates is None else jnp.asarray(values).at[dates].get(mode="fill", fill_value=0)
 
-    def _by_date(self, values: Float[Array, "#V #K ..."]) -> Float[Array, "#N #K ..."]:
-        if len(values) == 1 or self.season is None:
-            return values
-        return pick(values[:, None], self.season.reshape(-1, *(1,) * (values.ndim - 1)))
+        z = jnp.concatenate(
+            [jnp.ones((len(y), 1)), (lags + self.lag_offset).reshape(len(y), -1), of(self.exog)], axis=1
+        )
+        return Rows(kept(z), y, None if self.season is None else of(self.season), of(self.scored))
+
+    def _shared_rows(self) -> Rows:
+        """All the dates. Those of a patch are not scored here."""
+        y, skip = jnp.asarray(self.y if self.patch is None else self.patch.observed), self.layout.skip
+        rows = self._rows(lagged(y, self.lags)[skip:], y[skip:], None)
+        if self.patch is None:
+            return rows
+        return rows._replace(scored=self.scored & (self.patch.slots < 0))
+
+    def _patched_rows(self, patch: Patch) -> Rows:
+        lags = [patch.windows[:, lag, None] for lag in self.lags]
+        return self._rows(jnp.concatenate([patch.windows[:, :0], *lags], axis=1), patch.windows[:, 0], patch.dates)
 
     def stepper(self, params: Params) -> Stepper:
         matrices, roots, longest = self.matrices(params), self.roots(params), max(self.lags, default=0)
@@ -78,43 +100,68 @@ class LinearEquation(Equation):
 
         return Stepper(lagged(jnp.asarray(self.y), range(1, longest + 1))[self.layout.skip], predict, advance)
 
+    def _distances(self, params: Params, rows: Rows) -> Distances:
+        def by_date(values: Float[Array, "#V #K ..."]) -> Float[Array, "#R #K ..."]:
+            if len(values) == 1 or rows.season is None:
+                return values
+            return pick(values[:, None], rows.season.reshape(-1, *(1,) * (values.ndim - 1)))
+
+        roots, columns = self.roots(params), jnp.concatenate([rows.z, rows.y], axis=1)
+        whitener = linalg.inverse_lower(roots)
+        # A whitened error is one linear form in the regressors and the observation.
+        forms = kept(side_by_side(jnp, [-linalg.product(whitener, self.matrices(params)), whitener]))
+        whitened = (columns @ forms.reshape(-1, columns.shape[1]).T).reshape(-1, *forms.shape[:3])
+        if len(forms) > 1 and rows.season is not None:
+            whitened = pick(jnp.moveaxis(whitened, 1, 0), rows.season[:, None, None])[:, None]
+        parts = (linalg.squared_norm(whitened[:, 0]), by_date(kept(linalg.log_diagonal(roots))))
+        return Distances(*(jnp.broadcast_to(part, (len(columns), self.regimes)) for part in parts))
+
     def distances(self, params: Params) -> Distances:
-        matrices, roots, z = (
-            laid_out_by_chain(self.matrices(params)),
-            self.roots(params),
-            laid_out_by_chain(self.regressors()),
-        )
-        fitted = linalg.product(matrices.reshape(-1, z.shape[1]), z.T).reshape(*matrices.shape[:3], -1)
-        fitted = jnp.moveaxis(fitted, -1, 1)
-        errors = laid_out_by_chain(self.dated_y)[:, None] - (
-            fitted[0] if self.season is None else pick(fitted, self.season[:, None, None])
-        )
-        whitened = linalg.apply(self._by_date(laid_out_by_chain(linalg.inverse_lower(roots))), errors)
-        parts = (linalg.squared_norm(whitened), self._by_date(laid_out_by_chain(linalg.log_diagonal(roots))))
-        return Distances(*(jnp.broadcast_to(part, (len(z), self.regimes)) for part in parts))
+        squared, log_scale = self._distances(params, self._shared_rows())
+        if self.patch is not None:
+            own = self._distances(params, self._patched_rows(self.patch)).squared
+            squared = jnp.where(self.patch.slots[:, None] < 0, squared, kept(own).at[self.patch.slots].get(mode="clip"))
+        return Distances(squared, log_scale)
 
     def distances_along(self, params: Params, path: Int[Array, "N"]) -> Distances:
         return Distances(*(pick(part.T, path) for part in self.distances(params)))
 
-    def summarize(self, state: State) -> Moments:
-        z = self.regressors()
-        columns, d = jnp.concatenate([z, self.dated_y - linalg.apply(self.reference, z)], axis=1), z.shape[1]
-        columns = laid_out_by_chain(columns * self.scored[:, None])
+    def _at_patch(self, patch: Patch, state: State) -> tuple[Array, Array | None]:
+        """The path and the weights."""
+        return jax.tree.map(lambda values: values.at[patch.dates].get(mode="clip"), (state.path, state.weights))
+
+    def squares_at_gaps(self, state: State) -> Float[Array, ""]:
+        assert self.patch is not None
+        rows, (path, weights) = self._patched_rows(self.patch), self._at_patch(self.patch, state)
+        squared = pick(self._distances(state.params, rows).squared.T, path)
+        return jnp.sum(squared * rows.scored * (1.0 if weights is None else weights))
+
+    def _moments(self, rows: Rows, path: Int[Array, "R"], weights: Float[Array, "R"] | None) -> Moments:
+        size = rows.z.shape[1]
+        columns = jnp.concatenate([rows.z, rows.y - linalg.apply(self.reference, rows.z)], axis=1)
+        columns = kept(columns * rows.scored[:, None])
         first, second = np.triu_indices(columns.shape[1])
         products = columns[:, first] * columns[:, second]
-        if state.weights is not None:  # the first product, a constant, then no longer counts the dates
-            products = jnp.column_stack([products * state.weights[:, None], products[:, 0]])
-        sums = sums_by_cell(state.path, self.season, products, self.regimes, self.seasons)
+        sums = counts = sums_by_cell(path, rows.season, products, self.regimes, self.seasons, weights)
+        if weights is not None:  # the first product, a constant, then no longer counts the dates
+            counts = sums_by_cell(path, rows.season, products[:, :1], self.regimes, self.seasons)
         square = np.zeros((columns.shape[1],) * 2, int)
         square[first, second] = square[second, first] = np.arange(len(first))
-        counts, sums = sums[..., 0 if state.weights is None else -1], sums[..., square]
-        return Moments(counts, sums[..., :d, :d], sums[..., d:, :d], sums[..., d:, d:])
+        sums = kept(sums[..., square])
+        return Moments(counts[..., 0], sums[..., :size, :size], sums[..., size:, :size], sums[..., size:, size:])
+
+    def summarize(self, state: State) -> Moments:
+        moments = self._moments(self._shared_rows(), state.path, state.weights)
+        if self.patch is None:
+            return moments
+        own = self._moments(self._patched_rows(self.patch), *self._at_patch(self.patch, state))
+        return jax.tree.map(jnp.add, moments, own)
 
     def scatter(self, params: Params, moments: Moments) -> Float[Array, "V K n n"]:
         """Σ (y − B z)(y − B z)'."""
-        change = self.matrices(params) - self.reference
+        change = kept(self.matrices(params) - self.reference)
         cross = linalg.product(change, moments.rz.mT)
-        return moments.rr - cross - cross.mT + linalg.product(linalg.product(change, moments.zz), change.mT)
+        return moments.rr - cross - cross.mT + linalg.product(kept(linalg.product(change, moments.zz)), change.mT)
 
     def quadratic(
         self,
@@ -126,13 +173,13 @@ class LinearEquation(Equation):
     ) -> tuple[Float[Array, "cells a*b a*b"], Float[Array, "cells a*b"]]:
         """Each cell's log-likelihood as a precision and a shift in Θ, where B = base + left Θ right."""
         whitener = linalg.inverse_lower(self.roots(params))
-        inverse = linalg.product(whitener.mT, whitener)
+        inverse = kept(linalg.product(whitener.mT, whitener))
         outer, inner = inverse, moments.zz
-        shift = linalg.product(inverse, moments.rz + linalg.product(self.reference - base, moments.zz))
+        shift = linalg.product(inverse, kept(moments.rz + linalg.product(self.reference - base, moments.zz)))
         if left is not None:
-            outer, shift = left.mT @ outer @ left, left.mT @ shift
+            outer, shift = kept(kept(left.mT @ outer) @ left), left.mT @ shift
         if right is not None:
-            inner, shift = right @ inner @ right.mT, shift @ right.mT
+            inner, shift = kept(kept(right @ inner) @ right.mT), shift @ right.mT
         precision = outer[..., :, None, :, None] * inner[..., None, :, None, :]
         size = shift.shape[-2] * shift.shape[-1]
         return precision.reshape(-1, size, size), shift.reshape(-1, size)
@@ -143,8 +190,8 @@ class LinearEquation(Equation):
 
     def draw_coefficients(self, key: Key, state: State) -> tuple[State, float]:
         index = self.each_cell(self.arranged(np, self.coefficients.positions, -1))
-        conditional = self.coefficients.posterior(index, *self.quadratic(state.params, state.summary))
-        return state.having(**self.coefficients.draw(key, *conditional, state.params)), 1.0
+        terms = self.quadratic(state.params, state.summary)
+        return state.having(**self.coefficients.draw_by_cell(key, index, *terms, state.params)), 1.0
 
 
 def side_by_side(xp: Any, parts: Sequence[Array]) -> Array:

@@ -1,6 +1,7 @@
 """The Gibbs blocks of autoregressive coefficients whose normal prior is cut to the stable region."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,15 +15,25 @@ from jaxms.parameters.coefficients import Coefficients
 from jaxms.parameters.variables import Block, State
 from jaxms.posterior.model import Binding
 
+_SHRINKAGE, _SHRINKAGES = 0.9, 200  # together they leave next to nothing
+
+
+class Quadratics(NamedTuple):
+    """Each cell's log-likelihood, in the coordinates that `index` names."""
+
+    index: Int[np.ndarray, "cells d"]
+    precisions: Float[Array, "cells d d"]
+    shifts: Float[Array, "cells d"]
+
 
 def ar_blocks(
     ar: Coefficients,
-    conditional: Callable[[State], tuple[Float[Array, "D D"], Float[Array, "D"]]],
+    conditional: Callable[[State], Quadratics],
     log_tilt: Callable[[State, Array, Array], Array],
 ) -> tuple[Block, ...]:
     """One block for the coefficients that switch and one for the common ones, where there are such.
 
-    `conditional(state)` is their precision and shift without the cut, and `log_tilt(state, coefficients, regime)` the
+    `conditional(state)` is their Gaussian likelihood, and `log_tilt(state, coefficients, regime)` the
     log of all that multiplies that Gaussian for one regime.
     """
     if not ar.size:
@@ -31,7 +42,7 @@ def ar_blocks(
     shared = (index == index[0]).all(axis=0)
 
     def block(name: str, groups: Int[np.ndarray, "G d"], updates: tuple[str, ...]) -> Block:
-        return Block(name, lambda key, state: _update(key, ar, groups, *conditional(state), log_tilt, state), updates)
+        return Block(name, lambda key, state: _update(key, ar, groups, conditional(state), log_tilt, state), updates)
 
     common = [block("ar" if shared.all() else "common ar", index[:1, shared], ())] if shared.any() else []
     return (*common, *([] if shared.all() else [block("ar", index[:, ~shared], ("ar",))]))
@@ -41,36 +52,50 @@ def _update(
     key: Key,
     ar: Coefficients,
     groups: Int[np.ndarray, "G d"],
-    precision: Float[Array, "D D"],
-    shift: Float[Array, "D"],
+    terms: Quadratics,
     log_tilt: Callable[[State, Array, Array], Array],
     state: State,
 ) -> tuple[State, Float[Array, ""]]:
     """The groups are independent given the rest, so each accepts or rejects on its own."""
     free = ar.pack(state.params)
-    shift = shift - precision @ free.at[groups].set(0)
+    if groups.shape == terms.index.shape and groups.size == ar.size and ar.separates(terms.index):
+        groups, (blocks, shifts) = terms.index, ar.by_cell(*terms)
+    else:
+        precision, shift = ar.posterior(*terms)
+        others = jnp.where(np.isin(np.arange(ar.size), groups), 0, free)
+        blocks, shifts = precision[groups[:, :, None], groups[:, None, :]], (shift - precision @ others)[groups]
+    # Where each coordinate is among a group's values followed by all the current ones.
+    sources = np.array([_sources(group, ar.size) for group in groups])
 
     def update(
-        key: Key, group: Array, regime: Array, block: Array, vector: Array, current: Array
+        key: Key, source: Array, regime: Array, block: Array, vector: Array, current: Array
     ) -> tuple[Array, Array]:
         def tilt(x: Array) -> Array:
-            values = ar.unpack(x if groups.size == ar.size == len(x) else free.at[group].set(x))["ar"]
+            values = ar.unpack(jnp.concatenate([x, free])[source])["ar"]
             if len(groups) > 1:
                 return log_tilt(state, values[regime], regime)
             return jnp.sum(jax.vmap(lambda value, k: log_tilt(state, value, k))(values, jnp.arange(len(values))))
 
         return steps.tilted_gaussian(key, block, vector, tilt, current)
 
-    blocks = precision[groups[:, :, None], groups[:, None, :]]
-    inputs = (random.split(key, len(groups)), groups, jnp.arange(len(groups)), blocks, shift[groups], free[groups])
+    inputs = (random.split(key, len(groups)), sources, jnp.arange(len(groups)), blocks, shifts, free[groups])
     drawn, accepted = jax.vmap(update)(*inputs)
-    return state.having(**ar.unpack(free.at[groups].set(drawn))), jnp.mean(accepted)
+    free = jnp.concatenate([drawn.ravel(), free])[_sources(groups.ravel(), ar.size)]
+    return state.having(**ar.unpack(free)), jnp.mean(accepted)
+
+
+def _sources(chosen: Int[np.ndarray, "d"], size: int) -> Int[np.ndarray, "size"]:
+    sources = len(chosen) + np.arange(size)
+    sources[chosen] = np.arange(len(chosen))
+    return sources
 
 
 def shrunk_until(admissible: Callable[[Array], Array], ar: Array) -> Array:
     """`ar` scaled towards zero until it is admissible, for a chain to start from."""
     loop = jax.lax.while_loop(
-        lambda carry: ~admissible(carry[1]) & (carry[0] < 200), lambda carry: (carry[0] + 1, 0.9 * carry[1]), (0, ar)
+        lambda carry: ~admissible(carry[1]) & (carry[0] < _SHRINKAGES),
+        lambda carry: (carry[0] + 1, _SHRINKAGE * carry[1]),
+        (0, ar),
     )
     return loop[1]
 

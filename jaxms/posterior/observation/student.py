@@ -1,5 +1,6 @@
 """Student errors: normal ones whose precision at each date is Gamma(ν/2, ν/2)."""
 
+import functools
 import math
 from collections.abc import Mapping
 from typing import Any, ClassVar, Self
@@ -11,6 +12,7 @@ import scipy.special
 from jax.scipy.special import betainc, gammaln
 from jaxtyping import Float, Int
 
+from jaxms.backend.kernels import kept
 from jaxms.backend.reductions import pick
 from jaxms.backend.trees import Array, Key, Params
 from jaxms.inputs.priors import Gamma, Prior, require
@@ -21,7 +23,16 @@ from jaxms.posterior.equation import Distances, Equation
 from jaxms.posterior.observation.normal import NormalErrors, squared_scales
 
 LEAST_DF = 2.0  # the prior is cut here, so that the errors have a variance
+_FACTORS = 8  # each may then be as large as 1e38
 _SLICE_WIDTH = 3.0  # on the scale of log(ν − 2), about the whole range that data can tell apart
+
+
+def _sum_of_log1p(values: Float[Array, "N"]) -> Float[Array, ""]:
+    """Σ log(1 + x), with one log for several terms where their product cannot overflow."""
+    if values.dtype != jnp.float64:
+        return jnp.sum(jnp.log1p(values))
+    factors = 1 + values.reshape(_FACTORS, -1)
+    return jnp.sum(jnp.log(functools.reduce(jnp.multiply, factors)))
 
 
 class StudentErrors(NormalErrors):
@@ -47,13 +58,20 @@ class StudentErrors(NormalErrors):
         log_constant = np.sum(shape * np.log(rate) - scipy.special.gammaln(shape))
         return cls(shape=shape, rate=rate, log_constant=np.asarray(log_constant))
 
+    @staticmethod
+    def _log_constant(df: Float[Array, "..."], size: int) -> Float[Array, "..."]:
+        both = gammaln(jnp.stack([df + size, df]) / 2)
+        return both[0] - both[1] - size / 2 * jnp.log(df * math.pi)
+
     def at_distance(
         self, params: Params, regime: Int[Array, "..."], distances: Distances, size: int
     ) -> Float[Array, "..."]:
         df = params["df"]
-        constant = gammaln((df + size) / 2) - gammaln(df / 2) - size / 2 * jnp.log(df * math.pi)
-        df = pick(df, regime)
-        return pick(constant, regime) - distances.log_scale - (df + size) / 2 * jnp.log1p(distances.squared / df)
+        constant, power, inverse = (
+            kept(pick(part, regime) if len(df) > 1 else part[0])
+            for part in (self._log_constant(df, size), (df + size) / 2, 1 / df)
+        )
+        return constant - distances.log_scale - power * jnp.log1p(distances.squared * inverse)
 
     def moments(self, params: Params, regime: Array, location: Array, root: Array) -> tuple[Array, Array]:
         df = pick(params["df"], regime)[..., None]
@@ -98,17 +116,25 @@ class StudentErrors(NormalErrors):
 
         def update_one(df: Array, inputs: tuple[Key, Array]) -> tuple[Array, None]:
             key, regime = inputs
-            own = equation.scored & ((state.path == regime) | (count == 1))
+            own = equation.scored if count == 1 else equation.scored & (state.path == regime)
+            squares = kept(jnp.pad(jnp.where(own, distances.squared, 0), (0, -len(own) % _FACTORS)))
+            dates = jnp.sum(own, dtype=float)
 
             def log_conditional(x: Array) -> Array:
                 value = LEAST_DF + jnp.exp(x)
-                terms = self.at_distance({"df": value[None]}, state.path, distances._replace(log_scale=0.0), size)
-                return jnp.sum(jnp.where(own, terms, 0)) + self.log_prior({"df": df.at[regime].set(value)}) + x
+                tails = (value + size) / 2 * _sum_of_log1p(squares * kept(1 / value))
+                return (
+                    dates * self._log_constant(value, size)
+                    - tails
+                    + self.log_prior({"df": df.at[regime].set(value)})
+                    + x
+                )
 
             x = steps.slice_step(key, log_conditional, jnp.log(df[regime] - LEAST_DF), _SLICE_WIDTH)
             return df.at[regime].set(LEAST_DF + jnp.exp(x)), None
 
         df = jax.lax.scan(update_one, state.params["df"], (keys[1:], jnp.arange(count)))[0]
-        dated = pick(df, state.path)
-        weights = jnp.exp(random.log_gamma(keys[0], (dated + size) / 2)) * 2 / (dated + distances.squared)
+        dated = df if count == 1 else pick(df, state.path)
+        gammas = random.many_gammas(keys[0], (dated + size) / 2, len(state.path))
+        weights = kept(2 * gammas / (dated + distances.squared))
         return state.having(df=df)._replace(weights=weights)

@@ -15,7 +15,7 @@ from jaxms.inputs.observations import Observations
 from jaxms.numerics import steps
 from jaxms.numerics.supports import Real
 from jaxms.parameters.variables import Block, State, Variable
-from jaxms.posterior.equation import Equation, Layout
+from jaxms.posterior.equation import Equation, Layout, Patch
 from jaxms.posterior.options.base import Described, Option
 
 
@@ -35,6 +35,16 @@ def _room(count: int, rounded: bool) -> int:
     return 1 << (count - 1).bit_length() if rounded else count
 
 
+def _affected(numbers: Int[np.ndarray, "T n"], size: int, layout: Layout, rounded: bool) -> tuple[Any, Any]:
+    """The dates with a missing value within their reach, if that is bounded, and their slots."""
+    if layout.reach is None:
+        return None, None
+    near = np.convolve((numbers < size).any(axis=1), np.ones(layout.reach + 1))[layout.skip : len(numbers)]
+    found = np.flatnonzero(near)
+    padded = np.pad(found, (0, _room(max(len(found), 1), rounded) - len(found)), constant_values=len(near))
+    return padded, np.where(near > 0, np.cumsum(near > 0) - 1, -1)
+
+
 class Gaps(Option):
     """Values within reach of one another form a cluster. Given the rest of the state, clusters are independent."""
 
@@ -42,6 +52,10 @@ class Gaps(Option):
     columns: Int[Array, "M"]
     clusters: Int[Array, "G B"]  # positions among the M values, padded with M
     start: Float[Array, "M"]
+    numbers: Int[Array, "T n"]  # the position among the M values of each entry of y, or M where it is observed
+    seats: Int[Array, "M"]  # the position of each value in the flattened clusters, or G B for padding
+    affected: Int[Array, "R"] | None  # the dates of a `Patch`
+    slots: Int[Array, "N"] | None
     shift: Float[Array, "M"]
     scale: Float[Array, "M"]
     ignorable: bool = static()
@@ -95,7 +109,14 @@ class Gaps(Option):
         def pad(values: np.ndarray, filler: float) -> np.ndarray:
             return np.pad(values, (0, size - len(rows)), constant_values=filler)
 
+        numbers = np.full(equation.y.shape, size)
+        numbers[rows, columns] = np.arange(len(rows))
+        affected, slots = _affected(numbers, size, equation.layout, rounded)
         return cls(
+            numbers=numbers,
+            seats=pad(np.flatnonzero(clusters < size), clusters.size),
+            affected=affected,
+            slots=slots,
             rows=pad(rows, len(equation.y)),
             columns=pad(columns, 0),
             clusters=clusters,
@@ -128,8 +149,13 @@ class Gaps(Option):
     def complete(self, equation: Equation, params: Params) -> Equation:
         if self.ignorable:
             return equation
-        y = jnp.asarray(equation.y).at[self.rows, self.columns].set(params["missing"], mode="drop")
-        return equation.replace(y=y)
+        values, numbers = jnp.append(params["missing"], 0), jnp.asarray(self.numbers)
+        observed, patch = jnp.where(numbers < len(self.rows), 0, equation.y), None
+        if self.affected is not None:
+            rows = self.affected[:, None] + equation.layout.skip - np.arange((equation.layout.reach or 0) + 1)
+            rows = jnp.clip(rows, 0, len(observed) - 1)  # only dates that are not scored look outside the series
+            patch = Patch(self.affected, self.slots, observed[rows] + values[numbers[rows]], observed)
+        return equation.replace(y=observed + values[numbers], patch=patch)
 
     def early_blocks(self, target: Any) -> tuple[Block, ...]:
         block = Block("missing", lambda key, state: (self._condition(key, target.equation, state), 1.0))
@@ -153,15 +179,15 @@ class Gaps(Option):
         def log_density(values: Array) -> Array:
             filled = self.complete(equation, {"missing": values})
             opening = filled.opening_log_density(params)[path[0]] if equation.layout.opening else 0.0
-            return opening - jnp.sum(equation.date_weights(state) * filled.distances_along(params, path).squared) / 2
+            return opening - filled.squares_at_gaps(state) / 2
 
         def clustered(values: Array) -> Array:
             return jnp.append(values, 0)[self.clusters]
 
         current, width = params["missing"], self.clusters.shape[1]
         gradient, curvature = jax.linearize(jax.grad(log_density), current)
-        probes = jax.vmap(lambda places: jnp.zeros_like(current).at[places].set(1, mode="drop"))(self.clusters.T)
-        precision = -jax.vmap(lambda probe: clustered(curvature(probe)), out_axes=2)(probes)
+        probes = (self.seats % width == np.arange(width)[:, None]) & (self.seats < self.clusters.size)
+        precision = -jax.vmap(lambda probe: clustered(curvature(probe)), out_axes=2)(probes.astype(current.dtype))
         precision = precision + jnp.eye(width) * (self.clusters == len(current))[..., None]
         change = steps.gaussian(key, precision, clustered(gradient))
-        return state.having(missing=current.at[self.clusters].add(change, mode="drop"))
+        return state.having(missing=current + jnp.append(change.ravel(), 0)[self.seats])

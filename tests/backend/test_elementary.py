@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
+from jaxms.backend import elementary
 from jaxms.backend.compiling import compiled
-from jaxms.numerics import elementary
 
 
 @pytest.mark.parametrize(

@@ -66,6 +66,23 @@ def log(x: Float[Array, "..."]) -> Float[Array, "..."]:
     return _log_of(k, m - 1)
 
 
+def log_split(x: Float[Array, "..."]) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
+    """a and m, near one, with x = e^a m. It keeps a running product in range for far less than a log costs."""
+    if x.dtype != jnp.float64:
+        return jnp.log(x), jnp.ones_like(x)
+    k, m = _reduced(x)
+    return jnp.where(x > 0, k * math.log(2), jnp.nan), m
+
+
+def any_log(x: Float[Array, "..."]) -> Float[Array, "..."]:
+    """With the special cases of `jnp.log`."""
+    return jnp.where((x > 0) & (x < jnp.inf), log(x), jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan)))
+
+
+def any_log1p(x: Float[Array, "..."]) -> Float[Array, "..."]:
+    return jnp.where(x == -1, -jnp.inf, jnp.where(x < jnp.inf, log1p(x), x))
+
+
 def log1p(x: Float[Array, "..."]) -> Float[Array, "..."]:
     """log(1 + x) for finite x, and NaN below −1."""
     if x.dtype != jnp.float64:

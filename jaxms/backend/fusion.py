@@ -1,0 +1,49 @@
+"""Where to stop XLA from fusing.
+
+XLA fuses cheap operations into their readers with no regard to how often each element is read. Over a chain of small
+matrix operations the repeats multiply, which costs both run time and compile time. This keeps count of them.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from jaxms.backend.lane_rules import RULES, Value
+
+_MOST_REPEATED = 24  # operations for each element; about what storing it and reading it back costs
+_MOST_JOINED = 8  # each piece of a concatenation brings along its own copy of all that it was made from
+_FREE = ("reshape", "squeeze", "slice", "transpose", "broadcast_in_dim", "convert_element_type", "unstack", "split")
+_JOINING = ("concatenate", "stack", "pad")
+
+
+def _size(var: Any) -> int:
+    return max(1, math.prod(var.aval.shape))
+
+
+def _summed(equation: Any) -> int:
+    """How many terms make up each element of the result."""
+    name, operand = equation.primitive.name, equation.invars[0]
+    if name == "dot_general":
+        return math.prod(operand.aval.shape[axis] for axis in equation.params["dimension_numbers"][0][0])
+    return _size(operand) // _size(equation.outvars[0]) if name.startswith("reduce_") else 1
+
+
+def work(equation: Any, values: Sequence[Value]) -> int:
+    name = equation.primitive.name
+    if name not in RULES or not values:
+        return 0
+    behind = [value.work for value in {id(value.array): value for value in values if value.mapped}.values()]
+    if name in _JOINING:
+        return max(behind, default=0) + len(values)
+    return _summed(equation) * (sum(behind) + (name not in _FREE))
+
+
+def would_repeat(equation: Any, var: Any, value: Value) -> bool:
+    """Whether this operand should be stored before the equation reads it."""
+    name = equation.primitive.name
+    if not value.mapped or not value.work or name not in RULES or not equation.outvars:
+        return False
+    if name in _JOINING:
+        return value.work > _MOST_JOINED
+    reads = _size(equation.outvars[0]) * _summed(equation) / _size(var)
+    return value.work * (reads - 1) > _MOST_REPEATED
