@@ -38,10 +38,10 @@ def _either(first: Sequence[bool], second: Sequence[bool]) -> Flags:
     return tuple(a or b for a, b in zip(first, second, strict=False))
 
 
-def _where_leading(condition: Any, chosen: Any, other: Any) -> Any:
+def _where_leading(condition: Value, chosen: Any, other: Any) -> Any:
     """A loop that is itself mapped has a condition for each of its carry's leading axes, and then the lanes."""
-    axes = (*range(condition.ndim - 1), chosen.ndim - 1)
-    return lax.select(lax.broadcast_in_dim(condition, chosen.shape, axes), chosen, other)
+    axes = (*range(condition.rank), chosen.ndim - 1)[: condition.array.ndim]
+    return lax.select(lax.broadcast_in_dim(condition.array, chosen.shape, axes), chosen, other)
 
 
 class _Replay:
@@ -167,7 +167,7 @@ class _Replay:
 
     def _call(self, closed: Any, name: str | None, values: list[Value]) -> list[Value]:
         if name == kernels.EVERYWHERE:
-            return [Value(kernels.everywhere(values[0].array), False)]
+            return [Value(jnp.broadcast_to(kernels.everywhere(values[0].array), closed.out_avals[0].shape), False)]
         if name != kernels.KERNEL:
             return self.run(closed, values)
         flags = tuple(value.mapped for value in values)
@@ -208,11 +208,14 @@ class _Replay:
 
         def step_unfinished(state: tuple[Any, list[Any]]) -> tuple[Any, list[Any]]:
             unfinished, carry = state
-            carry = [_where_leading(unfinished, new, old) for new, old in zip(step(carry), carry, strict=True)]
+            carry = [
+                _where_leading(Value(unfinished, each_its_own), new, old)
+                for new, old in zip(step(carry), carry, strict=True)
+            ]
             return goes_on(carry), carry
 
         start = self._as(values[constants:], outputs)
-        if not each_its_own:
+        if not each_its_own and not params["cond_jaxpr"].out_avals[0].shape:
             return lax.while_loop(goes_on, step, start)
         return lax.while_loop(lambda state: jnp.any(state[0]), step_unfinished, (goes_on(start), start))[1]
 

@@ -305,6 +305,12 @@ class HamiltonAR(Model):
         return self.max_histories
 
     @property
+    def sweep_budget(self) -> float:
+        """Single-date updates are cheap, and it takes many."""
+        filtered = self.regimes ** ((self.layout.memory or 0) + 1) <= self.max_histories
+        return super().sweep_budget if filtered else 32.0
+
+    @property
     def _stationary(self) -> bool:
         return bool(self.lags) and initial_treatment(self) == "stationary"
 

@@ -259,6 +259,10 @@ class SwitchingVAR(Model):
         opening = order > 0 and initial_treatment(self, stationary_possible=self.form == "mean") == "stationary"
         return Layout(skip=order - 1 if opening else order, given=order, opening=opening, reach=order)
 
+    @property
+    def sweep_budget(self) -> float:
+        return 36.0 if self.form == "mean" else 12.0
+
     def coords(self, data: Observations) -> dict[str, Sequence[Any]]:
         columns = dict.fromkeys(("column", "lagged_column", "other_column"), data.names)
         return {"lag": lag_list(self.lags), "covariate": data.exog_names, **columns}

@@ -6,12 +6,13 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxms.backend import lapack
-from jaxms.backend.kernels import kept, one_kernel, one_lane
+from jaxms.backend.kernels import everywhere, kept, one_kernel, one_lane
 from jaxms.backend.reductions import SHORT, row, total
 from jaxms.backend.trees import Array
 
 _UNROLLED = 4  # up to this size scalar formulas beat a LAPACK call per chain, and still compile quickly
 _LOOPED = 40  # and up to this size a loop over the columns does, though its work grows six times as fast
+_EXPLODED = 1e24  # no stable matrix of any use has powers so large on their way to zero
 _DOUBLINGS = 48  # enough for a spectral radius within 1e-12 of one
 
 
@@ -117,17 +118,20 @@ def squared_norm(x: Float[Array, "*batch n"]) -> Float[Array, "*batch"]:
 
 
 def _doubling(companion: Float[Array, "n n"], noise: Float[Array, "n n"] | None) -> tuple[Array, Bool[Array, ""]]:
+    """Further squarings do no harm to a matrix that has settled, so all the lanes stop together."""
+    small = jnp.finfo(companion.dtype).eps
+
     def unsettled(carry: tuple[Array, Array, Array]) -> Array:
         count, power, _ = carry
         size = jnp.sum(power * power)
-        return (size > jnp.finfo(power.dtype).eps) & (size < 1e24) & (count < _DOUBLINGS)
+        return ~everywhere(~((size > small) & (size < _EXPLODED))) & (count < _DOUBLINGS)
 
     def double(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count, power, partial = carry
-        return count + 1, kept(power @ power), None if partial is None else partial + kept(power @ partial) @ power.T
+        return count + 1, power @ power, None if partial is None else partial + power @ partial @ power.T
 
     _, power, covariance = jax.lax.while_loop(unsettled, double, (jnp.int32(0), companion, noise))
-    return covariance, jnp.sum(power * power) <= jnp.finfo(power.dtype).eps
+    return covariance, jnp.sum(power * power) <= small
 
 
 def is_stable(companion: Float[Array, "n n"]) -> Bool[Array, ""]:

@@ -112,7 +112,7 @@ class Stationary(_Elementwise):
 
 @dataclasses.dataclass(frozen=True)
 class Covariance:
-    """Positive definite matrices, through Cholesky factors with logs on the diagonal."""
+    """Positive definite matrices, as L D² L' with L unit lower triangular and logs for the diagonal D."""
 
     shape: tuple[int, ...]
 
@@ -127,13 +127,14 @@ class Covariance:
         places[rows, columns] = np.arange(len(rows))
         free = free.reshape(*self.shape[:-2], -1)
         packed, logs = free[..., places], free[..., places.diagonal()]
-        root = jnp.tril(packed, -1) + jnp.exp(logs)[..., None] * jnp.eye(n)
-        return root @ root.mT, jnp.sum(math.log(2) + (n + 1 - np.arange(n)) * logs)
+        root = (jnp.tril(packed, -1) + jnp.eye(n)) * jnp.exp(logs)[..., None, :]
+        return root @ root.mT, jnp.sum(math.log(2) + 2 * (n - np.arange(n)) * logs)
 
     def unconstrain(self, value: Array) -> Float[Array, "size"]:
         rows, columns = np.tril_indices(self.shape[-1])
-        packed = linalg.cholesky(value)[..., rows, columns]
-        return jnp.where(rows == columns, jnp.log(jnp.abs(packed)), packed).ravel()
+        root = linalg.cholesky(value)
+        packed, pivots = root[..., rows, columns], root[..., columns, columns]
+        return jnp.where(rows == columns, jnp.log(pivots), packed / pivots).ravel()
 
 
 @dataclasses.dataclass(frozen=True)

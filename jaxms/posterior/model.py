@@ -198,7 +198,7 @@ class Model(Spec, abc.ABC):
     @property
     def sweep_budget(self) -> float:
         """The most that a sweep may cost with the default effort, in plain passes through the Gibbs blocks."""
-        return 60.0
+        return 20.0
 
     @property
     def mixes_slowly(self) -> bool:

@@ -57,6 +57,6 @@ def jump(target: Target, plan: Plan, key: Key, state: State) -> tuple[State, Flo
         return select(moves, proposed, current), jnp.where(moves | ~fresh, weight, current_weight), accepted + moves
 
     start = (State(state.params, state.path if target.corrected else None), jnp.zeros(()), jnp.zeros(()))
-    end, _, accepted = jax.lax.fori_loop(jnp.int32(0), jnp.where(tries > 0, tries + 1, 0), attempt, start)
+    end, _, accepted = jax.lax.fori_loop(0, jnp.where(tries > 0, tries + 1, 0), attempt, start)
     state = state._replace(params=end.params, path=end.path if target.corrected else state.path)
     return state, accepted / jnp.maximum(tries, 1)

@@ -22,14 +22,15 @@ from jaxms.sampler.plan import Pace, Plan, components
 
 SCOUTS = 64
 EASY_TIME = 6.0  # correlation time in draws. At 10, chains of 1,000 draws have an R-hat of 1.01.
-_GOOD_TIME = 3.5  # what the pace aims for, since short rounds miss the slowest movements
+_GOOD_TIME = 4.5  # what the pace aims for, since short rounds miss the slowest movements
 _APART_TIME = 40.0  # chains this slow are as good as stuck, so there may be modes that none has found
 _WIDE_SCOUTS, _SETTLING, _ROUND = 192, 96, 48
-_MOST_ROUNDS, _MOST_TRIES, _MOST_GROWTH = 7, 6, 4
+_MOST_ROUNDS, _MOST_TRIES, _MOST_GROWTH = 6, 8, 4
 _TRAINING_DRAWS = 256  # of each scout
-_USELESS_JUMPS, _USELESS_PATHS, _RARE_PATHS = 0.002, 0.05, 64
+_USELESS_JUMPS, _USELESS_PATHS, _RARE_PATHS = 0.02, 0.1, 64
 _MARGIN = 1.3
-_JUMP_COST = 0.4  # of one try, in passes through the Gibbs blocks
+_JUMP_COST, _JUMP_COST_WITH_A_PATH = 0.4, 1.0  # of one try, in passes through the Gibbs blocks
+_JUMPS_A_PASS = 1.2
 
 log = logging.getLogger("jaxms")
 
@@ -77,30 +78,41 @@ def proposal_for(target: Target, points: Float[np.ndarray, "chains draws D"]) ->
     return fit_to_chains(points, count, iterations=5)
 
 
-def _cost(pace: Pace) -> float:
-    return pace.passes * (1 + _JUMP_COST * (pace.tries + 1 if pace.tries else 0))
+def _cost(target: Target, pace: Pace) -> float:
+    """Of a sweep, in plain passes. The current state is weighed once before the tries."""
+    each = _JUMP_COST if target.exact_filter else _JUMP_COST_WITH_A_PATH
+    return pace.passes * (1 + each * (pace.tries + 1 if pace.tries else 0))
+
+
+def _tries(target: Target, rate: float, time: float, settled: bool) -> int:
+    """Enough for most passes to begin with a jump. Chains that mix well already need few."""
+    if not target.exact_filter:
+        return 0 if rate < _USELESS_JUMPS else 1
+    if settled and rate == 0:
+        return 0
+    most = _MOST_TRIES if time > EASY_TIME else _MOST_TRIES // 2
+    return int(np.clip(round(_JUMPS_A_PASS / max(rate, 1e-9)), 1, most))
 
 
 def _next_pace(target: Target, pace: Pace, stretch: Stretch, time: float, budget: float, settled: bool) -> Pace:
-    """Enough tries for most passes to begin with a jump, and then as many passes as the chains need."""
-    rate, tries = stretch.acceptance.get("jump", 0.0), pace.tries
-    if tries and settled and rate < _USELESS_JUMPS:
-        tries = 0
-    elif tries:
-        tries = int(np.clip(round(1.2 / max(rate, 1e-9)), 1, _MOST_TRIES if rate > 0.05 else 3))
-    period = pace.path_period
+    """The tries, and then as many passes as the chains need and the budget allows."""
+    tries, period = pace.tries, pace.path_period
+    if tries:
+        tries = _tries(target, stretch.acceptance["jump"], time * pace.passes, settled)
+    while tries > 1 and _cost(target, Pace(tries)) > budget:
+        tries -= 1
     if not target.exact_filter and stretch.acceptance["regimes"] * period < _USELESS_PATHS:
         period = _RARE_PATHS
     wanted = pace.passes * min(time / _GOOD_TIME, _MOST_GROWTH) if settled else pace.passes
-    affordable = budget // _cost(Pace(tries))
-    return Pace(tries, int(max(1, min(math.ceil(wanted - 0.25), affordable))), period)
+    affordable = budget // _cost(target, Pace(tries))
+    return Pace(tries, int(max(1, min(round(wanted), affordable))), period)
 
 
 def quickened(target: Target, pace: Pace, factor: float, budget: float) -> Pace | None:
     """A pace for chains that mixed `factor` times too slowly, or None if the budget has nothing to offer."""
     if pace == Pace():  # they were never searched for
         return pace
-    affordable = int(budget // _cost(pace._replace(passes=1)))
+    affordable = int(budget // _cost(target, pace._replace(passes=1)))
     passes = min(math.ceil(pace.passes * factor * _MARGIN), affordable)
     return pace._replace(passes=passes) if passes >= pace.passes * min(factor, 2) else None
 
