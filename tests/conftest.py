@@ -5,11 +5,6 @@ from pathlib import Path
 import pytest
 
 # Workers and subprocesses compile the same few programs, so they share a cache that lasts for one run of the tests.
-if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-    _cache = tempfile.TemporaryDirectory(prefix="jaxms-tests-")
-    os.environ["JAX_COMPILATION_CACHE_DIR"] = _cache.name
-os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
-os.environ.setdefault("JAX_COMPILATION_CACHE_MAX_SIZE", str(2**33))  # a limit makes JAX lock the cache while it writes
 if "JAXMS_CACHE_DIR" not in os.environ:
     _programs = tempfile.TemporaryDirectory(prefix="jaxms-tests-")
     os.environ["JAXMS_CACHE_DIR"] = _programs.name

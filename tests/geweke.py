@@ -95,9 +95,11 @@ def z_scores(model, y, *, jumps=False, chains=4096, rounds=16, tamper=lambda tar
     params, paths = prior_draws(problem, chains, seed=0)
     plan = Plan()
     if jumps:
-        points = coordinates(problem.target, {name: values[None] for name, values in params.items()})[0]
+        feature = plan.with_room_for_jumps(problem.target).feature
+        feature = None if feature is None else feature[::-1]  # not the one that the model is ordered by
+        points = coordinates(problem.target, {name: values[None] for name, values in params.items()}, feature)[0]
         # Off centre on purpose: a wrong proposal density must not go unnoticed.
-        plan = Plan(Pace(tries=2), fit_mixture(0.9 * points + 0.1, 2))
+        plan = Plan(Pace(tries=2), fit_mixture(0.9 * points + 0.1, 2), feature)
     shared, each = (tamper(problem.target), plan), (analysis_keys(1, chains), params, paths)
     with jax.enable_x64(True):
         program = compiled(_tile, rounds=rounds)

@@ -21,6 +21,11 @@ _WHOLE = 2.0**52  # from here up, a float's last bits count whole numbers
 _ROOT_HALF = np.float64(math.sqrt(0.5)).view(np.int64)
 
 
+# artanh(s) / s as a ratio of quartics in s², from its continued fraction, with the highest power first
+_ARTANH_ABOVE = (16384.0, -638055.0, 3738735.0, -6831825.0, 3828825.0)
+_ARTANH_BELOW = (99225.0, -1455300.0, 5675670.0, -8108100.0, 3828825.0)
+
+
 def _polynomial(x: Array, coefficients: Sequence[float]) -> Array:
     return functools.reduce(
         lambda tail, c: tail * x + c, reversed(coefficients[:-1]), jnp.full_like(x, coefficients[-1])
@@ -53,9 +58,19 @@ def _reduced(x: Array) -> tuple[Array, Array]:
 
 
 def _log_of(k: Array, excess: Array) -> Array:
-    """log(2^k (1 + f)) = k log 2 + 2 artanh(f / (2 + f))."""
-    s = excess / (2 + excess)
-    return k * math.log(2) + s * _polynomial(s * s, [2 / n for n in range(1, 21, 2)])
+    """log(2^k (1 + f)) = k log 2 + 2 artanh(s), with s = f / (2 + f).
+
+    A Padé form with the fractions cleared leaves one division, at the end. XLA would store any that came earlier.
+    """
+    below = 2 + excess
+    a, b = excess * excess, below * below
+    powers = [b, b * b, b * b * b, (b * b) * (b * b)]
+
+    def form(coefficients: Sequence[float]) -> Array:
+        terms = zip(coefficients[1:], powers, strict=True)
+        return functools.reduce(lambda head, term: head * a + term[0] * term[1], terms, coefficients[0])
+
+    return k * math.log(2) + 2 * excess * form(_ARTANH_ABOVE) / (below * form(_ARTANH_BELOW))
 
 
 def log(x: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -74,21 +89,22 @@ def log_split(x: Float[Array, "..."]) -> tuple[Float[Array, "..."], Float[Array,
     return jnp.where(x > 0, k * math.log(2), jnp.nan), m
 
 
+def _special(x: Array) -> Array:
+    """What to add to the polynomial. A choice around it would keep LLVM from vectorising."""
+    return jnp.where(x > 0, jnp.where(x == jnp.inf, x, 0), jnp.where(x == 0, -jnp.inf, jnp.nan))
+
+
 def any_log(x: Float[Array, "..."]) -> Float[Array, "..."]:
     """With the special cases of `jnp.log`."""
-    return jnp.where((x > 0) & (x < jnp.inf), log(x), jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan)))
-
-
-def any_log1p(x: Float[Array, "..."]) -> Float[Array, "..."]:
-    return jnp.where(x == -1, -jnp.inf, jnp.where(x < jnp.inf, log1p(x), x))
+    return log(x) + _special(x)
 
 
 def log1p(x: Float[Array, "..."]) -> Float[Array, "..."]:
-    """log(1 + x) for finite x, and NaN below −1."""
+    """log(1 + x), for any x."""
     if x.dtype != jnp.float64:
         return jnp.log1p(x)
     k, m = _reduced(1 + x)
-    return jnp.where(x > -1, _log_of(k, jnp.where(k == 0, x, m - 1)), jnp.nan)
+    return _log_of(k, jnp.where(k == 0, x, m - 1)) + _special(1 + x)
 
 
 def sine(x: Float[Array, "..."]) -> Float[Array, "..."]:

@@ -14,7 +14,7 @@ from jaxms.backend.trees import Array
 # Part of the key of JAX's caches, so that nothing traced with the setting is reused without it.
 single_kernels = jax.make_user_context(False)
 one_lane = jax.make_user_context(False)  # whether `lane_map.over_lanes` is tracing, and will add the lanes itself
-_in_kernel = jax.make_user_context(False)
+in_kernel = jax.make_user_context(False)
 
 KERNEL, EVERYWHERE = "marked_as_one_kernel", "true_in_every_lane"  # the names by which `lane_map` knows these calls
 
@@ -55,14 +55,14 @@ def one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(function)
     def reading_all(*args: Any) -> Any:
         corners = [jax.lax.slice(x, (0,) * x.ndim, (1,) * x.ndim).reshape(()) for x in jax.tree.leaves(args)]
-        with _in_kernel(True):
+        with in_kernel(True):
             return function(*args), sum(corner.astype(jnp.float32) for corner in corners)
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
         if one_lane.value:
             return marked(*args)
-        if _in_kernel.value or not single_kernels.value or not all(jnp.size(x) for x in jax.tree.leaves(args)):
+        if in_kernel.value or not single_kernels.value or not all(jnp.size(x) for x in jax.tree.leaves(args)):
             return plain(*args)
         out = reading_all(*jax.lax.optimization_barrier(args))
         return jax.lax.optimization_barrier(_as_kernel(out))[0]

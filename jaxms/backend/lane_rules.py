@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 
 from jaxms.backend import elementary
-from jaxms.backend.kernels import one_kernel
+from jaxms.backend.kernels import in_kernel, one_kernel
 from jaxms.backend.reductions import dynamic_rows
 from jaxms.backend.trees import Array
 
@@ -81,9 +81,10 @@ def _elementwise(equation: Any, values: Sequence[Value], lanes: int) -> Array:
 @_rule("log log1p")
 def _logarithm(equation: Any, values: Sequence[Value], lanes: int) -> Array:
     array = values[0].array
-    if array.size < _MANY_LOGS * lanes or array.dtype != np.float64:
+    few = array.size < _MANY_LOGS * lanes and not in_kernel.value
+    if few or array.dtype != np.float64:
         return _bind(equation, array)
-    return (elementary.any_log if equation.primitive.name == "log" else elementary.any_log1p)(array)
+    return (elementary.any_log if equation.primitive.name == "log" else elementary.log1p)(array)
 
 
 @_rule("bitcast_convert_type")
@@ -185,6 +186,9 @@ _PAIRS = {
 def _reduce(equation: Any, values: Sequence[Value], lanes: int) -> Array:
     array, axes = values[0].array, equation.params["axes"]
     count = math.prod(array.shape[axis] for axis in axes)
+    if count > _WRITTEN_OUT and equation.primitive.name == "reduce_sum" and array.dtype == np.float64:
+        terms = lax.transpose(array, (*axes, *(axis for axis in range(array.ndim) if axis not in axes)))
+        return _long_outer_sum(lax.reshape(terms, (count, *_shape(equation, lanes))))
     if not 0 < count <= _WRITTEN_OUT:
         return _bind(equation, array)
     for axis in axes:
@@ -193,24 +197,24 @@ def _reduce(equation: Any, values: Sequence[Value], lanes: int) -> Array:
     return lax.reshape(array, _shape(equation, lanes))
 
 
-def _outer_sum(left: Array, right: Array) -> Array:
-    """Σ_c left[c] × right[c], written out."""
-    shape = np.broadcast_shapes(left.shape[1:], right.shape[1:])
-    terms = (lax.mul(lax.slice_in_dim(left, c, c + 1), lax.slice_in_dim(right, c, c + 1)) for c in range(len(left)))
-    return lax.reshape(functools.reduce(lax.add, terms), shape)
+def _outer_sum(*factors: Array) -> Array:
+    """Σ_c Π factor[c], written out."""
+    shape = np.broadcast_shapes(*(factor.shape[1:] for factor in factors))
+    rows = ([lax.slice_in_dim(factor, c, c + 1) for factor in factors] for c in range(len(factors[0])))
+    return lax.reshape(functools.reduce(lax.add, (functools.reduce(lax.mul, row) for row in rows)), shape)
 
 
 @one_kernel
-def _long_outer_sum(left: Array, right: Array) -> Array:
-    spare = len(left) % _CHUNK
-    shape = np.broadcast_shapes(left.shape[1:], right.shape[1:])
-    first = _outer_sum(left[:spare], right[:spare]) if spare else jnp.zeros(shape, left.dtype)
+def _long_outer_sum(*factors: Array) -> Array:
+    chunks, spare = divmod(len(factors[0]), _CHUNK)
+    first = jnp.zeros(np.broadcast_shapes(*(factor.shape[1:] for factor in factors)), factors[0].dtype)
+    if spare:
+        first = _outer_sum(*(factor[:spare] for factor in factors))
 
     def add_chunk(number: Array, sums: Array) -> Array:
-        start = spare + number * _CHUNK
-        return sums + _outer_sum(*(dynamic_rows(x, start, _CHUNK) for x in (left, right)))
+        return sums + _outer_sum(*(dynamic_rows(factor, spare + number * _CHUNK, _CHUNK) for factor in factors))
 
-    return lax.fori_loop(np.int32(0), np.int32(len(left) // _CHUNK), add_chunk, first)
+    return lax.fori_loop(np.int32(0), np.int32(chunks), add_chunk, first)
 
 
 @_rule("dot_general")

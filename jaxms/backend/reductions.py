@@ -62,7 +62,7 @@ def pick(table: Float[Array, "n ..."], index: Int[Array, "..."]) -> Float[Array,
 
 def invert(weights: Float[Array, "n ..."], uniform: Float[Array, "..."]) -> Int[Array, "..."]:
     """A categorical draw by inversion. The weights need not sum to one, and a zero weight is never drawn."""
-    if len(weights) > SHORT:
+    if len(weights) > 2 * SHORT:
         whole, running = jax.lax.scan(lambda so_far, next_: (so_far + next_,) * 2, jnp.zeros_like(weights[0]), weights)
         return total((running[:-1] < uniform * whole).astype(jnp.int32))
     sums = [weights[0]]

@@ -16,15 +16,15 @@ from jaxms.engine.settings import SCOUT_KEYS, Settings
 from jaxms.engine.tiles import Origin, Progress, Schedule
 from jaxms.parameters.variables import State
 from jaxms.posterior.target import Target
-from jaxms.sampler import jumps
+from jaxms.sampler import jumps, labelling
 from jaxms.sampler.plan import Plan
 from jaxms.sampler.search import Stretch
 from jaxms.sampler.sweep import block_names
 
-_POINTS_AT_ONCE = 2048
+_POINTS_AT_ONCE = 1024
 
 
-def coordinates(target: Target, draws: Params) -> Float[np.ndarray, "chains draws D"]:
+def coordinates(target: Target, draws: Params, feature: np.ndarray | None) -> Float[np.ndarray, "chains draws D"]:
     """Of internal draws whose first axes are chains and draws."""
     draws = with_precision({name: draws[name] for name in target.free_variables()}, np.float64)
     chains, length = next(iter(draws.values())).shape[:2]
@@ -33,7 +33,8 @@ def coordinates(target: Target, draws: Params) -> Float[np.ndarray, "chains draw
     with jax.enable_x64(True):
         for first in range(0, chains * length, _POINTS_AT_ONCE):
             rows = np.arange(first, first + _POINTS_AT_ONCE)
-            parts.append(program({name: values.take(rows, axis=0, mode="clip") for name, values in flat.items()}))
+            batch = {name: values.take(rows, axis=0, mode="clip") for name, values in flat.items()}
+            parts.append(program(batch, feature))
     return np.concatenate(parts)[: chains * length].reshape(chains, length, -1)
 
 
@@ -43,11 +44,22 @@ class Crew:
     def __init__(self, target: Target, settings: Settings, executor: Executor, width: int) -> None:
         self.target, self.width = with_precision(target, settings.dtype), width
         self._settings, self._executor, self._job = settings, executor, 0
+        self.feature: np.ndarray | None = None
         self.on_advance: Callable[[], None] = lambda: None
 
     def skip_to(self, job: int) -> None:
         """Each job of the scouts has its own keys. This makes them the same whether or not a run was interrupted."""
         self._job = job
+
+    def points(self, draws: Params) -> Float[np.ndarray, "chains draws D"]:
+        """The first draws that it sees settle the labelling, until `feature` is cleared."""
+        if self.feature is None and self.target.ordering.relabels:
+            self.feature = labelling.best_feature(self.target.free_variables(), draws)
+        return coordinates(self.target, draws, self.feature)
+
+    def completed(self, plan: Plan) -> Plan:
+        """With the labelling of its proposal, or a proposal that only holds the place of one."""
+        return plan.with_room_for_jumps(self.target) if plan.proposal is None else plan._replace(feature=self.feature)
 
     def run(
         self, plan: Plan, keys: UInt32[np.ndarray, "2 chains"], state: Any, schedule: Schedule, begin: int, end: int
@@ -60,10 +72,10 @@ class Crew:
         """Runs the first `sweeps` under these keys, and looks at the last that are `kept`."""
         parts = list(self.run(plan, keys, state, Schedule(sweeps - kept, kept, 1, kept), 0, sweeps))
         progress = tiles.join(parts, keys.shape[1])
-        draws = {name: np.moveaxis(values, -1, 0) for name, values in progress.draws.items()}
+        draws = {name: np.moveaxis(progress.draws[name], -1, 0) for name in self.target.free_variables()}
         rates = progress.tallies[0].mean(axis=-1) / kept
         acceptance = dict(zip(block_names(self.target, plan), rates.tolist(), strict=True))
-        return Stretch(progress.state, coordinates(self.target, draws), acceptance)
+        return Stretch(progress.state, draws, acceptance)
 
     def _fresh_keys(self, count: int) -> UInt32[np.ndarray, "2 count"]:
         self._job += 1
@@ -76,4 +88,4 @@ class Crew:
     def advance(self, state: State, plan: Plan, sweeps: int) -> Stretch:
         self.on_advance()
         keys = self._fresh_keys(state.path.shape[-1])
-        return self.watch(plan.with_room_for_jumps(self.target), keys, state, sweeps, sweeps)
+        return self.watch(self.completed(plan), keys, state, sweeps, sweeps)

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from jaxms.backend.trees import Params
-from jaxms.engine.crew import Crew, coordinates
+from jaxms.engine.crew import Crew
 from jaxms.engine.position import Position, lengthened, padded_values
 from jaxms.engine.reporting import log
 from jaxms.engine.results import Run
@@ -16,7 +16,7 @@ from jaxms.engine.tiles import Origin
 from jaxms.parameters.variables import State
 from jaxms.posterior.binding import Problem
 from jaxms.sampler import search
-from jaxms.sampler.mixing import correlation_time, is_slower_than
+from jaxms.sampler.mixing import clearly_above, slowest_time
 from jaxms.sampler.plan import Plan
 from jaxms.sampler.search import Found, Stretch
 
@@ -55,7 +55,7 @@ def _search(problem: Problem, settings: Settings, crew: Crew, seen: Stretch | No
 
 def _after_search(settings: Settings, crew: Crew, found: Found, origin: Origin, sweeps: int) -> Position:
     """The chains go on from the scouts, unless the user has said where they start."""
-    plan = found.plan.with_room_for_jumps(crew.target)
+    plan = crew.completed(found.plan)
     if origin.values is not None or settings.superchains:
         return Position(0, plan, origin, crew.width)
     state = jax.tree.map(lambda values: values.take(np.arange(settings.chains), axis=-1, mode="wrap"), found.state)
@@ -73,17 +73,20 @@ def begin(problem: Problem, settings: Settings, crew: Crew, values: Params | Non
     probe, seen = min(settings.warmup, _LONGEST_PROBE), None
     if probe >= _SHORTEST_PROBE:
         seen = crew.watch(plan, settings.keys(SWEEP_KEYS, settings.chains), origin, probe, probe // 2)
-        log.info("plain Gibbs sampling has a correlation time of %.1f", correlation_time(seen.points))
-        if not settings.jumps and not is_slower_than(search.EASY_TIME * _allowance(settings), seen.points):
+        time = seen.time
+        log.info("plain Gibbs sampling has a correlation time of %.1f", time)
+        if not settings.jumps and not clearly_above(search.EASY_TIME * _allowance(settings), time, settings.chains):
             return Position(probe, plan, seen.state, crew.width)
     elif plan.proposal is None:
         return Position(0, plan, origin, crew.width)
     return _after_search(settings, crew, _search(problem, settings, crew, seen, plan), origin, probe)
 
 
-def _points(run: Run) -> np.ndarray:
-    step = max(1, run.settings.draws // _LOOKED_AT)
-    return coordinates(run.problem.target, run.params(slice(None), slice(None, None, step)))
+def _some_draws(run: Run, crew: Crew) -> Params:
+    """The crew is to choose its labelling afresh from them."""
+    crew.feature = None
+    draws = run.params(slice(None), slice(None, None, max(1, run.settings.draws // _LOOKED_AT)))
+    return {name: draws[name] for name in run.problem.target.free_variables()}
 
 
 def _last_state(run: Run) -> State:
@@ -99,10 +102,10 @@ def resume(run: Run, crew: Crew) -> Position:
     """Goes on from a finished run at its own pace, with a proposal fitted to its draws."""
     plan = Plan(run.pace)
     if run.pace.tries:
-        proposal = search.proposal_for(crew.target, _points(run))
+        proposal = search.proposal_for(crew.target, crew.points(_some_draws(run, crew)))
         plan = Plan(run.pace._replace(tries=0)) if proposal is None else Plan(run.pace, proposal)
     if "jump" in run.blocks:
-        plan = plan.with_room_for_jumps(crew.target)
+        plan = crew.completed(plan)
     return Position(0, plan, _last_state(run), crew.width)
 
 
@@ -111,10 +114,9 @@ def slowness(run: Run) -> float:
     settings = run.settings
     if settings.draws < _LEAST_DRAWS:
         return 0.0
-    columns = [values.reshape(settings.chains, settings.draws, -1) for values in run.draws.values()]
     limit = _LIMIT_TIME * _allowance(settings) / settings.thin
-    times = [correlation_time(column) for column in columns if is_slower_than(limit, column)]
-    return max(times, default=0.0) / limit
+    time = slowest_time(run.draws)
+    return time / limit if clearly_above(limit, time, settings.chains) else 0.0
 
 
 def again(run: Run, position: Position, crew: Crew, values: Params | None) -> Position | None:
@@ -130,6 +132,6 @@ def again(run: Run, position: Position, crew: Crew, values: Params | None) -> Po
         return None
     log.info("the draws mixed %.1f times too slowly, so they begin again", factor)
     crew.skip_to(_JOBS_PER_ATTEMPT * (position.attempt + 1))
-    found = _search(problem, settings, crew, Stretch(_last_state(run), _points(run), {}), Plan(pace))
+    found = _search(problem, settings, crew, Stretch(_last_state(run), _some_draws(run, crew), {}), Plan(pace))
     restart = _after_search(settings, crew, found, _origin(problem, settings, values), settings.warmup)
     return restart.replace(attempt=position.attempt + 1)

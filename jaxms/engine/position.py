@@ -35,6 +35,8 @@ class Position:
         named |= {f"params.{name}": value for name, value in self.state.params.items()}
         if self.plan.proposal is not None:
             named |= {f"proposal.{name}": value for name, value in vars(self.plan.proposal).items()}
+        if self.plan.feature is not None:
+            named["feature"] = self.plan.feature
         return named
 
     @classmethod
@@ -45,7 +47,7 @@ class Position:
         state = lengthened(target, State(_prefixed(arrays, "params."), arrays["path"], held=arrays["held"]))
         return cls(
             sweeps=int(arrays["sweeps"]),
-            plan=Plan(Pace(*arrays["pace"].tolist()), Mixture(**proposal) if proposal else None),
+            plan=Plan(Pace(*arrays["pace"].tolist()), Mixture(**proposal) if proposal else None, arrays.get("feature")),
             state=jax.tree.map(lambda values: values[..., :chains], state),
             width=int(arrays["width"]),
             tallies=arrays["tallies"],

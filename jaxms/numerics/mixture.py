@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxms.backend import elementary
-from jaxms.backend.reductions import invert, log_total
+from jaxms.backend.reductions import invert, log_total, total
 from jaxms.backend.trees import Array, Key, Pytree
 from jaxms.numerics import random
 
@@ -37,10 +37,10 @@ class Mixture(Pytree):
         size = self.centers.shape[1]
         df = degrees_of_freedom(size)
         u = random.uniform(key, (size + df // 2 + 1,))
-        component = invert(jnp.exp(self.log_weights), u[-1])
+        chosen = invert(jnp.exp(self.log_weights), u[-1]) == np.arange(len(self.centers))
         chi_square = -2 * elementary.log(jnp.prod(u[size:-1]))
         noise = random.normal_quantile(u[:size]) * jnp.sqrt(df / chi_square)
-        return (self.centers + self.roots @ noise)[component]
+        return total(jnp.where(chosen[:, None], self.centers + self.roots @ noise, 0))
 
     def log_density(self, x: Float[Array, "d"]) -> Float[Array, ""]:
         size = len(x)
@@ -48,7 +48,7 @@ class Mixture(Pytree):
         whitened = self.whiteners @ x - jnp.einsum("mij,mj->mi", self.whiteners, self.centers)
         log_scales = jnp.log(jnp.diagonal(self.roots, axis1=1, axis2=2)).sum(axis=1)
         constant = math.lgamma((df + size) / 2) - math.lgamma(df / 2) - size / 2 * math.log(df * math.pi)
-        tails = (df + size) / 2 * jnp.log1p(jnp.sum(whitened**2, axis=1) / df)
+        tails = (df + size) / 2 * jnp.log1p(total(whitened**2, 1) / df)
         return constant + log_total(self.log_weights - log_scales - tails)
 
 

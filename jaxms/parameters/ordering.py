@@ -79,9 +79,7 @@ class Ordering(Pytree):
         """The place of each regime when they are sorted by a term, by default the first, in the first season."""
         term = term or self.terms[0]
         values = term.values(units.linear(params, centered=term.centered))
-        values = values.reshape(-1, values.shape[-1])[0]
-        earlier = np.tri(len(values), k=-1, dtype=bool)
-        return jnp.sum(jnp.where(earlier, values <= values[:, None], values < values[:, None]), axis=1, dtype=jnp.int32)
+        return ranks_of(values.reshape(-1, values.shape[-1])[0])
 
     def impose(self, units: Units, variables: Mapping[str, Variable], params: Params) -> Params:
         """Nearby values that keep the order, for a chain to start from."""
@@ -99,6 +97,12 @@ class Ordering(Pytree):
             change[term.name] = change[term.name].at[(..., slice(None), *term.element)].set(offsets)
             params = {name: params[name] + step for name, step in units.from_linear(change).items()}
         return params
+
+
+def ranks_of(values: Float[Array, "K"]) -> Int[Array, "K"]:
+    """Ties go to the earlier."""
+    earlier = np.tri(len(values), k=-1, dtype=bool)
+    return jnp.sum(jnp.where(earlier, values <= values[:, None], values < values[:, None]), axis=1, dtype=jnp.int32)
 
 
 def inverse(permutation: Int[Array, "K"]) -> Int[Array, "K"]:

@@ -22,7 +22,7 @@ from jaxms.posterior.order import settle_order
 from jaxms.posterior.target import Target
 
 _APPROXIMATE_HISTORIES = 64  # a filter that cannot be exact gains little from more
-_PROPOSAL_HISTORIES = 9  # a proposed path is corrected anyway, so its filter can be smaller still
+_PROPOSAL_HISTORIES = 4  # a proposed path is corrected anyway, so its filter can be smaller still
 _LEAST_OBSERVATIONS = 3
 _LEAST_STEP = 32  # so few dates cost less than the rest of a sweep
 

@@ -14,13 +14,17 @@ from jaxms.hmm.sampling import draw_path_and_likelihood, log_likelihood
 from jaxms.numerics import random
 from jaxms.parameters.variables import State, Variable, flatten, unflatten
 from jaxms.posterior.target import Target
+from jaxms.sampler import labelling
 from jaxms.sampler.paths import log_excess
 from jaxms.sampler.plan import Plan
 
 
-def coordinates(draws: Params, variables: tuple[tuple[str, Variable], ...]) -> Float[Array, "n D"]:
+def coordinates(
+    draws: Params, feature: Float[Array, "F"] | None, variables: tuple[tuple[str, Variable], ...]
+) -> Float[Array, "n D"]:
     """Where draws of the free variables lie in the space of the proposal."""
-    return jax.vmap(lambda params: flatten(dict(variables), params))(draws)
+    named = dict(variables)
+    return jax.vmap(lambda params: flatten(named, labelling.sorted_by(named, feature, params)))(draws)
 
 
 def _weigh(key: Key, target: Target, state: State, fresh: Array) -> tuple[State, Float[Array, ""]]:
@@ -38,8 +42,10 @@ def jump(target: Target, plan: Plan, key: Key, state: State) -> tuple[State, Flo
     """Makes the plan's tries. Unless the target is `corrected`, the path is left stale and must be redrawn next."""
     proposal, tries, variables = plan.proposal, plan.pace.tries, target.free_variables()
     assert proposal is not None
-    here = flatten(variables, state.params)
-    placed = jnp.all(jnp.isfinite(here))  # a probability that rounds to zero has no coordinates
+    relabelled = labelling.sorted_by(variables, plan.feature, state.params)
+    here = flatten(variables, relabelled)
+    # A probability that rounds to zero has no coordinates, and regimes that tie have no order.
+    placed = jnp.all(jnp.isfinite(here)) & labelling.is_sorted_by(variables, plan.feature, relabelled)
 
     def attempt(number: Array, carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
         """Number zero only weighs the current state, so that the weight is compiled once."""
@@ -48,7 +54,9 @@ def jump(target: Target, plan: Plan, key: Key, state: State) -> tuple[State, Flo
         fresh = number > 0
         point = jnp.where(fresh, proposal.draw(point_key), here)
         params, log_jacobian = unflatten(variables, point)
-        log_prior = target.log_prior(state.params | params) + log_jacobian
+        in_order = labelling.is_sorted_by(variables, plan.feature, params)
+        params = params if plan.feature is None else target.sorted(params)
+        log_prior = jnp.where(in_order, target.log_prior(state.params | params) + log_jacobian, -jnp.inf)
         # Outside the prior the old values stand in, which keeps NaN out of the filter.
         params = select(fresh & (log_prior > -jnp.inf), state.params | params, state.params)
         proposed, value = _weigh(path_key, target, current._replace(params=params), fresh)

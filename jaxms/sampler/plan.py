@@ -2,11 +2,12 @@
 
 from typing import NamedTuple
 
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from jaxms.backend.trees import Array
 from jaxms.numerics.mixture import Mixture
 from jaxms.posterior.target import Target
+from jaxms.sampler import labelling
 
 _COMPONENTS, _COMPONENTS_IF_LARGE = 12, 4
 _LARGE, _TOO_LARGE = 96, 256  # free parameters; a mixture's cost and the draws needed to fit it grow with their square
@@ -23,12 +24,14 @@ class Pace(NamedTuple):
 class Plan(NamedTuple):
     pace: Pace = Pace()
     proposal: Mixture | None = None  # None leaves jumps out of the compiled program
+    feature: Float[Array, "F"] | None = None  # marks what the proposal's regimes are sorted by; see `labelling`
 
     def with_room_for_jumps(self, target: Target) -> "Plan":
         count = components(target)
         if self.proposal is not None or not count:
             return self
-        return self._replace(proposal=Mixture.standard(count, target.free_size))
+        feature = labelling.first_feature(target.free_variables()) if target.ordering.relabels else None
+        return Plan(self.pace, Mixture.standard(count, target.free_size), feature)
 
 
 PLAIN = Plan()

@@ -2,7 +2,7 @@
 
 Scouts start from many places. A mixture fitted to where they have been becomes the proposal of their jumps, which
 empty the modes that do not matter and weigh the rest. Each round refits it and adjusts the pace. No scout is ever
-copied or dropped for its density, so none shares an ancestor with another.
+copied, so none shares an ancestor with another.
 """
 
 import logging
@@ -13,24 +13,27 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from jaxms.backend.trees import Params
 from jaxms.numerics.clustering import fit_to_chains, places, spread_out
 from jaxms.numerics.mixture import Mixture
 from jaxms.parameters.variables import State
 from jaxms.posterior.target import Target
-from jaxms.sampler.mixing import correlation_time
+from jaxms.sampler.mixing import slowest_time
 from jaxms.sampler.plan import Pace, Plan, components
 
 SCOUTS = 64
 EASY_TIME = 6.0  # correlation time in draws. At 10, chains of 1,000 draws have an R-hat of 1.01.
 _GOOD_TIME = 4.5  # what the pace aims for, since short rounds miss the slowest movements
 _APART_TIME = 40.0  # chains this slow are as good as stuck, so there may be modes that none has found
-_WIDE_SCOUTS, _SETTLING, _ROUND = 192, 96, 48
-_MOST_ROUNDS, _MOST_TRIES, _MOST_GROWTH = 6, 8, 4
-_TRAINING_DRAWS = 256  # of each scout
-_USELESS_JUMPS, _USELESS_PATHS, _RARE_PATHS = 0.02, 0.1, 64
-_MARGIN = 1.3
+_SETTLING, _ROUND, _GLANCE = 96, 48, 16  # sweeps: to forget a start, to judge a pace, and to see where a chain is
+_WIDE_SCOUTS, _WIDE_SWEEPS = 192, 48  # a mode that draws one start in fifty is then missed once in 200 searches
+_MOST_ROUNDS, _LEAST_ROUNDS_IF_SLOW, _REMEMBERED_ROUNDS = 6, 3, 3
+_TRAINING_DRAWS = 256  # of each scout, at most
+_MOST_GROWTH, _MARGIN = 4, 1.3  # in the passes, from round to round and on what a finished run lacked
 _JUMP_COST, _JUMP_COST_WITH_A_PATH = 0.4, 1.0  # of one try, in passes through the Gibbs blocks
-_JUMPS_A_PASS = 1.2
+_JUMPS_A_PASS, _FIRST_TRIES, _MOST_TRIES = 1.4, 3, 8
+_USELESS_JUMPS, _FREQUENT_JUMPS, _USELESS_PATHS = 0.02, 0.3, 0.1  # acceptance rates, where the filter is not exact
+_RARE_PATHS = 64  # passes from one proposal of a whole path to the next, where they do not pay
 
 log = logging.getLogger("jaxms")
 
@@ -39,13 +42,30 @@ class Stretch(NamedTuple):
     """What some sweeps of some chains gave."""
 
     state: State  # ends in an axis of chains
-    points: Float[np.ndarray, "chains draws D"]  # free coordinates
+    draws: Params  # start with axes of chains and draws
     acceptance: dict[str, float]
 
+    @property
+    def chains(self) -> int:
+        return self.state.path.shape[-1]
+
+    @property
+    def time(self) -> float:
+        return slowest_time(self.draws)
+
     def of(self, chains: np.ndarray) -> "Stretch":
-        return Stretch(
-            jax.tree.map(lambda values: values[..., chains], self.state), self.points[chains], self.acceptance
-        )
+        state = jax.tree.map(lambda values: values[..., chains], self.state)
+        return Stretch(state, jax.tree.map(lambda values: values[chains], self.draws), self.acceptance)
+
+    def last(self, count: int) -> "Stretch":
+        return self._replace(draws=jax.tree.map(lambda values: values[:, -count:], self.draws))
+
+    def beside(self, other: "Stretch") -> "Stretch":
+        """Both sets of chains, over the draws that both have."""
+        length = min(jax.tree.leaves(each.draws)[0].shape[1] for each in (self, other))
+        state = jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), self.state, other.state)
+        draws = jax.tree.map(lambda *parts: np.concatenate(parts), self.last(length).draws, other.last(length).draws)
+        return Stretch(state, draws, other.acceptance)
 
 
 class Scouting(Protocol):
@@ -54,17 +74,14 @@ class Scouting(Protocol):
 
     def advance(self, state: State, plan: Plan, sweeps: int) -> Stretch: ...
 
+    def points(self, draws: Params) -> Float[np.ndarray, "chains draws D"]:
+        """Where draws lie in the space of the proposal."""
+
 
 class Found(NamedTuple):
     plan: Plan
     state: State  # of the scouts, ordered so that the first few lie far apart
     sweeps: int
-
-
-def _joined(first: Stretch, second: Stretch) -> Stretch:
-    length = min(first.points.shape[1], second.points.shape[1])
-    state = jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), first.state, second.state)
-    return Stretch(state, np.concatenate([first.points[:, -length:], second.points[:, -length:]]), second.acceptance)
 
 
 def proposal_for(target: Target, points: Float[np.ndarray, "chains draws D"]) -> Mixture | None:
@@ -90,7 +107,7 @@ def _tries(target: Target, rate: float, time: float, settled: bool) -> int:
         return 0 if rate < _USELESS_JUMPS else 1
     if settled and rate == 0:
         return 0
-    most = _MOST_TRIES if time > EASY_TIME else _MOST_TRIES // 2
+    most = _MOST_TRIES if time > EASY_TIME else _FIRST_TRIES
     return int(np.clip(round(_JUMPS_A_PASS / max(rate, 1e-9)), 1, most))
 
 
@@ -101,8 +118,9 @@ def _next_pace(target: Target, pace: Pace, stretch: Stretch, time: float, budget
         tries = _tries(target, stretch.acceptance["jump"], time * pace.passes, settled)
     while tries > 1 and _cost(target, Pace(tries)) > budget:
         tries -= 1
-    if not target.exact_filter and stretch.acceptance["regimes"] * period < _USELESS_PATHS:
-        period = _RARE_PATHS
+    if not target.exact_filter:  # whole paths are proposed rarely if they fail, or if the jumps already bring them
+        failing = stretch.acceptance["regimes"] * period < _USELESS_PATHS
+        period = _RARE_PATHS if failing or stretch.acceptance.get("jump", 0) > _FREQUENT_JUMPS else period
     wanted = pace.passes * min(time / _GOOD_TIME, _MOST_GROWTH) if settled else pace.passes
     affordable = budget // _cost(target, Pace(tries))
     return Pace(tries, int(max(1, min(round(wanted), affordable))), period)
@@ -118,49 +136,55 @@ def quickened(target: Target, pace: Pace, factor: float, budget: float) -> Pace 
 
 
 def _wider(target: Target, scouting: Scouting, stretch: Stretch, effort: float) -> Stretch:
-    """Sends out more scouts, lets jumps empty the traps that they fell into, and keeps the most varied."""
-    stretch = _joined(stretch, scouting.start(math.ceil(_WIDE_SCOUTS * effort), _SETTLING // 2, 16))
+    """Sends out more scouts, and lets jumps empty the traps that they fall into."""
+    stretch = stretch.beside(scouting.start(math.ceil(_WIDE_SCOUTS * effort), _WIDE_SWEEPS, _GLANCE))
     for _ in range(2):
-        if (proposal := proposal_for(target, stretch.points)) is not None:
-            stretch = scouting.advance(stretch.state, Plan(Pace(tries=2), proposal), 12)
-    return _most_varied(stretch)
+        if (proposal := proposal_for(target, scouting.points(stretch.draws))) is not None:
+            stretch = scouting.advance(stretch.state, Plan(Pace(tries=2), proposal), _GLANCE)
+    return stretch
 
 
-def _most_varied(stretch: Stretch) -> Stretch:
-    where = places(np.nan_to_num(stretch.points[:, -16:], posinf=0, neginf=0))
+def _most_varied(scouting: Scouting, stretch: Stretch) -> Stretch:
+    """The usual number of scouts, beginning with those that lie farthest apart."""
+    where = places(np.nan_to_num(scouting.points(stretch.last(_GLANCE).draws), posinf=0, neginf=0))
     outlying = spread_out(where, SCOUTS // 4, SCOUTS // 4)
     order = list(dict.fromkeys([*outlying, *range(len(where))]))
     return stretch.of(np.array(order[:SCOUTS]))
 
 
+def _gather(target: Target, scouting: Scouting, seen: Stretch | None, effort: float) -> Stretch:
+    if seen is None:
+        seen = scouting.start(SCOUTS, 2 * _SETTLING, _SETTLING)
+    elif seen.chains < SCOUTS:
+        seen = seen.beside(scouting.start(SCOUTS - seen.chains, 2 * _SETTLING, _SETTLING))
+    if components(target) and target.exact_filter and (effort > 1 or seen.time > _APART_TIME):
+        seen = _wider(target, scouting, seen, effort)
+    return _most_varied(scouting, seen)
+
+
 def search(target: Target, scouting: Scouting, seen: Stretch | None, pace: Pace, effort: float, budget: float) -> Found:
-    """Goes on from the chains `seen` so far, which ran at `pace`. A sweep may cost as much as `budget` plain ones."""
-    stretch = seen
-    if stretch is None or len(stretch.points) < SCOUTS:
-        more = scouting.start(SCOUTS - (0 if stretch is None else len(stretch.points)), 2 * _SETTLING, _SETTLING)
-        stretch = more if stretch is None else _joined(stretch, more)
-    can_jump = components(target) > 0
-    if can_jump and target.exact_filter and (effort > 1 or correlation_time(stretch.points) > _APART_TIME):
-        stretch = _wider(target, scouting, stretch, effort)
-    stretch, resumed = _most_varied(stretch), pace != Pace()
-    history, proposal, least = [stretch.points], None, pace.passes
-    if not resumed:
-        pace = Pace(tries=2 if can_jump else 0)
+    """Goes on from the chains `seen` so far, at no less than `pace`. A sweep may cost as much as `budget` plain ones."""
+    stretch, resumed, least = _gather(target, scouting, seen, effort), pace != Pace(), pace.passes
+    history, proposal = [scouting.points(stretch.draws)], None
+    if not resumed and components(target):
+        pace = Pace(tries=_FIRST_TRIES if target.exact_filter else 1)
     for number in range(_MOST_ROUNDS):
         if pace.tries:
             proposal = proposal_for(target, np.concatenate(history, axis=1))
-        pace = pace._replace(tries=0) if proposal is None else pace
+        if proposal is None:
+            pace = pace._replace(tries=0)
         stretch = scouting.advance(stretch.state, Plan(pace, proposal), _ROUND)
-        # The first round's start still shows where the scouts were trapped.
-        points = stretch.points[:, _ROUND // 3 :] if number == 0 else stretch.points
-        history = [points] if number == 0 and not resumed else [*history[-3:], points]
-        time = correlation_time(points)
+        settled = number > 0 or resumed
+        if not settled:  # the first round's start, and all before it, still show where the scouts were trapped
+            stretch, history = stretch.last(_ROUND - _GLANCE), []
+        history, time = [*history[-_REMEMBERED_ROUNDS:], scouting.points(stretch.draws)], stretch.time
         log.info("search round %d at %s: correlation time %.1f, %s", number, pace, time, stretch.acceptance)
-        following = _next_pace(target, pace, stretch, time, budget, settled=number > 0 or resumed)
-        done = time < EASY_TIME or (number > 2 and following == pace)
-        pace = following._replace(passes=max(following.passes, least))
-        if done:
+        following = _next_pace(target, pace, stretch, time, budget, settled)
+        following = following._replace(passes=max(following.passes, least))
+        at_the_limit = number >= _LEAST_ROUNDS_IF_SLOW and following == pace
+        pace = following
+        if time < EASY_TIME or at_the_limit:
             break
     if pace.tries:
         proposal = proposal_for(target, np.concatenate(history, axis=1)) or proposal
-    return Found(Plan(pace, proposal), _most_varied(stretch).state, (number + 1) * _ROUND)
+    return Found(Plan(pace, proposal), _most_varied(scouting, stretch).state, (number + 1) * _ROUND)

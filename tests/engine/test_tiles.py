@@ -9,9 +9,10 @@ import pytest
 
 import jaxms
 from jaxms.backend.trees import with_precision
-from jaxms.engine import pilot, tiles
+from jaxms.engine import tiles
 from jaxms.inputs.observations import observe
 from jaxms.posterior.binding import bind
+from jaxms.sampler.plan import Plan
 
 Y = 100 * np.log(jaxms.datasets.macro()["real_gdp"]).diff().dropna()
 MODEL = jaxms.SwitchingRegression(lags=1, switching="variance")
@@ -39,10 +40,10 @@ def fit():
 def test_the_sweep_exports_for_cuda(model, dtype):
     y = jaxms.datasets.macro()[["tbill_rate", "unemployment"]] if model.multivariate else Y
     target, keys = with_precision(bind(model, observe(y)).target, dtype), np.zeros((2, 4), np.uint32)
-    jumps = pilot.disabled(target, dtype) if model is MODEL else None
+    plan = with_precision(Plan().with_room_for_jumps(target) if model is MODEL else Plan(), dtype)
     with jax.enable_x64(dtype == "float64"):
-        state = jax.eval_shape(tiles.start_tile, target, keys, None)
-        sweep = jax.jit(lambda state: tiles.run_tile(target, jumps, keys, state, *np.ones(3, np.int32))[0].params)
+        state = jax.eval_shape(tiles.start_tile, target, tiles.Origin(keys, None, np.ones(4, bool)))
+        sweep = jax.jit(lambda state: tiles.run_tile(target, plan, keys, state, np.ones(3, np.int32))[0].params)
         exported = jax.export.export(sweep, platforms=["cuda"])(state)
     assert exported.platforms == ("cuda",) and {str(out.dtype) for out in exported.out_avals} == {dtype}
 
@@ -52,8 +53,12 @@ def test_no_lapack_call_on_a_cpu_has_a_batch_of_matrices():
     y = np.random.default_rng(0).normal(size=(60, 5))
     target, keys = bind(jaxms.SwitchingVAR(lags=1), observe(y)).target, np.zeros((2, 4), np.uint32)
     with jax.enable_x64(True):
-        state = jax.eval_shape(tiles.start_tile, target, keys, None)
-        program = jax.jit(tiles.run_tile).lower(target, None, keys, state, *np.ones(3, np.int32)).as_text()
+        state = jax.eval_shape(tiles.start_tile, target, tiles.Origin(keys, None, np.ones(4, bool)))
+        program = (
+            jax.jit(tiles.run_tile)
+            .lower(target, with_precision(Plan(), float), keys, state, np.ones(3, np.int32))
+            .as_text()
+        )
     shapes = re.findall(r"custom_call @lapack_.* : \(tensor<([\dx]+)xf64>", program)
     assert shapes and all(shape.count("x") == 1 for shape in shapes)
 

@@ -75,7 +75,7 @@ def sample(model=MODEL, y=Y, **options):
     ],
 )
 def test_bad_input_is_named(call, message, monkeypatch):
-    monkeypatch.setattr(Executor, "prepare", lambda *_: pytest.fail("reached the compiler"))
+    monkeypatch.setattr(Executor, "map", lambda *_: pytest.fail("reached the compiler"))
     with pytest.raises(jaxms.InputError, match=message):
         call()
 
