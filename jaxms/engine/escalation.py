@@ -30,7 +30,6 @@ _JOBS_PER_ATTEMPT = 1000
 
 
 def _allowance(settings: Settings) -> float:
-    """How much slower than usual a sweep may mix, as the user has asked for more of them."""
     return settings.thin * max(1, settings.draws / _USUAL_DRAWS)
 
 
@@ -48,9 +47,8 @@ def _origin(problem: Problem, settings: Settings, values: Params | None) -> Orig
     return Origin(keys, values, np.zeros(settings.chains, bool))
 
 
-def _search(problem: Problem, settings: Settings, crew: Crew, seen: Stretch | None, plan: Plan) -> Found:
-    budget = settings.effort * problem.model.sweep_budget / _allowance(settings)
-    return search.search(crew.target, crew, seen, plan.pace, settings.effort, budget)
+def _limits(problem: Problem, settings: Settings) -> search.Limits:
+    return search.Limits(settings.effort, settings.effort * problem.model.sweep_budget, _allowance(settings))
 
 
 def _after_search(settings: Settings, crew: Crew, found: Found, origin: Origin, sweeps: int) -> Position:
@@ -79,7 +77,8 @@ def begin(problem: Problem, settings: Settings, crew: Crew, values: Params | Non
             return Position(probe, plan, seen.state, crew.width)
     elif plan.proposal is None:
         return Position(0, plan, origin, crew.width)
-    return _after_search(settings, crew, _search(problem, settings, crew, seen, plan), origin, probe)
+    found = search.search(crew.target, crew, seen, plan.pace, _limits(problem, settings))
+    return _after_search(settings, crew, found, origin, probe)
 
 
 def _some_draws(run: Run, crew: Crew) -> Params:
@@ -126,12 +125,12 @@ def again(run: Run, position: Position, crew: Crew, values: Params | None) -> Po
         return None
     if not (factor := slowness(run)):
         return None
-    budget = settings.effort * problem.model.sweep_budget / _allowance(settings)
-    pace = search.quickened(crew.target, run.pace, factor, budget)
+    limits = _limits(problem, settings)
+    pace = search.quickened(crew.target, run.pace, factor, limits.budget)
     if pace is None:
         return None
     log.info("the draws mixed %.1f times too slowly, so they begin again", factor)
     crew.skip_to(_JOBS_PER_ATTEMPT * (position.attempt + 1))
-    found = _search(problem, settings, crew, Stretch(_last_state(run), _some_draws(run, crew), {}), Plan(pace))
+    found = search.search(crew.target, crew, Stretch(_last_state(run), _some_draws(run, crew), {}), pace, limits)
     restart = _after_search(settings, crew, found, _origin(problem, settings, values), settings.warmup)
     return restart.replace(attempt=position.attempt + 1)

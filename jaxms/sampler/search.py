@@ -78,6 +78,12 @@ class Scouting(Protocol):
         """Where draws lie in the space of the proposal."""
 
 
+class Limits(NamedTuple):
+    effort: float
+    budget: float  # the most that a sweep may cost, in plain passes through the Gibbs blocks
+    allowance: float  # how much slower than usual a sweep may mix, as the user has asked for more of them
+
+
 class Found(NamedTuple):
     plan: Plan
     state: State  # of the scouts, ordered so that the first few lie far apart
@@ -162,9 +168,9 @@ def _gather(target: Target, scouting: Scouting, seen: Stretch | None, effort: fl
     return _most_varied(scouting, seen)
 
 
-def search(target: Target, scouting: Scouting, seen: Stretch | None, pace: Pace, effort: float, budget: float) -> Found:
-    """Goes on from the chains `seen` so far, at no less than `pace`. A sweep may cost as much as `budget` plain ones."""
-    stretch, resumed, least = _gather(target, scouting, seen, effort), pace != Pace(), pace.passes
+def search(target: Target, scouting: Scouting, seen: Stretch | None, pace: Pace, limits: Limits) -> Found:
+    """Goes on from the chains `seen` so far, at no less than `pace`."""
+    stretch, resumed, least = _gather(target, scouting, seen, limits.effort), pace != Pace(), pace.passes
     history, proposal = [scouting.points(stretch.draws)], None
     if not resumed and components(target):
         pace = Pace(tries=_FIRST_TRIES if target.exact_filter else 1)
@@ -177,9 +183,12 @@ def search(target: Target, scouting: Scouting, seen: Stretch | None, pace: Pace,
         settled = number > 0 or resumed
         if not settled:  # the first round's start, and all before it, still show where the scouts were trapped
             stretch, history = stretch.last(_ROUND - _GLANCE), []
-        history, time = [*history[-_REMEMBERED_ROUNDS:], scouting.points(stretch.draws)], stretch.time
+        history, time = (
+            [*history[-_REMEMBERED_ROUNDS:], scouting.points(stretch.draws)],
+            stretch.time / limits.allowance,
+        )
         log.info("search round %d at %s: correlation time %.1f, %s", number, pace, time, stretch.acceptance)
-        following = _next_pace(target, pace, stretch, time, budget, settled)
+        following = _next_pace(target, pace, stretch, time, limits.budget, settled)
         following = following._replace(passes=max(following.passes, least))
         at_the_limit = number >= _LEAST_ROUNDS_IF_SLOW and following == pace
         pace = following

@@ -124,7 +124,7 @@ def calibrate(
     warmup: int = 500,
     thin: int = 4,
     level: float = 0.01,
-    jumps: bool = False,
+    jumps: bool | None = False,
     exog: Any = None,
     transition_exog: Any = None,
     seasons: Any = None,

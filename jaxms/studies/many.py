@@ -196,7 +196,8 @@ def sample_many(
     seed: int = 0,
     keep: str = "fits",
     prob: float = 0.9,
-    jumps: bool = False,
+    jumps: bool | None = False,
+    effort: float = 1.0,
     paths: int = PATHS,
     dtype: Any = "float64",
     progress: bool = True,
@@ -212,7 +213,9 @@ def sample_many(
         exog, transition_exog, seasons, known_regimes: One value for all the series, or a list or dict with one each.
         keep: "fits", or "summaries" to drop the draws as they come, so that memory stays flat.
         prob: The probability of the summaries' intervals.
-        jumps: As in `sample`, but off by default, since its pilot run costs more than a few chains do.
+        jumps: None searches each series whose chains mix too slowly, as `sample` does, and True searches them all.
+            It is off by default, since one search costs as much as a hundred series of a few chains.
+        effort: As in `sample`.
     """
     named = _named(require_model(model), series)
     names, keep_draws, prob = list(named), one_of("keep", keep, ("fits", "summaries")) == "fits", fraction("prob", prob)
@@ -220,7 +223,7 @@ def sample_many(
     columns = [_each(argument, value, names) for argument, value in extras.items()]
     good, failures = usable(model, dict(zip(names, zip(named.values(), *columns, strict=True), strict=True)))
     longest = bind(model, max(good.values(), key=len))
-    settings = Settings(chains, draws, warmup, thin, seed, None, paths, jumps, dtype).resolved(longest)
+    settings = Settings(chains, draws, warmup, thin, seed, None, paths, jumps, dtype, effort).resolved(longest)
     if keep_draws:
         require_memory(
             len(good) * layout_bytes(array_layout(longest, settings)), "Use keep='summaries', or keep fewer draws."
@@ -249,7 +252,7 @@ def sample_many(
     if unsettled:
         warnings.warn(
             f"The chains disagree, or met numerical failures, for {len(unsettled)} of {len(names)} series, such as "
-            f"{unsettled[:5]}. See r_hat in .summary(), and give them more draws or jumps=True.",
+            f"{unsettled[:5]}. See r_hat in .summary(), and sample again with jumps=None to search those that need it.",
             ConvergenceWarning,
             stacklevel=2,
         )

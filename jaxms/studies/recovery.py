@@ -106,7 +106,7 @@ def recover(
     warmup: int = 300,
     thin: int = 1,
     prob: float = 0.9,
-    jumps: bool = False,
+    jumps: bool | None = False,
     exog: Any = None,
     transition_exog: Any = None,
     seasons: Any = None,

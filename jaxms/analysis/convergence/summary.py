@@ -1,4 +1,4 @@
-"""The table of posterior summaries, with ArviZ's convergence diagnostics."""
+"""The table of posterior summaries, with their convergence diagnostics."""
 
 import numpy as np
 import pandas as pd
@@ -14,14 +14,11 @@ _AT_ONCE = 16  # parameters whose draws are copied together, which bounds the me
 LEAST_DRAWS = 4  # below this, a chain says nothing about its own autocorrelation
 
 
-def _from_arviz(draws: Float[np.ndarray, "chains draws"]) -> list[float]:
-    from arviz_stats.base import array_stats  # slow to import
-
-    # ArviZ wants two chains for R-hat. The halves of a single one serve, and are split again.
-    half = draws.shape[1] // 2
-    compared = draws if len(draws) > 1 or half < LEAST_DRAWS else draws[0, : 2 * half].reshape(2, half)
-    tail = array_stats.ess(draws, method="tail", prob=(0.05, 0.95))
-    return [array_stats.mcse(draws), array_stats.ess(draws), tail, array_stats.rhat(compared)]
+def _diagnostics(draws: Float[np.ndarray, "chains draws"]) -> Float[np.ndarray, "4"]:
+    figures, half = vectorized.diagnostics(draws[None])[0], draws.shape[1] // 2
+    if len(draws) == 1 and half >= LEAST_DRAWS:  # R-hat wants two chains: the halves serve, and are split again
+        figures[-1] = vectorized.diagnostics(draws[:, : 2 * half].reshape(1, 2, half))[0, -1]
+    return figures
 
 
 def _nested(draws: Float[np.ndarray, "chains draws"], superchains: int) -> float:
@@ -39,17 +36,16 @@ def summarize(run: Run, prob: float = 0.9) -> pd.DataFrame:
     def row(values: np.ndarray) -> list[float]:
         draws = np.ascontiguousarray(values)
         statistics = [column[0] for column in tables.describe(draws.ravel(), prob).values()]
-        varies, diagnostics = np.ptp(draws) > 0, [np.nan] * len(DIAGNOSTICS)
+        varies = np.ptp(draws) > 0
         with np.errstate(divide="ignore", invalid="ignore"):  # chains that never move have an infinite R-hat
-            unit = statistics[1] if varies else 1.0  # ArviZ takes a tiny spread for none at all
-            if varies and draws.shape[1] >= LEAST_DRAWS:
-                diagnostics = _from_arviz((draws - statistics[0]) / unit) * np.array([unit, 1, 1, 1])
+            judged = varies and draws.shape[1] >= LEAST_DRAWS
+            diagnostics = _diagnostics(draws) if judged else np.full(len(DIAGNOSTICS), np.nan)
             nested = [_nested(draws, superchains) if varies else np.nan] if superchains else []
         return [*statistics, *diagnostics, *nested]
 
     labels, columns = zip(*tables.scalars(run.problem, run.draws), strict=True)
     with thread_pool() as pool:
-        rows = [row(columns[0]), *pool.map(row, columns[1:])]
+        rows = list(pool.map(row, columns))
     names = [*tables.STATISTICS, *DIAGNOSTICS]
     if superchains:
         names.append("r_hat_nested")

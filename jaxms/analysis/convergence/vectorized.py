@@ -1,6 +1,6 @@
 """The diagnostics of Vehtari et al. (2021) for many parameters at once.
 
-ArviZ computes them one parameter at a time, which for a thousand small fits takes longer than the sampling. These
+ArviZ computes them one parameter at a time, which takes longer than the sampling. These
 give its figures, and are tested against it.
 """
 

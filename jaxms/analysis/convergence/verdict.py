@@ -6,18 +6,19 @@ import textwrap
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
 
 from jaxms.analysis import tables
+from jaxms.analysis.convergence.cautions import about_regimes, impropriety
+from jaxms.analysis.convergence.modes import Modes, kept_apart, moved_between
 from jaxms.analysis.convergence.summary import LEAST_DRAWS, gross_r_hat, nested_limit
-from jaxms.analysis.draws import batch_size, over_draws
-from jaxms.backend.trees import Array, Params
 from jaxms.engine.results import Run
-from jaxms.parameters.ordering import Term
-from jaxms.posterior.target import Target
+from jaxms.sampler.plan import Pace
 
 R_HAT, ESS = 1.01, 400
-_RARELY_ACCEPTED, _CLOSE = 0.05, 0.2
+_RARELY_ACCEPTED = 0.05
+_NAMED = 3  # parameters, and other modes, that a message names
+_MARGIN, _LONGEST_EXTENSION, _LARGEST_FACTOR, _MORE_EFFORT = 2.0, 12, 30, 4  # factors in the advice
+_USUAL_DRAWS = 1000
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -29,8 +30,8 @@ class Diagnosis:
     verdict: str
     summary: pd.DataFrame
     blocks: pd.DataFrame  # acceptance rate and numerical failures of each block
-    modes: pd.DataFrame  # each group of chains that keeps apart from the others, largest first
-    chain_modes: pd.Series  # the group of each chain
+    modes: pd.DataFrame  # largest first: groups of chains that keep apart or, if they mix, modes with probabilities
+    chain_modes: pd.Series  # where each chain spends most of its time
 
     @property
     def converged(self) -> bool:
@@ -44,10 +45,6 @@ class Diagnosis:
         return "\n".join([textwrap.fill(self.verdict, 100), *points])
 
 
-def _log_posterior(target: Target, params: Params) -> Array:
-    return target.log_likelihood(params) + target.log_prior(params)
-
-
 def block_table(run: Run) -> pd.DataFrame:
     sweeps = run.settings.chains * run.settings.draws * run.settings.thin
     accepted, failed = run.tallies.sum(axis=2)
@@ -56,50 +53,53 @@ def block_table(run: Run) -> pd.DataFrame:
     )
 
 
-def _islands(draws: Float[np.ndarray, "chains draws"]) -> Int[np.ndarray, "chains"]:
-    """Numbers the groups of chains whose central ranges overlap, directly or through other chains."""
-    low, high = np.quantile(draws, [0.05, 0.95], axis=1)
-    order, labels = np.argsort(low), np.empty(len(draws), int)
-    labels[order] = np.cumsum(np.append(False, low[order][1:] > np.maximum.accumulate(high[order])[:-1]))
-    return labels
+def _where(modes: Modes, mode: int) -> str:
+    return ", ".join(f"{label} near {modes.table.loc[mode, label]:.3g}" for label in modes.telling[:_NAMED])
 
 
-def find_modes(run: Run) -> tuple[pd.DataFrame, pd.Series, list[str]]:
-    """The groups of chains that keep apart, the group of each chain, and the parameters that tell them apart."""
-    chains, draws = run.settings.chains, run.settings.draws
-    values = dict(
-        tables.scalars(run.problem, {name: array[:, :: max(1, draws // 200)] for name, array in run.draws.items()})
-    )
-    islands = {label: _islands(array) for label, array in values.items()} if draws >= 20 else {}
-    telling = [label for label, numbers in islands.items() if numbers.any()]
-    keys = np.column_stack([np.zeros(chains, int), *(islands[label] for label in telling)])
-    _, group, sizes = np.unique(keys, axis=0, return_inverse=True, return_counts=True)
-    group = np.argsort(np.argsort(-sizes, kind="stable"))[group.ravel()]
-    modes = pd.DataFrame({"chains": np.bincount(group)}).rename_axis("mode")
-    if telling:
-        target, places = run.problem.target, np.linspace(draws // 2, draws - 1, 8).astype(int)
-        params = run.params(np.repeat(np.arange(chains), len(places)), np.tile(places, chains))
-        heights = over_draws(_log_posterior, target, params, size=batch_size(target)).reshape(chains, -1)
-        for label, array in {"log_posterior": heights, **{label: values[label] for label in telling}}.items():
-            modes[label] = [np.median(array[group == mode]) for mode in modes.index]
-        modes["log_posterior"] -= modes["log_posterior"].iloc[0]
-    return modes, pd.Series(group, pd.RangeIndex(chains, name="chain"), name="mode"), telling
+def _harder(run: Run, factor: float) -> str:
+    """How to sample again so that the chains mix better, by `factor` if the search has already been made."""
+    if run.settings.jumps is False or run.pace == Pace():
+        return "again with jumps=True"
+    return f"again with effort={math.ceil(run.settings.effort * factor)}"
 
 
-def _mode_problem(run: Run, modes: pd.DataFrame, telling: list[str]) -> str:
-    def where(mode: int) -> str:
-        return ", ".join(f"{label} near {modes.loc[mode, label]:.3g}" for label in telling[:3])
-
-    others = [f"{modes.chains[m]} at {where(m)}, log-posterior {modes.log_posterior[m]:+.1f}" for m in modes.index[1:4]]
-    more = f"; and {len(modes) - 4} more groups" if len(modes) > 4 else ""
-    remedy = (
-        "Tighter priors or another order_by may rule one out" if run.settings.jumps else "Sample again with jumps=True"
-    )
+def _mode_problem(run: Run, modes: Modes) -> str:
+    table = modes.table
+    others = [
+        f"{table.chains[mode]} at {_where(modes, mode)}, log-posterior {table.log_posterior[mode]:+.1f}"
+        for mode in table.index[1 : _NAMED + 1]
+    ]
+    if len(table) > _NAMED + 1:
+        others.append(f"and {len(table) - _NAMED - 1} more groups")
     return (
-        f"{modes.chains[1:].sum()} of {run.settings.chains} chains sit in another mode than the main one at "
-        f"{where(0)}: "
-        f"{'; '.join(others)}{more}. Log-posteriors are relative to the main mode. No chain was dropped, and the share "
-        f"of chains in a mode is not its probability. {remedy}; .chain_modes says which chain is where."
+        f"{table.chains[1:].sum()} of {run.settings.chains} chains sit in another mode than the main one at "
+        f"{_where(modes, 0)}: {'; '.join(others)}. Log-posteriors are relative to the main mode. No chain was dropped, "
+        f"and the share of chains in a mode is not its probability. Sample {_harder(run, _MORE_EFFORT)}; "
+        ".chain_modes says which chain is where."
+    )
+
+
+def _mode_caution(modes: Modes) -> str:
+    table = modes.table
+    each = [
+        f"{table.probability[mode]:.1%} ± {table.probability_error[mode]:.1%} with {_where(modes, mode)}"
+        for mode in table.index
+    ]
+    return (
+        f"The posterior has {len(table)} modes, and the chains move between them. Their probabilities are "
+        f"{'; '.join(each)}. A mean over modes may describe none of them: see .modes."
+    )
+
+
+def _slow_remedy(run: Run, factor: float) -> str:
+    """For chains that would have to be `factor` times as long. Far beyond that they may be stuck, and length is no cure."""
+    if factor > max(_LONGEST_EXTENSION, _USUAL_DRAWS / run.settings.draws):
+        return f"the chains move too slowly for a longer run to help much. Sample {_harder(run, factor)}."
+    more = math.ceil(run.settings.draws * (factor - 1))
+    return (
+        f"the chains are too short to agree. Run them longer, as with fit.extend({more}), or sample "
+        f"{_harder(run, factor)}."
     )
 
 
@@ -122,12 +122,10 @@ def precision_problems(run: Run, summary: pd.DataFrame, r_hat: float = R_HAT, es
         ]
     worst = summary["r_hat"].dropna()
     if not settings.superchains and worst.max() > r_hat:
-        more = math.ceil(settings.draws * min(10, 1.5 * (worst.max() - 1) / (r_hat - 1) - 1))
+        factor = _MARGIN * (worst.max() ** 2 - 1) / (r_hat**2 - 1)  # R-hat² − 1 falls as one over the length
         problems.append(
             f"R-hat is {worst.max():.3f} for {worst.idxmax()}, and above {r_hat} for {(worst > r_hat).sum()} "
-            "parameter(s): "
-            f"the chains are too short to agree. Run them longer, as with fit.extend({more})"
-            + ("." if settings.jumps else ", or sample again with jumps=True.")
+            f"parameter(s): {_slow_remedy(run, min(factor, _LARGEST_FACTOR))}"
         )
     least = summary[["ess_bulk", "ess_tail"]].min(axis=1).dropna()
     if least.min() < ess:
@@ -147,7 +145,8 @@ def _stray_problems(run: Run) -> list[str]:
     return [
         f"A few chains stray far from the rest, chain {np.abs(means - np.median(means)).argmax()} the most: without "
         f"ranks, R-hat is {r_hat:.2f} for {label}. Medians hardly feel this, but means and sds do. If "
-        "fit.plot.trace() shows it at the start, sample again with a longer warmup; if not, run longer chains."
+        "fit.plot.trace() shows it at the start, sample again with a longer warmup; if not, sample "
+        f"{_harder(run, _MORE_EFFORT)}."
     ]
 
 
@@ -170,59 +169,21 @@ def _block_findings(run: Run, blocks: pd.DataFrame) -> tuple[list[str], list[str
     return problems, cautions
 
 
-def _closeness(values: Float[np.ndarray, "... K"], gap: float = 0.0) -> float:
-    """How near the nearest two regimes come to touching: the 5% point of their distance over its median."""
-    steps = np.diff(np.sort(values, axis=-1), axis=-1).reshape(len(values), -1)
-    low, median = np.quantile(steps - gap, [0.05, 0.5], axis=0)
-    return float(np.min(low / np.where(median > 0, median, np.inf)))
-
-
-def _regime_cautions(run: Run) -> list[str]:
-    problem, cautions = run.problem, []
-    target, paths = problem.target, run.paths.reshape(-1, run.paths.shape[-1])
-    for regime in range(target.regimes) if target.regimes > 1 else ():
-        counts = np.sum(paths == regime, axis=1)
-        if (share := np.mean(counts <= max(2, 0.005 * paths.shape[1]))) > 0.5:
-            cautions.append(
-                f"Regime {regime} is mostly empty: it holds next to no dates in {share:.0%} of draws, so its "
-                "parameters echo the prior or fit an outlier. Try fewer regimes, or errors='student'."
-            )
-    if len(target.ordering.terms) != 1 or target.ordering.gaps[0] > 0:
-        return cautions
-    params, term = (
-        run.params(slice(None), slice(None, None, max(1, run.settings.draws // 100))),
-        target.ordering.terms[0],
-    )
-    params = {name: values.reshape(-1, *values.shape[2:]) for name, values in params.items()}
-
-    def closeness(term: Term) -> float:
-        return _closeness(term.values(target.equation.units.linear(params, centered=term.centered)))
-
-    if closeness(term) < _CLOSE:
-        rivals = {
-            text: Term.find(text, target.variables, problem.coords) for text in problem.model.switching if text != "df"
-        }
-        better = max(
-            (text for text, rival in rivals.items() if rival != term),
-            key=lambda text: closeness(rivals[text]),
-            default=None,
-        )
-        remedy = "The data may hold fewer regimes than the model."
-        if better is not None and closeness(rivals[better]) > _CLOSE and target.ordering.relabels:
-            remedy = f"{better!r} separates them better: use fit.relabel({better!r})."
-        cautions.append(
-            f"Ordering by {term.name!r} does not separate the regimes: they often all but coincide in it, so their "
-            f"labels can mix. {remedy}"
-        )
-    return cautions
-
-
 def diagnose(run: Run, summary: pd.DataFrame) -> Diagnosis:
     blocks = block_table(run)
-    modes, chain_modes, telling = find_modes(run)
+    modes = kept_apart(run)
     failures, cautions = _block_findings(run, blocks)
-    mixing = [_mode_problem(run, modes, telling)] if telling else precision_problems(run, summary)
+    mixing = [_mode_problem(run, modes)] if modes.telling else precision_problems(run, summary)
     problems = [*(mixing or _stray_problems(run)), *failures]
+    if improper := impropriety(run):
+        text, run_off = improper
+        if problems or run_off:
+            problems = [text]  # no other advice can work
+        else:
+            cautions.append(text)
+    if not problems and (several := moved_between(run)):
+        modes = several
+        cautions.insert(0, _mode_caution(modes))
     if run.settings.chains < 4:
         cautions.append(
             f"{run.settings.chains} chain(s) can hardly reveal another mode. More cost little: try chains=64."
@@ -240,4 +201,6 @@ def diagnose(run: Run, summary: pd.DataFrame) -> Diagnosis:
             f"effective sample size at least {summary[['ess_bulk', 'ess_tail']].min().min():,.0f}, and Monte Carlo "
             f"errors at most {(summary['mcse_mean'] / summary['sd']).max():.1%} of a posterior sd."
         )
-    return Diagnosis(tuple(problems), (*cautions, *_regime_cautions(run)), verdict, summary, blocks, modes, chain_modes)
+    return Diagnosis(
+        tuple(problems), (*cautions, *about_regimes(run)), verdict, summary, blocks, modes.table, modes.of_chains
+    )

@@ -54,7 +54,8 @@ class Variances(Pytree):
         if not prior.proper and shape.size > 1 and ("season" in variable.axes or not binding.model.visit_all):
             raise InputError(
                 f"The prior {prior} is improper, and so is the posterior when a regime or season has no observations. "
-                "Give a positive shape and scale or, if the variance differs only by regime, set visit_all=True."
+                "Give a positive shape and scale. (visit_all=True lets such a prior run, as in the papers, but the "
+                "posterior stays improper, since a regime can shrink onto one date.)"
             )
         own = [i for i, term in enumerate(ordering.terms) if term.name == "variance" and not ordering.relabels]
         return cls(

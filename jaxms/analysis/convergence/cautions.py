@@ -1,0 +1,112 @@
+"""What to bear in mind when reading the regimes of a fit, whether or not it converged."""
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxms.engine.results import Run
+from jaxms.inputs.priors import InverseGamma, Ratios
+from jaxms.parameters.ordering import Term
+
+_CLOSE = 0.2  # the 5% point of the distance between two regimes, over its median
+_FEW_DATES, _SMALL_SHARE = 2, 0.005  # a regime with no more is as good as empty
+_LEAST_REPEATS, _REPEATED_SHARE = 5, 0.9
+_RUN_OFF = 1e-6  # of the largest typical variance
+
+
+def _closeness(values: Float[np.ndarray, "... K"], gap: float = 0.0) -> float:
+    """How near the nearest two regimes come to touching: the 5% point of their distance over its median."""
+    steps = np.diff(np.sort(values, axis=-1), axis=-1).reshape(len(values), -1)
+    low, median = np.quantile(steps - gap, [0.05, 0.5], axis=0)
+    return float(np.min(low / np.where(median > 0, median, np.inf)))
+
+
+def _repeated(values: Float[np.ndarray, "n"]) -> float | None:
+    """The value that nearly all of these take, if there is one."""
+    distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
+    if not len(counts) or counts.max() < max(_LEAST_REPEATS, _REPEATED_SHARE * counts.sum()):
+        return None
+    return float(distinct[counts.argmax()])
+
+
+def _collapse(run: Run, regime: int, dates: np.ndarray) -> list[str]:
+    data, skip = run.problem.data, run.problem.model.layout.skip
+    changes = np.diff(data.y, axis=0, prepend=np.nan)
+    for name, column, change in zip(data.names, data.y[skip:].T, changes[skip:].T, strict=True):
+        value = _repeated(column[dates])
+        if value is not None or _repeated(change[dates]) == 0:
+            what = "stays at its last value" if value is None else f"is {value:g}"
+            return [
+                f"Regime {regime} has collapsed onto one repeated value: {name!r} {what} at nearly all its dates, so "
+                "its variance comes from the prior alone. Continuous errors do not describe counts, yes-or-no "
+                "outcomes or a rate at its floor: aggregate the data, or leave those dates out."
+            ]
+    return []
+
+
+def _occupancy(run: Run) -> list[str]:
+    paths, cautions = run.paths.reshape(-1, run.paths.shape[-1]), []
+    for regime in range(run.problem.model.regimes):
+        inside = paths == regime
+        share = np.mean(inside.sum(axis=1) <= max(_FEW_DATES, _SMALL_SHARE * paths.shape[1]))
+        if share > 0.5:
+            cautions.append(
+                f"Regime {regime} is mostly empty: it holds next to no dates in {share:.0%} of draws, so its "
+                "parameters echo the prior or fit an outlier. Try fewer regimes, or errors='student'."
+            )
+        cautions += _collapse(run, regime, inside.mean(axis=0) > 0.5)
+    return cautions
+
+
+def _order(run: Run) -> list[str]:
+    problem, target, cautions = run.problem, run.problem.target, []
+    if len(target.ordering.terms) != 1 or target.ordering.gaps[0] > 0:
+        return cautions
+    params, term = (
+        run.params(slice(None), slice(None, None, max(1, run.settings.draws // 100))),
+        target.ordering.terms[0],
+    )
+    params = {name: values.reshape(-1, *values.shape[2:]) for name, values in params.items()}
+
+    def closeness(term: Term) -> float:
+        return _closeness(term.values(target.equation.units.linear(params, centered=term.centered)))
+
+    if closeness(term) < _CLOSE:
+        rivals = {
+            text: Term.find(text, target.variables, problem.coords) for text in problem.model.switching if text != "df"
+        }
+        better = max(
+            (text for text, rival in rivals.items() if rival != term),
+            key=lambda text: closeness(rivals[text]),
+            default=None,
+        )
+        remedy = "The data may hold fewer regimes than the model."
+        if better is not None and closeness(rivals[better]) > _CLOSE and target.ordering.relabels:
+            remedy = f"{better!r} separates them better: use fit.relabel({better!r})."
+        cautions.append(
+            f"Ordering by {term.name!r} does not separate the regimes: they often all but coincide in it, so their "
+            f"labels can mix. {remedy}"
+        )
+    return cautions
+
+
+def about_regimes(run: Run) -> list[str]:
+    return [*_occupancy(run), *_order(run)] if run.problem.model.regimes > 1 else []
+
+
+def impropriety(run: Run) -> tuple[str, bool] | None:
+    """Why the posterior does not exist, if it does not, and whether the draws show it.
+
+    A regime with one date keeps a positive likelihood as its variance goes to zero, where a prior of scale zero has
+    infinite mass. `Ratios` escapes that if its ratios are proper, since they tie each variance to the others.
+    """
+    prior = run.problem.model.priors.get("variance")
+    own = prior.ratio if isinstance(prior, Ratios) else prior
+    if not isinstance(own, InverseGamma) or run.draws["variance"].ndim == 2 or np.all(np.asarray(own.scale) > 0):
+        return None
+    variances = run.draws["variance"]
+    text = (
+        f"The prior {own} on a switching variance is improper, and so is the posterior, even with visit_all: a regime "
+        "can shrink onto one date. The draws describe a local mode at best, and longer chains run off to zero. Give "
+        "the prior a positive shape and scale."
+    )
+    return text, bool(variances.min() < _RUN_OFF * np.median(variances.max(axis=-1)))
