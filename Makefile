@@ -4,13 +4,16 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -q -n 2 --dist loadfile
 
-.PHONY: demo test validate lint benchmark
+.PHONY: demo test joint validate lint benchmark
 
 demo: $(VENV)/.installed
 	$(BIN)/python -m experiments.demo
 
 test: $(VENV)/.installed-test
 	$(PYTEST)
+
+joint: $(VENV)/.installed-test
+	$(PYTEST) --dist load -m slow tests/sampler/test_joint_distribution.py
 
 validate: $(VENV)/.installed-test
 	$(PYTEST) -m slow

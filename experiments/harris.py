@@ -115,6 +115,9 @@ def main():
     table_2(fit)
     for plot in ("regimes", "durations", "impulse_responses"):
         save(getattr(fit.plot, plot)(), options.out, f"harris_{plot}")
+    default = jaxms.sample(jaxms.SwitchingVAR(lags=1, order_by="covariance[shares]"), y, **run, effort=4)
+    show("The same under the default priors: share of time in each regime", default.long_run_shares())
+    verdict(default)
     short = {"chains": 16, "draws": 500, "warmup": 200}
     fits = {
         name: [jaxms.sample(jaxms.HamiltonAR(1, lags=lags), y[column], **short) for column in y]

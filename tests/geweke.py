@@ -71,14 +71,16 @@ def _chain(shared, key, params, path, rounds):
             features,
             jnp.array([*moved, jnp.any(after.path != before.path) | (base.regimes == 1)]),
             sum(info.failed.values()),
+            info.accepted.get("jump", 1.0),
         )
 
-    features, moved, failed = jax.lax.scan(step, state, random.split(key, rounds))[1]
+    features, moved, failed, jumped = jax.lax.scan(step, state, random.split(key, rounds))[1]
     return (
         features[:, 1].mean(axis=0) - features[0, 0],
         (features[:, 1] - features[:, 0]).mean(axis=0),
         moved.mean(axis=0),
         failed.sum(),
+        jumped.mean(),
     )
 
 
@@ -104,9 +106,10 @@ def z_scores(model, y, *, jumps=False, chains=4096, rounds=16, tamper=lambda tar
     with jax.enable_x64(True):
         program = compiled(_tile, rounds=rounds)
         parts = [program(shared, take(each, np.arange(first, first + 256))) for first in range(0, chains, 256)]
-    drift, change, moved, failed = joined(parts)
+    drift, change, moved, failed, jumped = joined(parts)
     assert not failed.any(), "a block failed numerically"
     assert moved.mean(axis=0).min() > 0.2, "a sweep that hardly moves would pass for the wrong reason"
+    assert jumped.mean() > 0.001, "jumps that are never accepted would not be tested"
     differences = np.column_stack([drift, change])
     differences = differences[:, differences.std(axis=0) > 1e-12]
     return differences.mean(axis=0) / differences.std(axis=0) * np.sqrt(chains)

@@ -1,10 +1,12 @@
-import contextlib
+import subprocess
+import sys
 
 import jax
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from compilations import compilations
 
 import jaxms
 
@@ -16,20 +18,6 @@ RUN = {"chains": 16, "draws": 1000, "warmup": 100, "tile": 8}
 @pytest.fixture(scope="module")
 def fit():
     return jaxms.sample(MODEL, Y, **RUN)
-
-
-@contextlib.contextmanager
-def compilations():
-    seen = []
-
-    def listen(event, *_, **__):
-        seen.extend([event] * event.endswith(("backend_compile_duration", "jaxpr_to_mlir_module_duration")))
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        yield seen
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def test_the_posterior_is_named_ordered_and_in_numpy(fit):
@@ -68,6 +56,29 @@ def test_new_data_priors_and_lengths_of_run_compile_nothing(fit):
         assert not seen
         jax.jit(lambda x: x + 1)(0)
         assert seen
+
+
+def test_a_new_length_compiles_nothing_and_padding_leaves_no_trace(fit):
+    with compilations() as seen:
+        shorter = jaxms.sample(MODEL, Y[:-5], **RUN)
+    assert not seen and shorter.paths.sizes["time"] == len(Y) - 6
+
+
+def test_an_easy_posterior_gets_plain_gibbs_sampling_and_no_more(fit):
+    assert fit.run.pace == (0, 1, 1) and "jump" not in fit.acceptance
+    plain = jaxms.sample(MODEL, Y, **RUN, jumps=False).posterior
+    xr.testing.assert_identical(plain.isel(chain=0), fit.posterior.isel(chain=0))
+
+
+def test_a_forked_process_fails_at_once_and_names_the_remedy():
+    script = """
+import multiprocessing, os, warnings, jax, jaxms
+warnings.simplefilter("ignore")
+jax.numpy.zeros(1).block_until_ready()
+with multiprocessing.get_context("fork").Pool(1) as pool:
+    pool.apply_async(jaxms.sample, (jaxms.SwitchingRegression(), [1.0, 3, 2, 5, 4])).get(60)
+"""
+    assert "'spawn'" in subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stderr
 
 
 def test_thinning_and_extending_follow_the_same_chains(fit):

@@ -5,6 +5,7 @@ import concurrent.futures
 import multiprocessing
 import os
 import platform
+import tempfile
 
 import jax
 
@@ -19,7 +20,11 @@ def main():
     os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)  # compilation is part of what is measured
     print(f"Python {platform.python_version()}, JAX {jax.__version__}, {cores()} cores, {platform.machine()}")
     for name in options.rows:
-        with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        with (
+            tempfile.TemporaryDirectory() as cache,
+            concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool,
+        ):
+            os.environ["JAXMS_CACHE_DIR"] = cache
             figures = pool.submit(measure, name, options.data).result()
         print(
             f"\n{name}",

@@ -1,12 +1,11 @@
 """The rows of the benchmark. Each runs in a process of its own, so that compilation and peak memory are its own."""
 
+import concurrent.futures
+import multiprocessing
 import os
-import resource
-import statistics
 import subprocess
 import sys
 import tempfile
-import time
 import warnings
 
 import jax
@@ -14,33 +13,14 @@ import numpy as np
 
 import jaxms
 from experiments import cases
+from experiments.benchmark.families import against_scalar, breaks, defaults, lengths, options
+from experiments.benchmark.timing import in_turns, peak_gb, timed, worst_ess
 from jaxms.backend.compiling import compiled
+from jaxms.backend.lane_map import over_lanes
 from jaxms.engine.executors import cores
 
 VOLATILITY = jaxms.SwitchingRegression(lags=1, switching="variance")
 TRUTH = {"intercept": 0.1, "ar": [0.8], "variance": [0.1, 1.5], "transition": [[0.96, 0.04], [0.1, 0.9]]}
-
-
-def timed(function, *args, **options):
-    started = time.perf_counter()
-    result = function(*args, **options)
-    return result, time.perf_counter() - started
-
-
-def in_turns(functions, repeats=3):
-    """Median seconds of each, taking turns so that a busy machine slows all alike."""
-    rounds = [[timed(function)[1] for function in functions] for _ in range(repeats)]
-    return [statistics.median(column) for column in zip(*rounds, strict=True)]
-
-
-def peak_gb():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20)
-
-
-def worst_ess(draws):
-    from arviz_stats.base import array_stats
-
-    return array_stats.ess(draws, chain_axis=0, draw_axis=1).min()
 
 
 def _against_nuts(case, name, draws):
@@ -56,18 +36,18 @@ print(rows.worst_ess(draws) / seconds)"""
 
 def sims(folder):
     case, out = cases.sims(folder), {}
-    fit, first = timed(case.sample, chains=256, draws=1500, warmup=500)
+    fit, first = timed(case.sample, chains=256, draws=1500, warmup=500, jumps=False)
     out["peak GB of jaxms"] = peak_gb()
 
     from experiments.benchmark import scalar_gibbs
 
     y = case.y.to_numpy().copy()
     scalar_gibbs.sample(y, 2, 2)
-    case.sample(chains=4, draws=1500, warmup=500)
+    case.sample(chains=4, draws=1500, warmup=500, jumps=False)
     for chains in (256, 4):
         ours, theirs = in_turns(
             [
-                lambda n=chains: case.sample(chains=n, draws=1500, warmup=500),
+                lambda n=chains: case.sample(chains=n, draws=1500, warmup=500, jumps=False),
                 lambda n=chains: scalar_gibbs.sample(y, n, 2000),
             ],
             3 if chains > 4 else 9,
@@ -81,10 +61,10 @@ def sims(folder):
         "ESS/s": rate,
         "times NUTS": rate / _against_nuts(case, "sims", 10_000),
     }
-    fit = case.sample(chains=256)
+    fit = case.sample(chains=256, jumps=False)
     after = {
         "summary": fit.summary,
-        "diagnose": case.sample(chains=256).diagnose,
+        "diagnose": case.sample(chains=256, jumps=False).diagnose,
         "forecast": lambda: fit.forecast(8),
         "regime_probabilities": fit.regime_probabilities,
     }
@@ -126,6 +106,11 @@ def paths(folder):
     def by_dynamax(key, densities, matrix, first):
         return hmm_posterior_sample(key, first, matrix, densities)[1]
 
+    def as_in_the_sampler(inputs, draw):
+        if draw is by_dynamax:
+            return jax.vmap(draw, -1, -1)(*inputs)
+        return over_lanes(lambda own: draw(*own), inputs)
+
     rng, out = np.random.default_rng(0), {}
     for regimes in (2, 4, 8):
         matrices = rng.dirichlet(np.ones(regimes), (256, regimes)) / 5 + 0.8 * np.eye(regimes)
@@ -134,12 +119,12 @@ def paths(folder):
             (rng.normal(size=(256, 600, regimes)), matrices, matrices[:, 0]),
         )
         first = jax.device_put((keys, *arrays))
-        last = jax.device_put((keys, *(np.moveaxis(array, 0, -1).copy() for array in arrays)))
+        last = jax.device_put(tuple(np.moveaxis(array, 0, -1).copy() for array in (jax.random.key_data(keys), *arrays)))
         calls = []
         for draw in (jaxms.hmm.sample_path, by_dynamax):  # in a user's jit, and as the sampler compiles and stores them
             calls += [
                 lambda f=jax.jit(jax.vmap(draw)), inputs=first: f(*inputs).block_until_ready(),  # noqa: B008
-                lambda f=compiled(jax.vmap(draw, -1, -1)), inputs=last: f(*inputs).block_until_ready(),  # noqa: B008
+                lambda f=compiled(as_in_the_sampler, draw=draw), inputs=last: f(inputs).block_until_ready(),  # noqa: B008
             ]
         in_turns(calls, 1)
         plain, tuned, theirs, theirs_tuned = in_turns(calls, 15)
@@ -163,24 +148,19 @@ def batch(folder):
     options = {"draws": 800, "warmup": 200}
     first = timed(jaxms.sample_many, VOLATILITY, series, **options)[1]
     out = {"first call s": first, "peak GB keeping draws": peak_gb()}
-    jaxms.sample(VOLATILITY, series[0], chains=256, draws=10)
-    many, single = in_turns(
-        [
-            lambda: jaxms.sample_many(VOLATILITY, series, **options),
-            lambda: jaxms.sample(VOLATILITY, series[0], chains=4096, **options),
-        ]
-    )
+    many = timed(jaxms.sample_many, VOLATILITY, series, **options)[1]
     fits, warm = timed(jaxms.sample_many, VOLATILITY, series, **options, keep="summaries")
     ess = fits.summary()["ess_bulk"].groupby(level="series").min()
-    _fit_by_statsmodels(series[0].to_numpy())
-    theirs = timed(lambda: [_fit_by_statsmodels(y.to_numpy()) for y in series[:50]])[1] * 20
+    os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"  # or the processes would fight
+    with concurrent.futures.ProcessPoolExecutor(cores(), multiprocessing.get_context("spawn")) as pool:
+        some = [y.to_numpy() for y in series[:100]]
+        list(pool.map(_fit_by_statsmodels, some[: 4 * cores()]))
+        theirs = 10 * timed(lambda: list(pool.map(_fit_by_statsmodels, some)))[1]
     return out | {
         "warm s": many,
-        "cost per chain over a single series'": many / 4000 / (single / 4096),
         "warm s with summaries": warm,
         "share of series with ESS of 400": np.mean(ess >= 400),
-        "times statsmodels in a loop": theirs / warm,
-        "times statsmodels if it used all cores": theirs / cores() / warm,
+        "times statsmodels on all the cores": theirs / warm,
     }
 
 
@@ -192,49 +172,6 @@ def batch_scaling(folder):
     small, memory = timed(jaxms.sample_many, VOLATILITY, series[:256], **options)[1], peak_gb()
     out["time at ten times the series"] = timed(jaxms.sample_many, VOLATILITY, series[:], **options)[1] / small
     return out | {"peak GB at 256 series": memory, "peak GB at 2,560 series": peak_gb()}
-
-
-def scaling(folder):
-    warnings.simplefilter("ignore", jaxms.ConvergenceWarning)
-    y = jaxms.simulate(VOLATILITY, TRUTH, 6000)[0]
-    base = {"y": y[:600], "chains": 256, "draws": 300, "warmup": 0}
-    larger = {"observations": {"y": y}, "chains": {"chains": 2560}, "draws": {"draws": 3000}}
-    for change in ({}, larger["observations"]):
-        jaxms.sample(VOLATILITY, **base | change | {"draws": 4})
-    unit, *others = in_turns(
-        [lambda change=change: jaxms.sample(VOLATILITY, **base | change) for change in ({}, *larger.values())], 2
-    )
-    return {f"time at ten times the {name}": seconds / unit for name, seconds in zip(larger, others, strict=True)}
-
-
-def var(folder):
-    warnings.simplefilter("ignore", jaxms.ConvergenceWarning)
-    levels = cases.read(folder, "us_macro_finance_quarterly.csv")
-    y = 100 * np.log(levels).diff().dropna()[-260:]
-    wide = np.random.default_rng(0).normal(size=(260, 8))
-    return {
-        "4 variables, 2 lags, 64 chains of 1,500 sweeps, first call s": timed(
-            jaxms.sample, jaxms.SwitchingVAR(lags=2), y
-        )[1],
-        "8 variables, 4 lags, compilation s": timed(jaxms.sample, jaxms.SwitchingVAR(lags=4), wide, draws=1, warmup=0)[
-            1
-        ],
-    }
-
-
-def references(folder):
-    out = {}
-    for name in (
-        "albert_chib_4",
-        "albert_chib_4_stationary",
-        "albert_chib_6",
-        "albert_chib_7",
-        "housing",
-        "production",
-    ):
-        fit, seconds = timed(getattr(cases, name)(folder).sample, chains=256)
-        out |= {f"{name}: first call s": seconds, f"{name}: R-hat": fit.summary()["r_hat"].max()}
-    return out
 
 
 def command_line(folder):
@@ -251,7 +188,7 @@ def command_line(folder):
             "--out",
             f"{scratch}/out",
         ]
-        environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": f"{scratch}/cache"}
+        environment = os.environ | {"JAXMS_CACHE_DIR": f"{scratch}/cache"}
         return {
             f"{name} s": timed(subprocess.run, line, env=environment, check=True, capture_output=True)[1]
             for name in ("first run", "warm cache")
@@ -259,7 +196,20 @@ def command_line(folder):
 
 
 ROWS = {
-    row.__name__: row for row in (sims, paths, hamilton, batch, batch_scaling, scaling, var, references, command_line)
+    row.__name__: row
+    for row in (
+        defaults,
+        sims,
+        against_scalar,
+        breaks,
+        options,
+        lengths,
+        paths,
+        hamilton,
+        batch,
+        batch_scaling,
+        command_line,
+    )
 }
 
 

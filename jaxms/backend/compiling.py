@@ -50,7 +50,7 @@ def _slot(key: Any) -> _Slot:
 
 def _signature(leaf: Any) -> tuple[tuple[int, ...], np.dtype]:
     leaf = leaf if hasattr(leaf, "dtype") else np.asarray(leaf)
-    return leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype)
+    return leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype, allow_extended_dtype=True)
 
 
 def _load(name: str, count: int, device: Any) -> tuple[Any, Any] | None:

@@ -75,8 +75,6 @@ def run_chains(
         crew.on_advance = lambda: report.stage("Searching")
         if position is not None:
             log.info("going on from the checkpoint at sweep %d", position.sweeps)
-            if position.upgraded:
-                log.warning(UPGRADE_NOTE)
         elif after is not None:
             position = escalation.resume(after, crew)
         else:

@@ -12,6 +12,7 @@ from typing import Any
 import filelock
 import numpy as np
 
+from jaxms.engine.reporting import log
 from jaxms.errors import InputError
 from jaxms.files import remove_scratch, replacing, size_text
 
@@ -82,6 +83,7 @@ class Checkpoint:
             )
         remove_scratch(self.folder)
         if stored["format_version"] != FORMAT_VERSION:  # its arrays are upgraded as they are read
+            log.warning(UPGRADE_NOTE)
             self._write_identity()
 
     def _write_identity(self) -> None:

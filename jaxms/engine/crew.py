@@ -48,12 +48,11 @@ class Crew:
         self.on_advance: Callable[[], None] = lambda: None
 
     def skip_to(self, job: int) -> None:
-        """Each job of the scouts has its own keys. This makes them the same whether or not a run was interrupted."""
-        self._job = job
+        """Each job of the scouts has its own keys. This makes a later search the same after an interruption."""
+        self._job, self.feature = job, None
 
-    def points(self, draws: Params) -> Float[np.ndarray, "chains draws D"]:
-        """The first draws that it sees settle the labelling, until `feature` is cleared."""
-        if self.feature is None and self.target.ordering.relabels:
+    def points(self, draws: Params, *, relabel: bool = False) -> Float[np.ndarray, "chains draws D"]:
+        if (relabel or self.feature is None) and self.target.ordering.relabels:
             self.feature = labelling.best_feature(self.target.free_variables(), draws)
         return coordinates(self.target, draws, self.feature)
 

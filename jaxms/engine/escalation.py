@@ -81,9 +81,7 @@ def begin(problem: Problem, settings: Settings, crew: Crew, values: Params | Non
     return _after_search(settings, crew, found, origin, probe)
 
 
-def _some_draws(run: Run, crew: Crew) -> Params:
-    """The crew is to choose its labelling afresh from them."""
-    crew.feature = None
+def _some_draws(run: Run) -> Params:
     draws = run.params(slice(None), slice(None, None, max(1, run.settings.draws // _LOOKED_AT)))
     return {name: draws[name] for name in run.problem.target.free_variables()}
 
@@ -101,7 +99,7 @@ def resume(run: Run, crew: Crew) -> Position:
     """Goes on from a finished run at its own pace, with a proposal fitted to its draws."""
     plan = Plan(run.pace)
     if run.pace.tries:
-        proposal = search.proposal_for(crew.target, crew.points(_some_draws(run, crew)))
+        proposal = search.proposal_for(crew.target, crew.points(_some_draws(run)))
         plan = Plan(run.pace._replace(tries=0)) if proposal is None else Plan(run.pace, proposal)
     if "jump" in run.blocks:
         plan = crew.completed(plan)
@@ -131,6 +129,6 @@ def again(run: Run, position: Position, crew: Crew, values: Params | None) -> Po
         return None
     log.info("the draws mixed %.1f times too slowly, so they begin again", factor)
     crew.skip_to(_JOBS_PER_ATTEMPT * (position.attempt + 1))
-    found = search.search(crew.target, crew, Stretch(_last_state(run), _some_draws(run, crew), {}), pace, limits)
+    found = search.search(crew.target, crew, Stretch(_last_state(run), _some_draws(run), {}), pace, limits)
     restart = _after_search(settings, crew, found, _origin(problem, settings, values), settings.warmup)
     return restart.replace(attempt=position.attempt + 1)

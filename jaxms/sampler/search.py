@@ -27,12 +27,13 @@ _GOOD_TIME = 4.5  # what the pace aims for, since short rounds miss the slowest 
 _APART_TIME = 40.0  # chains this slow are as good as stuck, so there may be modes that none has found
 _SETTLING, _ROUND, _GLANCE = 96, 48, 16  # sweeps: to forget a start, to judge a pace, and to see where a chain is
 _WIDE_SCOUTS, _WIDE_SWEEPS = 192, 48  # a mode that draws one start in fifty is then missed once in 200 searches
-_MOST_ROUNDS, _LEAST_ROUNDS_IF_SLOW, _REMEMBERED_ROUNDS = 6, 3, 3
+_MOST_ROUNDS, _LEAST_ROUNDS_IF_SLOW, _REMEMBERED_ROUNDS = 7, 3, 4
 _TRAINING_DRAWS = 256  # of each scout, at most
 _MOST_GROWTH, _MARGIN = 4, 1.3  # in the passes, from round to round and on what a finished run lacked
 _JUMP_COST, _JUMP_COST_WITH_A_PATH = 0.4, 1.0  # of one try, in passes through the Gibbs blocks
 _JUMPS_A_PASS, _FIRST_TRIES, _MOST_TRIES = 1.4, 3, 8
 _USELESS_JUMPS, _FREQUENT_JUMPS, _USELESS_PATHS = 0.02, 0.3, 0.1  # acceptance rates, where the filter is not exact
+_RARE_JUMPS = 0.01
 _RARE_PATHS = 64  # passes from one proposal of a whole path to the next, where they do not pay
 
 log = logging.getLogger("jaxms")
@@ -74,8 +75,8 @@ class Scouting(Protocol):
 
     def advance(self, state: State, plan: Plan, sweeps: int) -> Stretch: ...
 
-    def points(self, draws: Params) -> Float[np.ndarray, "chains draws D"]:
-        """Where draws lie in the space of the proposal."""
+    def points(self, draws: Params, *, relabel: bool = False) -> Float[np.ndarray, "chains draws D"]:
+        """Where draws lie in the space of the next proposal, whose labelling they settle if `relabel`."""
 
 
 class Limits(NamedTuple):
@@ -99,6 +100,11 @@ def proposal_for(target: Target, points: Float[np.ndarray, "chains draws D"]) ->
     if not count or points.shape[0] * points.shape[1] < 4 * size + 2 * count:
         return None
     return fit_to_chains(points, count, iterations=5)
+
+
+def _fitted(target: Target, scouting: Scouting, history: list[Params]) -> Mixture | None:
+    draws = jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *history)
+    return proposal_for(target, scouting.points(draws, relabel=True))
 
 
 def _cost(target: Target, pace: Pace) -> float:
@@ -171,29 +177,28 @@ def _gather(target: Target, scouting: Scouting, seen: Stretch | None, effort: fl
 def search(target: Target, scouting: Scouting, seen: Stretch | None, pace: Pace, limits: Limits) -> Found:
     """Goes on from the chains `seen` so far, at no less than `pace`."""
     stretch, resumed, least = _gather(target, scouting, seen, limits.effort), pace != Pace(), pace.passes
-    history, proposal = [scouting.points(stretch.draws)], None
+    history, proposal = [stretch.draws], None
     if not resumed and components(target):
         pace = Pace(tries=_FIRST_TRIES if target.exact_filter else 1)
     for number in range(_MOST_ROUNDS):
         if pace.tries:
-            proposal = proposal_for(target, np.concatenate(history, axis=1))
+            proposal = _fitted(target, scouting, history)
         if proposal is None:
             pace = pace._replace(tries=0)
         stretch = scouting.advance(stretch.state, Plan(pace, proposal), _ROUND)
         settled = number > 0 or resumed
         if not settled:  # the first round's start, and all before it, still show where the scouts were trapped
             stretch, history = stretch.last(_ROUND - _GLANCE), []
-        history, time = (
-            [*history[-_REMEMBERED_ROUNDS:], scouting.points(stretch.draws)],
-            stretch.time / limits.allowance,
-        )
+        history, time = [*history[-_REMEMBERED_ROUNDS:], stretch.draws], stretch.time / limits.allowance
         log.info("search round %d at %s: correlation time %.1f, %s", number, pace, time, stretch.acceptance)
         following = _next_pace(target, pace, stretch, time, limits.budget, settled)
         following = following._replace(passes=max(following.passes, least))
         at_the_limit = number >= _LEAST_ROUNDS_IF_SLOW and following == pace
         pace = following
-        if time < EASY_TIME or at_the_limit:
+        still_learning = pace.tries and stretch.acceptance["jump"] < _RARE_JUMPS  # more draws make a better proposal
+        if (time < EASY_TIME or at_the_limit) and not (still_learning and pace.passes > 1):
             break
     if pace.tries:
-        proposal = proposal_for(target, np.concatenate(history, axis=1)) or proposal
-    return Found(Plan(pace, proposal), _most_varied(scouting, stretch).state, (number + 1) * _ROUND)
+        proposal = _fitted(target, scouting, history)
+    plan = Plan(pace._replace(tries=0)) if proposal is None else Plan(pace, proposal)
+    return Found(plan, _most_varied(scouting, stretch).state, (number + 1) * _ROUND)

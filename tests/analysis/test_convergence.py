@@ -5,7 +5,9 @@ import numpy as np
 import pytest
 
 import jaxms
+from jaxms.analysis import tables
 from jaxms.analysis.convergence import summary, vectorized
+from jaxms.posterior.binding import bind
 
 Y = 100 * np.log(jaxms.datasets.macro()["real_gdp"]).diff().dropna()
 MODEL = jaxms.SwitchingRegression(lags=1, switching="variance")
@@ -78,7 +80,38 @@ def test_the_vectorised_diagnostics_are_arvizs(fit):
     np.testing.assert_allclose(summary.summarize_quickly(fit.run)["summary"], fit.summary(), rtol=2e-3)
     from arviz_stats.base import array_stats
 
+    for label, draws in tables.scalars(fit.run.problem, fit.run.draws):
+        tail = array_stats.ess(draws, method="tail", prob=(0.05, 0.95))
+        expected = [array_stats.mcse(draws), array_stats.ess(draws), tail, array_stats.rhat(draws)]
+        np.testing.assert_allclose(fit.summary().loc[label, list(summary.DIAGNOSTICS)], expected, rtol=2e-3)
     draws = fit.posterior["ar"].to_numpy()[:, :10, 0]
     assert vectorized.nested_r_hat(draws, 4) == pytest.approx(
         array_stats.rhat_nested(draws, np.repeat(range(4), 4), method="identity")
     )
+
+
+@pytest.mark.filterwarnings("ignore::jaxms.ConvergenceWarning")
+def test_a_regime_on_one_repeated_value_gets_a_caution(fit):
+    assert not fit.diagnose().cautions
+    floored = Y.mask(Y.index >= "2000Q1", 0.0)
+    cautions = jaxms.sample(MODEL, floored, **RUN, jumps=False).diagnose().cautions
+    assert any("Regime 0 has collapsed onto one repeated value" in text for text in cautions)
+
+
+@pytest.mark.parametrize(
+    ("prior", "improper"),
+    [
+        (jaxms.InverseGamma(0, 0), True),
+        (jaxms.Ratios(jaxms.InverseGamma(0, 0), jaxms.InverseGamma(0, 0)), True),
+        (jaxms.Ratios(jaxms.InverseGamma(0, 0), jaxms.InverseGamma(2, 2)), False),
+        (jaxms.InverseGamma(1, 1), False),
+    ],
+)
+def test_an_improper_posterior_is_named_even_with_visit_all(fit, prior, improper):
+    problem = bind(MODEL.replace(priors={"variance": prior}, visit_all=True), fit.run.problem.data)
+    calm = jaxms.Fit(fit.run.replace(problem=problem)).diagnose()
+    assert calm.converged and ("improper" in repr(calm)) == improper
+    variance = fit.run.draws["variance"].copy()
+    variance[3, -1, 0] = 1e-12
+    run_off = jaxms.Fit(fit.run.replace(problem=problem, draws=fit.run.draws | {"variance": variance})).diagnose()
+    assert run_off.converged != improper

@@ -109,7 +109,7 @@ def test_a_chronology_is_matched_by_its_labels_in_any_form():
     stamped = chronology.to_timestamp()
     for given in (chronology, stamped, stamped.rename_axis("time").to_xarray(), [0, 1, 1, 0]):
         assert scores(probabilities, given, 0)["qps"] == pytest.approx(2 * np.mean([0.01, 0.04, 0.09]))
-    with pytest.raises(jaxms.InputError, match="chronology has no row"):
+    with pytest.raises(jaxms.InputError, match="chronology is not 0 or 1 at 1951Q3"):
         scores(probabilities, chronology[2:], 0)
 
 

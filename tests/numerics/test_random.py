@@ -8,6 +8,7 @@ from scipy import special, stats
 
 from jaxms.analysis.draws import analysis_keys, over_draws
 from jaxms.backend.compiling import compiled
+from jaxms.backend.lane_map import over_lanes
 from jaxms.numerics import random, steps
 
 KEYS = analysis_keys(0, 20_000)
@@ -113,3 +114,27 @@ def test_inverse_wishart_mean():
     scale = np.array([[2, 0.5], [0.5, 1]])
     draws = over_draws(lambda scale, key: random.inverse_wishart(key, jnp.asarray(12.0), scale), scale, KEYS, size=4096)
     assert_within_errors(draws.mean(axis=0), scale / 9, draws.std(axis=0) / np.sqrt(len(draws)))
+
+
+def _many_gammas(keys, shapes):
+    return over_lanes(lambda key: random.many_gammas(key, shapes, 75), keys.T)
+
+
+@pytest.mark.parametrize("shapes", [np.array([1.0]), np.resize([1.5, 4, 300], 75)], ids=["one shape", "several"])
+def test_many_gammas_follow_their_law_in_every_place(shapes, x64):
+    draws = np.asarray(compiled(_many_gammas)(KEYS, shapes))
+    uniforms = stats.gamma.cdf(draws, shapes[:, None])
+    assert_follows(uniforms.ravel(), stats.uniform.cdf)
+    correlations = np.corrcoef(uniforms)[np.triu_indices(75, 1)]
+    assert_within_errors(correlations, 0, 1 / np.sqrt(len(KEYS)))
+
+
+def test_split_keys_are_distinct_and_their_draws_independent(x64):
+    def family(key):
+        keys = jax.vmap(lambda key: random.split(key, 4))(random.split(key, 4)).reshape(-1, 2)
+        keys = jnp.concatenate([key[None], random.split(key, 4), keys])
+        return keys, jax.vmap(random.uniform)(keys)
+
+    keys, uniforms = jax.jit(jax.vmap(family))(KEYS)
+    assert len(np.unique(np.reshape(keys, (-1, 2)), axis=0)) == 21 * len(KEYS)
+    assert_within_errors(np.corrcoef(uniforms.T)[np.triu_indices(21, 1)], 0, 1 / np.sqrt(len(KEYS)))

@@ -111,6 +111,24 @@ CASES = [
         slow=True,
     ),
     case(
+        "hamilton, local updates, all switching",
+        HamiltonAR(3, lags=2, switching=("mean", "ar", "variance"), max_histories=3, priors=HAMILTON | SLOPE),
+        slow=True,
+        exog=X,
+        known_regimes={DATES[6]: 1},
+    ),
+    case(
+        "relabelled jumps",
+        SwitchingRegression(
+            3,
+            transitions=Markov([[3, 1, 1], [1, 2, 2], [2, 1, 5]]),
+            priors={"intercept": Normal(0, 1), "variance": VARIANCE},
+        ),
+        slow=True,
+        jumps=True,
+    ),
+    case("harris, relabelled jumps", SwitchingVAR(transitions=UNEVEN, priors=VAR), YY, True, jumps=True),
+    case(
         "harris, missing",
         SwitchingVAR(lags=2, order_by="covariance[b]", transitions=UNEVEN, priors=VAR),
         YY_HOLES,
@@ -162,6 +180,7 @@ CASES = [
         "change points",
         SwitchingRegression(3, lags=1, transitions=Markov.change_points(3, durations=3), priors=REGRESSION),
         slow=True,
+        jumps=True,
     ),
     case(
         "switching slopes",

@@ -93,7 +93,7 @@ def _mode_caution(modes: Modes) -> str:
 
 
 def _slow_remedy(run: Run, factor: float) -> str:
-    """For chains that would have to be `factor` times as long. Far beyond that they may be stuck, and length is no cure."""
+    """For chains that would have to be `factor` times as long. Very slow ones may be stuck, which no length cures."""
     if factor > max(_LONGEST_EXTENSION, _USUAL_DRAWS / run.settings.draws):
         return f"the chains move too slowly for a longer run to help much. Sample {_harder(run, factor)}."
     more = math.ceil(run.settings.draws * (factor - 1))

@@ -1,0 +1,200 @@
+"""Rows that cover the families and their options, the slow ones included."""
+
+import functools
+import io
+import shutil
+import subprocess
+import tempfile
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import jaxms
+from experiments import cases
+from experiments.benchmark.timing import in_turns, timed, worst_ess
+from jaxms import HamiltonAR, SwitchingRegression, SwitchingSmoothing, SwitchingVAR
+from jaxms.engine.executors import cores
+
+
+def _growth(levels):
+    return (100 * np.log(levels).diff()).dropna()
+
+
+@functools.cache
+def _series(folder):
+    us, abroad = (cases.read(folder, f"{name}_quarterly.csv") for name in ("us_macro_finance", "australia"))
+    funds = cases.read(folder, "us_fedfunds_monthly.csv")["fedfunds"]
+    rate = funds.groupby(pd.PeriodIndex(funds.index, freq="Q")).mean()
+    rate = rate.reindex(pd.PeriodIndex(us.index, freq="Q")).set_axis(us.index)
+    gdp, inflation = _growth(us["real_gdp"]), 4 * _growth(us["cpi"])
+    changes = _growth(abroad[["real_gdp", "cpi"]]).assign(cpi=lambda table: table["cpi"].diff())
+    return {
+        "gnp": cases.gnp_growth(folder),
+        "gdp": gdp,
+        "log gdp": 100 * np.log(us["real_gdp"]),
+        "inflation": inflation,
+        "funds": funds,
+        "spread": (us["bond_yield_10y"] - rate).shift(4).rename("spread")["1956":"2019"],
+        "us": pd.DataFrame({"gdp": 4 * gdp, "inflation": inflation, "rate": rate}).dropna(),
+        "yield changes": us["bond_yield_10y"].diff(),
+        "australia": changes.join(_growth(abroad[["share_price", "bond_yield_10y"]])).dropna(),
+        "housing": _growth(cases.read(folder, "us_housing_starts_monthly.csv")["starts"]),
+    }
+
+
+def _tasks(folder):
+    y, files = _series(folder), Path(folder).parent / "files"
+    euro = _growth(jaxms.read_series(files / "ecb_eurofxref-hist.csv", "USD"))[-2500:]
+    daily_yield = jaxms.read_series(files / "fred_DGS10.csv")["2015":]
+    everything, logistic = ("intercept", "ar", "variance"), jaxms.Logistic()
+    return {
+        "hamilton": (HamiltonAR(lags=4), y["gnp"], {}),
+        "volatility": (SwitchingRegression(lags=1, switching="variance"), y["funds"], {}),
+        "growth": (SwitchingRegression(3, lags=1), y["gdp"], {}),
+        "inflation": (SwitchingRegression(3, lags=4, switching=everything), y["inflation"], {}),
+        "levels": (SwitchingRegression(3), y["funds"], {}),
+        "breaks": (SwitchingRegression(4, transitions=jaxms.Markov.change_points(4)), y["inflation"], {}),
+        "logistic": (
+            SwitchingRegression(lags=1, transitions=logistic),
+            y["gdp"]["1956":],
+            {"transition_exog": y["spread"]},
+        ),
+        "daily": (SwitchingRegression(3), euro, {}),
+        "student": (SwitchingRegression(errors="student"), euro, {}),
+        "holidays": (SwitchingRegression(lags=1, switching="variance"), daily_yield, {}),
+        "smoothing": (SwitchingSmoothing(), y["log gdp"], {}),
+        "var": (SwitchingVAR(lags=2, form="intercept"), y["us"], {}),
+        "monthly lags": (HamiltonAR(lags=12), y["housing"], {}),
+        "harris": (SwitchingVAR(lags=1), y["australia"], {}),
+    }
+
+
+def defaults(folder):
+    """Ordinary tasks with no settings, on three seeds. The first call compiles."""
+    warnings.simplefilter("ignore", jaxms.ConvergenceWarning)
+    out = {}
+    for name, (model, y, beside) in _tasks(folder).items():
+        fits, seconds = zip(*(timed(jaxms.sample, model, y, **beside, seed=seed) for seed in range(3)), strict=True)
+        summaries = [fit.summary() for fit in fits]
+        out |= {
+            f"{name}: seeds converged": sum(fit.diagnose().converged for fit in fits),
+            f"{name}: worst R-hat": max(summary["r_hat"].max() for summary in summaries),
+            f"{name}: first s": seconds[0],
+            f"{name}: warm s": np.mean(seconds[1:]),
+            f"{name}: ESS/s": sum(summary["ess_bulk"].min() for summary in summaries[1:]) / sum(seconds[1:]),
+        }
+    return out
+
+
+def _plain(model, y, sweeps=1000, **options):
+    """A call that makes so many plain sweeps of 64 chains, already compiled."""
+    call = functools.partial(jaxms.sample, model, y, jumps=False, warmup=0, **options)
+    call(draws=4)
+    return functools.partial(call, draws=sweeps)
+
+
+def against_scalar(folder):
+    """The same model and prior in a compiled loop that runs one chain on each core."""
+    from experiments.benchmark import scalar_var_gibbs as scalar
+
+    warnings.simplefilter("ignore", jaxms.ConvergenceWarning)
+    y, out = _series(folder), {}
+    four = y["us"].assign(change=y["yield changes"]).dropna()
+    for name, data, regimes, lags, diagonal in (
+        ("3 regimes, no lags", y["funds"], 3, 0, [0.2]),
+        ("3 regimes, 4 lags", y["inflation"], 3, 4, [3]),
+        ("VAR of 3 variables", y["us"], 2, 2, [9, 3, 0.5]),
+        ("VAR of 4 variables", four, 2, 2, [9, 3, 0.5, 0.5]),
+    ):
+        size, weights = len(diagonal), np.where(np.eye(regimes), 8, 2 / (regimes - 1))
+        priors = {"intercept": jaxms.Normal(0, 3)} | ({"ar": jaxms.Normal(0, 0.5)} if lags else {})
+        common = {"lags": lags, "transitions": jaxms.Markov(weights)}
+        if size == 1:
+            priors["variance"] = jaxms.InverseGamma(2, diagonal[0] / 2)
+            model = SwitchingRegression(regimes, switching=tuple(priors), priors=priors, **common)
+        else:
+            priors["covariance"] = jaxms.InverseWishart(size + 3, np.diag(diagonal))
+            model = SwitchingVAR(regimes, form="intercept", priors=priors, **common)
+        sds = np.tile([3, *[0.5] * size * lags], (size, 1)).astype(float)
+        prior = scalar.Prior(0 * sds, sds, size + 3.0, np.diag(diagonal).astype(float), weights)
+        scalar.sample(data, lags, prior, 2, 2)
+        ours, theirs = in_turns([_plain(model, data), functools.partial(scalar.sample, data, lags, prior, 64, 1000)])
+        out[f"{name}: times the scalar sampler"] = theirs / ours
+    return out
+
+
+def breaks(folder):
+    """Two breaks in US growth against MCMCpack, with a process of R on each core. Both get the same ESS estimator."""
+    has_r = (
+        shutil.which("Rscript")
+        and not subprocess.run(["Rscript", "-e", "library(MCMCpack)"], capture_output=True).returncode
+    )
+    if not has_r:
+        return {"skipped, as R and MCMCpack are not installed": np.nan}
+    y = _series(folder)["gdp"]
+    model = SwitchingRegression(
+        3,
+        order_by=(),
+        transitions=jaxms.Markov.change_points(3, durations=41, weight=20.5),
+        priors={"intercept": jaxms.Normal(0.75, 1), "variance": jaxms.InverseGamma(2, 1)},
+    )
+    call = functools.partial(jaxms.sample, model, y, known_regimes={y.index[-1]: 2})
+    call()
+    fit, seconds = timed(call, seed=1)
+    script = f"""
+    suppressMessages(library(MCMCpack)); y <- c({", ".join(map(str, y))})
+    seconds <- system.time(fit <- MCMCregressChange(y ~ 1, m = 2, b0 = 0.75, B0 = 1, c0 = 4, d0 = 2, a = 20, b = 0.5,
+        mcmc = 20000, burnin = 500, seed = as.integer(commandArgs(TRUE)[1])))[["elapsed"]]
+    write.table(cbind(seconds, unclass(fit)), row.names = FALSE, col.names = FALSE)
+    """
+    with tempfile.NamedTemporaryFile("w", suffix=".R") as file:
+        print(script, file=file, flush=True)
+        running = [
+            subprocess.Popen(["Rscript", file.name, str(seed + 1)], stdout=subprocess.PIPE) for seed in range(cores())
+        ]
+        tables = np.array([np.loadtxt(io.BytesIO(process.communicate()[0])) for process in running])
+    ours = np.concatenate([fit.posterior[name] for name in ("intercept", "variance")], axis=2)
+    rate, their_rate = worst_ess(ours) / seconds, worst_ess(tables[..., 1:]) / tables[..., 0].max()
+    means = {f"mean intercept {k}, ours less theirs": ours[..., k].mean() - tables[..., 1 + k].mean() for k in range(3)}
+    return {"ESS/s": rate, "times MCMCpack": rate / their_rate} | means
+
+
+def options(folder):
+    """What a plain sweep costs with each option, over the same model without it."""
+    warnings.simplefilter("ignore", jaxms.ConvergenceWarning)
+    y, model = _series(folder)["funds"].diff().dropna(), SwitchingRegression(lags=1)
+    missing = np.random.default_rng(0).random(len(y)) < 0.04
+    missing[[0, -1]] = False
+    three = model.replace(regimes=3, order_by=())
+    neighbours = jaxms.Markov([[8, 2, 0], [1, 8, 1], [0, 2, 8]])
+    calls = {
+        "plain": _plain(model, y),
+        "Student errors": _plain(model.replace(errors="student"), y),
+        "4% of values missing": _plain(model, y.mask(missing)),
+        "logistic transitions": _plain(model.replace(transitions=jaxms.Logistic()), y, transition_exog=y.cumsum()),
+        "three regimes": _plain(three, y),
+        "forbidden moves": _plain(three.replace(transitions=neighbours), y),
+    }
+    seconds = dict(zip(calls, in_turns(list(calls.values())), strict=True))
+    base = {name: "three regimes" if name == "forbidden moves" else "plain" for name in calls}
+    return {f"{name}: times the cost": seconds[name] / seconds[base[name]] for name in list(calls)[1:]}
+
+
+def lengths(folder):
+    """The time of plain sweeps on ten times the dates."""
+    warnings.simplefilter("ignore", jaxms.ConvergenceWarning)
+    rng, out = np.random.default_rng(0), {}
+    for name, model, length, sweeps in (
+        ("volatility", SwitchingRegression(lags=1, switching="variance"), 10_000, 50),
+        ("hamilton", HamiltonAR(lags=4), 135, 100),
+        ("var", SwitchingVAR(lags=2, form="intercept"), 260, 200),
+        ("smoothing", SwitchingSmoothing(), 260, 100),
+    ):
+        scales = np.resize(np.repeat([1.0, 3.0], 20), 10 * length)
+        y = rng.normal(scales, scales, (3 if model.multivariate else 1, 10 * length)).T
+        y = y.cumsum(axis=0) if name == "smoothing" else y
+        short, long = in_turns([_plain(model, y[:length], sweeps, paths=64), _plain(model, y, sweeps, paths=64)])
+        out[f"{name}, from {length:,} dates: times the time"] = long / short
+    return out
