@@ -2,7 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PYTEST := $(BIN)/python -m pytest -q -n 2 --dist loadfile
+PYTEST := $(BIN)/python -m pytest -q -n 2 --dist worksteal
 
 .PHONY: demo test joint validate lint benchmark
 
@@ -13,7 +13,7 @@ test: $(VENV)/.installed-test
 	$(PYTEST)
 
 joint: $(VENV)/.installed-test
-	$(PYTEST) --dist load -m slow tests/sampler/test_joint_distribution.py
+	$(PYTEST) -m slow tests/sampler/test_joint_distribution.py
 
 validate: $(VENV)/.installed-test
 	$(PYTEST) -m slow

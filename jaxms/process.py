@@ -26,3 +26,7 @@ def refuse_if_forked() -> None:
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_note_fork)
+
+# If the fork came before this import, it shows in a started JAX with none of its threads.
+if os.path.isdir("/proc/self/task") and len(os.listdir("/proc/self/task")) == 1:
+    _note_fork()

@@ -20,7 +20,9 @@ def blocks(page, language):
     "page",
     [
         pytest.param(
-            page, id=page.name, marks=pytest.mark.slow if (page.stem not in ("data", "api", "statsmodels")) else ()
+            page,
+            id=page.name,
+            marks=pytest.mark.slow if (page.stem not in ("data", "files", "api", "statsmodels")) else (),
         )
         for page in PAGES
         if blocks(page, "python")

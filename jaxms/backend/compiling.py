@@ -42,13 +42,14 @@ _slots_lock = threading.Lock()
 
 def _slot(key: Any) -> _Slot:
     with _slots_lock:
-        slot = _slots[key] = _slots.pop(key, None) or _Slot()
+        slot = _slots.setdefault(key, _Slot())
+        _slots.move_to_end(key)
         while len(_slots) > MOST_IN_MEMORY:
             _slots.popitem(last=False)
     return slot
 
 
-def _signature(leaf: Any) -> tuple[tuple[int, ...], np.dtype]:
+def _signature(leaf: Any) -> tuple[tuple[int, ...], Any]:
     leaf = leaf if hasattr(leaf, "dtype") else np.asarray(leaf)
     return leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype, allow_extended_dtype=True)
 

@@ -76,10 +76,10 @@ class _Replay:
         if name in _CALLS:
             return self.mapped(params[_CALLS[name]], flags)
         if name == "scan":
-            constants, carried = _scan_counts(params)
-            flags = self._settled(params["jaxpr"], flags, constants, carried)
+            constants, count = _scan_counts(params)
+            flags = self._settled(params["jaxpr"], flags, constants, count)
             results = self.mapped(params["jaxpr"], flags)
-            return (*flags[constants : constants + carried], *results[carried:])
+            return (*flags[constants : constants + count], *results[count:])
         if name == "while":
             tests, constants = params["cond_nconsts"], params["body_nconsts"]
             carried = self._settled(params["body_jaxpr"], flags[tests:], constants, len(equation.outvars))[constants:]
@@ -235,10 +235,10 @@ def over_lanes(function: Callable[[Any], Any], arguments: Any) -> Any:
     """`jax.vmap(function, -1, -1)(arguments)`. Not differentiable."""
     if not kernels.single_kernels.value:
         return jax.vmap(function, -1, -1)(arguments)
-    leaves, structure = jax.tree.flatten(arguments)
-    one = structure.unflatten([jax.ShapeDtypeStruct(leaf.shape[:-1], leaf.dtype) for leaf in leaves])
+    leaves = jax.tree.leaves(arguments)
+    one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[:-1], leaf.dtype), arguments)
     with kernels.one_lane(True):
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(one)
     replay = _Replay(leaves[0].shape[-1])
     results = replay.run(closed, [Value(leaf, True) for leaf in leaves])
-    return jax.tree.structure(shapes).unflatten([result.laned(replay.lanes) for result in results])
+    return jax.tree.unflatten(jax.tree.structure(shapes), [result.laned(replay.lanes) for result in results])

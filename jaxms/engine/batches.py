@@ -30,8 +30,9 @@ def padded_lengths(lengths: Sequence[int]) -> list[int]:
     """Series share the length of the longest that is under twice theirs, which bounds both waste and compilations."""
     longest, padded = 0, {}
     for length in sorted(set(lengths), reverse=True):
-        longest = length if 2 * length <= longest or not longest else longest
-        padded[length] = padded_length(longest)
+        if not longest or 2 * length <= longest:
+            longest = padded_length(length)
+        padded[length] = longest
     return [padded[length] for length in lengths]
 
 

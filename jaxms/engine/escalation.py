@@ -77,6 +77,8 @@ def begin(problem: Problem, settings: Settings, crew: Crew, values: Params | Non
             return Position(probe, plan, seen.state, crew.width)
     elif plan.proposal is None:
         return Position(0, plan, origin, crew.width)
+    if values is not None or settings.superchains:  # they started from too few places to serve as scouts
+        seen = None
     found = search.search(crew.target, crew, seen, plan.pace, _limits(problem, settings))
     return _after_search(settings, crew, found, origin, probe)
 

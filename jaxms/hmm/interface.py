@@ -15,6 +15,7 @@ from jaxms.hmm.long_run import log_stationary
 from jaxms.hmm.recursions import Moves
 from jaxms.hmm.sampling import draw_path
 from jaxms.numerics import random
+from jaxms.process import refuse_if_forked
 
 MAX_REGIMES = 64  # paths are signed bytes
 
@@ -70,6 +71,7 @@ def stationary(transition: Float[Array, "K K"]) -> Float[Array, "K"]:
     """The long-run law. For a reducible chain it is the average of the laws of its closed classes, as in Sims."""
     if isinstance(transition, jax.Array):
         return _stationary(transition)
+    refuse_if_forked()
     with jax.enable_x64(True):
         matrix = _probabilities("transition", transition)
         if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
@@ -165,6 +167,7 @@ def _call(
     if not (densities < np.inf).all():
         date = np.argwhere(~(densities < np.inf))[0, 0]
         raise InputError(f"log_densities is NaN or +inf at row {date}. For a missing observation, give a row of zeros.")
+    refuse_if_forked()
     with jax.enable_x64(True):
         if needs_a_path and _log_likelihood(densities, matrices, first) == -np.inf:
             raise InputError(

@@ -1,4 +1,5 @@
 import dataclasses
+import re
 import warnings
 
 import numpy as np
@@ -115,3 +116,10 @@ def test_an_improper_posterior_is_named_even_with_visit_all(fit, prior, improper
     variance[3, -1, 0] = 1e-12
     run_off = jaxms.Fit(fit.run.replace(problem=problem, draws=fit.run.draws | {"variance": variance})).diagnose()
     assert run_off.converged != improper
+
+
+@pytest.mark.filterwarnings("ignore::jaxms.ConvergenceWarning")
+def test_the_advice_to_run_longer_works():
+    short = jaxms.sample(MODEL, Y, **RUN | {"draws": 60})
+    more = re.search(r"fit\.extend\((\d+)\)", short.diagnose().problems[0])
+    assert short.extend(int(more[1])).diagnose().converged

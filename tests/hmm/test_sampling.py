@@ -1,9 +1,13 @@
 """The tuned filter against the plain one in logs, where underflow does and does not matter."""
 
+import itertools
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from oracles import assert_frequencies
 
+from jaxms.analysis.draws import analysis_keys
 from jaxms.backend.compiling import compiled
 from jaxms.backend.lane_map import over_lanes
 from jaxms.hmm import sampling
@@ -37,3 +41,23 @@ def test_the_likelihood_is_exact_and_needs_logs_only_after_an_underflow_that_mat
         found, expected, exact = program(scale * noise, np.array(first), np.array(matrix, float))
         np.testing.assert_allclose(found, expected, rtol=1e-12)
         assert exact.all() == (scale == 3 or states == 2)
+
+
+def _paths(keys, log_densities, first, matrix):
+    moves = Moves(jnp.log(first), jnp.log(matrix)[None])
+    return over_lanes(lambda key: sampling.draw_path(key, log_densities, moves, sparse=True), keys.T).T
+
+
+@pytest.mark.parametrize("depth", [0, 600, 660, 674, 710, 1500])
+def test_paths_with_forbidden_moves_are_exact_on_both_sides_of_the_bound(depth, x64):
+    """One date buries regime 0, which cannot be re-entered, and the next two bury the others just as deep."""
+    log_densities, first = np.random.default_rng(0).normal(size=(5, 3)), np.array([0.6, 0.3, 0.1])
+    log_densities[1, 0] -= depth
+    log_densities[2:4, 1:] -= depth / 2
+    paths = np.asarray(compiled(_paths)(analysis_keys(0, 20_000), log_densities, first, np.array(ONWARDS)))
+    counts = np.bincount(paths @ 3 ** np.arange(5)[::-1], minlength=3**5)
+    every = np.array(list(itertools.product(range(3), repeat=5)))
+    chances = first[every[:, 0]] * np.array(ONWARDS)[every[:, :-1], every[:, 1:]].prod(axis=1)
+    logs = np.where(chances > 0, log_densities[np.arange(5), every].sum(axis=1), -np.inf)
+    weights = chances * np.exp(logs - logs.max())
+    assert_frequencies(counts, weights / weights.sum())

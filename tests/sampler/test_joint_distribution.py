@@ -150,8 +150,8 @@ CASES = [
         True,
         exog=X,
     ),
-    case("smoothing near 0.2", smoothing(0.1, 0.3)),
-    case("smoothing near 1.8", smoothing(1.7, 1.9)),
+    case("smoothing near 0.2", smoothing(0.1, 0.3), slow=True),
+    case("smoothing near 1.8", smoothing(1.7, 1.9), slow=True),
     case("smoothing", smoothing(0, 2)),
     case(
         "smoothing, everything",

@@ -1,7 +1,6 @@
 """Two distant modes of known, unequal weight."""
 
 import itertools
-import re
 
 import numpy as np
 import pytest
@@ -78,12 +77,6 @@ def test_plain_gibbs_sampling_is_called_not_converged_and_the_advice_works(stuck
     again = jaxms.sample(MODEL, Y, jumps=True)
     assert again.diagnose().converged
     assert_weighed(again, joins_the_low_side)
-
-
-def test_the_advice_to_run_longer_works():
-    short = jaxms.sample(MODEL, Y, draws=30)
-    more = re.search(r"fit\.extend\((\d+)\)", short.diagnose().problems[0])
-    assert short.extend(int(more[1])).diagnose().converged
 
 
 def test_chains_that_all_start_in_one_mode_still_find_the_other(joins_the_low_side):

@@ -58,35 +58,30 @@ def _occupancy(run: Run) -> list[str]:
 
 
 def _order(run: Run) -> list[str]:
-    problem, target, cautions = run.problem, run.problem.target, []
+    problem, target = run.problem, run.problem.target
     if len(target.ordering.terms) != 1 or target.ordering.gaps[0] > 0:
-        return cautions
-    params, term = (
-        run.params(slice(None), slice(None, None, max(1, run.settings.draws // 100))),
-        target.ordering.terms[0],
-    )
+        return []
+    term, step = target.ordering.terms[0], max(1, run.settings.draws // 100)
+    params = run.params(slice(None), slice(None, None, step))
     params = {name: values.reshape(-1, *values.shape[2:]) for name, values in params.items()}
 
     def closeness(term: Term) -> float:
         return _closeness(term.values(target.equation.units.linear(params, centered=term.centered)))
 
-    if closeness(term) < _CLOSE:
-        rivals = {
-            text: Term.find(text, target.variables, problem.coords) for text in problem.model.switching if text != "df"
-        }
-        better = max(
-            (text for text, rival in rivals.items() if rival != term),
-            key=lambda text: closeness(rivals[text]),
-            default=None,
-        )
-        remedy = "The data may hold fewer regimes than the model."
-        if better is not None and closeness(rivals[better]) > _CLOSE and target.ordering.relabels:
-            remedy = f"{better!r} separates them better: use fit.relabel({better!r})."
-        cautions.append(
-            f"Ordering by {term.name!r} does not separate the regimes: they often all but coincide in it, so their "
-            f"labels can mix. {remedy}"
-        )
-    return cautions
+    if closeness(term) >= _CLOSE:
+        return []
+    others = {
+        text: Term.find(text, target.variables, problem.coords) for text in problem.model.switching if text != "df"
+    }
+    rivals = {text: closeness(other) for text, other in others.items() if other != term}
+    better = max(rivals, key=rivals.__getitem__, default=None)
+    remedy = "The data may hold fewer regimes than the model."
+    if better is not None and rivals[better] > _CLOSE and target.ordering.relabels:
+        remedy = f"{better!r} separates them better: use fit.relabel({better!r})."
+    return [
+        f"Ordering by {term.name!r} does not separate the regimes: they often all but coincide in it, so their "
+        f"labels can mix. {remedy}"
+    ]
 
 
 def about_regimes(run: Run) -> list[str]:

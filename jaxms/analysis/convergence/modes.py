@@ -119,11 +119,13 @@ def moved_between(run: Run) -> Modes | None:
     if groups < 2 or np.prod(shape) < _LEAST_TOTAL:
         return None
     cuts = sorted((depth, label, at) for label, array in values.items() for depth, at in _valleys(array))
-    sides, telling, count = [np.zeros(shape, bool).ravel()], {}, 1
-    for _, label, at in cuts:
+    sides, count = [np.zeros(shape, bool).ravel()], 1
+    telling: dict[str, np.ndarray] = {}
+    for _, label, at in cuts:  # the deepest first, and then those that split off something new
         side = (values[label] > at).ravel()
         codes = np.packbits([*sides, side], axis=0)[0]
-        if (found := np.sum(np.bincount(codes) > 2 * _LEAST_SHARE * len(codes))) > count or not telling:
+        found = int((np.bincount(codes) > 2 * _LEAST_SHARE * len(codes)).sum())
+        if found > count or not telling:
             sides.append(side)
             telling[label], count = values[label], found
         if len(sides) > _MOST_CUTS:

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
-from scipy.optimize import brentq
 from scipy.special import expit, softmax
 
 from jaxms.analysis.convergence import vectorized
@@ -69,6 +68,8 @@ def _log_weight(shared: tuple[Target, Mixture], key: Key, free: Array, path: Arr
 
 def _bridge(posterior: Float[np.ndarray, "chains draws"], proposal: Float[np.ndarray, "n"]) -> tuple[float, float]:
     """The log normalising constant from both sets of log weights, and Frühwirth-Schnatter's (2004) standard error."""
+    from scipy.optimize import brentq  # slow to import
+
     tilt = math.log(posterior.size / len(proposal))
 
     def terms(log_constant: float) -> tuple[np.ndarray, np.ndarray]:

@@ -19,9 +19,9 @@ _SHRINKAGE, _SHRINKAGES = 0.9, 200  # together they leave next to nothing
 
 
 class Quadratics(NamedTuple):
-    """Each cell's log-likelihood, in the coordinates that `index` names."""
+    """Each cell's log-likelihood, in the coordinates that `places` names."""
 
-    index: Int[np.ndarray, "cells d"]
+    places: Int[np.ndarray, "cells d"]
     precisions: Float[Array, "cells d d"]
     shifts: Float[Array, "cells d"]
 
@@ -58,8 +58,8 @@ def _update(
 ) -> tuple[State, Float[Array, ""]]:
     """The groups are independent given the rest, so each accepts or rejects on its own."""
     free = ar.pack(state.params)
-    if groups.shape == terms.index.shape and groups.size == ar.size and ar.separates(terms.index):
-        groups, (blocks, shifts) = terms.index, ar.by_cell(*terms)
+    if groups.shape == terms.places.shape and groups.size == ar.size and ar.separates(terms.places):
+        groups, (blocks, shifts) = terms.places, ar.by_cell(*terms)
     else:
         precision, shift = ar.posterior(*terms)
         others = jnp.where(np.isin(np.arange(ar.size), groups), 0, free)
