@@ -28,11 +28,13 @@ _TALLIES, _BLOCKS, _PACE = "block tallies", "block names", "sweep pace"
 
 def padded_lengths(lengths: Sequence[int]) -> list[int]:
     """Series share the length of the longest that is under twice theirs, which bounds both waste and compilations."""
-    longest, padded = 0, {}
+    groups: list[list[int]] = []
     for length in sorted(set(lengths), reverse=True):
-        if not longest or 2 * length <= longest:
-            longest = padded_length(length)
-        padded[length] = longest
+        if not groups or 2 * length <= groups[-1][0]:
+            groups.append([])
+        groups[-1].append(length)
+    # A standard length serves later batches too, where it does not double the shortest series.
+    padded = {length: min(padded_length(group[0]), 2 * group[-1] - 1) for group in groups for length in group}
     return [padded[length] for length in lengths]
 
 

@@ -15,7 +15,7 @@ from jaxms.engine.settings import SWEEP_KEYS, Settings
 from jaxms.engine.tiles import Origin
 from jaxms.parameters.variables import State
 from jaxms.posterior.binding import Problem
-from jaxms.sampler import search
+from jaxms.sampler import pacing, search
 from jaxms.sampler.mixing import clearly_above, slowest_time
 from jaxms.sampler.plan import Plan
 from jaxms.sampler.search import Found, Stretch
@@ -73,7 +73,7 @@ def begin(problem: Problem, settings: Settings, crew: Crew, values: Params | Non
         seen = crew.watch(plan, settings.keys(SWEEP_KEYS, settings.chains), origin, probe, probe // 2)
         time = seen.time
         log.info("plain Gibbs sampling has a correlation time of %.1f", time)
-        if not settings.jumps and not clearly_above(search.EASY_TIME * _allowance(settings), time, settings.chains):
+        if not settings.jumps and not clearly_above(pacing.EASY_TIME * _allowance(settings), time, settings.chains):
             return Position(probe, plan, seen.state, crew.width)
     elif plan.proposal is None:
         return Position(0, plan, origin, crew.width)
@@ -126,7 +126,7 @@ def again(run: Run, position: Position, crew: Crew, values: Params | None) -> Po
     if not (factor := slowness(run)):
         return None
     limits = _limits(problem, settings)
-    pace = search.quickened(crew.target, run.pace, factor, limits.budget)
+    pace = pacing.quickened(crew.target, run.pace, factor, limits.budget)
     if pace is None:
         return None
     log.info("the draws mixed %.1f times too slowly, so they begin again", factor)

@@ -1,8 +1,6 @@
-import contextlib
 import errno
 import json
 import os
-import resource
 import signal
 import subprocess
 import sys
@@ -11,10 +9,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from interruptions import fail_on_call
 
 import jaxms
 from jaxms import cli
-from jaxms.engine import checkpoints
+from jaxms.engine import checkpoints, executors
 
 Y = (100 * np.log(jaxms.datasets.macro()["real_gdp"]).diff().dropna().to_timestamp()).round(4).rename("growth")
 MODEL = jaxms.SwitchingRegression(lags=1, switching="variance")
@@ -143,29 +142,6 @@ def test_a_job_survives_signals_and_ends_with_the_draws_of_an_unbroken_run(folde
     )
 
 
-def fail_on_call(monkeypatch, owner, name, call, error):
-    original, calls = getattr(owner, name), iter(range(1, 10**6))
-
-    def failing(*args, **options):
-        result = original(*args, **options)
-        if next(calls) == call:
-            raise error
-        return result
-
-    monkeypatch.setattr(owner, name, failing)
-
-
-@contextlib.contextmanager
-def file_size_limit(size):
-    """Makes real writes fail, as on a full disk."""
-    before = resource.getrlimit(resource.RLIMIT_FSIZE)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (size, before[1]))
-    try:
-        yield
-    finally:
-        resource.setrlimit(resource.RLIMIT_FSIZE, before)
-
-
 def test_a_full_disk_loses_nothing(folder, command, unbroken, monkeypatch):
     fail_on_call(monkeypatch, checkpoints.np, "savez", 4, OSError(errno.ENOSPC, "No space left on device"))
     code, printed = command("run job.toml")
@@ -220,3 +196,34 @@ def test_studies_run_as_jobs(folder, command, task, options, written):
     model = JOB.split("[model]")[1].split("[options]")[0] + 'priors.ar = { type = "Normal", mean = 0, sd = 0.3 }'
     (folder / "job.toml").write_text(f'task = "{task}"\nout = "out"\n[model]\n{model}\n[options]\n{options}')
     assert command("run job.toml")[0] == 0 and (folder / "out" / written).exists()
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning")
+def test_dask_gives_the_local_draws_though_a_worker_is_killed(folder, command, unbroken, monkeypatch):
+    distributed = pytest.importorskip("distributed")
+    with (
+        distributed.LocalCluster(
+            n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None, silence_logs=50
+        ) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        victim, submit, killed = next(iter(client.run(os.getpid).values())), executors.DaskExecutor._submit, []
+
+        def submit_and_kill(self, number, task):
+            future = submit(self, number, task)
+            if number == 1 and task.args[2] > 100 and not killed:  # with both tiles of a later round in flight
+                killed.append(threading.Timer(0.05, os.kill, (victim, signal.SIGKILL)))
+                killed[0].start()
+            return future
+
+        monkeypatch.setattr(executors.DaskExecutor, "_submit", submit_and_kill)
+        (folder / "job.toml").write_text(f'scheduler = "{cluster.scheduler_address}"' + JOB.replace("0.05", "0.5"))
+        assert command("run job.toml")[0] == 0
+        assert killed and victim not in client.run(os.getpid, on_error="ignore").values()
+        xr.testing.assert_identical(jaxms.load("out/fit.nc").posterior, unbroken.posterior)
+        monkeypatch.setattr(executors.DaskExecutor, "_submit", submit)
+        local, remote = (
+            jaxms.sample_many(MODEL, [Y, Y.abs()], tile=4, client=where).summary() for where in (None, client)
+        )
+        pd.testing.assert_frame_equal(local, remote)

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import xarray as xr
+from interruptions import fail_on_call
 
 import jaxms
 from jaxms.engine import results
@@ -13,18 +14,6 @@ RUN = {"chains": 16, "draws": 1000, "warmup": 100, "thin": 8, "tile": 8}
 @pytest.fixture(scope="module")
 def unbroken():
     return jaxms.sample(MODEL, Y, **RUN)
-
-
-def fail_on_call(monkeypatch, owner, name, call, error):
-    original, calls = getattr(owner, name), iter(range(1, 10**6))
-
-    def failing(*args, **options):
-        result = original(*args, **options)
-        if next(calls) == call:
-            raise error
-        return result
-
-    monkeypatch.setattr(owner, name, failing)
 
 
 def test_checkpoints_from_python_stream_to_disk_and_refuse_another_run(tmp_path, unbroken, monkeypatch):

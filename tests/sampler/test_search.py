@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 import pytest
 import xarray as xr
+from interruptions import fail_on_call
 from oracles import assert_within_errors
 from scipy import special, stats
 
@@ -92,15 +93,8 @@ def test_a_saved_fit_goes_on_jumping(fit, tmp_path, joins_the_low_side):
 
 
 def test_an_interrupted_run_keeps_its_search(fit, tmp_path, monkeypatch):
-    write, calls = results.write, itertools.count()
-
-    def interrupted(*args):
-        if next(calls) == 5:
-            raise KeyboardInterrupt
-        write(*args)
-
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(results, "write", interrupted)
+    fail_on_call(monkeypatch, results, "write", 6, KeyboardInterrupt())
+    with pytest.raises(KeyboardInterrupt):
         jaxms.sample(MODEL, Y, checkpoint=tmp_path)
     xr.testing.assert_identical(jaxms.sample(MODEL, Y, checkpoint=tmp_path).posterior, fit.posterior)
 

@@ -48,8 +48,10 @@ class Diagnosis:
 def block_table(run: Run) -> pd.DataFrame:
     sweeps = run.settings.chains * run.settings.draws * run.settings.thin
     accepted, failed = run.tallies.sum(axis=2)
+    proposals = np.where(np.array(run.blocks) == "regimes", sweeps / run.pace.path_period, sweeps)
     return pd.DataFrame(
-        {"acceptance": accepted / sweeps, "failures": failed.astype(int)}, index=pd.Index(run.blocks, name="block")
+        {"acceptance": np.minimum(accepted / proposals, 1), "failures": failed.astype(int)},
+        index=pd.Index(run.blocks, name="block"),
     )
 
 
