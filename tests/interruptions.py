@@ -9,14 +9,3 @@ def fail_on_call(monkeypatch, owner, name, call, error):
         return result
 
     monkeypatch.setattr(owner, name, failing)
-
-
-@contextlib.contextmanager
-def file_size_limit(size):
-    """Makes real writes fail, as on a full disk."""
-    before = resource.getrlimit(resource.RLIMIT_FSIZE)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (size, before[1]))
-    try:
-        yield
-    finally:
-        resource.setrlimit(resource.RLIMIT_FSIZE, before)

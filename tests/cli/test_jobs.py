@@ -1,9 +1,12 @@
+import contextlib
 import errno
 import json
 import os
+import resource
 import signal
 import subprocess
 import sys
+import threading
 
 import numpy as np
 import pandas as pd
@@ -140,6 +143,17 @@ def test_a_job_survives_signals_and_ends_with_the_draws_of_an_unbroken_run(folde
     assert (
         len(record["data_sha256"]) == 64 and record["seed"] == 0 and record["devices"] and "jax" in record["versions"]
     )
+
+
+@contextlib.contextmanager
+def file_size_limit(size):
+    """Makes real writes fail, as on a full disk."""
+    before = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size, before[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, before)
 
 
 def test_a_full_disk_loses_nothing(folder, command, unbroken, monkeypatch):

@@ -103,7 +103,7 @@ def _with_own_gaps(problem: Problem) -> Target:
     """The padded target, less any unused gaps that would be coordinates with no density."""
     if problem.target.summable:
         return problem.padded
-    gaps = problem.target.option(Gaps)
+    gaps = Gaps.bind(problem.data, problem.padded.equation, batched=False)
     options = tuple(gaps if isinstance(option, Gaps) else option for option in problem.padded.options)
     return problem.padded.replace(options=options)
 
