@@ -1,8 +1,10 @@
 """Reading and writing through HDF5, which neither survives a failed write nor says why a file will not open."""
 
+import contextlib
 import errno
 import io
 import os
+import sys
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -55,12 +57,18 @@ class _ForgivingFile(io.RawIOBase):
         return self._file.seek(offset, whence)
 
 
+def _without_a_cluster() -> contextlib.AbstractContextManager[Any]:
+    """While a Dask client is open, xarray would send the file to the scheduler as the name of a lock."""
+    dask = sys.modules.get("dask")
+    return contextlib.nullcontext() if dask is None else dask.config.set(scheduler="synchronous")
+
+
 def write(tree: xr.DataTree, path: Path) -> None:
     """Raises the OSError of a write that fails."""
     with io.FileIO(path, "w+") as raw:
         file = _ForgivingFile(raw)
         # Signals are raised in the main thread, so in another Ctrl-C cannot make a write fail either.
-        with ThreadPoolExecutor(1) as pool:
+        with ThreadPoolExecutor(1) as pool, _without_a_cluster():
             pool.submit(tree.to_netcdf, file, engine="h5netcdf").result()  # type: ignore[arg-type]
     if file.error is not None:
         raise file.error
