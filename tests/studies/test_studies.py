@@ -146,3 +146,8 @@ def test_forecast_intervals_hold_their_coverage():
         table = fit.forecast(4, draws=500, seed=seed).summary(0.8)
         inside.append(series[LENGTH:].between(table["lower"], table["upper"]))
     assert_within_errors(np.mean(inside, axis=0), 0.8, np.sqrt(0.16 / 400))
+
+
+@pytest.mark.slow
+def test_calibration_passes_when_every_replication_is_searched():
+    assert jaxms.calibrate(jaxms.SwitchingRegression(), length=30, replications=150, jumps=True).passed
