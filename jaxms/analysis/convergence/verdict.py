@@ -96,13 +96,13 @@ def _mode_caution(modes: Modes) -> str:
 
 def _slow_remedy(run: Run, factor: float) -> str:
     """For chains that would have to be `factor` times as long. Very slow ones may be stuck, which no length cures."""
-    if factor > max(_LONGEST_EXTENSION, _USUAL_DRAWS / run.settings.draws):
-        return f"the chains move too slowly for a longer run to help much. Sample {_harder(run, factor)}."
-    more = math.ceil(run.settings.draws * (factor - 1))
-    return (
-        f"the chains are too short to agree. Run them longer, as with fit.extend({more}), or sample "
-        f"{_harder(run, factor)}."
-    )
+    draws = run.settings.draws
+    slowness = factor * min(1, draws / _USUAL_DRAWS)  # the same factor for chains of at least the usual length
+    harder = _harder(run, float(np.clip(slowness, _MARGIN, _LARGEST_FACTOR)))
+    if slowness > _LONGEST_EXTENSION:
+        return f"the chains move too slowly for a longer run to help much. Sample {harder}."
+    more = math.ceil(draws * (factor - 1))
+    return f"the chains are too short to agree. Run them longer, as with fit.extend({more}), or sample {harder}."
 
 
 def precision_problems(run: Run, summary: pd.DataFrame, r_hat: float = R_HAT, ess: float = ESS) -> list[str]:
@@ -127,7 +127,7 @@ def precision_problems(run: Run, summary: pd.DataFrame, r_hat: float = R_HAT, es
         factor = _MARGIN * (worst.max() ** 2 - 1) / (r_hat**2 - 1)  # R-hat² − 1 falls as one over the length
         problems.append(
             f"R-hat is {worst.max():.3f} for {worst.idxmax()}, and above {r_hat} for {(worst > r_hat).sum()} "
-            f"parameter(s): {_slow_remedy(run, min(factor, _LARGEST_FACTOR))}"
+            f"parameter(s): {_slow_remedy(run, factor)}"
         )
     least = summary[["ess_bulk", "ess_tail"]].min(axis=1).dropna()
     if least.min() < ess:
