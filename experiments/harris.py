@@ -83,6 +83,12 @@ def table_2(fit):
     show("Mean error correlations", fit.correlations()["mean"].unstack(sort=False))
 
 
+def under_default_priors(y, run):
+    fit = jaxms.sample(jaxms.SwitchingVAR(lags=1, order_by="covariance[shares]"), y, **run)
+    show("RSVAR(1, 2) under the default priors: share of time in each regime", fit.long_run_shares())
+    verdict(fit)
+
+
 def table_3(y, fits):
     """A column is one fit, or one for each variable. His GED and GARCH columns have no counterpart."""
     likelihoods, measures = {}, {}
@@ -115,9 +121,7 @@ def main():
     table_2(fit)
     for plot in ("regimes", "durations", "impulse_responses"):
         save(getattr(fit.plot, plot)(), options.out, f"harris_{plot}")
-    default = jaxms.sample(jaxms.SwitchingVAR(lags=1, order_by="covariance[shares]"), y, **run, effort=4)
-    show("The same under the default priors: share of time in each regime", default.long_run_shares())
-    verdict(default)
+    under_default_priors(y, run)
     short = {"chains": 16, "draws": 500, "warmup": 200}
     fits = {
         name: [jaxms.sample(jaxms.HamiltonAR(1, lags=lags), y[column], **short) for column in y]
