@@ -308,3 +308,8 @@ def test_priors_mean_what_they_say_in_the_users_units(x64):
     assert mismatch([0, 2], [0.3, -0.5], 0.7, [1, 3], 0.1) == pytest.approx(
         mismatch([-3, -2.5], [0.9, 0.2], -2, [4, 4.5], 0.6), abs=1e-9
     )
+
+
+def test_a_copy_of_a_sample_counts_visits_on_the_dates_that_the_sample_does():
+    model, y = jaxms.SwitchingRegression(visit_all=True), np.array([1.0, 3, np.nan, 2, 5])
+    assert bind(model, observe(y), impute=False).target.equation.scored.tolist() == [True, True, False, True, True]
