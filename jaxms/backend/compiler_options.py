@@ -14,6 +14,7 @@ _FASTER = (
     ("xla_cpu_use_fusion_emitters", False),
     ("xla_cpu_prefer_vector_width", 512),
     ("xla_backend_optimization_level", 1),
+    ("xla_cpu_parallel_codegen_split_count", 4),  # each part of the machine code costs a pass over the whole
 )
 _UNTESTED = (0, 13)  # a fault in `one_kernel` would abort the process, so it cannot be probed for like an option
 _UNOPTIMIZED = ("xla_backend_optimization_level", 0)

@@ -1,12 +1,14 @@
 """Compiles each program once for each machine: programs are looked for in memory, then on disk."""
 
 import collections
+import contextlib
 import dataclasses
 import functools
+import gc
 import hashlib
 import pickle
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -95,6 +97,18 @@ def _store(name: str, executable: Any, shapes: Any) -> None:
         program_store.write(name, content)
 
 
+@contextlib.contextmanager
+def _no_garbage_collection() -> Iterator[None]:
+    """Tracing makes millions of objects that live to its end, and looking through them takes a fifth of its time."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
 @dataclasses.dataclass(frozen=True)
 class Compiled:
     """Call it on trees of arrays, and optionally a `device`."""
@@ -107,8 +121,11 @@ class Compiled:
         args = jax.tree.map(lambda leaf: leaf if hasattr(leaf, "dtype") else np.asarray(leaf), args)
         return self.program(*args, device=device)(*args)
 
-    def program(self, *args: Any, device: Any = None) -> Program:
-        """For arguments like these, which may be `jax.ShapeDtypeStruct`s."""
+    def program(self, *args: Any, device: Any = None, when_traced: Callable[[], Any] = lambda: None) -> Program:
+        """For arguments like these, which may be `jax.ShapeDtypeStruct`s.
+
+        If it has to be compiled, `when_traced` is called as Python's share of that work ends and XLA's begins.
+        """
         refuse_if_forked()
         device = device or jax.local_devices()[0]
         leaves, structure = jax.tree.flatten(args)
@@ -117,10 +134,12 @@ class Compiled:
         with slot.lock:
             if slot.program is None:
                 context = repr((signature, settings, self.once, fingerprint.machine(device)))
-                slot.program = self._obtain(structure, signature, context, device)
+                slot.program = self._obtain(structure, signature, context, device, when_traced)
             return slot.program
 
-    def _obtain(self, structure: Any, signature: tuple[Any, ...], context: str, device: Any) -> Program:
+    def _obtain(
+        self, structure: Any, signature: tuple[Any, ...], context: str, device: Any, when_traced: Callable[[], Any]
+    ) -> Program:
         """jaxms's own programs are known by their source, and need no tracing.
 
         A user's code can depend on any module or global, so a program with any in it is traced in each process and
@@ -144,6 +163,7 @@ class Compiled:
             name = digest(lowered.as_text())
             if found := _load(name, len(signature), device):
                 return Program(found[0], shapes)
+        when_traced()
         executable, fresh = _compile(lowered, compiler_options.options(once=self.once))
         if fresh:
             _store(name, executable, shapes if by_source else None)
@@ -159,7 +179,7 @@ class Compiled:
 
         sharding = jax.sharding.make_single_device_sharding(device)
         arguments = [jax.ShapeDtypeStruct(shape, dtype, sharding=sharding) for shape, dtype in signature]
-        with single_kernels(compiler_options.allows_single_kernels()):
+        with single_kernels(compiler_options.allows_single_kernels()), _no_garbage_collection():
             return jax.jit(flat, keep_unused=True, out_shardings=sharding).lower(*arguments), results[0]
 
 

@@ -66,7 +66,7 @@ def begin(problem: Problem, settings: Settings, crew: Crew, values: Params | Non
     origin, plan = _origin(problem, settings, values), Plan()
     if settings.jumps is False:
         return Position(0, plan, origin, crew.width)
-    if settings.jumps or problem.model.mixes_slowly:  # or the sweep would probably be compiled a second time
+    if settings.jumps or problem.model.regimes > 1:  # or a search would have to compile the sweep a second time
         plan = plan.with_room_for_jumps(crew.target)
     probe, seen = min(settings.warmup, _LONGEST_PROBE), None
     if probe >= _SHORTEST_PROBE:

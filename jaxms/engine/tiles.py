@@ -151,23 +151,27 @@ def _blank_state(tile: Tile) -> State:
 
 
 def _first_state(tile: Tile, device: Any) -> State:
-    """Starts the chains. The sweep is compiled meanwhile, on another core."""
+    """Starts the chains. Only one thread can trace at a time, so the start is traced while XLA compiles the sweep."""
     if isinstance(tile.state, State):
         return tile.state
 
-    def start() -> State:
-        with jax.enable_x64(tile.dtype == np.float64):
-            program = compiled(start_tile, once=tile.target.dates < _LONG_SERIES)
-            return to_numpy(program(tile.target, tile.state, device=device))
+    @functools.cache
+    def starting() -> concurrent.futures.Future[State]:
+        return pool.submit(_start, tile, device)
 
     with concurrent.futures.ThreadPoolExecutor(1) as pool:
-        starting = pool.submit(start)
-        _sweep_program(tile._replace(state=_blank_state(tile)), device)
-        return starting.result()
+        _sweep_program(tile._replace(state=_blank_state(tile)), device, when_traced=starting)
+        return starting().result()
 
 
-def _sweep_program(tile: Tile, device: Any) -> Any:
-    return compiled(run_tile).program(*tile, np.zeros(3, np.int32), device=device)
+def _start(tile: Tile, device: Any) -> State:
+    with jax.enable_x64(tile.dtype == np.float64):
+        program = compiled(start_tile, once=tile.target.dates < _LONG_SERIES)
+        return to_numpy(program(tile.target, tile.state, device=device))
+
+
+def _sweep_program(tile: Tile, device: Any, **options: Any) -> Any:
+    return compiled(run_tile).program(*tile, np.zeros(3, np.int32), device=device, **options)
 
 
 def advance(tile: Tile, schedule: Schedule, begin: int, end: int, device: Any = None) -> Progress:
