@@ -15,7 +15,10 @@ if TYPE_CHECKING:
     from jaxms.analysis.prediction.sequential import Update
     from jaxms.backend.program_store import clear_cache
     from jaxms.errors import ApproximationWarning, ConvergenceWarning, InputError
+    from jaxms.families.garch import SwitchingGARCH
     from jaxms.families.hamilton import HamiltonAR
+    from jaxms.families.poisson import SwitchingPoisson
+    from jaxms.families.probit import SwitchingProbit
     from jaxms.families.regression import SwitchingRegression
     from jaxms.families.smoothing import SwitchingSmoothing
     from jaxms.families.var import SwitchingVAR
@@ -52,7 +55,10 @@ _NAMES = {
     "jaxms.analysis.prediction.sequential": ("Update",),
     "jaxms.backend.program_store": ("clear_cache",),
     "jaxms.errors": ("ApproximationWarning", "ConvergenceWarning", "InputError"),
+    "jaxms.families.garch": ("SwitchingGARCH",),
     "jaxms.families.hamilton": ("HamiltonAR",),
+    "jaxms.families.poisson": ("SwitchingPoisson",),
+    "jaxms.families.probit": ("SwitchingProbit",),
     "jaxms.families.regression": ("SwitchingRegression",),
     "jaxms.families.smoothing": ("SwitchingSmoothing",),
     "jaxms.families.var": ("SwitchingVAR",),
@@ -106,6 +112,9 @@ __all__ = [
     "Seasons",
     "Shifts",
     "Simulation",
+    "SwitchingGARCH",
+    "SwitchingPoisson",
+    "SwitchingProbit",
     "SwitchingRegression",
     "SwitchingSmoothing",
     "SwitchingVAR",

@@ -139,8 +139,15 @@ class Fit:
         return regimes.latent(self._run, "level", prob)
 
     def standard_deviations(self, prob: float = 0.9) -> pd.DataFrame:
-        """The sd of the errors by regime and variable. With Student errors it is their scale."""
+        """The sd of the errors by regime and variable. With Student errors it is their scale.
+
+        For `SwitchingGARCH` it is each regime's long-run sd.
+        """
         return tables.describe_array(impulse.standard_deviations(self._run), prob)
+
+    def volatility(self, prob: float = 0.9, *, draws: int = sequential.RESIDUAL_DRAWS) -> pd.DataFrame:
+        """The sd of each date's observation given the earlier ones, over the regimes that it may be in."""
+        return sequential.volatility(self._run, prob, draws)
 
     def correlations(self, prob: float = 0.9) -> pd.DataFrame:
         """The correlations of the errors by regime."""

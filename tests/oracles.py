@@ -137,3 +137,40 @@ def smoothing(params, y):
         return terms
 
     return log_density
+
+
+def garch(params, y, lags=0):
+    """The errors have a variance of one. Every regime's variance runs on every date, from its long-run level."""
+
+    def log_density(path):
+        terms, variances = [], {}
+        for t, s in enumerate([None, *path], lags):
+            for k in range(len(params["omega"])):
+                omega, alpha, beta = (_of(params, name, k, 0) for name in ("omega", "alpha", "beta"))
+                gamma, mean = (_of(params, name, k, 0) if name in params else 0 for name in ("gamma", "intercept"))
+                h = variances.get(k, omega / (1 - alpha - gamma / 2 - beta))
+                error = y[t] - mean - (np.dot(params["ar"], y[t - lags : t][::-1]) if lags else 0)
+                if k == s:
+                    df = _of(params, "df", k, 0) if "df" in params else np.inf
+                    terms.append(_log_error(error, h * (1 - 2 / df), params, k))
+                variances[k] = omega + (alpha + gamma * (error < 0)) * error**2 + beta * h
+        return terms
+
+    return log_density
+
+
+def _indices(params, x, path):
+    slopes = [_of(params, "beta", s, 1) @ x[t] if "beta" in params else 0 for t, s in enumerate(path)]
+    return np.array([_of(params, "intercept", s, 0) for s in path]) + slopes
+
+
+def poisson(params, y, x=None, exposure=1):
+    def log_density(path):
+        rates = np.array(params["rate"])[path] if "rate" in params else np.exp(_indices(params, x, path))
+        return np.nan_to_num(stats.poisson.logpmf(y, exposure * rates))
+
+    return log_density
+
+
+def probit(params, y, x=None):
+    return lambda path: np.nan_to_num(stats.bernoulli.logpmf(y, stats.norm.cdf(_indices(params, x, path))))

@@ -61,14 +61,18 @@ def dated_rows(problem: Problem, index: pd.Index) -> pd.Index:
     )
 
 
-def describe(draws: Float[np.ndarray, "n ..."], prob: float, interval: str = "equal") -> dict[str, np.ndarray]:
-    """The columns `STATISTICS` of each element, flattened. Infinite draws give an infinite mean and sd."""
+def describe(
+    draws: Float[np.ndarray, "n ..."], prob: float, interval: str = "equal", *, whole: bool = False
+) -> dict[str, np.ndarray]:
+    """The columns `STATISTICS` of each element, flattened. Infinite draws give an infinite mean and sd.
+
+    The quantiles of `whole` numbers are whole too.
+    """
     tail, draws = (1 - fraction("prob", prob)) / 2, draws.reshape(len(draws), -1)
     finite = np.isfinite(draws).all(axis=0)
     ordered = np.sort(draws, axis=0)  # NumPy vectorises sorting, but not the selection of several quantiles
-    lower, median, upper = np.quantile(
-        ordered, [tail, 0.5, 1 - tail], axis=0, overwrite_input=True, method="linear" if finite.all() else "nearest"
-    )
+    method: Any = "linear" if finite.all() and not whole else "nearest"
+    lower, median, upper = np.quantile(ordered, [tail, 0.5, 1 - tail], axis=0, overwrite_input=True, method=method)
     if one_of("interval", interval, ("equal", "hdi")) == "hdi":
         from arviz_stats.base import array_stats  # slow to import
 

@@ -18,6 +18,9 @@ FAMILIES = {
     "hamilton": "HamiltonAR",
     "var": "SwitchingVAR",
     "smoothing": "SwitchingSmoothing",
+    "garch": "SwitchingGARCH",
+    "poisson": "SwitchingPoisson",
+    "probit": "SwitchingProbit",
 }
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace results that are already there.")]
 
@@ -41,12 +44,15 @@ def fit(
     maximize: Annotated[bool, typer.Option("--maximize", help="Maximum likelihood instead of sampling.")] = False,
     report: Annotated[bool | None, typer.Option(help="Whether to write report.html. The default is to.")] = None,
     overwrite: Overwrite = False,
-    model: Annotated[str | None, _model("regression (the default), hamilton, var or smoothing.")] = None,
+    model: Annotated[str | None, _model(f"One of {', '.join(FAMILIES)}. The first is the default.")] = None,
     regimes: Annotated[int | None, _model("How many. The default is 2.")] = None,
     lags: Annotated[str | None, _model("An order such as 4, or a list such as 1,2,12.")] = None,
     switching: Annotated[list[str] | None, _model("What differs between regimes, such as intercept,variance.")] = None,
     order_by: Annotated[str | None, _model("What rises with the regime's number.")] = None,
     errors: Annotated[str | None, _model("normal or student.")] = None,
+    intercept: Annotated[bool | None, _model("Whether a regression or GARCH has one. By default it does.")] = None,
+    asymmetric: Annotated[bool | None, _model("Whether falls raise a GARCH variance more than rises.")] = None,
+    exposure: Annotated[str | None, _model("The column that the rate of counts is multiplied by.")] = None,
     exog: Annotated[list[str] | None, _model("A column of covariates. Repeat it for more.")] = None,
     transition_exog: Annotated[list[str] | None, _model("A covariate of logistic transitions.")] = None,
     periodic: Annotated[str | None, _model("Transitions by month, quarter or weekday.")] = None,
@@ -78,7 +84,7 @@ def fit(
             file=file,
             column=columns,
             transform=transform,
-            exog=exog,
+            exog=list(dict.fromkeys([*(exog or ()), exposure])) if exposure else exog,
             transition_exog=transition_exog,
             known_regimes=known_regimes,
         )
@@ -90,6 +96,9 @@ def fit(
             switching=comma_separated(switching),
             order_by=order_by,
             errors=errors,
+            intercept=intercept,
+            asymmetric=asymmetric,
+            exposure=exposure,
             transitions=kind,
         ),
         "options": given(

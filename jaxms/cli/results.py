@@ -27,6 +27,7 @@ TABLES = [
     "spells",
     "level",
     "standard-deviations",
+    "volatility",
     "correlations",
     "impulse-responses",
     "variance-decomposition",
@@ -47,6 +48,7 @@ PLOTS = [
     "variance-decomposition",
     "residuals",
     "level",
+    "volatility",
 ]
 
 Saved = Annotated[Path, typer.Argument(metavar="FIT", help="A fit.nc, or the folder that holds one.")]

@@ -17,6 +17,7 @@ from jaxms.families.parts.variances import Variances
 from jaxms.inputs.observations import Observations
 from jaxms.inputs.priors import Normal, Prior, Uniform, require
 from jaxms.numerics import random, steps
+from jaxms.numerics.recurrences import discounted
 from jaxms.numerics.supports import Above, Between, Real
 from jaxms.parameters.coefficients import Coefficients
 from jaxms.parameters.units import Units
@@ -25,13 +26,7 @@ from jaxms.posterior.equation import Distances, Equation, Layout, Stepper, by_re
 from jaxms.posterior.local import PathContext, draw_regime
 from jaxms.posterior.model import Binding, Model
 
-
-def _discounted(inputs: Float[Array, "N ..."], delta: Float[Array, ""]) -> Float[Array, "N ..."]:
-    """out_t = inputs_t + δ out_{t−1}."""
-    return jax.lax.scan(lambda last, x: (x + delta * last,) * 2, jnp.zeros_like(inputs[0]), inputs)[1]
-
-
-_fast_discounted = one_kernel(_discounted)
+_fast_discounted = one_kernel(discounted)
 
 
 class SmoothingEquation(Equation):
@@ -45,7 +40,7 @@ class SmoothingEquation(Equation):
         return jnp.diff(self.y[:, 0], prepend=params["level0"]) - pick(params["growth"], path)
 
     def _errors(self, params: Params, path: Int[Array, "N"]) -> Float[Array, "N"]:
-        return _discounted(self._surprises(params, path), 1 - params["alpha"])
+        return discounted(self._surprises(params, path), 1 - params["alpha"])
 
     def distances_along(self, params: Params, path: Int[Array, "N"]) -> Distances:
         variance = params["variance"][0]

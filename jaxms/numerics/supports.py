@@ -86,6 +86,7 @@ class Above(_Elementwise):
 class Between(_Elementwise):
     lower: float
     upper: float
+    closed: bool = False  # whether users may give the lower end itself, though no coordinate reaches it
 
     def constrain(self, free: Float[Array, "size"]) -> tuple[Array, Float[Array, ""]]:
         width = self.upper - self.lower

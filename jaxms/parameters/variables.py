@@ -26,6 +26,8 @@ class Variable:
     axes: tuple[str | None, ...]
     support: Support
     derived: bool = False  # reported, but computed from other variables
+    stands_for: str | None = None  # the variable in whose place users may give this derived one
+    room: Callable[[Params], Array] | None = None  # scales the support by what the variables after this one leave
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -38,6 +40,12 @@ class Variable:
     @property
     def shown_shape(self) -> tuple[int, ...]:
         return tuple(size for axis, size in zip(self.axes, self.shape, strict=True) if axis)
+
+    def scale(self, params: Params) -> Float[Array, "..."]:
+        """A variable that is common to the regimes has the least of their `room`."""
+        assert self.room is not None
+        room = self.room(params)
+        return jnp.broadcast_to(jnp.min(room) if self.support.size == 1 else room, self.shape)
 
     def show(self, value: Array) -> Array:
         return value.reshape(value.shape[: value.ndim - len(self.shape)] + self.shown_shape)
@@ -91,7 +99,11 @@ def permute(variables: Mapping[str, Variable], params: Params, order: Int[Array,
 
 def flatten(variables: Mapping[str, Variable], params: Params) -> Float[Array, "D"]:
     """The free coordinates of all the variables."""
-    return jnp.concatenate([variable.support.unconstrain(params[name]) for name, variable in variables.items()])
+    parts = []
+    for name, variable in variables.items():
+        value = params[name] if variable.room is None else params[name] / variable.scale(params)
+        parts.append(variable.support.unconstrain(value))
+    return jnp.concatenate(parts)
 
 
 def unflatten(variables: Mapping[str, Variable], free: Float[Array, "D"]) -> tuple[Params, Float[Array, ""]]:
@@ -100,4 +112,8 @@ def unflatten(variables: Mapping[str, Variable], free: Float[Array, "D"]) -> tup
     for name, variable in variables.items():
         params[name], term = variable.support.constrain(free[start : start + variable.support.size])
         log_jacobian, start = log_jacobian + term, start + variable.support.size
+    for name, variable in reversed(list(variables.items())):
+        if variable.room is not None:
+            scale = variable.scale(params)
+            params[name], log_jacobian = params[name] * scale, log_jacobian + jnp.sum(jnp.log(scale))
     return params, log_jacobian

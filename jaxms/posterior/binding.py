@@ -78,10 +78,11 @@ def check_estimable(model: Model, data: Observations) -> None:
     """Refuses data from which nothing can be learned about some parameter."""
     _check_fit(require_model(model), data)
     layout = model.layout
-    seen = int(np.sum(~np.isnan(data.y[max(layout.given, layout.reach or 0) :]).all(axis=1)))
+    used = max(layout.given, layout.reach or 0)
+    seen = int(np.sum(~np.isnan(data.y[used:]).all(axis=1)))
     if seen < (needed := max(_LEAST_OBSERVATIONS, model.regimes if model.visit_all else 0)):
         raise InputError(
-            f"y has {len(data)} observations, which leaves {seen} after {layout.reach or 0} lags, and at least "
+            f"y has {len(data)} observations, which leaves {seen} after {used} lags, and at least "
             f"{needed} are needed: give a longer series or fewer lags."
         )
     for name, column in zip(data.names, data.y.T, strict=True):
@@ -113,9 +114,9 @@ def _check_fit(model: Model, data: Observations) -> None:
             raise InputError(
                 f"{name} was passed, but this {family} does not use it: leave it out, or {remedies[name]}."
             )
-    if len(data) <= max(layout.given, layout.reach or 0):
+    if len(data) <= (used := max(layout.given, layout.reach or 0)):
         raise InputError(
-            f"y has {len(data)} observations, too few for {layout.reach} lags: give a longer series or fewer lags."
+            f"y has {len(data)} observations, too few for {used} lags: give a longer series or fewer lags."
         )
 
 
@@ -152,12 +153,13 @@ def bind(model: Model, data: Observations, *, padding: int = 0, batched: bool = 
     law = model.transitions.bind(model.regimes, data, layout.skip, padding)
     pinned = [regime for option in options for regime in option.pinned(model, data)]
     ordering, order_note = settle_order(model, variables, coords, law, pinned)
-    binding = Binding(model, data, FrozenMap(variables), ordering, np.pad(scored, (0, padding)), padding)
+    observation = model.observation_law.bind(variables, model.priors)
+    binding = Binding(model, data, FrozenMap(variables), observation, ordering, np.pad(scored, (0, padding)), padding)
     equation = model.equation(binding)
     memory, path_memory = _memories(model)
     target = Target(
         equation=equation,
-        observation=model.observation_law.bind(variables, model.priors),
+        observation=observation,
         law=law,
         ordering=ordering,
         options=tuple(option.bind(data, equation, batched=batched) for option in options),

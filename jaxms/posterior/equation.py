@@ -123,6 +123,14 @@ class Equation(Pytree, abc.ABC):
         """A family with unbounded memory must redraw each date's regime here; see `posterior.local`."""
         return None
 
+    def derive(self, user: Params) -> Params:
+        """The family's `derived` variables. Takes NumPy or JAX arrays in the user's units, with any leading axes."""
+        return {}
+
+    def from_given(self, user: Params, argument: str) -> Params:
+        """Checks the values that a user gave, and works out those that derived ones stand for."""
+        return user
+
     @property
     def dated_y(self) -> Float[Array, "N n"]:
         return jnp.asarray(self.y[self.layout.skip :])
@@ -157,6 +165,8 @@ class Equation(Pytree, abc.ABC):
         memory, dates = self.layout.memory, jnp.arange(len(self.scored))
         assert memory is not None
         table = jnp.asarray(histories(self.regimes, memory))
+        if not memory:
+            return jax.vmap(lambda history: along(jnp.full(len(dates), history[0])), out_axes=1)(table)
         # Repeating a history along the series puts each of its rotations at each date once.
         repeated = jax.vmap(lambda history: along(history[-dates % (memory + 1)]))(table)
         rotated = table[:, (jnp.arange(memory + 1) + dates[:, None]) % (memory + 1)]

@@ -21,6 +21,8 @@ from jaxms.posterior.equation import Equation, Layout
 from jaxms.posterior.observation import ERRORS, ObservationLaw
 from jaxms.transitions import Markov, Transitions
 
+_SMALL_COUNT = 100  # larger ones are as good as continuous
+
 
 class Binding(NamedTuple):
     """What a family needs to build its `Equation`."""
@@ -28,6 +30,7 @@ class Binding(NamedTuple):
     model: "Model"  # with all its priors spelled out
     data: Observations
     variables: FrozenMap[Variable]
+    observation: ObservationLaw
     ordering: Ordering
     scored: Bool[np.ndarray, "N"]
     padding: int
@@ -76,6 +79,7 @@ class Model(Spec, abc.ABC):
     visit_all: bool = False
 
     multivariate: ClassVar[bool] = False
+    linear: ClassVar[bool] = True  # whether y is linear in the errors, given the regimes
 
     def __post_init__(self) -> None:
         self._set("regimes", whole_number("regimes", self.regimes))
@@ -177,13 +181,25 @@ class Model(Spec, abc.ABC):
 
     def resolved(self, data: Observations) -> "Model":
         """With every default that depends on the data spelled out."""
-        needed = [name for name in self.variables(data) if name not in self.priors]
+        free = [name for name, variable in self.variables(data).items() if not variable.derived]
+        needed = [name for name in free if name not in self.priors]
         defaults = self.default_priors(data) if needed else {}
         priors = {**self.observation_law.default_priors, **{name: defaults[name] for name in needed}, **self.priors}
         return self.replace(priors=priors, transitions=self.transitions.resolved(self.regimes, data))
 
     def check_data(self, data: Observations) -> None:
         """Refuses data that cannot identify the family's parameters."""
+
+    def cautions(self, data: Observations) -> tuple[str, ...]:
+        """What to bear in mind about this family on these data."""
+        values = data.y[~np.isnan(data.y)]
+        if self.observation_law.discrete or self.multivariate or (values < 0).any() or (values % 1).any():
+            return ()
+        if values.max() == 1:
+            return (f"{data.names[0]!r} is all zeros and ones. jaxms.SwitchingProbit() is the family for those.",)
+        if np.median(values) <= _SMALL_COUNT:
+            return (f"{data.names[0]!r} looks like counts. jaxms.SwitchingPoisson() is the family for those.",)
+        return ()
 
     @property
     def reads(self) -> tuple[str, ...]:

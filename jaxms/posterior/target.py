@@ -98,17 +98,20 @@ class Target(Pytree):
         """The number of free coordinates of the parameters."""
         return sum(variable.support.size for variable in self.free_variables().values())
 
+    def _of_the_equation(self, values: Mapping[str, Array]) -> Params:
+        return {name: values[name] for name, variable in self.equation.variables.items() if not variable.derived}
+
     def to_user(self, params: Params) -> Params:
         """Takes NumPy or JAX arrays, with any leading axes."""
-        user = self.equation.units.to_user({name: params[name] for name in self.equation.variables})
-        user |= self.law.to_user(params)
+        user = self.equation.units.to_user(self._of_the_equation(params))
+        user |= self.equation.derive(user) | self.law.to_user(params)
         for part in self.contributions:
             user |= part.to_user(params)
         return {name: variable.show(user[name]) for name, variable in self.variables.items() if name in user}
 
     def to_internal(self, user: Mapping[str, Array]) -> Params:
         user = {name: variable.unshow(user[name]) for name, variable in self.variables.items() if name in user}
-        params = self.equation.units.to_internal({name: user[name] for name in self.equation.variables})
+        params = self.equation.units.to_internal(self._of_the_equation(user))
         params |= self.law.to_internal(user)
         for part in self.contributions:
             params |= part.to_internal(user)

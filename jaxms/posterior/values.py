@@ -29,7 +29,8 @@ def internal_values(problem: Problem, values: Any, argument: str = "params", lea
         values.setdefault("transition", 1.0)
     for name in values.keys() - target.variables.keys():
         raise InputError(f"{argument} has {name!r}, which this model lacks. {suggestion(name, target.variables)}")
-    if absent := [name for name in target.free_variables() if name not in values]:
+    stated = {*values, *(target.variables[name].stands_for for name in values)}
+    if absent := [name for name in target.free_variables() if name not in stated]:
         raise InputError(f"{argument} lacks {absent}: give a value for each of {list(target.free_variables())}.")
     for name, value in values.items():
         values[name] = in_model_order(f"{argument}[{name!r}]", value, target.variables[name].dims, problem.coords)
@@ -38,10 +39,11 @@ def internal_values(problem: Problem, values: Any, argument: str = "params", lea
     }
     laid_out = {name: target.variables[name].unshow(value) for name, value in user.items()}
     for name, value in laid_out.items():
-        if not target.variables[name].derived:
+        if not target.variables[name].derived or target.variables[name].stands_for:
             _check_support(f"{argument}[{name!r}]", value, target.variables[name])
     target.law.check_values(laid_out)
-    return target.to_internal(user)
+    laid_out = target.equation.from_given(laid_out, argument)
+    return target.to_internal({name: target.variables[name].show(value) for name, value in laid_out.items()})
 
 
 def _shaped(label: str, value: Any, variable: Variable, leading: int | None) -> np.ndarray:
@@ -62,8 +64,10 @@ def _check_support(label: str, value: np.ndarray, variable: Variable) -> None:
     support = variable.support
     if isinstance(support, Above) and (value <= 0).any():
         raise InputError(f"{label} must be positive, but it holds {value.min():g}.")
-    if isinstance(support, Between) and ((value <= support.lower) | (value >= support.upper)).any():
-        raise InputError(f"{label} must lie between {support.lower:g} and {support.upper:g}, but it is {value}.")
+    if isinstance(support, Between):
+        too_low = value < support.lower if support.closed else value <= support.lower
+        if (too_low | (value >= support.upper)).any():
+            raise InputError(f"{label} must lie between {support.lower:g} and {support.upper:g}, but it is {value}.")
     if isinstance(support, Covariance) and (
         not np.allclose(value, value.mT, atol=0) or (np.linalg.eigvalsh(value) <= 0).any()
     ):
@@ -80,7 +84,7 @@ def _stable(equation: Equation, coefficients: Array) -> Array:
 
 def require_stationary(problem: Problem, params: Params, argument: str = "params") -> None:
     """Refuses coefficients outside the stable region of a family that has one."""
-    if not problem.target.equation.cuts_prior:
+    if not problem.target.equation.cuts_prior or not problem.model.linear:
         return
     equation, shape = problem.target.equation, problem.target.variables["ar"].shape
     with jax.enable_x64(True):

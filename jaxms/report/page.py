@@ -89,6 +89,7 @@ def _contents(findings: Findings) -> dict[str, Any]:
         "forecast": None if needs_future else forecast.forecast(run, _HORIZON, draws=_FORECAST_DRAWS),
         "approximate": not target.exact_filter,
         "seasonal": "season" in target.variables["transition"].dims,
+        "has_volatility": "omega" in target.variables,
         "has_level": "level0" in target.variables,
         "priors": {name: _shortened(repr(prior)) for name, prior in problem.priors.items()},
         "settings": run.settings,

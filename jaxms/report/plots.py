@@ -64,6 +64,10 @@ class Plots:
     def level(self) -> Figure:
         return series_plots.level(self._y, latent(self._run, "level", PROB))
 
+    def volatility(self) -> Figure:
+        """The sd of each date given the earlier ones, under the series."""
+        return series_plots.volatility(self._y, sequential.volatility(self._run, PROB, sequential.RESIDUAL_DRAWS))
+
     def residuals(self) -> Figure:
         return series_plots.residuals(self._y, sequential.one_step(self._run, sequential.RESIDUAL_DRAWS))
 

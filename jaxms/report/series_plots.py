@@ -71,6 +71,22 @@ def level(y: pd.DataFrame, table: pd.DataFrame) -> Figure:
     return figure
 
 
+def volatility(y: pd.DataFrame, table: pd.DataFrame) -> Figure:
+    count, x = y.shape[1], positions(y.index)
+    figure, axes = grid(2 * count, 1, 0.8 + 3.2 * count, Margins(), sharex=True)
+    lower, median, upper = (table[name].to_numpy().reshape(-1, count) for name in ("lower", "median", "upper"))
+    for place, (name, column) in enumerate(y.items()):
+        series, spread = axes[2 * place : 2 * place + 2, 0]
+        series.plot(x, column.to_numpy(), color=INK, linewidth=0.6)
+        series.set_ylabel(plain(name), fontsize=9)
+        band(spread, x[-len(median) :], lower[:, place], upper[:, place], BLUE, 0.3)
+        spread.plot(x[-len(median) :], median[:, place], color=BLUE, linewidth=0.7)
+        spread.set_ylim(bottom=0)
+        spread.set_ylabel("sd", fontsize=9)
+    heading(figure, "Conditional volatility: median with 90% interval")
+    return figure
+
+
 def _autocorrelations(axis: Axes, errors: np.ndarray) -> None:
     lags = np.arange(1, min(_MOST_LAGS, len(errors) // 2) + 1)
     for offset, values, tint, label in ((-0.4, errors, BLUE, "residuals"), (0, errors**2, color(1), "squares")):

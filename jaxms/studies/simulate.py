@@ -163,7 +163,7 @@ def _names(model: Model, params: Any, columns: Any) -> tuple[str, ...]:
 
 def with_unit_priors(model: Model, data: Observations) -> Model:
     """Default priors for data of mean zero and sd one, in a form that does not depend on any particular series."""
-    if model.layout.reach and any(
+    if "ar" in model.names and any(
         isinstance(prior, Centered) for name, prior in model.priors.items() if name == "intercept"
     ):
         raise InputError(

@@ -124,6 +124,28 @@ def smoothing(alpha=0.3, **options):
     )
 
 
+def garch():
+    params = {"omega": [0.4, 2], "alpha": [0.1, 0.2], "gamma": [0.3, 0.05], "beta": [0.5, 0.7], "df": [4, 9]}
+    params |= {"intercept": [3, 5], "ar": [0.2], "transition": MONTHLY}
+    switching = ("variance", "alpha", "gamma", "beta", "intercept", "df")
+    model = jaxms.SwitchingGARCH(asymmetric=True, lags=1, switching=switching, errors="student", transitions=PERIODIC)
+    return model, params, {"y": Y}, monthly(oracles.garch(params, Y, lags=1), 2)
+
+
+def poisson():
+    params = {"intercept": [-1, 0.3], "beta": [[0.4], [0.1]], "transition": MONTHLY}
+    counts, exposure = np.array([0, 3, 250, np.nan, 1, 0, 7]), np.array([1, 2, 150, 1, 0.3, 2, 4])
+    model = jaxms.SwitchingPoisson(switching=("intercept", "beta"), exposure="size", transitions=PERIODIC)
+    data = {"y": counts, "exog": pd.DataFrame({"size": exposure, "x": X[:, 0]}, DATES)}
+    return model, params, data, monthly(oracles.poisson(params, counts, X, exposure), 0)
+
+
+def probit():
+    params, outcomes = {"intercept": [-3, 0.3], "beta": [0.4], "transition": MONTHLY}, (Y > 5).astype(float)
+    exact = monthly(oracles.probit(params, outcomes, X), 0)
+    return jaxms.SwitchingProbit(transitions=PERIODIC), params, {"y": outcomes, "exog": X}, exact
+
+
 def bound(model, params, data):
     problem = bind(model, observe(**data | {"y": pd.DataFrame(data["y"], DATES)}))
     return problem.target, internal_values(problem, params)
@@ -142,7 +164,18 @@ def _everything(shared, _):
 
 
 @pytest.mark.parametrize(
-    "case", [seasonal_regression, logistic_student, hamilton, lambda: hamilton("conditional"), harris, intercept_var]
+    "case",
+    [
+        seasonal_regression,
+        logistic_student,
+        hamilton,
+        lambda: hamilton("conditional"),
+        harris,
+        intercept_var,
+        garch,
+        poisson,
+        probit,
+    ],
 )
 def test_likelihood_and_probabilities_match_all_paths(case):
     *inputs, exact = case()

@@ -16,6 +16,9 @@ from jaxms import (
     Periodic,
     Ratios,
     Shifts,
+    SwitchingGARCH,
+    SwitchingPoisson,
+    SwitchingProbit,
     SwitchingRegression,
     SwitchingSmoothing,
     SwitchingVAR,
@@ -43,6 +46,10 @@ COVARIANCE = InverseWishart(7, [[6, 1], [1, 3]])
 VAR = {"mean": Normal([1, 0], 1), "ar": AR, "covariance": COVARIANCE}
 SLOPE = {"beta": Normal(0.2, 0.5)}
 SIMS = SwitchingRegression(lags=1, switching="variance", transitions=UNEVEN, priors=REGRESSION)
+GARCH = {"intercept": Normal(0.5, 1), "variance": VARIANCE}
+COUNTS, OUTCOMES = (2 * Y).abs().round(), (Y > 1).astype(float)
+EXPOSED = X.assign(size=rng.uniform(0.5, 3, 9))
+INDEX = {"intercept": Normal(0.2, 0.8), "beta": Normal(0.1, 0.3)}
 
 
 def smoothing(low, high, **options):
@@ -261,6 +268,56 @@ CASES = [
         ),
         YY,
         True,
+    ),
+    case("garch", SwitchingGARCH(transitions=UNEVEN, priors=GARCH), slow=True),
+    case(
+        "gjr, student, a lag, jumps",
+        SwitchingGARCH(asymmetric=True, lags=1, errors="student", priors=GARCH | {"ar": AR, "df": DF}),
+        slow=True,
+        jumps=True,
+    ),
+    case(
+        "garch, partly common, logistic, known",
+        SwitchingGARCH(
+            asymmetric=True,
+            switching=("intercept", "beta", "df"),
+            errors="student",
+            transitions=LOGISTIC,
+            priors=GARCH | {"df": DF, "beta": Normal([0.3, 0.5], 0.2), "alpha": Uniform(0.05, 0.4)},
+        ),
+        slow=True,
+        transition_exog=X,
+        known_regimes={DATES[4]: 1},
+    ),
+    case(
+        "poisson, exposure, missing",
+        SwitchingPoisson(3, exposure="size", transitions=Periodic(HALVES, 2), priors={"rate": Gamma(2, 0.7)}),
+        COUNTS.where(HOLES.notna()),
+        exog=EXPOSED[["size"]],
+    ),
+    case(
+        "poisson, covariates, jumps",
+        SwitchingPoisson(switching=("intercept", "beta"), exposure="size", transitions=UNEVEN, priors=INDEX),
+        COUNTS,
+        True,
+        exog=EXPOSED,
+        jumps=True,
+    ),
+    case(
+        "poisson, a gap, visiting",
+        SwitchingPoisson(order_by={"rate": 0.5}, visit_all=True, priors={"rate": Gamma([1, 3], 0.7)}),
+        COUNTS,
+        True,
+    ),
+    case("probit", SwitchingProbit(transitions=UNEVEN, priors=INDEX), OUTCOMES, True, exog=X),
+    case(
+        "probit, one slope switches, logistic, missing",
+        SwitchingProbit(switching="beta[x]", transitions=LOGISTIC, priors=INDEX),
+        OUTCOMES.where(HOLES.notna()),
+        True,
+        exog=EXPOSED,
+        transition_exog=X,
+        jumps=True,
     ),
 ]
 

@@ -127,6 +127,9 @@ def test_calibration_passes_the_sampler_and_catches_a_planted_error():
         jaxms.HamiltonAR(lags=2, priors={"mean": Normal(0, 1), "ar": Normal(0, 0.4)}),
         jaxms.SwitchingVAR(priors={"mean": Normal(0, 0.5)}),
         jaxms.SwitchingSmoothing(priors={"growth": Normal(0, 0.7)}, max_histories=8),
+        jaxms.SwitchingGARCH(asymmetric=True, errors="student"),
+        jaxms.SwitchingPoisson(priors={"rate": jaxms.Gamma(2, 0.5)}),
+        jaxms.SwitchingProbit(priors={"intercept": Normal(0, 0.7)}),
     ],
     ids=lambda model: type(model).__name__,
 )

@@ -29,6 +29,8 @@ def _repeated(values: Float[np.ndarray, "n"]) -> float | None:
 
 
 def _collapse(run: Run, regime: int, dates: np.ndarray) -> list[str]:
+    if run.problem.target.observation.discrete:
+        return []
     data, skip = run.problem.data, run.problem.model.layout.skip
     changes = np.diff(data.y, axis=0, prepend=np.nan)
     for name, column, change in zip(data.names, data.y[skip:].T, changes[skip:].T, strict=True):
@@ -38,20 +40,21 @@ def _collapse(run: Run, regime: int, dates: np.ndarray) -> list[str]:
             return [
                 f"Regime {regime} has collapsed onto one repeated value: {name!r} {what} at nearly all its dates, so "
                 "its variance comes from the prior alone. Continuous errors do not describe counts, yes-or-no "
-                "outcomes or a rate at its floor: aggregate the data, or leave those dates out."
+                "outcomes or a rate at its floor: use a family for such data, aggregate them, or leave those dates out."
             ]
     return []
 
 
 def _occupancy(run: Run) -> list[str]:
     paths, cautions = run.paths.reshape(-1, run.paths.shape[-1]), []
+    alternative = "" if run.problem.target.observation.discrete else ", or errors='student'"
     for regime in range(run.problem.model.regimes):
         inside = paths == regime
         share = np.mean(inside.sum(axis=1) <= max(_FEW_DATES, _SMALL_SHARE * paths.shape[1]))
         if share > 0.5:
             cautions.append(
                 f"Regime {regime} is mostly empty: it holds next to no dates in {share:.0%} of draws, so its "
-                "parameters echo the prior or fit an outlier. Try fewer regimes, or errors='student'."
+                f"parameters echo the prior or fit an outlier. Try fewer regimes{alternative}."
             )
         cautions += _collapse(run, regime, inside.mean(axis=0) > 0.5)
     return cautions

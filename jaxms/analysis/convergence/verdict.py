@@ -186,6 +186,7 @@ def diagnose(run: Run, summary: pd.DataFrame) -> Diagnosis:
     if not problems and (several := moved_between(run)):
         modes = several
         cautions.insert(0, _mode_caution(modes))
+    cautions += run.problem.model.cautions(run.problem.data)
     if run.settings.chains < 4:
         cautions.append(
             f"{run.settings.chains} chain(s) can hardly reveal another mode. More cost little: try chains=64."

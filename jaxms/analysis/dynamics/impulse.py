@@ -57,6 +57,11 @@ def _first_seasons(problem: Problem, known: Int[np.ndarray, "N"], count: int) ->
 def impulse_responses(run: Run, horizon: int, draws: int) -> xr.DataArray:
     """To a shock of one sd at the first date where the equation holds in full."""
     problem, names = run.problem, list(run.problem.data.names)
+    if not problem.model.linear:
+        raise InputError(
+            f"{type(problem.model).__name__} has no impulse responses, since its shocks do not act linearly: "
+            "see fit.volatility() or fit.forecast()."
+        )
     target, equation, count = problem.padded, problem.target.equation, whole_number("horizon", horizon, 0) + 1
     steps = np.arange(padded_length(count))
     # A response depends on the date only through its season.
@@ -79,6 +84,8 @@ def _scale_matrices(run: Run) -> xr.DataArray:
     """By season if they vary so, and by regime."""
     problem, names = run.problem, list(run.problem.data.names)
     name = "covariance" if problem.model.multivariate else "variance"
+    if name not in run.draws:
+        raise InputError(f"{type(problem.model).__name__} has no additive errors: fit.volatility() gives the sd of y.")
     dims = [dim for dim in problem.target.variables[name].dims if dim in ("season", "regime")]
     stride = max(1, run.settings.chains * run.settings.draws // _MATRIX_DRAWS)
     values = run.draws[name][:, ::stride]

@@ -12,7 +12,7 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from jaxms.analysis import tables
-from jaxms.analysis.draws import analysis_keys, batch_size, dated_batches, joined, over_draws, take
+from jaxms.analysis.draws import analysis_keys, batch_size, count_of, dated_batches, joined, over_draws, take
 from jaxms.analysis.likelihood.density import require_summable_gaps, user_log_likelihood, without_priors
 from jaxms.analysis.regimes.probabilities import KINDS, filter_note, mark, probabilities_given, regime_table, scores
 from jaxms.analysis.regimes.relabel import permuted, sorting_order, term_values
@@ -99,6 +99,8 @@ def _constrained(target: Target, free: Float[Array, "D"]) -> Params:
 
 def _collapsed(params: Params) -> Bool[np.ndarray, "starts"]:
     """For each point, whether some regime's error has shrunk onto a few observations."""
+    if not params.keys() & {"variance", "covariance"}:
+        return np.zeros(count_of(params), bool)
     values = params["covariance"] if "covariance" in params else params["variance"][..., None, None]
     smallest = np.linalg.eigvalsh(np.nan_to_num(values))[..., 0].reshape(len(values), -1)
     return smallest.min(axis=1) < _COLLAPSED**2 * np.maximum(np.median(smallest.max(axis=1)), 1e-12)
@@ -235,6 +237,6 @@ def maximize(
         free_parameters=points.shape[1],
         maxima=pd.DataFrame(columns | dict(tables.scalars(problem, found))).rename_axis("maximum"),
         approximate=approximation is not None,
-        notes=(*data.notes, *order_notes, *notes),
+        notes=(*data.notes, *order_notes, *notes, *problem.model.cautions(data)),
         _problem=problem,
     )

@@ -47,9 +47,13 @@ class Forecast:
         """The dates forecast."""
         return self._problem.data.index[self._problem.data.sample_length :]
 
+    @property
+    def _discrete(self) -> bool:
+        return self._problem.target.observation.discrete
+
     def summary(self, prob: float = 0.9, interval: str = "equal") -> pd.DataFrame:
         """Mean, sd, median and an interval for each date: "equal" for equal tails or "hdi" for the shortest."""
-        columns = tables.describe(self.draws.to_numpy(), prob, interval)
+        columns = tables.describe(self.draws.to_numpy(), prob, interval, whole=self._discrete)
         if self._sd is not None:
             columns["sd"] = self._sd.ravel()
         return pd.DataFrame(columns, index=tables.dated_rows(self._problem, self.index))
@@ -59,13 +63,18 @@ class Forecast:
         return regime_table(np.stack(shares, axis=1), self.index)
 
     def density(self, values: ArrayLike | None = None, column: str | None = None) -> pd.DataFrame:
-        """The predictive density at `values`, in rows, for each date. It averages exact conditional densities."""
+        """The predictive density at `values`, in rows, for each date. It averages exact conditional densities.
+
+        For counts and yes-or-no outcomes it is the probability of each value.
+        """
         names = self._problem.data.names
         place = names.index(one_of("column", names[0] if column is None and len(names) == 1 else column, names))
         equation = self._problem.target.equation
         shift, unit = equation.y_shift[-len(self.index) :, place], equation.y_scale[place]
         locations, scales = self._locations[..., place], self._scales[..., place]
-        if values is None:
+        if values is None and self._discrete:
+            values = np.unique(np.linspace(self.draws.min().item(), self.draws.max().item(), _GRID).round())
+        elif values is None:
             low = np.quantile(shift + unit * (locations - _REACH * scales), _CUT)
             high = np.quantile(shift + unit * (locations + _REACH * scales), 1 - _CUT)
             values = np.linspace(low, high, _GRID)

@@ -84,6 +84,11 @@ def _predict_later(after: Later, params: Params, held: Params) -> dict[str, Floa
     return _predict(after.target, params, held, after.dates, sample)
 
 
+def _jitter(length: int) -> Float[np.ndarray, "length 1"]:
+    """The PIT of a count is uniform between the cdf just below it and at it. Each date always gets the same draw."""
+    return np.random.default_rng(0).random((length, 1))
+
+
 def _table(
     problem: Problem, moments: Float[np.ndarray, "3 dates n"], log_score: Float[np.ndarray, "dates"]
 ) -> pd.DataFrame:
@@ -92,6 +97,8 @@ def _table(
     y, scale = problem.data.y[-len(mean) :], problem.target.equation.y_scale
     sd, mean = scale * np.sqrt(square - mean**2), in_user_units(problem, mean)
     score = np.where(np.isnan(y).any(axis=1), np.nan, log_score - np.log(scale).sum())[:, None]
+    if problem.target.observation.discrete:
+        pit = pit - _jitter(len(problem.data))[-len(y) :] * np.exp(score)
     columns = {
         "observed": y,
         "mean": mean,
@@ -115,6 +122,21 @@ def one_step(run: Run, draws: int) -> pd.DataFrame:
         log_score = np.logaddexp(log_score, logsumexp(part["log_score"], axis=0))
     first = layout.given - layout.skip
     table = _table(problem, sums[:, first:] / count, log_score[first:] - np.log(count))
+    return mark(with_spread_note(table, run), filter_note(problem.target))
+
+
+def _volatility(target: Target, params: Params, held: Params) -> Float[Array, "N n"]:
+    predictions = _predict_sample(target, params, held)
+    return jnp.sqrt(predictions["square"] - predictions["mean"] ** 2)
+
+
+def volatility(run: Run, prob: float, draws: int) -> pd.DataFrame:
+    """The posterior of each date's sd given the earlier data, with the regimes summed out."""
+    problem, params = run.problem, some_params(run, draws)
+    first = problem.model.layout.given - problem.model.layout.skip
+    sds = joined(dated_batches(_volatility, problem, params, held_params(run, count_of(params)), filtering=True))
+    columns = tables.describe(sds[:, first:] * problem.target.equation.y_scale, prob)
+    table = pd.DataFrame(columns, tables.dated_rows(problem, problem.index[first:]))
     return mark(with_spread_note(table, run), filter_note(problem.target))
 
 

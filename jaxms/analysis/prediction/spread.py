@@ -22,14 +22,14 @@ _NOTE = (
 
 def held_params(run: Run, count: int) -> Params:
     """`count` copies of the values that stand in for each draw's own in an sd."""
-    if "df" not in run.draws:
+    if not run.problem.target.observation.unbounded_variance:
         return {}
     median = np.median(np.asarray(run.draws["df"]), axis=(0, 1))
     return {"df": np.tile(np.atleast_1d(median), (count, 1))}
 
 
 def spread_notes(run: Run) -> tuple[str, ...]:
-    return (_NOTE,) if "df" in run.draws else ()
+    return (_NOTE,) if run.problem.target.observation.unbounded_variance else ()
 
 
 def with_spread_note(table: Any, run: Run) -> Any:

@@ -21,6 +21,8 @@ class ObservationLaw(Contribution, abc.ABC):
     """
 
     default_priors: ClassVar[Mapping[str, Prior]] = {}  # one for each of the law's own parameters
+    discrete: ClassVar[bool] = False  # whether observations are whole numbers, and densities their probabilities
+    unbounded_variance: ClassVar[bool] = False  # whether its average over the law's own parameters can be infinite
 
     @classmethod
     def parameters(cls, model: Any) -> dict[str, Variable]:

@@ -43,6 +43,7 @@ class StudentErrors(NormalErrors):
     log_constant: Float[Array, ""]
 
     cuts_prior: ClassVar[bool] = True
+    unbounded_variance: ClassVar[bool] = True
     default_priors: ClassVar[Mapping[str, Prior]] = {"df": Gamma(2, 0.1)}
 
     @classmethod
@@ -59,9 +60,13 @@ class StudentErrors(NormalErrors):
         return cls(shape=shape, rate=rate, log_constant=np.asarray(log_constant))
 
     @staticmethod
-    def _log_constant(df: Float[Array, "..."], size: int) -> Float[Array, "..."]:
+    def _spread(df: Float[Array, "..."]) -> Float[Array, "..."]:
+        """c in the density ∝ (1 + e'e / c)^−(ν+n)/2."""
+        return df
+
+    def _log_constant(self, df: Float[Array, "..."], size: int) -> Float[Array, "..."]:
         both = gammaln(jnp.stack([df + size, df]) / 2)
-        return both[0] - both[1] - size / 2 * jnp.log(df * math.pi)
+        return both[0] - both[1] - size / 2 * jnp.log(self._spread(df) * math.pi)
 
     def at_distance(
         self, params: Params, regime: Int[Array, "..."], distances: Distances, size: int
@@ -69,23 +74,23 @@ class StudentErrors(NormalErrors):
         df = params["df"]
         constant, power, inverse = (
             kept(pick(part, regime) if len(df) > 1 else part[0])
-            for part in (self._log_constant(df, size), (df + size) / 2, 1 / df)
+            for part in (self._log_constant(df, size), (df + size) / 2, 1 / self._spread(df))
         )
         return constant - distances.log_scale - power * jnp.log1p(distances.squared * inverse)
 
     def moments(self, params: Params, regime: Array, location: Array, root: Array) -> tuple[Array, Array]:
         df = pick(params["df"], regime)[..., None]
-        return location, squared_scales(root) * df / (df - 2)
+        return location, squared_scales(root) * self._spread(df) / (df - 2)
 
     def cdf(self, params: Params, regime: Array, y: Array, location: Array, root: Array) -> Array:
         df = pick(params["df"], regime)[..., None]
         z = (y - location) / jnp.sqrt(squared_scales(root))
-        tail = betainc(df / 2, 0.5, df / (df + z * z)) / 2
+        tail = betainc(df / 2, 0.5, 1 / (1 + z * z / self._spread(df))) / 2
         return jnp.where(z < 0, tail, 1 - tail)
 
     def draw_noise(self, key: Key, params: Params, path: Int[Array, "N"], size: int) -> Float[Array, "N size"]:
-        half = pick(params["df"], path) / 2
-        scales = jnp.sqrt(half) * jnp.exp(-random.log_gamma(random.split(key)[1], half) / 2)
+        df = pick(params["df"], path)
+        scales = jnp.sqrt(self._spread(df) / 2) * jnp.exp(-random.log_gamma(random.split(key)[1], df / 2) / 2)
         return super().draw_noise(key, params, path, size) * scales[:, None]
 
     def admissible(self, params: Params) -> Array:
@@ -122,7 +127,7 @@ class StudentErrors(NormalErrors):
 
             def log_conditional(x: Array) -> Array:
                 value = LEAST_DF + jnp.exp(x)
-                tails = (value + size) / 2 * _sum_of_log1p(squares * kept(1 / value))
+                tails = (value + size) / 2 * _sum_of_log1p(squares * kept(1 / self._spread(value)))
                 return (
                     dates * self._log_constant(value, size)
                     - tails
@@ -134,7 +139,26 @@ class StudentErrors(NormalErrors):
             return df.at[regime].set(LEAST_DF + jnp.exp(x)), None
 
         df = jax.lax.scan(update_one, state.params["df"], (keys[1:], jnp.arange(count)))[0]
-        dated = df if count == 1 else pick(df, state.path)
-        gammas = random.many_gammas(keys[0], (dated + size) / 2, len(state.path))
-        weights = kept(2 * gammas / (dated + distances.squared))
-        return state.having(df=df)._replace(weights=weights)
+        return self._with_precisions(keys[0], state.having(df=df), distances, size)
+
+    def _with_precisions(self, key: Key, state: State, distances: Distances, size: int) -> State:
+        df = state.params["df"]
+        dated = df if len(df) == 1 else pick(df, state.path)
+        gammas = random.many_gammas(key, (dated + size) / 2, len(state.path))
+        return state._replace(weights=kept(2 * gammas / (dated + distances.squared)))
+
+
+class UnitStudentErrors(StudentErrors):
+    """Scaled to a variance of one, for a family whose blocks take the density as it is and need no precisions."""
+
+    unbounded_variance: ClassVar[bool] = False
+
+    @staticmethod
+    def _spread(df: Float[Array, "..."]) -> Float[Array, "..."]:
+        return df - 2
+
+    def with_scratch(self, state: State) -> State:
+        return state
+
+    def _with_precisions(self, key: Key, state: State, distances: Distances, size: int) -> State:
+        return state

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxms.backend.reductions import pick
 from jaxms.backend.trees import Array, Key, Params, static
 from jaxms.errors import InputError
 from jaxms.inputs import dates
@@ -169,8 +170,8 @@ class Gaps(Option):
     def _predict(self, key: Key, target: Any, state: State) -> State:
         locations, roots = target.equation.predictions(state.params, state.path)
         noise = target.observation.draw_noise(key, state.params, state.path, locations.shape[1])
-        drawn = target.observation.realize(noise, locations, roots)
-        return state.having(missing=drawn[self.rows, self.columns])
+        drawn = target.observation.realize(noise[self.rows], locations[self.rows], roots[self.rows])
+        return state.having(missing=pick(drawn.T, self.columns))
 
     def _condition(self, key: Key, equation: Equation, state: State) -> State:
         """All the values at once. Errors are linear in them, so the log density's derivatives give their law."""

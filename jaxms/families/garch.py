@@ -1,0 +1,406 @@
+"""Markov-switching GARCH in the form of Haas, Mittnik and Paolella (2004)."""
+
+import dataclasses
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxms.backend.kernels import kept
+from jaxms.backend.reductions import pick
+from jaxms.backend.trees import Array, Key, Params, Pytree, static
+from jaxms.errors import InputError, flag
+from jaxms.families.parts.least_squares import WIDTH, LeastSquares, lagged
+from jaxms.families.parts.linear import side_by_side
+from jaxms.families.parts.stable import refuse_gaps
+from jaxms.families.parts.variances import Variances
+from jaxms.inputs import dates
+from jaxms.inputs.observations import Observations
+from jaxms.inputs.priors import Centered, Normal, Prior, Uniform, require
+from jaxms.numerics import linalg, random
+from jaxms.numerics.newton import Expansion, newton_step
+from jaxms.numerics.recurrences import discounted
+from jaxms.numerics.supports import Above, Between, Real
+from jaxms.parameters.coefficients import Coefficients
+from jaxms.parameters.units import Units
+from jaxms.parameters.variables import Block, State, Variable, flatten, unflatten
+from jaxms.posterior.equation import Distances, Equation, Layout, Stepper
+from jaxms.posterior.model import Binding, Model, as_lags, lag_list, present
+from jaxms.posterior.observation.normal import NormalErrors
+from jaxms.posterior.observation.student import UnitStudentErrors
+
+MOST_PERSISTENCE = 0.9999  # at 1, ω could vanish, and a run of zeros would leave no proper posterior
+_SHARES = {"alpha": 1.0, "gamma": 0.5, "beta": 1.0}  # of each weight in the persistence
+_STARTS = {"alpha": (0.02, 0.15), "gamma": (0.01, 0.08), "beta": (0.5, 0.95)}  # as shares of the prior's range
+_LEAST_CURVATURE = 0.5  # about that of a flat prior, in the free coordinates
+_SHORTENED = 0.5
+
+
+def _persistence(params: Params, names: Sequence[str] = tuple(_SHARES)) -> Float[Array, "... #K"]:
+    return sum(_SHARES[name] * params[name] for name in names if name in params)
+
+
+def _omega(params: Params) -> Float[Array, "... #K"]:
+    return params["variance"] * (1 - _persistence(params))
+
+
+def _room_for_alpha(params: Params) -> Float[Array, "#K"]:
+    return MOST_PERSISTENCE - _persistence(params, ("gamma", "beta"))
+
+
+def _room_for_gamma(params: Params) -> Float[Array, "#K"]:
+    return MOST_PERSISTENCE - params["beta"]
+
+
+def _news(params: Params, errors: Float[Array, "... K"]) -> Float[Array, "... K"]:
+    """All of the next variance but β h."""
+    return kept(_omega(params)) + (params["alpha"] + params.get("gamma", 0.0) * (errors < 0)) * errors**2
+
+
+class WeightPrior(Pytree):
+    """A uniform or normal prior on α, γ or β, which the stationary region then cuts."""
+
+    uniform: bool = static()
+    center: Float[Array, "#K"]
+    spread: Float[Array, "#K"]  # the sd, or half the range
+    low: Float[Array, ""]
+    high: Float[Array, ""]
+
+    @classmethod
+    def bind(cls, name: str, variable: Variable, prior: Prior) -> "WeightPrior":
+        require(name, prior, Uniform, Normal)
+        low, high = 0.0, 1 / _SHARES[name]
+        if isinstance(prior, Uniform):
+            parts = ((prior.low + prior.high) / 2, (prior.high - prior.low) / 2)
+            low, high = max(low, prior.low), min(high, prior.high)
+            if low >= high:
+                raise InputError(f"The prior on {name!r} is {prior}: let it cover part of 0 to {1 / _SHARES[name]:g}.")
+        else:
+            assert isinstance(prior, Normal)
+            parts = (prior.mean, prior.sd)  # type: ignore[assignment]
+        center, spread = (variable.spread(f"The prior on {name!r}", part) for part in parts)
+        return cls(
+            uniform=isinstance(prior, Uniform), center=center, spread=spread, low=np.array(low), high=np.array(high)
+        )
+
+    def log_density(self, value: Float[Array, "#K"]) -> Float[Array, ""]:
+        if self.uniform:
+            return -jnp.sum(jnp.log(2 * self.spread))
+        return -jnp.sum(((value - self.center) / self.spread) ** 2 / 2 + jnp.log(math.sqrt(2 * math.pi) * self.spread))
+
+    def draw(self, key: Key) -> Float[Array, "#K"]:
+        u = random.uniform(key, self.center.shape)
+        return self.center + self.spread * (2 * u - 1 if self.uniform else random.normal_quantile(u))
+
+
+class GarchEquation(Equation):
+    """Row 0 of the errors belongs to the observation before the first date, which starts the variances."""
+
+    lags: tuple[int, ...] = static()
+    mean: Coefficients
+    variances: Variances
+    weights: dict[str, WeightPrior]
+    errors: NormalErrors
+
+    @property
+    def _own(self) -> dict[str, Variable]:
+        return {name: variable for name, variable in self.variables.items() if name not in ("omega", "df")}
+
+    def _table(self, values: Params, names: Iterable[str]) -> Float[Array, "K d"]:
+        """Each regime's values in a row."""
+        columns = [values[name].reshape(len(values[name]), -1) for name in names]
+        return side_by_side(jnp, [jnp.zeros((self.regimes, 0)), *columns])
+
+    def _regressors(self, earlier: Float[Array, "... L"]) -> Float[Array, "... m"]:
+        constant = jnp.ones((*earlier.shape[:-1], int("intercept" in self.variables)))
+        return jnp.concatenate([constant, earlier], axis=-1)
+
+    def _design(self) -> Float[Array, "N+1 m"]:
+        return self._regressors(lagged(jnp.asarray(self.y[:, 0]), self.lags))[self.layout.skip - 1 :]
+
+    def _errors(self, params: Params) -> Float[Array, "N+1 K"]:
+        return self.y[self.layout.skip - 1 :] - linalg.product(self._design(), self._table(params, self.mean.names).T)
+
+    def _variances(self, params: Params) -> Float[Array, "N K"]:
+        first = (np.arange(len(self.scored)) == 0)[:, None]
+        news = _news(params, self._errors(params)[:-1]) + first * params["beta"] * params["variance"]
+        return discounted(news, params["beta"])
+
+    def distances(self, params: Params) -> Distances:
+        variances = self._variances(params)
+        return Distances(self._errors(params)[1:] ** 2 / variances, jnp.log(variances) / 2)
+
+    def distances_along(self, params: Params, path: Int[Array, "N"]) -> Distances:
+        errors, variances = (pick(part.T, path) for part in (self._errors(params)[1:], self._variances(params)))
+        return Distances(errors**2 / variances, jnp.log(variances) / 2)
+
+    def stepper(self, params: Params) -> Stepper:
+        coefficients, places = self._table(params, self.mean.names), np.array(self.lags, int) - 1
+
+        def means(recent: Float[Array, "p"]) -> Float[Array, "K"]:
+            return linalg.apply(coefficients, self._regressors(recent[places]))
+
+        def predict(carry: tuple[Array, Array], regime: Array, date: Array) -> tuple[Array, Array]:
+            variances, recent = carry
+            return pick(means(recent), regime)[None], jnp.sqrt(pick(variances, regime)).reshape(1, 1)
+
+        def advance(carry: tuple[Array, Array], regime: Array, date: Array, y: Array) -> tuple[Array, Array]:
+            variances, recent = carry
+            return _news(params, y - means(recent)) + params["beta"] * variances, jnp.concatenate([y, recent])[:-1]
+
+        y, order = jnp.asarray(self.y), self.layout.skip - 1
+        start = (jnp.broadcast_to(params["variance"], self.regimes), y[:order, 0][::-1])
+        return Stepper(advance(start, 0, 0, y[order]), predict, advance)
+
+    def _slopes(self, params: Params, variances: Float[Array, "N K"]) -> Float[Array, "N K d"]:
+        """Of each regime's variance in its own parameters. They follow the same recurrence as the variance."""
+        errors, level, beta = self._errors(params)[:-1], params["variance"], params["beta"]
+        first, falls = (np.arange(len(errors)) == 0)[:, None], errors < 0
+        in_the_mean = -2 * (params["alpha"] + params.get("gamma", 0.0) * falls) * errors
+        inputs = {
+            "variance": 1 - _persistence(params) + first * beta,
+            "alpha": errors**2 - level,
+            "gamma": falls * errors**2 - level / 2,
+            "beta": jnp.pad(variances[:-1] - level, ((1, 0), (0, 0))),
+        }
+        others = [values[..., None] for name, values in inputs.items() if name in params]
+        return discounted(
+            side_by_side(jnp, [in_the_mean[..., None] * self._design()[:-1, None], *others]), beta[:, None]
+        )
+
+    def _by_regime(self, params: Params, path: Int[Array, "N"]) -> tuple[Array, Float[Array, "K d"], Array]:
+        """The log-likelihood given the path, its gradient in each regime's parameters, and their information."""
+        all_variances = self._variances(params)
+        variances, errors = (kept(pick(part.T, path)) for part in (all_variances, self._errors(params)[1:]))
+        inside = (path[:, None] == jnp.arange(self.regimes, dtype=path.dtype)) & self.scored[:, None]
+
+        def products(columns: Float[Array, "N d"], scores: Float[Array, "N"]) -> tuple[Array, Array]:
+            joined = jnp.concatenate([columns, scores[:, None]], axis=1)
+            sums = jnp.einsum("nki,nj->kij", inside[:, :, None] * columns[:, None], joined)
+            return sums[..., -1], sums[..., :-1]
+
+        def log_densities(squared: Array) -> Array:
+            return self.errors.at_distance(params, path, Distances(squared, jnp.log(variances) / 2), 1)
+
+        squared = errors**2 / variances
+        terms, falloff = jax.jvp(log_densities, (squared,), (jnp.ones_like(squared),))
+        slopes = pick(jnp.moveaxis(self._slopes(params, all_variances), 1, 0), path[:, None]) / variances[:, None]
+        gradient, information = products(kept(slopes), kept(-falloff * squared - 0.5))
+        information = information / 2
+        if "df" in params:
+            information = information * (params["df"] / (params["df"] + 3))[:, None, None]
+        if self.mean.size:  # it also moves each date's own error
+            scale = kept(jax.lax.rsqrt(variances))
+            direct = products(self._design()[1:] * scale[:, None], kept(-2 * falloff * errors * scale))
+            place = jnp.eye(direct[0].shape[1], gradient.shape[1])
+            gradient, information = gradient + direct[0] @ place, information + place.T @ direct[1] @ place
+        return jnp.sum(jnp.where(self.scored, terms, 0)), gradient, information
+
+    def _prior_curvature(self, params: Params) -> Float[Array, "K d d"]:
+        each = {name: (not prior.uniform) / prior.spread**2 for name, prior in self.weights.items()}
+        each |= self.mean.unpack(jnp.diag(self.mean.precision))
+        diagonal = self._table(each | {"variance": self.variances.shape / params["variance"] ** 2}, self._own)
+        return diagonal[:, None] * jnp.eye(diagonal.shape[1])
+
+    def _expand(self, state: State, free: Float[Array, "D"]) -> Expansion:
+        def at(free: Array) -> tuple[tuple[Array, Array], tuple[Params, Array]]:
+            params, log_jacobian = unflatten(self._own, free)
+            log_prior = self.log_prior(params) + log_jacobian
+            return (self._table(params, self._own), log_prior), (params, log_prior)
+
+        (chain_rule, prior_gradient), (params, log_prior) = jax.jacfwd(at, has_aux=True)(free)
+        params, chain_rule = jax.tree.map(kept, (state.params | params, chain_rule))
+        log_likelihood, gradient, information = self._by_regime(params, state.path)
+        flat = chain_rule.reshape(-1, len(free))
+        pulled = kept((information + self._prior_curvature(params)) @ chain_rule).reshape(flat.shape)
+        return Expansion(
+            jnp.where(self.admissible(params), log_prior + log_likelihood, -jnp.inf)[None],
+            (prior_gradient + gradient.ravel() @ flat)[None],
+            (flat.T @ pulled + _LEAST_CURVATURE * jnp.eye(len(free)))[None],
+        )
+
+    def draw_parameters(self, key: Key, state: State) -> tuple[State, Float[Array, ""]]:
+        """By Fisher scoring, given the path. The jumps of a default run move them with the path summed out."""
+        current = jnp.nan_to_num(flatten(self._own, state.params), neginf=-10)  # a user's start may hold zeros
+        free, accepted = newton_step(key, lambda free: self._expand(state, free[0]), current[None], _SHORTENED)
+        drawn = unflatten(self._own, free[0])[0]
+        return state.having(
+            **{name: jnp.where(accepted > 0, drawn[name], state.params[name]) for name in drawn}
+        ), accepted
+
+    def blocks(self) -> tuple[Block, ...]:
+        return (Block("variance equation", self.draw_parameters, tuple(self._own)),)
+
+    @property
+    def cuts_prior(self) -> bool:
+        return True
+
+    def admissible(self, params: Params) -> Bool[Array, ""]:
+        inside = [(params[name] >= prior.low) & (params[name] <= prior.high) for name, prior in self.weights.items()]
+        return jnp.all(jnp.concatenate([*inside, _persistence(params) <= MOST_PERSISTENCE]))
+
+    def log_prior(self, params: Params) -> Float[Array, ""]:
+        weights = sum(prior.log_density(params[name]) for name, prior in self.weights.items())
+        return self.mean.log_prior(params) + self.variances.log_prior(params["variance"]) + weights
+
+    def draw_prior(self, key: Key) -> Params:
+        first, second, *others = random.split(key, 2 + len(self.weights))
+        weights = {name: self.weights[name].draw(own) for name, own in zip(sorted(self.weights), others, strict=True)}
+        return {**self.mean.draw_prior(first), "variance": self.variances.draw_prior(second), **weights}
+
+    def draw_start(self, key: Key) -> Params:
+        """The weights leave so much room that the regimes stay stationary however those are then sorted."""
+        keys = random.split(key, len(self._own))
+        u = {name: random.uniform(own, self._own[name].shape) for name, own in zip(self._own, keys, strict=True)}
+        lows = {name: prior.low for name, prior in self.weights.items()}
+        above = {
+            name: (prior.high - prior.low) * (_STARTS[name][0] + np.ptp(_STARTS[name]).item() * u[name])
+            for name, prior in self.weights.items()
+        }
+        room, needed = MOST_PERSISTENCE - _persistence(lows), _persistence(jax.tree.map(jnp.max, above))
+        start = {name: lows[name] + jnp.minimum(1, 0.99 * room / needed) * above[name] for name in lows}
+        start |= {name: 0.1 * random.normal_quantile(u[name]) for name in self.mean.names}
+        return start | {"variance": jnp.exp(random.normal_quantile(u["variance"]) - 0.3)}
+
+    def derive(self, user: Params) -> Params:
+        return {"omega": _omega(user)}
+
+    def from_given(self, user: Params, argument: str) -> Params:
+        if (persistence := _persistence(user)).max() >= 1:
+            raise InputError(
+                f"{argument} has alpha + gamma / 2 + beta = {persistence.max():g}, so a regime is not stationary and "
+                "its variance has no long-run level to start from: keep that sum below one."
+            )
+        if "omega" not in user:
+            return user
+        variance = user["omega"] / (1 - persistence)
+        if self.variables["variance"].shape[0] == 1 and not np.allclose(variance, variance[..., :1], atol=0):
+            raise InputError(f"{argument}['omega'] makes the long-run 'variance' switch: give 'variance' in its place.")
+        return user | {"variance": variance[..., : self.variables["variance"].shape[0]]}
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class SwitchingGARCH(Model):
+    """y_t = c_s + Σ_l φ_l y_{t−l} + √h_{s,t} z_t, with s = s_t.
+
+    Every regime k updates its own variance at every date, from its own error e at the date before:
+
+        h_{k,t} = ω_k + (α_k + γ_k 1{e < 0}) e² + β_k h_{k,t−1}
+
+    The variables are `intercept`, `ar`, `alpha`, `gamma`, `beta` and the long-run `variance`, ω / (1 − α − γ/2 − β).
+    A fit also has `omega`, and parameters may give that in place of `variance`. Each h starts from its long-run level
+    at the first error, which is not scored. The errors z have a variance of one, Student errors too. Those are
+    MSGARCH's conventions. See `Model` for the common arguments.
+
+    Args:
+        asymmetric: Whether there is a γ, as in Glosten, Jagannathan and Runkle.
+        intercept: Whether there is one.
+        lags: 0, an order p for lags 1 to p, or a list. The coefficients are common to the regimes.
+        switching: By default the whole variance equation. "intercept" and "df" can switch too.
+    """
+
+    asymmetric: bool = False
+    intercept: bool = True
+    lags: int | Sequence[int] = 0
+    switching: Sequence[str] | str = None  # type: ignore[assignment]
+
+    linear: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        self._set("asymmetric", flag("asymmetric", self.asymmetric))
+        self._set("intercept", flag("intercept", self.intercept))
+        self._set("lags", as_lags(self.lags))
+        if self.switching is None:
+            self._set("switching", self._variance_equation)
+        super().__post_init__()
+        self.whole_variables_only(*self.names, "df")
+
+    @property
+    def _variance_equation(self) -> tuple[str, ...]:
+        return present(variance=True, alpha=True, gamma=self.asymmetric, beta=True)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return (*present(intercept=self.intercept, ar=self.lags), *self._variance_equation)
+
+    @property
+    def switchable(self) -> tuple[str, ...]:
+        return tuple(name for name in self.names if name != "ar")
+
+    def coords(self, data: Observations) -> dict[str, Sequence[Any]]:
+        return {"lag": lag_list(self.lags)}
+
+    @property
+    def observation_law(self) -> type[NormalErrors]:
+        return UnitStudentErrors if self.errors == "student" else NormalErrors
+
+    @property
+    def layout(self) -> Layout:
+        given = max(lag_list(self.lags), default=0) + 1
+        return Layout(skip=given, given=given, reach=None)
+
+    def variables(self, data: Observations) -> dict[str, Variable]:
+        rooms = {"alpha": _room_for_alpha, "gamma": _room_for_gamma, "beta": None}
+        variables = {}
+        for name in self.names:
+            axis, size = self.axis(name)
+            if name in rooms:
+                upper = MOST_PERSISTENCE if name == "beta" else 1 / _SHARES[name]
+                variables[name] = Variable((axis,), Between((size,), 0.0, upper, closed=True), room=rooms[name])
+            elif name == "ar":
+                variables[name] = Variable((None, "lag"), Real((1, len(lag_list(self.lags)))))
+            else:
+                variables[name] = Variable((axis,), (Real if name == "intercept" else Above)((size,)))
+        axis, size = max(map(self.axis, self._variance_equation), key=lambda own: bool(own[0]))
+        return variables | {"omega": Variable((axis,), Above((size,)), derived=True, stands_for="variance")}
+
+    def default_priors(self, data: Observations) -> dict[str, Prior]:
+        fit = LeastSquares.on(data, lag_list(self.lags))
+        level = (Centered if self.lags else Normal)(fit.y_center[0], WIDTH * fit.y_scale[0])
+        weights = {name: Uniform(0, 1 / share) for name, share in _SHARES.items()}
+        return {"intercept": level, "ar": Normal(0, 1), "variance": fit.variance_prior, **weights}
+
+    def check_data(self, data: Observations) -> None:
+        LeastSquares.on(data, lag_list(self.lags)).check_noise(data.names)
+
+    def equation(self, binding: Binding) -> GarchEquation:
+        data, variables = binding.data, binding.variables
+        _refuse_missing(data)
+        refuse_gaps(binding, *_SHARES)
+        fit = LeastSquares.on(data, lag_list(self.lags))
+        center = fit.y_center * self.intercept
+        scale = np.hypot(fit.y_scale, fit.y_center - center)
+        units = Units(
+            scale={"intercept": np.full(self.axis("intercept")[1], scale[0]), "variance": scale**2},
+            shift={"intercept": center},
+            centers={"ar": center},
+            summed=(("ar", (-1,)),) if self.lags else (),
+            anchor="intercept",
+        )
+        weights = {
+            name: WeightPrior.bind(name, variables[name], self.priors[name]) for name in _SHARES if name in variables
+        }
+        if _persistence({name: prior.low for name, prior in weights.items()}) >= MOST_PERSISTENCE:
+            raise InputError("The priors leave alpha + gamma / 2 + beta no values below one: lower their bounds.")
+        assert isinstance(binding.observation, NormalErrors)
+        return GarchEquation(
+            **binding.fields(units, center, scale),
+            lags=lag_list(self.lags),
+            mean=Coefficients.bind(("intercept", "ar"), variables, self.priors, units),
+            variances=Variances.bind(binding, scale[0] ** 2),
+            weights=weights,
+            errors=binding.observation,
+        )
+
+
+def _refuse_missing(data: Observations) -> None:
+    missing = np.isnan(data.y[: data.sample_length, 0])
+    if missing.any() and not missing.all():
+        raise InputError(
+            f"SwitchingGARCH cannot be combined with missing values, as at {dates.label(data.index[missing][0])}: "
+            "every later variance would depend on them. If markets were closed, drop those dates with y.dropna()."
+        )

@@ -1,0 +1,229 @@
+"""Counts."""
+
+import dataclasses
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.special
+from jax.scipy.special import gammaincc, gammaln, xlogy
+from jaxtyping import Float
+
+from jaxms.backend.kernels import kept
+from jaxms.backend.trees import Array, Key, Params
+from jaxms.errors import InputError, suggestion
+from jaxms.families.parts.discrete import DiscreteLaw, DiscreteModel, IndexEquation, refuse_values
+from jaxms.hmm.statistics import sums_by_cell
+from jaxms.inputs import dates
+from jaxms.inputs.observations import Observations
+from jaxms.inputs.priors import Gamma, Prior, require
+from jaxms.numerics import random
+from jaxms.numerics.supports import Above
+from jaxms.parameters.units import Units
+from jaxms.parameters.variables import Block, State, Variable
+from jaxms.posterior.model import Binding, Model, as_terms
+
+_STIRLING = 100  # from this count on, three terms of the series are exact to rounding
+
+
+def _log_peak(y: Float[Array, "..."]) -> Float[Array, "..."]:
+    """log Pr(y) at the rate y. Its terms would cancel for large counts, so Stirling's series takes over."""
+    large = jnp.maximum(y, _STIRLING)
+    series = -jnp.log(2 * math.pi * large) / 2 - (1 / 12 - (1 / 360 - 1 / (1260 * large**2)) / large**2) / large
+    return jnp.where(y < _STIRLING, xlogy(y, y) - y - gammaln(y + 1), series)
+
+
+class PoissonLaw(DiscreteLaw):
+    """The index is the log of the rate."""
+
+    def log_mass(self, y: Array, index: Array) -> Array:
+        size = jnp.maximum(y, 1)
+        excess = index - kept(jnp.log(size))
+        return kept(_log_peak(y) - (y == 0)) + jnp.where(y > 0, y * excess, 0) - size * jnp.expm1(excess)
+
+    def derivatives(self, y: Array, index: Array) -> tuple[Array, Array]:
+        rate = kept(jnp.exp(index))
+        return y - rate, rate
+
+    def moments(self, params: Params, regime: Array, location: Array, root: Array) -> tuple[Array, Array]:
+        return jnp.exp(location), jnp.exp(location)
+
+    def cdf(self, params: Params, regime: Array, y: Array, location: Array, root: Array) -> Array:
+        return gammaincc(y + 1, jnp.exp(location))
+
+    def realize(self, noise: Array, location: Array, root: Array) -> Array:
+        """The least count whose cdf reaches the noise, found in steps of one from Cornish and Fisher's guess."""
+        rate, z = jnp.exp(location), random.normal_quantile(noise)
+        guess = jnp.maximum(jnp.round(rate + jnp.sqrt(rate) * z + jnp.minimum(rate, 1) * (z * z - 1) / 6), 0)
+
+        def moves(count: Array, cdf: Array) -> tuple[Array, Array]:
+            """The step that is due, if any, and what it adds to the cdf."""
+            own, following = (jnp.exp(self.log_mass(count + step, location)) for step in (0, 1))
+            up = (cdf < noise) & (cdf + following > cdf) & (count + 1 > count)
+            down = (cdf - own >= noise) & (count > 0) & (cdf - own < cdf) & (count - 1 < count)
+            return up.astype(cdf.dtype) - down, up * following - down * own
+
+        def advance(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            count, cdf, last = carry
+            step, change = moves(count, cdf)
+            step = jnp.where(step == -last, 0, step)  # rounding at a tie must not send it back
+            return count + step, cdf + change * jnp.abs(step), step
+
+        start = (guess, gammaincc(guess + 1, rate), jnp.full_like(guess, 2))
+        return jax.lax.while_loop(lambda carry: jnp.any(carry[2] != 0), advance, start)[0]
+
+
+class RateEquation(IndexEquation):
+    """The rates have independent gamma priors, and so gamma conditionals."""
+
+    shape: Float[Array, "#K"]
+    rate: Float[Array, "#K"]
+    log_constant: Float[Array, ""]
+
+    def indices(self, params: Params) -> Float[Array, "N #K"]:
+        return self.offset[:, None] + kept(jnp.log(params["rate"]))
+
+    def draw_rates(self, key: Key, state: State) -> tuple[State, float]:
+        columns = kept(jnp.stack([self.dated_y[:, 0], jnp.exp(self.offset)], axis=1) * self.scored[:, None])
+        counts, exposures = sums_by_cell(state.path, None, columns, self.regimes, 1)[0].T
+        return state.having(rate=jnp.exp(random.log_gamma(key, self.shape + counts)) / (self.rate + exposures)), 1.0
+
+    def blocks(self) -> tuple[Block, ...]:
+        return (Block("rate", self.draw_rates, ("rate",)),)
+
+    def log_prior(self, params: Params) -> Float[Array, ""]:
+        return self.log_constant + jnp.sum(xlogy(self.shape - 1, params["rate"]) - self.rate * params["rate"])
+
+    def draw_prior(self, key: Key) -> Params:
+        return {"rate": jnp.exp(random.log_gamma(key, self.shape)) / self.rate}
+
+    def draw_start(self, key: Key) -> Params:
+        return {"rate": jnp.exp(self.start_levels(key, len(self.shape)))}
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class SwitchingPoisson(DiscreteModel):
+    """y_t ~ Poisson(E_t λ_s), or with covariates Poisson(E_t exp(c_s + x_t'β_s)), for s = s_t and an exposure E_t.
+
+    With no covariates the variable is `rate`, with a `Gamma` prior. With covariates, or where the arguments name
+    "intercept", the variables are `intercept` and `beta`. See `Model` for the common arguments.
+
+    Args:
+        switching: By default the rate or the intercept. Single terms such as "beta[price]" can switch too.
+        exposure: The column of `exog` that holds E_t, such as a population or a number of days. It gets no slope.
+    """
+
+    switching: Sequence[str] | str = None  # type: ignore[assignment]
+    exposure: str | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.exposure, str | None):
+            raise InputError("exposure names a column: pass the values in exog=, and give that column's name here.")
+        if self.switching is None:
+            self._set("switching", "intercept" if "intercept" in self._named(self.priors, self.order_by) else "rate")
+        super().__post_init__()
+        if {"rate", "intercept"} <= self._named(self.switching, self.priors):
+            raise InputError("'rate' and 'intercept' are one level on two scales: name only one of them.")
+
+    @staticmethod
+    def _named(*arguments: Any) -> set[str]:
+        given = (argument for argument in arguments if argument is not None)
+        return {term.removeprefix("-") for argument in given for term in as_terms("An argument", argument)}
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return ("rate", "intercept", "beta")
+
+    @property
+    def observation_law(self) -> type[PoissonLaw]:
+        return PoissonLaw
+
+    def covariates(self, data: Observations) -> tuple[tuple[str, ...], Float[np.ndarray, "T X"]]:
+        names = tuple(name for name in data.exog_names if name != self.exposure)
+        return names, data.exog[:, [data.exog_names.index(name) for name in names]]
+
+    def offset(self, data: Observations) -> Float[np.ndarray, "T"]:
+        if self.exposure is None:
+            return np.zeros(len(data))
+        if self.exposure not in data.exog_names:
+            hint = suggestion(self.exposure, data.exog_names) if data.exog_names else "Pass it in exog=."
+            raise InputError(f"exposure={self.exposure!r} is not a column of exog. {hint}")
+        exposure = data.exog[:, data.exog_names.index(self.exposure)]
+        if len(rows := np.flatnonzero(exposure <= 0)):
+            raise InputError(
+                f"The exposure {self.exposure!r} is {exposure[rows[0]]:g} at {dates.label(data.index[rows[0]])}, but "
+                "it must be positive. Where nothing was exposed, give any positive value and make the count NaN."
+            )
+        return np.log(exposure)
+
+    def typical_index(self, data: Observations) -> tuple[float, float]:
+        y, offset = data.y[: data.sample_length, 0], self.offset(data)[: data.sample_length]
+        seen = ~np.isnan(y)
+        if not y[seen].any():
+            return -float(offset.mean()), 1.0
+        level = math.log(y[seen].sum()) - scipy.special.logsumexp(offset[seen])
+        return float(level), float(np.std(np.log(y[seen] + 0.5) - offset[seen]))
+
+    def _has_rates(self, data: Observations) -> bool:
+        named = {term.partition("[")[0] for term in self._named(self.switching, self.priors)}
+        return not self.covariates(data)[0] and not named & {"intercept", "beta"}
+
+    def resolved(self, data: Observations) -> Model:
+        refuse_values(data, lambda y: y < 0, "but counts cannot be negative: check the column and any transformation.")
+        refuse_values(
+            data,
+            lambda y: y % 1 != 0,
+            "but counts are whole numbers. For rates, give the counts as y and name their denominator in exposure=.",
+        )
+        self.offset(data)  # for its checks
+        if self._has_rates(data) or "rate" not in self._named(self.switching, self.priors):
+            return super().resolved(data)
+        if "rate" in self.priors:
+            raise InputError("With covariates the level is 'intercept', the log of the rate: give that a Normal prior.")
+        order = self.order_terms
+        renamed = self.replace(
+            switching=["intercept" if term == "rate" else term for term in self.switching],
+            order_by=None if order is None else _renamed(order),
+        )
+        return renamed.resolved(data)
+
+    def variables(self, data: Observations) -> dict[str, Variable]:
+        if not self._has_rates(data):
+            return super().variables(data)
+        axis, size = self.axis("rate")
+        return {"rate": Variable((axis,), Above((size,)))}
+
+    def default_priors(self, data: Observations) -> dict[str, Prior]:
+        return super().default_priors(data) | {"rate": Gamma(1, math.exp(-self.typical_index(data)[0]))}
+
+    def equation(self, binding: Binding) -> IndexEquation:
+        if "rate" not in binding.variables:
+            return super().equation(binding)
+        variable, prior = binding.variables["rate"], self.priors["rate"]
+        require("rate", prior, Gamma)
+        level, spread = self.typical_index(binding.data)
+        shape, rate = (
+            variable.spread(f"The prior {part} of 'rate'", getattr(prior, part)) for part in ("shape", "rate")
+        )
+        rate = rate * math.exp(level)
+        units = Units(scale={"rate": np.exp(level)}, shift={}, centers={})
+        return RateEquation(
+            **binding.fields(units, np.zeros(1), np.ones(1)),
+            offset=binding.pad(self.offset(binding.data) + level),
+            start_level=np.zeros(()),
+            start_spread=np.asarray(spread),
+            shape=shape,
+            rate=rate,
+            log_constant=np.asarray(np.sum(shape * np.log(rate) - scipy.special.gammaln(shape))),
+        )
+
+
+def _renamed(order: Mapping[str, float]) -> dict[str, float]:
+    """The order of the rates is that of their logs, but a gap between them is not."""
+    if order.get("rate") or order.get("-rate"):
+        raise InputError("With covariates the level is 'intercept', the log of the rate: give the gap for that.")
+    names = {"rate": "intercept", "-rate": "-intercept"}
+    return {names.get(term, term): gap for term, gap in order.items()}
