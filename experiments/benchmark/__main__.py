@@ -1,8 +1,6 @@
 """Times jaxms beside its peers. Run it on a machine that is doing nothing else."""
 
 import argparse
-import concurrent.futures
-import multiprocessing
 import os
 import platform
 import tempfile
@@ -10,6 +8,7 @@ import tempfile
 import jax
 
 from experiments.benchmark.rows import ROWS, cores, measure
+from experiments.benchmark.timing import in_a_new_process
 
 
 def main():
@@ -20,12 +19,9 @@ def main():
     os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)  # compilation is part of what is measured
     print(f"Python {platform.python_version()}, JAX {jax.__version__}, {cores()} cores, {platform.machine()}")
     for name in options.rows:
-        with (
-            tempfile.TemporaryDirectory() as cache,
-            concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool,
-        ):
+        with tempfile.TemporaryDirectory() as cache:
             os.environ["JAXMS_CACHE_DIR"] = cache
-            figures = pool.submit(measure, name, options.data).result()
+            figures = in_a_new_process(measure, name, options.data)
         print(
             f"\n{name}",
             *(f"  {label}: {value:,.{0 if value >= 1000 else 3}f}" for label, value in figures.items()),

@@ -2,6 +2,7 @@
 
 import functools
 import io
+import os
 import shutil
 import subprocess
 import tempfile
@@ -13,7 +14,7 @@ import pandas as pd
 
 import jaxms
 from experiments import cases
-from experiments.benchmark.timing import in_turns, timed, worst_ess
+from experiments.benchmark.timing import in_a_new_process, in_turns, peak_gb, timed, worst_ess
 from jaxms import HamiltonAR, SwitchingRegression, SwitchingSmoothing, SwitchingVAR
 from jaxms.engine.executors import cores
 
@@ -71,19 +72,32 @@ def _tasks(folder):
     }
 
 
-def defaults(folder):
-    """Ordinary tasks with no settings, on three seeds. The first call compiles."""
+def _calls(folder, name, count):
     warnings.simplefilter("ignore", jaxms.ConvergenceWarning)
+    model, y, beside = _tasks(folder)[name]
+    seconds = []
+    for seed in range(count):
+        fit, elapsed = timed(jaxms.sample, model, y, **beside, seed=seed, progress=False)
+        seconds.append(elapsed)
+    return seconds, fit.diagnose().converged, fit.summary(), peak_gb()
+
+
+def defaults(folder):
+    """Ordinary tasks with no settings: two calls in a process with an empty cache, and then one in another."""
     out = {}
-    for name, (model, y, beside) in _tasks(folder).items():
-        fits, seconds = zip(*(timed(jaxms.sample, model, y, **beside, seed=seed) for seed in range(3)), strict=True)
-        summaries = [fit.summary() for fit in fits]
+    for name in _tasks(folder):
+        with tempfile.TemporaryDirectory() as cache:
+            os.environ["JAXMS_CACHE_DIR"] = cache
+            (first, warm), converged, summary, peak = in_a_new_process(_calls, folder, name, 2)
+            (again,), also_converged, other, _ = in_a_new_process(_calls, folder, name, 1)
         out |= {
-            f"{name}: seeds converged": sum(fit.diagnose().converged for fit in fits),
-            f"{name}: worst R-hat": max(summary["r_hat"].max() for summary in summaries),
-            f"{name}: first s": seconds[0],
-            f"{name}: warm s": np.mean(seconds[1:]),
-            f"{name}: ESS/s": sum(summary["ess_bulk"].min() for summary in summaries[1:]) / sum(seconds[1:]),
+            f"{name}: converged": converged and also_converged,
+            f"{name}: R-hat": max(summary["r_hat"].max(), other["r_hat"].max()),
+            f"{name}: first s": first,
+            f"{name}: next process s": again,
+            f"{name}: warm s": warm,
+            f"{name}: ESS/s": summary["ess_bulk"].min() / warm,
+            f"{name}: peak GB": peak,
         }
     return out
 
@@ -157,8 +171,12 @@ def breaks(folder):
         tables = np.array([np.loadtxt(io.BytesIO(process.communicate()[0])) for process in running])
     ours = np.concatenate([fit.posterior[name] for name in ("intercept", "variance")], axis=2)
     rate, their_rate = worst_ess(ours) / seconds, worst_ess(tables[..., 1:]) / tables[..., 0].max()
-    means = {f"mean intercept {k}, ours less theirs": ours[..., k].mean() - tables[..., 1 + k].mean() for k in range(3)}
-    return {"ESS/s": rate, "times MCMCpack": rate / their_rate} | means
+    exact = np.array([0.5706, 1.1125, 0.5995])  # the mean intercepts, by summing over the break dates
+    means = {
+        f"largest error in {whose} mean intercepts": np.abs(draws[..., :3].mean(axis=(0, 1)) - exact).max()
+        for whose, draws in (("our", ours), ("their", tables[..., 1:]))
+    }
+    return {"ESS/s": rate, "their ESS": worst_ess(tables[..., 1:]), "times MCMCpack": rate / their_rate} | means
 
 
 def options(folder):
@@ -191,10 +209,13 @@ def lengths(folder):
         ("hamilton", HamiltonAR(lags=4), 135, 100),
         ("var", SwitchingVAR(lags=2, form="intercept"), 260, 200),
         ("smoothing", SwitchingSmoothing(), 260, 100),
+        ("garch", jaxms.SwitchingGARCH(), 1000, 30),
+        ("poisson", jaxms.SwitchingPoisson(), 260, 200),
+        ("probit", jaxms.SwitchingProbit(), 260, 50),
     ):
         scales = np.resize(np.repeat([1.0, 3.0], 20), 10 * length)
         y = rng.normal(scales, scales, (3 if model.multivariate else 1, 10 * length)).T
-        y = y.cumsum(axis=0) if name == "smoothing" else y
+        y = {"smoothing": y.cumsum(axis=0), "poisson": np.abs(y).round(), "probit": y > 1}.get(name, y)
         short, long = in_turns([_plain(model, y[:length], sweeps, paths=64), _plain(model, y, sweeps, paths=64)])
         out[f"{name}, from {length:,} dates: times the time"] = long / short
     return out

@@ -52,7 +52,29 @@ def hamilton(y):
     )
 
 
+def garch(y):
+    """Two regimes of GJR with Student errors, under jaxms's default priors, in coordinates with no walls."""
+    variance = numpyro.sample("variance", dist.ImproperUniform(dist.constraints.positive_ordered_vector, (), (2,)))
+    alpha, half_gamma, beta, _ = 0.9999 * numpyro.sample("weights", dist.Dirichlet(jnp.ones((2, 4)))).T
+    df = numpyro.sample("df", dist.ImproperUniform(dist.constraints.greater_than(2), (), ()))
+    matrix, first = _chain(numpyro.sample("leave", dist.Beta(2 * jnp.ones(2), 8)))
+    news = (
+        variance * (1 - alpha - half_gamma - beta) + (alpha + 2 * half_gamma * (y[:-1, None] < 0)) * y[:-1, None] ** 2
+    )
+    variances = jax.lax.scan(lambda h, new: (new + beta * h,) * 2, variance, news)[1]
+    densities = dist.StudentT(df, 0, jnp.sqrt(variances * (df - 2) / df)).log_prob(y[1:, None])
+    scale = (np.median(np.abs(np.diff(y))) / 0.6745) ** 2 / 4
+    prior = dist.InverseGamma(2, scale).log_prob(variance).sum() + dist.Gamma(2, 0.1).log_prob(df)
+    numpyro.factor("y", _forward(densities, first, lambda p: p[0] * matrix[0] + p[1] * matrix[1]) + prior)
+
+
 STARTS = {
+    garch: {
+        "variance": np.array([0.56, 1.9]),
+        "weights": np.array([[0.02, 0.11, 0.47, 0.4], [0.02, 0.08, 0.84, 0.06]]),
+        "df": 9.5,
+        "leave": np.array([0.005, 0.005]),
+    },
     sims: {"intercept": 0.05, "ar": 0.99, "variance": np.array([0.05, 1.3]), "leave": np.array([0.03, 0.12])},
     hamilton: {"low": -0.3, "shift": 1.4, "ar": np.zeros(4), "log_variance": -0.3, "leave": np.array([0.25, 0.1])},
 }

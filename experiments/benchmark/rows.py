@@ -23,13 +23,13 @@ VOLATILITY = jaxms.SwitchingRegression(lags=1, switching="variance")
 TRUTH = {"intercept": 0.1, "ar": [0.8], "variance": [0.1, 1.5], "transition": [[0.96, 0.04], [0.1, 0.9]]}
 
 
-def _against_nuts(case, name, draws):
+def _against_nuts(y, name, draws):
     """A fresh process, since NumPyro needs a device for each core."""
     script = f"""
 import numpyro, sys; numpyro.set_host_device_count({cores()}); numpyro.enable_x64()
 import numpy as np
 from experiments.benchmark import peers, rows
-draws, _, seconds = peers.nuts(peers.{name}, np.array({case.y.tolist()}), {draws})
+draws, _, seconds = peers.nuts(peers.{name}, np.array({y.tolist()}), {draws})
 print(rows.worst_ess(draws) / seconds)"""
     return float(subprocess.run([sys.executable, "-c", script], check=True, capture_output=True, text=True).stdout)
 
@@ -59,7 +59,7 @@ def sims(folder):
         "compilation s": first - warm,
         "sweeps/s": 256 * 2000 / warm,
         "ESS/s": rate,
-        "times NUTS": rate / _against_nuts(case, "sims", 10_000),
+        "times NUTS": rate / _against_nuts(case.y, "sims", 10_000),
     }
     fit = case.sample(chains=256, jumps=False)
     after = {
@@ -86,7 +86,7 @@ def hamilton(folder):
         "warm s": warm,
         "sweeps/s": 64 * 2100 / warm,
         "ESS/s": rate,
-        "times NUTS": rate / _against_nuts(case, "hamilton", 1500),
+        "times NUTS": rate / _against_nuts(case.y, "hamilton", 1500),
         "times the single-date sampler": rate / (worst_ess(draws[:, 1000:]) / theirs),
         "largest gap between the two samplers' medians, in sd": np.max(
             np.abs(
@@ -95,6 +95,21 @@ def hamilton(folder):
             )
             / ours["sd"]
         ),
+    }
+
+
+def garch(folder):
+    y = jaxms.read_series(f"{folder}/smi_returns.csv")
+    model = jaxms.SwitchingGARCH(asymmetric=True, intercept=False, errors="student")
+    first = timed(jaxms.sample, model, y)[1]
+    fit, warm = timed(jaxms.sample, model, y, seed=1)
+    rate = fit.summary()["ess_bulk"].min() / warm
+    return {
+        "converged": fit.diagnose().converged,
+        "first call s": first,
+        "warm s": warm,
+        "ESS/s": rate,
+        "times NUTS": rate / _against_nuts(y, "garch", 1000),
     }
 
 
@@ -206,6 +221,7 @@ ROWS = {
         lengths,
         paths,
         hamilton,
+        garch,
         batch,
         batch_scaling,
         command_line,

@@ -1,5 +1,7 @@
 """Clocks and gauges that the rows share."""
 
+import concurrent.futures
+import multiprocessing
 import resource
 import statistics
 import sys
@@ -16,6 +18,11 @@ def in_turns(functions, repeats=3):
     """Median seconds of each, taking turns so that a busy machine slows all alike."""
     rounds = [[timed(function)[1] for function in functions] for _ in range(repeats)]
     return [statistics.median(column) for column in zip(*rounds, strict=True)]
+
+
+def in_a_new_process(function, *args):
+    with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *args).result()
 
 
 def peak_gb():

@@ -49,6 +49,11 @@ def exp(x: Float[Array, "..."]) -> Float[Array, "..."]:
     return _polynomial(r, [1 / math.factorial(n) for n in range(13)]) * _float(_bits(k + (_WHOLE + 1023)) << 52)
 
 
+def exp_of_minus(x: Float[Array, "..."]) -> Float[Array, "..."]:
+    """e^−x for x ≥ 0. Not differentiable."""
+    return exp(-jnp.minimum(x, 707)) * (x < 707)
+
+
 def _reduced(x: Array) -> tuple[Array, Array]:
     """k and m with x = 2^k m and √½ ≤ m < √2."""
     biased = jax.lax.shift_right_logical(_bits(x) + ((1023 << 52) - _ROOT_HALF), np.int64(52))

@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 
 from jaxms.backend import elementary
-from jaxms.backend.kernels import in_kernel, one_kernel
+from jaxms.backend.kernels import in_kernel, kept, one_kernel
 from jaxms.backend.reductions import dynamic_rows
 from jaxms.backend.trees import Array
 
@@ -243,14 +243,20 @@ def _product(equation: Any, values: Sequence[Value], lanes: int) -> Array | None
 
 def _shared_product(equation: Any, values: Sequence[Value]) -> Array:
     """One matrix product, with the lanes among the columns of its second factor."""
-    left, right = values
-    if right.mapped:
-        return _bind(equation, left.array, right.array)
     summed, batch = equation.params["dimension_numbers"]
-    swapped = _bind(equation, right.array, left.array, dimension_numbers=(summed[::-1], batch[::-1]))
-    first, middle = len(batch[0]), right.rank - len(summed[1])
-    last = swapped.ndim - 1
-    return lax.transpose(swapped, (*range(first), *range(middle, last), *range(first, middle), last))
+    shared, laned = (0, 1) if values[1].mapped else (1, 0)
+    own = [axis for axis in range(values[shared].rank) if axis not in (*summed[shared], *batch[shared])]
+    order, first, middle = [*batch[shared], *own, *summed[shared]], len(batch[0]), len(batch[0]) + len(own)
+    # Stored as it is read, since XLA gives a transposed factor to a slower library, whose threads fight the tiles'.
+    factor = kept(lax.transpose(values[shared].array, order))
+    numbers = ((tuple(range(middle, len(order))), summed[laned]), (tuple(range(first)), batch[laned]))
+    product = _bind(equation, factor, values[laned].array, dimension_numbers=numbers)
+    last = product.ndim - 1
+    return (
+        lax.transpose(product, (*range(first), *range(middle, last), *range(first, middle), last))
+        if shared
+        else product
+    )
 
 
 def needs_a_library(equation: Any, flags: Sequence[bool]) -> bool:

@@ -66,9 +66,10 @@ def begin(problem: Problem, settings: Settings, crew: Crew, values: Params | Non
     origin, plan = _origin(problem, settings, values), Plan()
     if settings.jumps is False:
         return Position(0, plan, origin, crew.width)
-    if settings.jumps or problem.model.regimes > 1:  # or a search would have to compile the sweep a second time
-        plan = plan.with_room_for_jumps(crew.target)
     probe, seen = min(settings.warmup, _LONGEST_PROBE), None
+    may_search = problem.model.regimes > 1 and probe >= _SHORTEST_PROBE
+    if settings.jumps or problem.model.mixes_slowly or may_search:  # or the sweep would be compiled a second time
+        plan = plan.with_room_for_jumps(crew.target)
     if probe >= _SHORTEST_PROBE:
         seen = crew.watch(plan, settings.keys(SWEEP_KEYS, settings.chains), origin, probe, probe // 2)
         time = seen.time

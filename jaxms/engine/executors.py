@@ -25,6 +25,7 @@ from jaxms.process import refuse_if_forked
 Result = TypeVar("Result")
 
 _CPU_LANES = 128  # enough to fill the vector units and hide dispatch, few enough to stay in cache
+_VECTOR = 8  # floats in one instruction. Lanes beyond a multiple of it go one at a time.
 _NEARLY_FULL = 0.8  # a tile so full is padded up, which costs less than the scalar tail of each loop
 _CPU_TILE_BYTES = 256 * 2**20
 
@@ -107,12 +108,17 @@ class Executor:
                 f"{2 * room / 2**30:.1f} GiB. Use a shorter series, fewer regimes or lags, or a lower max_histories."
             )
         most = min(room, _CPU_TILE_BYTES) // chain_bytes if self.on_cpu else room // chain_bytes
-        return max(1, min(most, _CPU_LANES // min(depth, 2)) if self.on_cpu else most)
+        if not self.on_cpu:
+            return max(1, most)
+        most = min(most, _CPU_LANES // min(depth, 2))
+        return most - most % _VECTOR or max(1, min(_VECTOR, room // chain_bytes))
 
     def width(self, count: int, most: int) -> int:
         """The size of equal tiles, at most `most`, that share `count` items evenly among the workers."""
         tiles_each = math.ceil(count / (self.workers * most))
         even = math.ceil(count / (self.workers * tiles_each))
+        if self.on_cpu:  # four lanes cost hardly more than one
+            even = min(most, math.ceil(even / _VECTOR) * _VECTOR if even > _VECTOR // 2 else min(count, _VECTOR // 2))
         whole = self.on_cpu and most in (_CPU_LANES, _CPU_LANES // 2)
         return most if whole and _NEARLY_FULL * most < even else even
 

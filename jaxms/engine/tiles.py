@@ -22,6 +22,7 @@ from jaxms.sampler import sweep as one_chain
 from jaxms.sampler.plan import Plan
 
 BUFFER = 64  # draws that one compiled call can return; their number is not compiled in
+_PATH_BUFFER_BYTES = 2**20
 _LONG_SERIES = 2000  # dates from which even the start is worth optimising
 
 
@@ -51,8 +52,22 @@ class Schedule(NamedTuple):
     def draws_by(self, sweeps: int) -> int:
         return max(0, sweeps - self.warmup) // self.thin
 
-    def draws_to_next_path(self, done: int) -> int:
-        return (self.draws - 1 - done) % self.path_stride + 1
+    def draws_since_path(self, done: int) -> int:
+        return (done - self.draws) % self.path_stride
+
+
+class Stint(NamedTuple):
+    """What one compiled call is to do."""
+
+    first: Int[Array, ""]  # the number of its first sweep
+    sweeps: Int[Array, ""]
+    thin: Int[Array, ""]
+    path_stride: Int[Array, ""]
+    since_path: Int[Array, ""]  # draws since the last whose path was kept
+
+    @classmethod
+    def of(cls, first: int = 0, sweeps: int = 1, thin: int = 1, path_stride: int = 1, since_path: int = 0) -> "Stint":
+        return cls(*np.array([first, sweeps, thin, path_stride, since_path], np.int32))
 
 
 class Origin(NamedTuple):
@@ -118,28 +133,34 @@ def start_tile(target: Target, origin: Origin) -> State:
     return _over_lanes(one, target, origin)
 
 
-def run_tile(
-    target: Target, plan: Plan, keys: Array, state: State, numbers: Int[Array, "3"]
-) -> tuple[State, Params, Array]:
-    """The last state, a buffer of every `thin`-th draw, and the tallies. A sweep's keys depend on its number alone."""
-    first, sweeps, thin = numbers
+def _path_room(path: Array) -> int:
+    """How many paths one compiled call can return."""
+    return max(1, min(BUFFER, _PATH_BUFFER_BYTES // path.size))
+
+
+def run_tile(target: Target, plan: Plan, keys: Array, state: State, stint: Stint) -> tuple[State, Params, Array, Array]:
+    """The last state, buffers of draws and of paths, and the tallies. A sweep's keys depend on its number alone."""
     passes = plan.pace.passes
 
-    def step(i: Array, carry: tuple[State, Params, Array]) -> tuple[State, Params, Array]:
-        state, kept, tallies = carry
-        sweep, within = jax.lax.div(i, passes), jax.lax.rem(i, passes)
+    def step(i: Array, carry: tuple[State, Params, Array, Array]) -> tuple[State, Params, Array, Array]:
+        state, draws, paths, tallies = carry
+        done, within = jax.lax.div(i, passes), jax.lax.rem(i, passes)
+        sweep, draw = stint.first + done, jax.lax.div(done, stint.thin)
 
         def one(target: Target, own: tuple[Array, State]) -> tuple[State, Array]:
-            state, info = one_chain.sweep(own[0], target, own[1], plan, (first + sweep) * passes + within)
+            state, info = one_chain.sweep(own[0], target, own[1], plan, sweep * passes + within)
             return state, jnp.array([list(info.accepted.values()), list(info.failed.values())], float)
 
-        state, tally = _over_lanes(one, target, (random.fold_in(keys, first + sweep, within), state))
-        record = functools.partial(jax.lax.dynamic_update_index_in_dim, index=jax.lax.div(sweep, thin), axis=0)
-        return state, jax.tree.map(record, kept, state.params), tallies + tally
+        state, tally = _over_lanes(one, target, (random.fold_in(keys, sweep, within), state))
+        record = functools.partial(jax.lax.dynamic_update_index_in_dim, axis=0)
+        draws = jax.tree.map(functools.partial(record, index=draw), draws, state.params)
+        paths = record(paths, state.path, jax.lax.div(draw + stint.since_path, stint.path_stride))
+        return state, draws, paths, tallies + tally
 
-    kept = jax.tree.map(lambda value: jnp.zeros((BUFFER, *value.shape), value.dtype), state.params)
+    draws = jax.tree.map(lambda value: jnp.zeros((BUFFER, *value.shape), value.dtype), state.params)
+    paths = jnp.zeros((_path_room(state.path), *state.path.shape), state.path.dtype)
     tallies = jnp.zeros((2, len(one_chain.blocks(target, plan)), *keys.shape[1:]))
-    return jax.lax.fori_loop(jnp.int32(0), sweeps * passes, step, (state, kept, tallies))
+    return jax.lax.fori_loop(jnp.int32(0), stint.sweeps * passes, step, (state, draws, paths, tallies))
 
 
 def _blank_state(tile: Tile) -> State:
@@ -171,7 +192,7 @@ def _start(tile: Tile, device: Any) -> State:
 
 
 def _sweep_program(tile: Tile, device: Any, **options: Any) -> Any:
-    return compiled(run_tile).program(*tile, np.zeros(3, np.int32), device=device, **options)
+    return compiled(run_tile).program(*tile, Stint.of(), device=device, **options)
 
 
 def advance(tile: Tile, schedule: Schedule, begin: int, end: int, device: Any = None) -> Progress:
@@ -185,18 +206,17 @@ def advance(tile: Tile, schedule: Schedule, begin: int, end: int, device: Any = 
         draws, paths = [{name: value[None][:0] for name, value in first.params.items()}], [first.path[None][:0]]
         tallies = np.zeros((2, len(one_chain.blocks(tile.target, tile.plan)), *tile.keys.shape[1:]))
         if (warming := min(end, schedule.warmup) - begin) > 0:
-            numbers = np.array([schedule.offset + begin, warming, warming], np.int32)
-            state, begin = program(target, plan, keys, state, numbers)[0], begin + warming
+            stint = Stint.of(schedule.offset + begin, warming, warming)
+            state, begin = program(target, plan, keys, state, stint)[0], begin + warming
         while begin < end:
-            to_path = schedule.draws_to_next_path(schedule.draws_by(begin))
-            count = min(BUFFER, (end - begin) // schedule.thin, to_path)
-            numbers = np.array([schedule.offset + begin, count * schedule.thin, schedule.thin], np.int32)
-            state, kept, tally = program(target, plan, keys, state, numbers)
+            stride, since_path = schedule.path_stride, schedule.draws_since_path(schedule.draws_by(begin))
+            count = min(BUFFER, (end - begin) // schedule.thin, _path_room(first.path) * stride - since_path)
+            stint = Stint.of(schedule.offset + begin, count * schedule.thin, schedule.thin, stride, since_path)
+            state, new_draws, new_paths, tally = program(target, plan, keys, state, stint)
             begin += count * schedule.thin
-            draws.append({name: np.asarray(value)[:count] for name, value in kept.items()})
+            draws.append({name: np.asarray(value)[:count] for name, value in new_draws.items()})
+            paths.append(np.asarray(new_paths)[: (since_path + count) // stride].copy())
             tallies += np.asarray(tally)
-            if count == to_path:
-                paths.append(np.asarray(state.path)[None])
         state = to_numpy(state)
     tallies[0] /= tile.plan.pace.passes
     return Progress(state, jax.tree.map(lambda *parts: np.concatenate(parts), *draws), np.concatenate(paths), tallies)

@@ -6,6 +6,7 @@ Arrays may carry trailing axes of lanes.
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxms.backend import elementary
 from jaxms.backend.kernels import kept
 from jaxms.backend.reductions import largest, log_total, pick, row, total
 from jaxms.backend.trees import Array
@@ -32,6 +34,35 @@ class Moves(NamedTuple):
         if self.season is None or len(matrices) == 1:
             return matrices
         return pick(matrices[:, None], self.season[:, None, None])
+
+    def probabilities(self) -> Float[Array, "#T K K *lanes"]:
+        return self.by_date(jnp.exp(self.log_matrices))
+
+    def log_floor(self) -> Float[Array, "..."]:
+        """Values whose least is no more than the log of the rarest move."""
+        return self.log_matrices
+
+
+class OddsMoves(Moves):
+    """Moves from log odds against staying. Probabilities then need no logs, which matters with a matrix a date."""
+
+    @property
+    def log_matrices(self) -> Float[Array, "V K K *lanes"]:  # type: ignore[override]
+        return self[1] - kept(log_total(self[1], 2))[:, :, None]
+
+    def probabilities(self) -> Float[Array, "#T K K *lanes"]:
+        odds = self[1]
+        if odds.shape[1] > 2:
+            weights = kept(jnp.exp(odds - kept(largest(odds, 2))[:, :, None]))
+            return weights * kept(1 / total(weights, 2))[:, :, None]
+        gap = kept(odds[:, :, 1] - odds[:, :, 0])
+        lesser = kept(elementary.exp_of_minus(jnp.abs(gap)))
+        second = np.array([False, True]).reshape(2, *(1,) * (odds.ndim - 3))
+        return jnp.where((gap > 0)[:, :, None] == second, 1, lesser[:, :, None]) * kept(1 / (1 + lesser))[:, :, None]
+
+    def log_floor(self) -> Float[Array, "..."]:
+        odds = self[1]
+        return -2 * largest(largest(jnp.abs(odds), 2), 1) - math.log(odds.shape[1])
 
 
 class Arithmetic(NamedTuple):
@@ -170,7 +201,7 @@ def regime_shares(log_states: Float[Array, "*batch S"], regimes: int) -> Float[A
 
 def predicted_shares(filtered: Float[Array, "T K"], moves: Moves) -> Float[Array, "T K"]:
     """Probabilities of each date's regime given the data before it."""
-    matrices = jnp.exp(moves.by_date())
+    matrices = moves.probabilities()
     later = jnp.sum(filtered[:-1, :, None] * (matrices if len(matrices) == 1 else matrices[1:]), axis=1)
     return jnp.concatenate([jnp.exp(moves.log_initial)[None], later])
 

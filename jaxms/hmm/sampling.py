@@ -7,14 +7,14 @@ Callers say that the moves are `sparse` if some are ruled out. That changes only
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Bool, Float, Int, UInt32
 
 from jaxms.backend import elementary
-from jaxms.backend.kernels import chains_last, everywhere, kept, one_kernel
+from jaxms.backend.kernels import chains_last, everywhere, kept, one_kernel, single_kernels
 from jaxms.backend.reductions import invert, largest, row, total
 from jaxms.backend.trees import Array, Key
 from jaxms.hmm.recursions import LINEAR, LOG, Moves, at_date, backward, first_states, forward, predict
@@ -70,8 +70,8 @@ def _floor(dtype: jnp.dtype) -> float:
 
 
 def _no_rare_move(moves: Moves) -> Bool[Array, ""]:
-    rarest = -_limits(moves.log_matrices.dtype)[0]
-    return everywhere(moves.log_matrices > rarest) & everywhere(moves.log_initial > rarest)
+    rarest = -_limits(moves.log_initial.dtype)[0]
+    return everywhere(moves.log_floor() > rarest) & everywhere(moves.log_initial > rarest)
 
 
 def _relative_densities(logs: Float[Array, "S *lanes"]) -> tuple[Float[Array, "S *lanes"], Float[Array, "*lanes"]]:
@@ -103,9 +103,12 @@ def _filter(
     bounded = sparse or states > len(moves.log_initial)
 
     @one_kernel
-    def run(log_densities: Array, matrices: Array, first: Array) -> tuple[_Filtering, Array | None]:
+    def run(log_densities: Array, stored: Any, matrices: Array, first: Array) -> tuple[_Filtering, Array | None]:
         def step(now: _Filtering, date: Array) -> tuple[_Filtering, Array | None]:
-            densities, top = _relative_densities(row(log_densities, date))
+            if stored is None:
+                densities, top = _relative_densities(row(log_densities, date))
+            else:
+                densities, top = (row(part, date) for part in stored)
             densities = kept(densities) if bounded else densities
             joint, matrix = kept(now.predicted * densities), at_date(matrices, date + 1)
             marginal = kept(total(joint))
@@ -119,7 +122,9 @@ def _filter(
         return jax.lax.scan(step, start, jnp.arange(len(log_densities), dtype=jnp.int32))
 
     first = jnp.exp(first_states(moves.log_initial, states))
-    end, joint = run(log_densities, moves.by_date(jnp.exp(moves.log_matrices)), first)
+    # Outside a single kernel, XLA would work the exponentials out again for each operation that reads them.
+    stored = None if single_kernels.value else jax.vmap(_relative_densities)(log_densities)
+    end, joint = run(log_densities, stored, moves.probabilities(), first)
     value = end.log_part + jnp.log(end.factor)
     if end.doubt is None:
         return joint, value, _no_rare_move(moves) & everywhere(jnp.isfinite(value))
@@ -141,7 +146,7 @@ def _path_and_likelihood(
     joint, value, exact = _filter(log_densities, moves, sparse=sparse, stores=True)
 
     def in_probabilities() -> tuple[Array, Array]:
-        return _draw_back(words, joint, moves.by_date(jnp.exp(moves.log_matrices))), value
+        return _draw_back(words, joint, moves.probabilities()), value
 
     def in_logs() -> tuple[Array, Array]:
         path, marginal = _in_logs(words, log_densities, moves)
@@ -195,7 +200,7 @@ def _two_regimes(
     words = random.words(key, len(log_ratios))
 
     def in_odds() -> Array:
-        matrices = moves.by_date(jnp.exp(moves.log_matrices))
+        matrices = moves.probabilities()
         first = jnp.exp(moves.log_initial[1] - moves.log_initial[0])
         return _back_from_odds(words, _filtered_odds(log_ratios, matrices, first), matrices)
 

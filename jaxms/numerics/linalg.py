@@ -1,5 +1,7 @@
 """Small dense linear algebra. A matrix that is not positive definite gives NaN, which the sweep counts."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +13,8 @@ from jaxms.backend.reductions import SHORT, row, total
 from jaxms.backend.trees import Array
 
 _UNROLLED = 4  # up to this size scalar formulas beat a LAPACK call per chain, and still compile quickly
-_LOOPED = 40  # and up to this size a loop over the columns does, though its work grows six times as fast
+_LOOPED = 40  # and up to this size a loop over the columns does
+_PANEL = 12
 _EXPLODED = 1e24  # no stable matrix of any use has powers so large on their way to zero
 _DOUBLINGS = 48  # enough for a spectral radius within 1e-12 of one
 
@@ -22,20 +25,33 @@ def _by_columns(size: int) -> bool:
 
 
 @one_kernel
-def _cholesky_by_columns(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
+def _panel_root(columns: Float[Array, "w n *batch"]) -> Float[Array, "w n *batch"]:
     """Column j of the root is that of the matrix, less the earlier columns weighted by row j, over its pivot."""
-    size = matrix.shape[-1]
-    columns = jnp.moveaxis(matrix, (-1, -2), (0, 1))
-    rows = jnp.arange(size, dtype=jnp.int32).reshape(-1, *(1,) * (matrix.ndim - 2))
+    width, size = columns.shape[:2]
+    rows = jnp.arange(size, dtype=jnp.int32).reshape(-1, *(1,) * (columns.ndim - 2))
 
     def step(j: Array, root: Array) -> Array:
         weights = jax.lax.dynamic_slice_in_dim(root, j, 1, axis=1, allow_negative_indices=False)
-        column = kept(row(columns, j) - sum(root[k] * weights[k] for k in range(size - 1)))
+        column = kept(row(columns, j) - sum(root[k] * weights[k] for k in range(width - 1)))
         scale = kept(1 / jnp.sqrt(row(column, j)))
         return jax.lax.dynamic_update_index_in_dim(root, jnp.where(rows >= j, column * scale, 0), j, 0)
 
-    root = jax.lax.fori_loop(jnp.int32(0), jnp.int32(size), step, jnp.zeros_like(columns))
-    return jnp.moveaxis(root, (0, 1), (-1, -2))
+    return jax.lax.fori_loop(jnp.int32(0), jnp.int32(width), step, jnp.zeros_like(columns))
+
+
+def _cholesky_by_columns(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
+    """In panels of a few columns, so that little work goes into the zeros above the diagonal."""
+    size, columns = matrix.shape[-1], jnp.moveaxis(matrix, (-1, -2), (0, 1))
+    width = math.ceil(size / math.ceil(size / _PANEL))
+    panels: list[Array] = []
+    for first in range(0, size, width):
+        panel = columns[first : first + width, first:]
+        for earlier in panels:
+            below = earlier[:, first - size :]
+            panel = kept(panel - sum(column * column[: len(panel), None] for column in below))
+        panels.append(_panel_root(panel))
+    spread = [jnp.pad(panel, [(0, 0), (size - panel.shape[1], 0), *[(0, 0)] * (matrix.ndim - 2)]) for panel in panels]
+    return jnp.moveaxis(jnp.concatenate(spread), (0, 1), (-1, -2))
 
 
 def _substitute(root: Float[Array, "*batch n n"], vector: Float[Array, "*batch n"], transposed: bool) -> Array:

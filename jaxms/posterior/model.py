@@ -216,6 +216,11 @@ class Model(Spec, abc.ABC):
         """The most that a sweep may cost with the default effort, in plain passes through the Gibbs blocks."""
         return 20.0
 
+    @property
+    def mixes_slowly(self) -> bool:
+        """Whether plain Gibbs sampling is likely to need the help of jumps."""
+        return self.regimes > 1 and not set(self.switching) <= {"variance", "covariance"}
+
 
 def present(**conditions: Any) -> tuple[str, ...]:
     """The names whose condition holds, in order."""

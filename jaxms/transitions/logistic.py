@@ -10,10 +10,9 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
-from jaxms.backend.kernels import kept
-from jaxms.backend.reductions import log_total
 from jaxms.backend.trees import Array, Key, Params
 from jaxms.errors import InputError
+from jaxms.hmm.recursions import OddsMoves
 from jaxms.inputs.columns import center_and_scale
 from jaxms.inputs.observations import Observations
 from jaxms.inputs.priors import Centered, Normal, require
@@ -34,9 +33,16 @@ class LogisticLaw(Law):
     coefficients: Coefficients
     units: Units
 
+    def _moves(self, params: Params, covariates: Float[Array, "n Q"], log_initial: Any = None) -> OddsMoves:
+        return OddsMoves(
+            log_initial, params[INTERCEPT] + linalg.apply(params[SLOPES], jnp.asarray(covariates)[:, None])
+        )
+
     def _logs(self, params: Params, covariates: Float[Array, "n Q"]) -> Float[Array, "n K K"]:
-        logits = params[INTERCEPT] + linalg.apply(params[SLOPES], jnp.asarray(covariates)[:, None])
-        return logits - kept(log_total(logits, 2))[..., None]
+        return self._moves(params, covariates).log_matrices
+
+    def moves(self, params: Params) -> OddsMoves:
+        return self._moves(params, self.covariates, self.log_first(params))
 
     def log_matrices(self, params: Params) -> tuple[Float[Array, "N K K"], None]:
         return self._logs(params, self.covariates), None

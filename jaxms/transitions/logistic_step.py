@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Bool, Float, Int
 
+from jaxms.backend import elementary
 from jaxms.backend.kernels import kept
 from jaxms.backend.reductions import largest, pick, total
 from jaxms.backend.trees import Array, Key
@@ -33,9 +34,14 @@ def _expand(rows: Rows, path: Int[Array, "N"], x: Float[Array, "K d"]) -> Expans
     logits = kept(total(own * design.T, 1))
     arrived = (path[1:] != origin) & (path[1:] - (path[1:] > origin) == jnp.arange(others, dtype=path.dtype)[:, None])
     top = jnp.maximum(largest(logits), 0)
-    odds = kept(jnp.exp(jnp.concatenate([-top[None], logits - top])))
-    chances = kept(odds[1:] / total(odds))
-    log_chance = total(jnp.where(arrived, logits, 0)) - top - jnp.log(total(odds))
+    if others == 1:  # one of the two exponentials is of zero
+        lesser = kept(elementary.exp_of_minus(jnp.abs(logits[0])))
+        odds, whole = jnp.where(logits > 0, 1, lesser), 1 + lesser
+    else:
+        odds = kept(jnp.exp(logits - top))
+        whole = kept(jnp.exp(-top) + total(odds))
+    chances = kept(odds / whole)
+    log_chance = total(jnp.where(arrived, logits, 0)) - top - elementary.log(whole)
 
     def summed(values: Array, weights: Array) -> Array:
         return sums_by_cell(origin, None, values * rows.present[1:, None], regimes, 1, weights)[0]

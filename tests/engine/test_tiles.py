@@ -43,7 +43,7 @@ def test_the_sweep_exports_for_cuda(model, dtype):
     plan = with_precision(Plan().with_room_for_jumps(target) if model is MODEL else Plan(), dtype)
     with jax.enable_x64(dtype == "float64"):
         state = jax.eval_shape(tiles.start_tile, target, tiles.Origin(keys, None, np.ones(4, bool)))
-        sweep = jax.jit(lambda state: tiles.run_tile(target, plan, keys, state, np.ones(3, np.int32))[0].params)
+        sweep = jax.jit(lambda state: tiles.run_tile(target, plan, keys, state, tiles.Stint.of())[0].params)
         exported = jax.export.export(sweep, platforms=["cuda"])(state)
     assert exported.platforms == ("cuda",) and {str(out.dtype) for out in exported.out_avals} == {dtype}
 
@@ -56,7 +56,7 @@ def test_no_lapack_call_on_a_cpu_has_a_batch_of_matrices():
         state = jax.eval_shape(tiles.start_tile, target, tiles.Origin(keys, None, np.ones(4, bool)))
         program = (
             jax.jit(tiles.run_tile)
-            .lower(target, with_precision(Plan(), float), keys, state, np.ones(3, np.int32))
+            .lower(target, with_precision(Plan(), float), keys, state, tiles.Stint.of())
             .as_text()
         )
     shapes = re.findall(r"custom_call @lapack_.* : \(tensor<([\dx]+)xf64>", program)

@@ -6,12 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from oracles import assert_frequencies
+from scipy import special
 
 from jaxms.analysis.draws import analysis_keys
 from jaxms.backend.compiling import compiled
 from jaxms.backend.lane_map import over_lanes
 from jaxms.hmm import sampling
-from jaxms.hmm.recursions import Moves, log_filter
+from jaxms.hmm.recursions import Moves, OddsMoves, log_filter
 
 ONWARDS = [[0.9, 0.1, 0], [0, 0.9, 0.1], [0, 0, 1]]
 
@@ -61,3 +62,14 @@ def test_paths_with_forbidden_moves_are_exact_on_both_sides_of_the_bound(depth, 
     logs = np.where(chances > 0, log_densities[np.arange(5), every].sum(axis=1), -np.inf)
     weights = chances * np.exp(logs - logs.max())
     assert_frequencies(counts, weights / weights.sum())
+
+
+@pytest.mark.parametrize("regimes", [2, 3])
+def test_probabilities_from_log_odds_match_the_softmax(regimes, x64):
+    odds = (
+        np.random.default_rng(0).normal(size=(6, regimes, regimes)) * np.array([0, 1, 5, 50, 300, 2000])[:, None, None]
+    )
+    moves, logs = OddsMoves(None, jnp.asarray(odds)), special.log_softmax(odds, axis=2)
+    np.testing.assert_allclose(moves.log_matrices, logs, atol=1e-12)
+    np.testing.assert_allclose(moves.probabilities(), np.exp(logs), rtol=1e-12, atol=1e-300)
+    assert (moves.log_floor() <= logs.min(axis=(1, 2)) + 1e-12).all()

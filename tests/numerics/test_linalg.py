@@ -2,6 +2,8 @@ import jax
 import numpy as np
 from scipy import linalg as scipy_linalg
 
+from jaxms.backend.compiling import compiled
+from jaxms.backend.lane_map import over_lanes
 from jaxms.numerics import linalg
 
 
@@ -23,3 +25,14 @@ def test_stability_and_stationary_covariance_match_eigenvalues(x64):
     assert jax.jit(jax.vmap(linalg.is_stable))(radii[:, None, None] * matrix).tolist() == [True, True, False, False]
     expected = scipy_linalg.solve_discrete_lyapunov(0.99 * matrix, np.eye(4))
     np.testing.assert_allclose(jax.jit(linalg.stationary_covariance)(0.99 * matrix, np.eye(4)), expected, rtol=1e-9)
+
+
+def _roots(matrices):
+    return over_lanes(linalg.cholesky, matrices)
+
+
+def test_cholesky_in_panels_matches_lapack(x64):
+    factors = np.random.default_rng(0).normal(size=(3, 2, 26, 40))
+    matrices = factors @ factors.mT
+    roots = compiled(_roots)(np.moveaxis(matrices, 0, -1))
+    np.testing.assert_allclose(np.moveaxis(roots, -1, 0), np.linalg.cholesky(matrices), atol=1e-11)

@@ -312,7 +312,7 @@ CASES = [
     case("probit", SwitchingProbit(transitions=UNEVEN, priors=INDEX), OUTCOMES, True, exog=X),
     case(
         "probit, one slope switches, logistic, missing",
-        SwitchingProbit(switching="beta[x]", transitions=LOGISTIC, priors=INDEX),
+        SwitchingProbit(switching="beta[size]", transitions=LOGISTIC, priors=INDEX),
         OUTCOMES.where(HOLES.notna()),
         True,
         exog=EXPOSED,

@@ -49,10 +49,11 @@ def block_table(run: Run) -> pd.DataFrame:
     sweeps = run.settings.chains * run.settings.draws * run.settings.thin
     accepted, failed = run.tallies.sum(axis=2)
     proposals = np.where(np.array(run.blocks) == "regimes", sweeps / run.pace.path_period, sweeps)
-    return pd.DataFrame(
+    table = pd.DataFrame(
         {"acceptance": np.minimum(accepted / proposals, 1), "failures": failed.astype(int)},
         index=pd.Index(run.blocks, name="block"),
     )
+    return table if run.pace.tries else table.drop("jump", errors="ignore")
 
 
 def _where(modes: Modes, mode: int) -> str:
