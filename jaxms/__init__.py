@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from jaxms.analysis.likelihood.evidence import Evidence
     from jaxms.analysis.likelihood.maximize import Maximum, maximize
     from jaxms.analysis.prediction.forecast import Forecast
-    from jaxms.analysis.prediction.sequential import Update
+    from jaxms.analysis.prediction.update import Update
     from jaxms.backend.program_store import clear_cache
     from jaxms.errors import ApproximationWarning, ConvergenceWarning, InputError
     from jaxms.families.garch import SwitchingGARCH
@@ -35,8 +35,10 @@ if TYPE_CHECKING:
         Uniform,
     )
     from jaxms.inputs.seasons import Seasons
+    from jaxms.inputs.signs import Signs
     from jaxms.sampler.kernel import gibbs
     from jaxms.sampling import sample
+    from jaxms.studies.backtest import Backtest, backtest
     from jaxms.studies.calibration import Calibration, calibrate
     from jaxms.studies.many import Fits, sample_many
     from jaxms.studies.recovery import recover
@@ -52,7 +54,7 @@ _NAMES = {
     "jaxms.analysis.likelihood.evidence": ("Evidence",),
     "jaxms.analysis.likelihood.maximize": ("Maximum", "maximize"),
     "jaxms.analysis.prediction.forecast": ("Forecast",),
-    "jaxms.analysis.prediction.sequential": ("Update",),
+    "jaxms.analysis.prediction.update": ("Update",),
     "jaxms.backend.program_store": ("clear_cache",),
     "jaxms.errors": ("ApproximationWarning", "ConvergenceWarning", "InputError"),
     "jaxms.families.garch": ("SwitchingGARCH",),
@@ -75,8 +77,10 @@ _NAMES = {
         "Uniform",
     ),
     "jaxms.inputs.seasons": ("Seasons",),
+    "jaxms.inputs.signs": ("Signs",),
     "jaxms.sampler.kernel": ("gibbs",),
     "jaxms.sampling": ("sample",),
+    "jaxms.studies.backtest": ("Backtest", "backtest"),
     "jaxms.studies.calibration": ("Calibration", "calibrate"),
     "jaxms.studies.many": ("Fits", "sample_many"),
     "jaxms.studies.recovery": ("recover",),
@@ -88,6 +92,7 @@ _HOMES = {name: module for module, names in _NAMES.items() for name in names}
 
 __all__ = [
     "ApproximationWarning",
+    "Backtest",
     "Calibration",
     "Centered",
     "ConvergenceWarning",
@@ -111,6 +116,7 @@ __all__ = [
     "Ratios",
     "Seasons",
     "Shifts",
+    "Signs",
     "Simulation",
     "SwitchingGARCH",
     "SwitchingPoisson",
@@ -120,6 +126,7 @@ __all__ = [
     "SwitchingVAR",
     "Uniform",
     "Update",
+    "backtest",
     "calibrate",
     "clear_cache",
     "compare",

@@ -3,7 +3,7 @@
 import functools
 import os
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,16 +12,23 @@ import xarray as xr
 
 from jaxms.analysis import tables
 from jaxms.analysis.convergence import verdict as convergence
-from jaxms.analysis.dynamics import impulse
+from jaxms.analysis.draws import some_params
+from jaxms.analysis.dynamics import errors, history, identification, impulse
 from jaxms.analysis.findings import PROBABILITY_DRAWS, Findings
 from jaxms.analysis.likelihood import evidence
 from jaxms.analysis.prediction import checks, forecast, sequential
+from jaxms.analysis.prediction.update import Update
+from jaxms.analysis.prediction.update import update as updated
+from jaxms.analysis.regimes import moves
+from jaxms.analysis.regimes import path as likeliest
 from jaxms.analysis.regimes import probabilities as regimes
 from jaxms.analysis.regimes.relabel import relabelled
 from jaxms.engine.chains import Resources, require_memory, run_chains
 from jaxms.engine.executors import executor_for
 from jaxms.engine.results import Run
 from jaxms.errors import InputError, flag, one_of, whole_number
+from jaxms.inputs.signs import Signs
+from jaxms.posterior.binding import bind
 from jaxms.posterior.model import Model
 from jaxms.storage import netcdf
 
@@ -94,8 +101,13 @@ class Fit:
         return self._findings.diagnosis
 
     def relabel(self, order_by: str) -> "Fit":
-        """The same draws with the regimes ordered by another term."""
+        """The same draws with the regimes ordered by another term. They lose any names."""
         return Fit(relabelled(self._run, order_by))
+
+    def name_regimes(self, names: Sequence[str] | Mapping[int, str]) -> "Fit":
+        """The same fit with names such as "recession", which tables, plots and the report use in place of numbers."""
+        problem = self._run.problem
+        return Fit(self._run.replace(problem=bind(problem.model.replace(regime_names=names), problem.data)))
 
     def extend(self, draws: int, *, progress: bool = True, client: Any = None) -> "Fit":
         """A fit whose chains have gone on for `draws` more."""
@@ -114,6 +126,20 @@ class Fit:
         """
         return self._findings.regime_probabilities(kind, statistic, draws)
 
+    def regime_summary(self) -> pd.DataFrame:
+        """The regimes side by side: their shares and lengths, the data in each, and the medians of what switches."""
+        return self._findings.regime_summary()
+
+    def most_likely_path(self, *, draws: int = likeliest.DRAWS) -> pd.Series:
+        """The one path of regimes with the highest mean log probability over the posterior, by Viterbi's algorithm."""
+        return likeliest.most_likely_path(self._run, draws)
+
+    def transition_probabilities(
+        self, transition_exog: Any = None, prob: float = 0.9, *, draws: int = moves.DRAWS
+    ) -> pd.DataFrame:
+        """The chance of each move into each date, or at each row of `transition_exog` for `Logistic` transitions."""
+        return moves.transition_probabilities(self._run, transition_exog, prob, draws)
+
     def durations(self, prob: float = 0.9) -> pd.DataFrame:
         """The expected length of a spell in each regime, in dates, with any covariates at their means."""
         return tables.describe_array(self._findings.long_run["duration"], prob)
@@ -126,7 +152,7 @@ class Fit:
         """Each stretch of dates with the same most probable regime, and that regime's mean probability over it."""
         return regimes.spells(self.regime_probabilities())
 
-    def scores(self, chronology: Any, regime: int = 0, kind: str = "smoothed") -> pd.Series:
+    def scores(self, chronology: Any, regime: int | str = 0, kind: str = "smoothed") -> pd.Series:
         """The quadratic and log probability scores of `regime` against a chronology of ones and zeros."""
         return regimes.scores(self.regime_probabilities(kind), chronology, regime)
 
@@ -143,7 +169,7 @@ class Fit:
 
         For `SwitchingGARCH` it is each regime's long-run sd.
         """
-        return tables.describe_array(impulse.standard_deviations(self._run), prob)
+        return tables.describe_array(errors.standard_deviations(self._run), prob)
 
     def volatility(self, prob: float = 0.9, *, draws: int = sequential.RESIDUAL_DRAWS) -> pd.DataFrame:
         """The sd of each date's observation given the earlier ones, over the regimes that it may be in."""
@@ -151,22 +177,53 @@ class Fit:
 
     def correlations(self, prob: float = 0.9) -> pd.DataFrame:
         """The correlations of the errors by regime."""
-        return tables.describe_array(impulse.correlations(self._run), prob)
+        return tables.describe_array(errors.correlations(self._run), prob)
 
-    def impulse_responses(self, horizon: int = 12, prob: float = 0.9, *, draws: int = impulse.DRAWS) -> pd.DataFrame:
-        """Responses to a one-sd shock while a regime lasts. Shocks are orthogonalised in the order of the columns.
+    def impulse_responses(
+        self,
+        horizon: int = 12,
+        prob: float = 0.9,
+        *,
+        identify: str | Signs = "recursive",
+        switching: bool = False,
+        draws: int = impulse.DRAWS,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """Responses to a one-sd shock, by the regime that it lands in.
 
         With seasonal terms the shock lands in the season of the first date that has a regime.
+
+        Args:
+            identify: "recursive" orthogonalises the shocks in the order of the columns, and "long-run" their summed
+                responses. "heteroskedasticity" takes the shocks whose variances alone differ between two regimes; see
+                `relative_variances`. A `Signs` names shocks by the directions of their responses.
+            switching: Whether the regime can change after the shock. By default it lasts.
+            seed: For the rotations that sign restrictions draw.
         """
-        return tables.describe_array(impulse.impulse_responses(self._run, horizon, draws), prob)
+        responses = impulse.impulse_responses(self._run, horizon, draws, identify, seed, switching)
+        return tables.describe_array(responses, prob)
 
     def variance_decomposition(
-        self, horizon: int = 12, prob: float = 0.9, *, draws: int = impulse.DRAWS
+        self,
+        horizon: int = 12,
+        prob: float = 0.9,
+        *,
+        identify: str | Signs = "recursive",
+        draws: int = impulse.DRAWS,
+        seed: int = 0,
     ) -> pd.DataFrame:
         """Each shock's share of the forecast variance while a regime lasts. Horizon 0 is the impact."""
-        return tables.describe_array(
-            impulse.variance_decomposition(impulse.impulse_responses(self._run, horizon, draws)), prob
-        )
+        return tables.describe_array(impulse.variance_decomposition(self._run, horizon, draws, identify, seed), prob)
+
+    def historical_decomposition(
+        self, prob: float = 0.9, *, identify: str | Signs = "recursive", draws: int = history.DRAWS, seed: int = 0
+    ) -> pd.DataFrame:
+        """What each shock has added to each observation. With the "baseline" of no shocks, the means sum to y."""
+        return tables.describe_array(history.historical_decomposition(self._run, draws, identify, seed), prob)
+
+    def relative_variances(self, prob: float = 0.9, *, draws: int = impulse.DRAWS) -> pd.DataFrame:
+        """Each shock's variance in regime 1 over that in regime 0, and whether they differ enough to identify it."""
+        return identification.relative_variances(self._run.problem, some_params(self._run, draws), prob)
 
     def forecast(
         self,
@@ -176,6 +233,7 @@ class Fit:
         transition_exog: Any = None,
         seasons: Any = None,
         known_regimes: Any = None,
+        given: Any = None,
         dates: Any = None,
         draws: int = forecast.DRAWS,
         seed: int = 0,
@@ -184,9 +242,12 @@ class Fit:
 
         `known_regimes` makes it a scenario: future paths are held to them, and the posterior is left as it is, but
         for draws whose last regime rules the scenario out. Those are dropped, with a note.
+
+        `given` holds future values of some variables, as in {"rate": [5, 5, None, 5]}. The forecast is conditional on
+        them, so they also reweight the regimes and the parameters.
         """
         later = {"exog": exog, "transition_exog": transition_exog, "seasons": seasons, "known_regimes": known_regimes}
-        return forecast.forecast(self._run, horizon, dates=dates, draws=draws, seed=seed, **later)
+        return forecast.forecast(self._run, horizon, given=given, dates=dates, draws=draws, seed=seed, **later)
 
     def update(
         self,
@@ -198,13 +259,13 @@ class Fit:
         known_regimes: Any = None,
         reweight: bool = True,
         draws: int = 4000,
-    ) -> sequential.Update:
+    ) -> Update:
         """Filters the observations that follow the sample, with no refit.
 
         With `reweight`, the draws are weighted by the new data as they arrive, so the parameters learn too.
         """
         later = {"exog": exog, "transition_exog": transition_exog, "seasons": seasons, "known_regimes": known_regimes}
-        return sequential.update(self._run, y, draws, flag("reweight", reweight), **later)
+        return updated(self._run, y, draws, flag("reweight", reweight), **later)
 
     def residuals(self, kind: str = "one-step", *, draws: int = sequential.RESIDUAL_DRAWS) -> pd.DataFrame:
         """Each date's observation, its predicted mean and sd, and the standardised residual. Missing dates have NaN.

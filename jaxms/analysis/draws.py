@@ -9,11 +9,13 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Int, UInt32
 
 from jaxms.analysis.regimes import visiting
 from jaxms.backend.compiling import compiled
+from jaxms.backend.lane_map import over_lanes
 from jaxms.backend.trees import Array, Params, to_numpy
 from jaxms.engine.executors import Executor
 from jaxms.engine.results import Run
@@ -70,9 +72,20 @@ def _mapped(shared: Any, each: tuple[Any, ...], apply: Callable[..., Any], **opt
     return jax.vmap(lambda own: apply(shared, *own, **options))(each)
 
 
-def batches(function: Callable[..., Any], shared: Any, *each: Any, size: int, **options: Any) -> Iterator[Any]:
-    """`function(shared, *one draw of each, **options)` for all draws, `size` at a time. Options are compiled in."""
-    mapped, count = compiled(_mapped, apply=function, **options), count_of(each)
+def _mapped_as_lanes(shared: Any, each: tuple[Any, ...], apply: Callable[..., Any], **options: Any) -> Any:
+    lanes = jax.tree.map(lambda values: jnp.moveaxis(values, 0, -1), each)
+    results = over_lanes(lambda own: apply(shared, *own, **options), lanes)
+    return jax.tree.map(lambda values: jnp.moveaxis(values, -1, 0), results)
+
+
+def batches(
+    function: Callable[..., Any], shared: Any, *each: Any, size: int, lanes: bool = False, **options: Any
+) -> Iterator[Any]:
+    """`function(shared, *one draw of each, **options)` for all draws, `size` at a time. Options are compiled in.
+
+    `lanes` lays the draws out as the sampler does its chains, which takes longer to compile and runs faster.
+    """
+    mapped, count = compiled(_mapped_as_lanes if lanes else _mapped, apply=function, **options), count_of(each)
 
     def task(start: int, device: Any = None) -> Any:
         with jax.enable_x64(True):
@@ -126,20 +139,28 @@ def dated_batches(
 
 
 class Later(NamedTuple):
-    """A padded target and its dates after the sample. The last date is repeated to pad those."""
+    """A padded target and its last dates. The last date is repeated to pad those."""
 
     target: Target
     dates: Int[Array, "h"]
     real: Bool[Array, "h"]
+    given: Any = None  # what is known of them
 
 
 def over_later_dates(
-    function: Callable[..., Any], problem: Problem, params: Params, *each: Any, filtering: bool, most: int = 128
+    function: Callable[..., Any],
+    problem: Problem,
+    count: int,
+    params: Params,
+    *each: Any,
+    filtering: bool,
+    most: int = 128,
+    given: Any = None,
 ) -> Any:
-    """All the results of `function(later, params, *each)`, which have a row for each of the `Later` dates."""
-    count, end = problem.data.later, problem.target.dates
+    """All the results of `function(later, params, *each)`, which have a row for each of the last `count` dates."""
+    end = problem.target.dates
     dates = end - count + np.arange(padded_length(count))
-    later = Later(problem.padded, np.minimum(dates, end - 1), dates < end)
+    later = Later(problem.padded, np.minimum(dates, end - 1), dates < end, given)
     size = batch_size(problem.padded, filtering=filtering, most=most)
     parts = batches(function, later, padded_params(problem, params), *each, size=size)
     return joined(jax.tree.map(lambda values: values[:, :count], part) for part in parts)

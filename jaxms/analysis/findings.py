@@ -9,6 +9,7 @@ import xarray as xr
 from jaxms.analysis.convergence import summary, verdict
 from jaxms.analysis.regimes import probabilities
 from jaxms.analysis.regimes.long_run import long_run
+from jaxms.analysis.regimes.side_by_side import side_by_side
 from jaxms.engine.results import Run
 from jaxms.errors import one_of
 
@@ -35,6 +36,9 @@ class Findings:
     def long_run(self) -> xr.Dataset:
         return long_run(self.run)
 
+    def regime_summary(self) -> pd.DataFrame:
+        return side_by_side(self.run, self.regime_probabilities(), self.long_run)
+
     def regime_probabilities(
         self, kind: str = "smoothed", statistic: str = "mean", draws: int = PROBABILITY_DRAWS
     ) -> pd.DataFrame:
@@ -49,4 +53,4 @@ class Findings:
                 self._moments[draws] = probabilities.probability_moments(run, draws)
             means, sds = self._moments[draws]
             values = (means if statistic == "mean" else sds)[kind]
-        return probabilities.mark(probabilities.regime_table(values, run.problem.index), note)
+        return probabilities.mark(probabilities.regime_table(run.problem, values, run.problem.index), note)

@@ -38,6 +38,10 @@ def dataset(problem: Problem, values: Mapping[str, np.ndarray], leading: Sequenc
     )
 
 
+def regime_axis(problem: Problem, name: str = "regime") -> pd.Index:
+    return pd.Index(problem.model.regime_labels, name=name)
+
+
 def time_axis(index: pd.Index) -> pd.Index:
     """The user's index as an xarray coordinate can hold it."""
     return index.to_flat_index().rename("time")

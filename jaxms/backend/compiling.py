@@ -189,3 +189,9 @@ def compiled(function: Callable[..., Any], *, once: bool = False, **static: Any)
     With `once`, the function does so little work that compiling it quickly matters more than running it quickly.
     """
     return Compiled(function, once, tuple(static.items()))
+
+
+def in_double_precision(program: Compiled, *args: Any) -> Any:
+    """The results of one call, as NumPy arrays."""
+    with jax.enable_x64(True):
+        return jax.tree.map(np.asarray, program(*args))

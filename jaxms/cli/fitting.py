@@ -1,6 +1,7 @@
 """`jaxms fit` and `jaxms run`."""
 
 import logging
+import re
 import sys
 import warnings
 from pathlib import Path
@@ -27,6 +28,10 @@ Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace results th
 
 def _model(text: str) -> Any:
     return typer.Option(help=text, rich_help_panel="Model", show_default=False)
+
+
+def _backtest(text: str) -> Any:
+    return typer.Option(help=text, rich_help_panel="Backtest", show_default=False)
 
 
 def _sampler(text: str) -> Any:
@@ -57,6 +62,11 @@ def fit(
     transition_exog: Annotated[list[str] | None, _model("A covariate of logistic transitions.")] = None,
     periodic: Annotated[str | None, _model("Transitions by month, quarter or weekday.")] = None,
     known_regimes: Annotated[str | None, _model("A column with the regime where it is known.")] = None,
+    regime_names: Annotated[list[str] | None, _model("In the regimes' order, such as recession,expansion.")] = None,
+    backtest: Annotated[str | None, _backtest("Predict each date from this one on, in place of one fit.")] = None,
+    window: Annotated[int | None, _backtest("Observations in a rolling window. By default it grows.")] = None,
+    horizon: Annotated[int | None, _backtest("How many dates ahead. The default is 1.")] = None,
+    cumulative: Annotated[bool | None, _backtest("Whether to predict the sum over the horizon.")] = None,
     chains: Annotated[int | None, _sampler("The default is 64.")] = None,
     draws: Annotated[int | None, _sampler("Kept from each chain. The default is 1000.")] = None,
     warmup: Annotated[int | None, _sampler("Sweeps before those. The default is 500.")] = None,
@@ -76,6 +86,8 @@ def fit(
 
     if periodic and transition_exog:
         raise InputError("--periodic and --transition-exog are two kinds of transitions: give one.")
+    if maximize and backtest:
+        raise InputError("--maximize and --backtest are two tasks: give one.")
     kind = {"type": "Periodic", "seasons": periodic} if periodic else {"type": "Logistic"} if transition_exog else None
     family = model and FAMILIES[one_of("--model", model, FAMILIES)]
     columns = column[0] if column and len(column) == 1 else column
@@ -96,6 +108,7 @@ def fit(
             switching=comma_separated(switching),
             order_by=order_by,
             errors=errors,
+            regime_names=comma_separated(regime_names),
             intercept=intercept,
             asymmetric=asymmetric,
             exposure=exposure,
@@ -112,12 +125,16 @@ def fit(
             effort=effort,
             target_ess=target_ess,
             dtype=dtype,
+            start=int(backtest) if backtest and re.fullmatch(r"-\d+", backtest) else backtest,
+            window=window,
+            horizon=horizon,
+            cumulative=cumulative,
         ),
     }
     table: dict[str, Any] = (
         {"out": "results"}
         | (read_toml(config) if config else {})
-        | given(out=out, report=report, task="maximize" if maximize else None)
+        | given(out=out, report=report, task="maximize" if maximize else backtest and "backtest")
     )
     table |= {name: {**table.get(name, {}), **values} for name, values in stated.items()}
     table["model"].setdefault("type", FAMILIES["regression"])

@@ -17,6 +17,7 @@ from jaxms.errors import InputError, flag, one_of, suggestion
 from jaxms.inputs.spec import from_plain
 from jaxms.posterior.model import Model
 from jaxms.sampling import sample
+from jaxms.studies.backtest import backtest
 from jaxms.studies.calibration import calibrate
 from jaxms.studies.many import sample_many
 from jaxms.studies.recovery import recover
@@ -26,7 +27,7 @@ from jaxms.tables.reader import read_series
 
 FORMAT_VERSION = 1
 VERBS: dict[str, Callable[..., Any]] = {
-    verb.__name__: verb for verb in (sample, sample_many, maximize, simulate, recover, calibrate)
+    verb.__name__: verb for verb in (sample, sample_many, maximize, simulate, recover, calibrate, backtest)
 }
 BESIDE_Y = ("exog", "transition_exog", "seasons", "known_regimes")
 _NOT_OPTIONS = ("model", "y", "series", "progress", "checkpoint", "client", *BESIDE_Y)
@@ -96,6 +97,8 @@ def as_job(table: Mapping[str, Any]) -> Job:
     if "file" not in data and (data or {"y", "series"} & parameters.keys()):
         raise InputError('[data] needs a file, such as file = "gnp.csv".')
     options = from_plain(options)
+    if task == "backtest":
+        options["start"] = _label(options["start"])  # TOML has dates of its own
     if isinstance(span := options.get("index"), Mapping):
         span = _known(span, ("start", "freq"), "index")
         try:

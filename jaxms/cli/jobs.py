@@ -26,8 +26,21 @@ from jaxms.report.text import SHOWN_ROWS, table_text
 
 RECORD, CHECKPOINT = "run.json", "checkpoint"
 _SET_ASIDE = ".run.json.replaced"  # the record of results that are being overwritten
-_TABLES = ("summary", "regimes", "maxima", "failures", "series", "recovery", "ranks", "p_values")
-_RESULTS = (*(f"{name}.csv" for name in _TABLES), "fit.nc", "report.html", "calibration.png", "fits")
+_TABLES = (
+    "summary",
+    "regimes",
+    "maxima",
+    "failures",
+    "series",
+    "recovery",
+    "ranks",
+    "p_values",
+    "predictions",
+    "quantiles",
+    "shortfalls",
+    "coverage",
+)
+_RESULTS = (*(f"{name}.csv" for name in _TABLES), "fit.nc", "report.html", "calibration.png", "backtest.png", "fits")
 _R_HAT = 1.05  # above it, a series of a batch counts as unsettled
 
 
@@ -48,7 +61,7 @@ def _sample(fit: Any, job: Job) -> Outcome:
 
 
 def _dated(table: pd.DataFrame) -> pd.DataFrame:
-    return table.rename_axis(table.index.name or "row")
+    return table if table.index.nlevels > 1 else table.rename_axis(table.index.name or "row")
 
 
 def _sample_many(fits: Any, job: Job) -> Outcome:
@@ -92,6 +105,27 @@ def _calibrate(calibration: Any, job: Job) -> Outcome:
     return Outcome(calibration.passed, repr(calibration))
 
 
+def _backtest(backtest: Any, job: Job) -> Outcome:
+    shortfalls = pd.DataFrame({level: backtest.risk(level)["expected_shortfall"] for level in backtest.quantiles})
+    dated = {"predictions": backtest.predictions, "quantiles": backtest.quantiles, "shortfalls": shortfalls}
+    for name, table in (dated | {"regimes": backtest.regime_probabilities}).items():
+        write_csv(_dated(table), job.out / f"{name}.csv")
+    write_csv(backtest.coverage(), job.out / "coverage.csv")
+    if job.report:
+        with replacing(job.out / "backtest.png") as scratch:
+            backtest.plot().savefig(scratch, format="png", dpi=120)
+    return Outcome(backtest.converged, repr(backtest))
+
+
+def read_backtest(folder: Path) -> tuple[pd.DataFrame, int]:
+    """The predictions that a job wrote, and their horizon."""
+    if not ((folder / RECORD).is_file() and (folder / "predictions.csv").is_file()):
+        raise InputError(f"{folder} holds no finished backtest: give the --out of jaxms fit --backtest.")
+    table = pd.read_csv(folder / "predictions.csv")
+    horizon = json.loads((folder / RECORD).read_text())["options"].get("horizon", 1)
+    return table.set_index(list(table.columns[: table.columns.get_loc("observed")])), horizon
+
+
 _WRITERS: dict[str, Callable[[Any, Job], Outcome]] = {
     "sample": _sample,
     "sample_many": _sample_many,
@@ -99,6 +133,7 @@ _WRITERS: dict[str, Callable[[Any, Job], Outcome]] = {
     "simulate": _simulate,
     "recover": _recover,
     "calibrate": _calibrate,
+    "backtest": _backtest,
 }
 
 

@@ -98,3 +98,36 @@ def lags_from(text: str | None) -> int | list[int] | None:
         return [int(part) for part in text.split(",") if part.strip()] if "," in text else int(text)
     except ValueError:
         raise InputError(f"--lags {text} is not valid: give an order such as 4, or a list such as 1,2,12.") from None
+
+
+def named_values(flag: str, texts: list[str] | None) -> dict[str, list[float]] | None:
+    """From such as rate=5,,4, where an empty place is NaN."""
+    named = {}
+    for text in texts or ():
+        name, _, values = text.rpartition("=")
+        try:
+            named[name] = [float(value.strip() or "nan") for value in values.split(",")]
+        except ValueError:
+            name = ""
+        if not name:
+            raise InputError(f"{flag} {text} is not valid: give a column and its values, as in {flag} rate=5,5.5,6.")
+    return named or None
+
+
+def identification(scheme: str | None, signs: list[str] | None, horizon: int | None) -> Any:
+    """What `identify=` takes, from --identify, or from --sign and --sign-horizon."""
+    if not signs:
+        if horizon is not None:
+            raise InputError("--sign-horizon goes with --sign: add that, or leave it out.")
+        return scheme
+    if scheme:
+        raise InputError("--identify and --sign are two ways to identify shocks: give one.")
+    from jaxms.inputs.signs import Signs
+
+    shocks = {}
+    for text in signs:
+        name, colon, responses = text.partition(":")
+        if not colon or not all("=" in part for part in responses.split(",")):
+            raise InputError(f"--sign {text} is not valid: give a name and signs, as in monetary:rate=+,prices=-.")
+        shocks[name] = dict(part.rsplit("=", 1) for part in responses.split(","))
+    return Signs(shocks, horizon or 0)

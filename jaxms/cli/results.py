@@ -1,22 +1,18 @@
-"""The commands that work on a saved fit. Each imports what it needs, so that --help loads neither JAX nor pandas."""
+"""The commands that describe or change a saved fit."""
 
 import inspect
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
 from jaxms.cli.exit_codes import DOUBTFUL
 from jaxms.cli.fitting import Overwrite
-from jaxms.cli.options import given, reads_a_file
+from jaxms.cli.options import given, identification, named_values, reads_a_file
+from jaxms.cli.saved import NewFile, Out, Prob, Saved, emit, load_fit, require_free
 from jaxms.errors import InputError, one_of
 from jaxms.files import replacing
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-    from jaxms.fit import Fit
 
 commands = typer.Typer()
 TABLES = [
@@ -25,12 +21,17 @@ TABLES = [
     "durations",
     "long-run-shares",
     "spells",
+    "regime-summary",
+    "most-likely-path",
+    "transition-probabilities",
     "level",
     "standard-deviations",
     "volatility",
     "correlations",
     "impulse-responses",
     "variance-decomposition",
+    "historical-decomposition",
+    "relative-variances",
     "residuals",
     "error-measures",
     "predictive-check",
@@ -46,47 +47,25 @@ PLOTS = [
     "seasons",
     "impulse-responses",
     "variance-decomposition",
+    "historical-decomposition",
+    "transition-probabilities",
     "residuals",
     "level",
     "volatility",
 ]
 
-Saved = Annotated[Path, typer.Argument(metavar="FIT", help="A fit.nc, or the folder that holds one.")]
-Out = Annotated[Path | None, typer.Option(help="A CSV file to write instead of printing.")]
-NewFile = Annotated[Path, typer.Option(help="The file to write.")]
 Kind = Annotated[str | None, typer.Option(help="smoothed, filtered or predicted; for residuals, one-step or realized.")]
 Horizon = Annotated[int | None, typer.Option(help="How many dates ahead.")]
-Prob = Annotated[float | None, typer.Option(help="The probability of intervals. The default is 0.9.")]
-SeasonsColumn = Annotated[str | None, typer.Option(help="The column of season labels, if the fit had labels.")]
-
-
-def _load(path: Path) -> "Fit":
-    from jaxms.fit import load
-
-    return load(path / "fit.nc" if path.is_dir() else path, lazy=True)
-
-
-def _free(path: Path | None, overwrite: bool) -> None:
-    if path is not None and path.exists() and not overwrite:
-        raise InputError(f"{path} already exists, and was left as it is. Give another name, or --overwrite.")
-
-
-def _emit(table: "pd.DataFrame", out: Path | None, notes: Iterable[str] = ()) -> None:
-    from jaxms.cli.csv_output import write_csv
-    from jaxms.report.text import table_text
-
-    if out is None:
-        print(table_text(table))
-    else:
-        write_csv(table, out)
-    for note in notes:
-        typer.echo(note, err=True)
+Identify = Annotated[str | None, typer.Option(help="recursive (the default), long-run or heteroskedasticity.")]
+Sign = Annotated[list[str] | None, typer.Option(help="A shock and its signs, such as monetary:rate=+,prices=-.")]
+SignHorizon = Annotated[int | None, typer.Option(help="The last horizon at which --sign holds. The default is 0.")]
+Switching = Annotated[bool | None, typer.Option(help="Whether the regime can change after a shock.")]
 
 
 def _call(owner: object, name: str, options: dict[str, Any]) -> Any:
     method: Callable[..., Any] = getattr(owner, name.replace("-", "_"))
     for unused in options.keys() - inspect.signature(method).parameters.keys():
-        flag = "season" if unused in ("first", "second") else unused
+        flag = {"first": "season", "second": "season", "transition_exog": "at"}.get(unused, unused)
         raise InputError(f"--{flag} does not apply to {name}: leave it out.")
     return method(**options)
 
@@ -96,7 +75,7 @@ def diagnose(saved: Saved) -> None:
     """Say whether the chains converged, and what to do if not. Exits with 3 if they did not."""
     from jaxms.report.text import table_text
 
-    diagnosis = _load(saved).diagnose()
+    diagnosis = load_fit(saved).diagnose()
     print(diagnosis, table_text(diagnosis.blocks), sep="\n\n")
     raise typer.Exit(0 if diagnosis.converged else DOUBTFUL)
 
@@ -110,92 +89,58 @@ def table(
     horizon: Horizon = None,
     prob: Prob = None,
     season: Annotated[list[str] | None, typer.Option(help="Twice, for compare-seasons.")] = None,
+    at: Annotated[list[str] | None, typer.Option(help="A covariate of the transitions, such as spread=-1,0,1.")] = None,
+    identify: Identify = None,
+    sign: Sign = None,
+    sign_horizon: SignHorizon = None,
+    switching: Switching = None,
     out: Out = None,
     overwrite: Overwrite = False,
 ) -> None:
-    _free(out, overwrite)
+    require_free(out, overwrite)
     if name == "compare-seasons" and len(season or ()) != 2:
         raise InputError("compare-seasons needs --season twice, as in --season winter --season summer.")
-    options = given(kind=kind, statistic=statistic, horizon=horizon, prob=prob)
+    options = given(kind=kind, statistic=statistic, horizon=horizon, prob=prob, switching=switching)
+    options |= given(identify=identification(identify, sign, sign_horizon), transition_exog=named_values("--at", at))
     options.update(zip(("first", "second"), season or (), strict=False))
-    _emit(_call(_load(saved), one_of("NAME", name, TABLES), options), out)
+    result = _call(load_fit(saved), one_of("NAME", name, TABLES), options)
+    notes = [result.attrs["note"]] if "note" in result.attrs else []
+    emit(result if result.ndim == 2 else result.to_frame(), out, notes)
 
 
 @commands.command(help=f"Draw one of a fit's figures as PNG, PDF or SVG: {', '.join(PLOTS)}.")
 def plot(
-    saved: Saved, name: str, out: NewFile, kind: Kind = None, horizon: Horizon = None, overwrite: Overwrite = False
+    saved: Saved,
+    name: str,
+    out: NewFile,
+    kind: Kind = None,
+    horizon: Horizon = None,
+    chronology: Annotated[str | None, typer.Option(help="A file of ones and zeros, to draw over the regimes.")] = None,
+    identify: Identify = None,
+    sign: Sign = None,
+    sign_horizon: SignHorizon = None,
+    switching: Switching = None,
+    overwrite: Overwrite = False,
 ) -> None:
-    _free(out, overwrite)
+    require_free(out, overwrite)
     form = one_of("The ending of --out", out.suffix.lower(), (".png", ".pdf", ".svg"))[1:]
+    options = given(
+        kind=kind, horizon=horizon, switching=switching, identify=identification(identify, sign, sign_horizon)
+    )
+    if chronology:
+        from jaxms.tables.reader import read_series
+
+        options["chronology"] = read_series(chronology)
     with replacing(out) as scratch:
-        figure = _call(_load(saved).plot, one_of("NAME", name, PLOTS), given(kind=kind, horizon=horizon))
+        figure = _call(load_fit(saved).plot, one_of("NAME", name, PLOTS), options)
         figure.savefig(scratch, format=form, dpi=150)
 
 
 @commands.command()
 def report(saved: Saved, out: NewFile, overwrite: Overwrite = False) -> None:
     """Write a fit's report as one HTML page."""
-    _free(out, overwrite)
-    _load(saved).report(out)
-
-
-@commands.command()
-@reads_a_file
-def forecast(
-    saved: Saved,
-    horizon: Annotated[int, typer.Option(help="How many dates ahead.")] = 8,
-    future: Annotated[str | None, typer.Option(help="A file with the later values of the fit's covariates.")] = None,
-    seasons: SeasonsColumn = None,
-    prob: Prob = None,
-    interval: Annotated[str, typer.Option(help="equal or hdi.")] = "equal",
-    seed: int = 0,
-    out: Out = None,
-    overwrite: Overwrite = False,
-    *,
-    reader: dict[str, Any],
-) -> None:
-    """Forecast, with intervals and the probability of each regime."""
-    from jaxms.cli.later_files import read_later
-
-    _free(out, overwrite)
-    fit = _load(saved)
-    later = read_later(fit.run.problem.data, future, seasons, reader) if future else {}
-    result = fit.forecast(horizon, **{name: _for_horizon(rows, horizon) for name, rows in later.items()}, seed=seed)
-    summary = result.summary(**given(prob=prob), interval=interval)
-    _emit(_with_regimes(summary, result.regime_probabilities()), out, result.notes)
-
-
-def _for_horizon(rows: Any, horizon: int) -> Any:
-    """Dated rows are picked by their dates, and others from the top."""
-    return rows if hasattr(rows, "index") else rows[:horizon]
-
-
-def _with_regimes(table: "pd.DataFrame", probabilities: "pd.DataFrame") -> "pd.DataFrame":
-    repeats = len(table) // len(probabilities)  # a VAR has a row for each variable
-    columns = {f"regime_{regime}": column.to_numpy().repeat(repeats) for regime, column in probabilities.items()}
-    return table.assign(**columns)
-
-
-@commands.command()
-@reads_a_file
-def update(
-    saved: Saved,
-    file: Annotated[str, typer.Argument(help="Has the fit's columns. Rows after the fit's last date are used.")],
-    transform: Annotated[str | None, typer.Option(help="The one that the fit was made with.")] = None,
-    seasons: SeasonsColumn = None,
-    out: Out = None,
-    overwrite: Overwrite = False,
-    *,
-    reader: dict[str, Any],
-) -> None:
-    """Filter new observations with no refit: real-time regime probabilities, one-step predictions and log scores."""
-    from jaxms.cli.later_files import read_later
-
-    _free(out, overwrite)
-    fit = _load(saved)
-    data = fit.run.problem.data
-    result = fit.update(**read_later(data, file, seasons, reader, column=list(data.names), transform=transform))
-    _emit(_with_regimes(result.predictions, result.regime_probabilities), out, result.notes)
+    require_free(out, overwrite)
+    load_fit(saved).report(out)
 
 
 @commands.command()
@@ -204,7 +149,7 @@ def scores(
     saved: Saved,
     file: Annotated[str, typer.Argument(help="A chronology of ones and zeros.")],
     column: str | None = None,
-    regime: Annotated[int, typer.Option(help="The regime that a one stands for.")] = 0,
+    regime: Annotated[str, typer.Option(help="The number or name of the regime that a one stands for.")] = "0",
     kind: Kind = None,
     *,
     reader: dict[str, Any],
@@ -213,9 +158,10 @@ def scores(
     from jaxms.cli.job_file import read_data
     from jaxms.inputs.regimes import outcomes
 
-    fit = _load(saved)
+    fit = load_fit(saved)
     chronology = read_data({"file": file, **given(column=column), **reader})["y"]
-    print(fit.scores(outcomes(chronology, fit.run.problem.index), regime, **given(kind=kind)).to_string())
+    label = int(regime) if regime.isdigit() else regime
+    print(fit.scores(outcomes(chronology, fit.run.problem.index), label, **given(kind=kind)).to_string())
 
 
 @commands.command()
@@ -229,12 +175,12 @@ def compare(
     from jaxms.fit import compare as ranked
     from jaxms.inputs.frames import as_name
 
-    _free(out, overwrite)
-    table = ranked({as_name(path): _load(path) for path in saved}, seed=seed)
+    require_free(out, overwrite)
+    table = ranked({as_name(path): load_fit(path) for path in saved}, seed=seed)
     if out is None:
         print(table.round(3).to_string())
     else:
-        _emit(table, out)
+        emit(table, out)
 
 
 @commands.command()
@@ -242,13 +188,22 @@ def extend(
     saved: Saved, draws: Annotated[int, typer.Option(help="How many more.")], out: NewFile, overwrite: Overwrite = False
 ) -> None:
     """Run a fit's chains for longer."""
-    _free(out, overwrite)
+    require_free(out, overwrite)
     with replacing(out) as scratch:
-        _load(saved).extend(draws).save(scratch)
+        load_fit(saved).extend(draws).save(scratch)
 
 
 @commands.command()
 def relabel(saved: Saved, order_by: Annotated[str, typer.Option()], out: NewFile, overwrite: Overwrite = False) -> None:
     """Order a fit's regimes by another term."""
-    _free(out, overwrite)
-    _load(saved).relabel(order_by).save(out)
+    require_free(out, overwrite)
+    load_fit(saved).relabel(order_by).save(out)
+
+
+@commands.command("name")
+def name_regimes(
+    saved: Saved, names: Annotated[list[str], typer.Argument()], out: NewFile, overwrite: Overwrite = False
+) -> None:
+    """Give a fit's regimes names, in their order."""
+    require_free(out, overwrite)
+    load_fit(saved).name_regimes(names).save(out)

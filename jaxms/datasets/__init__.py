@@ -1,10 +1,10 @@
-"""A few quarterly US series. They are works of the US government, in the public domain, taken from statsmodels."""
+"""A few US series. They are works of the US government, in the public domain, taken from statsmodels and arch."""
 
 import importlib.resources
 
 import pandas as pd
 
-__all__ = ["gnp_growth", "macro", "tbill_rate"]
+__all__ = ["gnp_growth", "macro", "oil_price", "tbill_rate"]
 
 
 def _read(name: str) -> pd.DataFrame:
@@ -32,3 +32,12 @@ def macro() -> pd.DataFrame:
 def tbill_rate() -> pd.Series:
     """The three-month Treasury bill rate from `macro`, in % a year."""
     return macro()["tbill_rate"]
+
+
+def oil_price() -> pd.Series:
+    """West Texas Intermediate, in dollars a barrel, on trading days from 2007 to 2018.
+
+    From the Energy Information Administration, as the arch package has it from FRED.
+    """
+    with (importlib.resources.files(__name__) / "oil.csv").open() as file:
+        return pd.read_csv(file, index_col="date", parse_dates=True)["oil_price"]

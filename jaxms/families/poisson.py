@@ -52,7 +52,7 @@ class PoissonLaw(DiscreteLaw):
         return jnp.exp(location), jnp.exp(location)
 
     def cdf(self, params: Params, regime: Array, y: Array, location: Array, root: Array) -> Array:
-        return gammaincc(y + 1, jnp.exp(location))
+        return jnp.where(y < 0, 0, gammaincc(jnp.maximum(y, 0) + 1, jnp.exp(location)))
 
     def realize(self, noise: Array, location: Array, root: Array) -> Array:
         """The least count whose cdf reaches the noise, found in steps of one from Cornish and Fisher's guess."""

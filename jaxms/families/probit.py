@@ -32,7 +32,7 @@ class ProbitLaw(DiscreteLaw):
         return ndtr(location), ndtr(location) * ndtr(-location)
 
     def cdf(self, params: Params, regime: Array, y: Array, location: Array, root: Array) -> Array:
-        return jnp.where(y < 1, ndtr(-location), 1)
+        return jnp.where(y < 1, (y >= 0) * ndtr(-location), 1)
 
     def realize(self, noise: Array, location: Array, root: Array) -> Array:
         return (noise < ndtr(location)).astype(location.dtype)

@@ -45,6 +45,13 @@ class Observations:
     def replace(self, **changes: Any) -> "Observations":
         return dataclasses.replace(self, **changes)
 
+    def rows(self, first: int, end: int, later: int = 0) -> "Observations":
+        """Rows `first` to `end` as a sample of their own, and then so many `later` ones."""
+        cut = slice(first, end + later)
+        dated = {name: getattr(self, name) for name in ("index", "y", *COVARIATES, "seasons", "known_regimes")}
+        kept = {name: None if values is None else values[cut] for name, values in dated.items()}
+        return self.replace(**kept, later=len(self.y[cut]) - (end - first), notes=())
+
     def frame(self) -> pd.DataFrame:
         return pd.DataFrame(self.y, index=self.index, columns=list(self.names))
 

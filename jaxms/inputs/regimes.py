@@ -1,6 +1,7 @@
 """What users know about the regimes: `known_regimes`, and a chronology to score against."""
 
 import contextlib
+import numbers
 from collections.abc import Mapping
 from typing import Any
 
@@ -52,12 +53,14 @@ def _spread(regimes: pd.Series, index: pd.Index) -> np.ndarray:
     full = np.full(len(index), np.nan, object)
     reading = readings.read(index)
     for date, regime in regimes.items():
-        full[_rows_of(date, index, reading)] = regime
+        if (rows := _rows_of(date, index, reading)) is None:
+            raise InputError(f"known_regimes has the date {dates.label(date)}, which y does not: leave it out.")
+        full[rows] = regime
     return full
 
 
 def _rows_of(date: Any, index: pd.Index, reading: readings.Reading | None) -> Any:
-    """One row, or several for a longer span such as "1975"."""
+    """One row, or several for a longer span such as "1975", or None."""
     not_found = contextlib.suppress(KeyError, TypeError, ValueError, pd.errors.InvalidIndexError)
     with not_found:
         return _some(index, index.get_loc(date))
@@ -70,7 +73,26 @@ def _rows_of(date: Any, index: pd.Index, reading: readings.Reading | None) -> An
         elif (same_kind := matching.as_kind_of(own, reading.dates)) is not None:
             with not_found:
                 return reading.dates.get_loc(same_kind[0])
-    raise InputError(f"known_regimes has the date {dates.label(date)}, which y does not: leave it out.")
+    return None
+
+
+def first_row(argument: str, date: Any, index: pd.Index) -> int:
+    """Of a date or a span. A whole number that is no label is a position, and a day that y lacks means the next."""
+    if isinstance(date, str) and date.isdigit() and readings.is_numeric(index):  # as a command line gives it
+        date = int(date)
+    is_position = isinstance(date, numbers.Integral) and not (readings.is_numeric(index) and date in index)
+    if is_position and -len(index) <= date < len(index):
+        return int(date) % len(index)
+    if np.ndim(date) == 0 and (rows := _rows_of(date, index, readings.read(index))) is not None:
+        return int(np.min(np.arange(len(index))[rows]))
+    if isinstance(index, pd.DatetimeIndex) and not is_position:
+        with contextlib.suppress(TypeError, ValueError):
+            if 0 < (row := int(index.searchsorted(date))) < len(index):
+                return row
+    raise InputError(
+        f"{argument}={date!r} is not among the dates of y: give one from {dates.label(index[0])} "
+        f"to {dates.label(index[-1])}."
+    )
 
 
 def _some(index: pd.Index, rows: Any) -> Any:
@@ -79,8 +101,11 @@ def _some(index: pd.Index, rows: Any) -> Any:
     return rows
 
 
-def outcomes(chronology: Any, index: pd.Index) -> Float[np.ndarray, "T"]:
-    """The one or zero of each date. A chronology with no labels ends at the last of them."""
+def outcomes(chronology: Any, index: pd.Index, *, partial: bool = False) -> Float[np.ndarray, "T"]:
+    """The one or zero of each date. A chronology with no labels ends at the last of them.
+
+    A `partial` one may lack some dates, which get NaN.
+    """
     table = frames.as_table("chronology", chronology)
     values = frames.as_numbers("chronology", frames.only_column("chronology", table).to_frame())[:, 0]
     if not frames.has_row_labels(chronology, table):
@@ -95,7 +120,8 @@ def outcomes(chronology: Any, index: pd.Index) -> Float[np.ndarray, "T"]:
             raise InputError(f"chronology has the date {dates.label(twice)} twice: keep one row for each date.")
         places = matching.positions(table.index, index)
         values = np.append(values, np.nan)[places]  # an absent date takes the last entry
-    if (wrong := ~np.isin(values, (0, 1))).any():
+    excused = np.isnan(values) & (partial and not np.isnan(values).all())
+    if (wrong := ~np.isin(values, (0, 1)) & ~excused).any():
         raise InputError(
             f"chronology is not 0 or 1 at {dates.label(index[wrong][0])}: give it dates of the same frequency as y's, "
             "and a value for every date of the fit."

@@ -140,7 +140,7 @@ def bind(model: Model, data: Observations, *, padding: int = 0, batched: bool = 
         raise InputError(
             f"priors has {min(unused)!r}, but there are no covariates: pass exog=, or leave that prior out."
         )
-    coords: dict[str, Any] = dict.fromkeys(REGIME_DIMS, range(model.regimes))
+    coords: dict[str, Any] = dict.fromkeys(REGIME_DIMS, model.regime_labels)
     coords |= {**model.coords(data), **model.transitions.coords(data)}
     scored = np.arange(layout.skip, len(data)) >= layout.given
     if not impute and ignorable(unseen := np.isnan(data.y), layout) and not unseen.all():

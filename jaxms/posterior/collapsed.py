@@ -23,6 +23,7 @@ class OneStep(NamedTuple):
     means: Float[Array, "N S n"]
     roots: Float[Array, "N S n n"]
     log_densities: Float[Array, "N S"]
+    carries: Any = None  # what the stepper remembers as it comes to each date, for each history of earlier regimes
 
 
 def collapsed_filter(
@@ -32,6 +33,7 @@ def collapsed_filter(
     moves: Moves,
     log_extra: Float[Array, "N K"],
     memory: int,
+    with_carries: bool = False,
 ) -> OneStep:
     """`log_extra` is added to the densities of each date and regime."""
     stepper, regimes, matrices = equation.stepper(params), equation.regimes, moves.by_date()
@@ -53,14 +55,16 @@ def collapsed_filter(
                 x.reshape(older, regimes, *x.shape[1:]) * shares.reshape(shares.shape + (1,) * (x.ndim - 1)), 1
             )
 
-        remembered = jax.tree.map(average, jax.vmap(stepper.advance, (0, 0, None, None))(spread, now, date, y))
+        advanced = jax.tree.map(average, jax.vmap(stepper.advance, (0, 0, None, None))(spread, now, date, y))
         marginal, matrix = log_total(norm[:, 0]), at_date(matrices, date + 1)
         following = (
             extend(LOG, LOG.over(norm[:, 0], marginal), matrix)
             if memory
             else predict(LOG, LOG.over(joint, marginal), matrix)
         )
-        return (following, remembered), OneStep(log_predicted, means, roots, log_densities)
+        return (following, advanced), OneStep(
+            log_predicted, means, roots, log_densities, remembered if with_carries else None
+        )
 
     first = (
         first_states(moves.log_initial, len(now)),

@@ -39,8 +39,12 @@ def visits_all(path: Int[Array, "N"], dates: Bool[Array, "N"], regimes: int) -> 
     return jnp.all(jnp.any((path == jnp.arange(regimes, dtype=path.dtype)[:, None]) & dates, axis=1))
 
 
+def draw_state(log_weights: Float[Array, "S ..."], uniform: Float[Array, "..."]) -> Int[Array, "..."]:
+    return invert(jnp.exp(log_weights - largest(log_weights)), uniform)
+
+
 def draw_regime(log_weights: Float[Array, "K ..."], uniform: Float[Array, "..."]) -> Int[Array, "..."]:
-    return invert(jnp.exp(log_weights - largest(log_weights)), uniform).astype(jnp.int8)
+    return draw_state(log_weights, uniform).astype(jnp.int8)
 
 
 def spaced_pass(

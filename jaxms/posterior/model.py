@@ -67,6 +67,7 @@ class Model(Spec, abc.ABC):
         priors: A prior for any of the variables, in the data's units. The defaults are proper and follow its scale.
         errors: "normal", or "student" with degrees of freedom `df` estimated, which can switch too.
         visit_all: Whether to keep only paths that visit every regime, as Albert and Chib and Harris do.
+        regime_names: What results call the regimes in place of their numbers. See also `Fit.name_regimes`.
     """
 
     regimes: int = 2
@@ -77,6 +78,7 @@ class Model(Spec, abc.ABC):
     priors: Mapping[str, Prior] = dataclasses.field(default_factory=FrozenMap)
     errors: str = "normal"
     visit_all: bool = False
+    regime_names: Sequence[str] | None = None
 
     multivariate: ClassVar[bool] = False
     linear: ClassVar[bool] = True  # whether y is linear in the errors, given the regimes
@@ -87,6 +89,8 @@ class Model(Spec, abc.ABC):
             raise InputError(f"regimes={self.regimes} is too many: give at most {MAX_REGIMES}.")
         one_of("errors", self.errors, ERRORS)
         self._set("visit_all", flag("visit_all", self.visit_all))
+        if self.regime_names is not None:
+            self._set("regime_names", _as_names(self.regime_names, self.regimes))
         self._set("switching", as_terms("switching", self.switching))
         self._check_terms("switching", self.switching, self._with_errors(self.switchable))
         if self.regimes > 1 and not self.switching:
@@ -140,6 +144,10 @@ class Model(Spec, abc.ABC):
         if self.order_by is None or isinstance(self.order_by, Mapping):
             return None if self.order_by is None else dict(self.order_by)
         return dict.fromkeys(as_terms("order_by", self.order_by), 0.0)
+
+    @property
+    def regime_labels(self) -> Sequence[Any]:
+        return self.regime_names or range(self.regimes)
 
     def axis(self, name: str) -> tuple[str | None, int]:
         """The name and length of a variable's axis of regimes."""
@@ -232,6 +240,15 @@ def as_terms(argument: str, value: Any) -> tuple[str, ...]:
     if not all(isinstance(term, str) for term in terms):
         raise InputError(f"{argument}={value!r} is not valid: give names of variables, such as ('variance',).")
     return tuple(dict.fromkeys(sorted(terms) if isinstance(value, set | frozenset) else terms))
+
+
+def _as_names(value: Any, regimes: int) -> tuple[str, ...]:
+    if isinstance(value, Mapping):
+        value = [value.get(regime) for regime in range(max(regimes, len(value)))]
+    names = tuple(value) if isinstance(value, Iterable) and not isinstance(value, str | set | frozenset) else ()
+    if not all(isinstance(name, str) and name for name in names) or not len(names) == len(set(names)) == regimes:
+        raise InputError(f"regime_names={value!r} is not valid: give {regimes} different names, in the regimes' order.")
+    return tuple(map(str, names))
 
 
 def _as_order(value: Any) -> Any:

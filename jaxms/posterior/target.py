@@ -146,9 +146,10 @@ class Target(Pytree):
         extra = self.log_allowed()
         return extra.at[0].add(equation.opening_log_density(params)) if equation.layout.opening else extra
 
-    def one_step(self, params: Params, moves: Moves, memory: int) -> OneStep:
+    def one_step(self, params: Params, moves: Moves, memory: int, *, with_carries: bool = False) -> OneStep:
         equation = self.completed(params)
-        return collapsed_filter(equation, self.observation, params, moves, self._log_extra(equation, params), memory)
+        log_extra = self._log_extra(equation, params)
+        return collapsed_filter(equation, self.observation, params, moves, log_extra, memory, with_carries)
 
     def log_densities(self, params: Params, moves: Moves, memory: int) -> Float[Array, "N S"]:
         """Of each date under each history of regimes. They are exact if `memory` is the equation's."""

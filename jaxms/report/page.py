@@ -13,7 +13,7 @@ import jinja2
 import pandas as pd
 
 from jaxms.analysis import tables
-from jaxms.analysis.dynamics import impulse
+from jaxms.analysis.dynamics import errors
 from jaxms.analysis.findings import PROB, Findings
 from jaxms.analysis.prediction import forecast
 from jaxms.analysis.regimes import probabilities
@@ -25,7 +25,7 @@ from jaxms.report.text import SHOWN_ROWS, formatted, heading
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_ROWS = 300
+_MOST_ROWS, _SHORT_TABLE = 300, 16  # longer tables are cut, and folded away
 _HORIZON, _FORECAST_DRAWS = 8, 4000
 _LONGEST_PRIOR = 400  # characters
 _ILLEGAL = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")  # in XML, and so in a figure
@@ -74,7 +74,7 @@ def _contents(findings: Findings) -> dict[str, Any]:
     run, problem = findings.run, findings.run.problem
     data, target = problem.data, problem.target
     needs_future = bool(data.exog_names or data.transition_exog_names or data.season_names)
-    deviations = impulse.standard_deviations(run) if problem.model.multivariate else None
+    deviations = errors.standard_deviations(run) if problem.model.multivariate else None
     return {
         "plot": Plots(findings),
         "heading": heading(run),
@@ -82,6 +82,11 @@ def _contents(findings: Findings) -> dict[str, Any]:
         "notes": problem.notes,
         "regimes": target.regimes,
         "diagnosis": findings.diagnosis,
+        "regime_summary": findings.regime_summary().rename(
+            columns=lambda own: own if isinstance(own, str) else f"regime {own}"
+        ),
+        "short": _SHORT_TABLE,
+        "logistic": bool(data.transition_exog_names),
         "durations": tables.describe_array(findings.long_run["duration"], PROB),
         "shares": tables.describe_array(findings.long_run["share"], PROB),
         "spells": probabilities.spells(findings.regime_probabilities()),

@@ -7,13 +7,15 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from jaxms.analysis import tables
-from jaxms.analysis.dynamics import impulse
+from jaxms.analysis.dynamics import history, impulse
 from jaxms.analysis.findings import PROB, Findings
 from jaxms.analysis.prediction import sequential
 from jaxms.analysis.prediction.forecast import Forecast, forecast
 from jaxms.analysis.prior import prior_params
+from jaxms.analysis.regimes import moves
 from jaxms.analysis.regimes.probabilities import latent, require_seasons
 from jaxms.errors import InputError, suggestion
+from jaxms.inputs.signs import Signs
 from jaxms.report import chain_plots, regime_plots, series_plots
 
 _MOST_PANELS = 12
@@ -34,10 +36,11 @@ class Plots:
         draws = {label: values for label, values in tables.scalars(run.problem, run.draws) if np.ptp(values) > 0}
         if parameters is None:
             if run.problem.model.regimes == 2:  # the chance of staying says no more than that of leaving
+                stays = tuple(f"{own}, {own}]" for own in run.problem.model.regime_labels)
                 draws = {
                     label: values
                     for label, values in draws.items()
-                    if not (label.startswith("transition[") and label.endswith(("0, 0]", "1, 1]")))
+                    if not (label.startswith("transition[") and label.endswith(stays))
                 }
             worst = self._findings.summary()["r_hat"][list(draws)].fillna(1).nlargest(_MOST_PANELS).index
             return {label: values for label, values in draws.items() if label in worst}
@@ -51,9 +54,9 @@ class Plots:
             chosen |= found
         return chosen
 
-    def regimes(self, kind: str = "smoothed") -> Figure:
-        """The series, shaded by its most probable regime, over the probabilities."""
-        return series_plots.regimes(self._y, self._findings.regime_probabilities(kind), kind)
+    def regimes(self, kind: str = "smoothed", *, chronology: Any = None) -> Figure:
+        """The series, shaded by its most probable regime, over the probabilities and any chronology of ones."""
+        return series_plots.regimes(self._y, self._findings.regime_probabilities(kind), kind, chronology)
 
     def forecast(self, horizon: int | Forecast = 8, **options: Any) -> Figure:
         """A fan chart of a forecast, or of one made now with the options of `Fit.forecast`."""
@@ -94,10 +97,21 @@ class Plots:
         require_seasons(self._run.problem)
         return regime_plots.seasons(tables.dataset(self._run.problem, self._run.draws, ("chain", "draw"))["transition"])
 
-    def impulse_responses(self, horizon: int = 12) -> Figure:
-        responses = impulse.impulse_responses(self._run, horizon, impulse.DRAWS)
+    def transition_probabilities(self) -> Figure:
+        """The chance of each move at each date."""
+        table = moves.transition_probabilities(self._run, None, PROB, moves.DRAWS)
+        return regime_plots.moves_by_date(table, self._run.problem.index)
+
+    def impulse_responses(
+        self, horizon: int = 12, *, identify: str | Signs = "recursive", switching: bool = False
+    ) -> Figure:
+        responses = impulse.impulse_responses(self._run, horizon, identify=identify, switching=switching)
         return regime_plots.responses(tables.describe_array(responses, PROB), "Impulse responses")
 
-    def variance_decomposition(self, horizon: int = 12) -> Figure:
-        shares = impulse.variance_decomposition(impulse.impulse_responses(self._run, horizon, impulse.DRAWS))
+    def variance_decomposition(self, horizon: int = 12, *, identify: str | Signs = "recursive") -> Figure:
+        shares = impulse.variance_decomposition(self._run, horizon, identify=identify)
         return regime_plots.responses(tables.describe_array(shares, PROB), "Shares of forecast variance")
+
+    def historical_decomposition(self, *, identify: str | Signs = "recursive") -> Figure:
+        parts = history.historical_decomposition(self._run, history.DRAWS, identify, seed=0)
+        return regime_plots.history(parts.mean("sample"), self._run.problem.index)

@@ -6,9 +6,25 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch
 from matplotlib.ticker import LogFormatter
 
-from jaxms.report.style import BLUE, GREY, Margins, band, bars, color, grid, heading, panels, plain, title
+from jaxms.report.style import (
+    BLUE,
+    GREY,
+    INK,
+    Margins,
+    band,
+    bars,
+    color,
+    grid,
+    heading,
+    panels,
+    plain,
+    positions,
+    regime_text,
+    title,
+)
 
 
 def durations(draws: xr.DataArray) -> Figure:
@@ -20,7 +36,7 @@ def durations(draws: xr.DataArray) -> Figure:
         shortest, longest = np.quantile(finite, [0.001, 0.997])
         edges = np.geomspace(max(1, shortest / 1.1), 1.1 * longest, 70)
     for regime, column in enumerate(values.T):
-        label = f"regime {regime} (never ends)" if np.isinf(column).all() else f"regime {regime}"
+        label = regime_text(draws.indexes["regime"][regime]) + (" (never ends)" if np.isinf(column).all() else "")
         bars(axis, np.histogram(column, edges)[0] / len(column), edges, color=color(regime), alpha=0.55, label=label)
     axis.set(xscale="log", yticks=[])
     axis.xaxis.set_major_formatter(LogFormatter())
@@ -32,13 +48,33 @@ def durations(draws: xr.DataArray) -> Figure:
     return figure
 
 
+def _move_titles(labels: pd.Index, moves: list[tuple[int, int]]) -> list[str]:
+    prefix = "" if isinstance(labels[0], str) else "regime "
+    return [f"from {prefix}{labels[i]} to {labels[j]}" for i, j in moves]
+
+
+def moves_by_date(table: pd.DataFrame, index: pd.Index) -> Figure:
+    labels, x = table.index.unique("to_regime"), positions(index)
+    moves = list(itertools.permutations(range(len(labels)), 2)) or [(0, 0)]
+    figure, axes = grid(len(moves), 1, 0.9 + 1.3 * len(moves), Margins(top=0.6, down=0.35), sharex=True)
+    values = table[["lower", "median", "upper"]].to_numpy().reshape(len(x), len(labels), len(labels), 3)
+    for axis, (i, j), text in zip(axes[:, 0], moves, _move_titles(labels, moves), strict=True):
+        lower, median, upper = values[:, i, j].T
+        band(axis, x, lower, upper, color(j), 0.25)
+        axis.plot(x, median, color=color(j), linewidth=1)
+        axis.set_ylim(bottom=0)
+        title(axis, plain(text))
+    heading(figure, "Chance of each move: median and 90% interval")
+    return figure
+
+
 def seasons(transition: xr.DataArray) -> Figure:
     moves = list(itertools.permutations(range(transition.sizes["to_regime"]), 2)) or [(0, 0)]
     names = [plain(name) for name in transition["season"].to_numpy()]
     upright = len(names) > 6
     below = 0.2 + 0.08 * max(map(len, names)) if upright else 0.35  # inches
     figure, axes = panels(
-        [f"from regime {i} to {j}" for i, j in moves],
+        _move_titles(transition.indexes["to_regime"], moves),
         "Chance of each move by season: median, 50% and 90% intervals",
         height=1.4 + below,
         bottom=below,
@@ -55,23 +91,45 @@ def seasons(transition: xr.DataArray) -> Figure:
     return figure
 
 
+def shock_text(shock: str, variables: pd.Index) -> str:
+    return f"shock to {plain(shock)}" if shock in variables else plain(shock)
+
+
+def history(means: xr.DataArray, index: pd.Index) -> Figure:
+    """`means` has the baseline as its last source."""
+    names, x, added = means.indexes["column"], positions(index), means.to_numpy()[..., :-1]
+    figure, axes = grid(len(names), 1, 1.3 + 1.6 * len(names), Margins(bottom=0.7), sharex=True)
+    for axis, name, parts in zip(axes[:, 0], names, added.transpose(1, 2, 0), strict=True):
+        for side in (np.maximum(parts, 0), np.minimum(parts, 0)):
+            for source, (part, edge) in enumerate(zip(side, np.cumsum(side, axis=0), strict=True)):
+                band(axis, x, edge - part, edge, color(source + 2), 0.8, step="mid")
+        axis.plot(x, parts.sum(axis=0), color=INK, linewidth=0.6)
+        axis.set_ylabel(plain(name), fontsize=9)
+    sources = enumerate(means.indexes["source"][:-1])
+    handles = [Patch(color=color(number + 2), alpha=0.8, label=shock_text(shock, names)) for number, shock in sources]
+    figure.legend(handles=handles, loc="lower center", ncols=min(5, len(handles)), frameon=False, fontsize=9)
+    heading(figure, "Distance from the path with no shocks, and each shock's mean part in it")
+    return figure
+
+
 def responses(table: pd.DataFrame, what: str) -> Figure:
-    regimes, horizons, names = (table.index.unique(level) for level in ("regime", "horizon", "column"))
+    regimes, horizons, names, shocks = map(table.index.unique, ("regime", "horizon", "column", "shock"))
     count, margins = len(names), Margins(top=0.6, bottom=0.6, across=0.2)
-    figure, axes = grid(count, count, 1.3 + min(2 * count, 7.5), margins, sharex=True, sharey="row")
+    figure, axes = grid(count, len(shocks), 1.3 + min(2 * count, 7.5), margins, sharex=True, sharey="row")
     lower, median, upper = (
         table[column].to_numpy().reshape(len(regimes), len(horizons), *axes.shape)
         for column in ("lower", "median", "upper")
     )
     for (row, column), axis in np.ndenumerate(axes):
         axis.axhline(0, color=GREY, linewidth=0.6)
-        for regime in regimes:
+        for regime, label in enumerate(regimes):
             curve = (regime, slice(None), row, column)
             band(axis, horizons.to_numpy(), lower[curve], upper[curve], color(regime), 0.2)
-            axis.plot(horizons, median[curve], color=color(regime), linewidth=1.2, label=f"regime {regime}")
+            axis.plot(horizons, median[curve], color=color(regime), linewidth=1.2, label=regime_text(label))
         axis.locator_params(axis="x", integer=True, nbins=6)
+    for axis, shock in zip(axes[0], shocks, strict=True):
+        title(axis, shock_text(shock, names))
     for place, name in enumerate(names):
-        title(axes[0, place], f"shock to {plain(name)}")
         axes[place, 0].set_ylabel(plain(name), fontsize=9)
     heading(figure, f"{what} by horizon: median and 90% interval")
     figure.legend(

@@ -1,5 +1,7 @@
 """Figures against time."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -8,36 +10,66 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from jaxms.analysis.prediction.forecast import Forecast
-from jaxms.report.style import BLUE, GREY, INK, Margins, band, bars, color, grid, heading, plain, positions, title
+from jaxms.inputs.regimes import outcomes
+from jaxms.report.style import (
+    BLUE,
+    GREY,
+    INK,
+    Margins,
+    band,
+    bars,
+    color,
+    grid,
+    heading,
+    plain,
+    positions,
+    regime_text,
+    title,
+)
 
 _NORMAL_95 = 1.96
 _MOST_LAGS, _PIT_BINS = 12, 10
 
 
-def regimes(y: pd.DataFrame, probabilities: pd.DataFrame, kind: str) -> Figure:
+def _shade(axis: Axes, x: np.ndarray, inside: np.ndarray, tint: str, alpha: float, height: tuple[float, float]) -> None:
+    """The dates that are `inside`, with a step for each spell rather than each date."""
+    edges = np.concatenate([x[:1], x[:-1] + np.diff(x) / 2, x[-1:]])
+    starts = np.flatnonzero(np.diff(inside.astype(int), prepend=-1))
+    tops = np.where(np.append(inside[starts], False), height[1], height[0])
+    options = {"step": "post", "transform": axis.get_xaxis_transform(), "clip_on": height[1] <= 1}
+    band(axis, np.append(edges[starts], edges[-1]), height[0], tops, tint, alpha, **options)
+
+
+def stacked_probabilities(axis: Axes, x: np.ndarray, probabilities: pd.DataFrame, kind: str, chronology: Any) -> None:
+    """With the figure's legend, and a bar above them where a chronology is one."""
+    lower = np.zeros(len(x))
+    for regime in reversed(range(probabilities.shape[1])):
+        upper = lower + probabilities.iloc[:, regime].to_numpy()
+        band(axis, x, lower, upper, color(regime), 0.75)
+        lower = upper
+    axis.set_ylim(0, 1)
+    axis.set_ylabel(f"{kind}\nprobability", fontsize=9)
+    handles = [
+        Patch(color=color(number), alpha=0.75, label=regime_text(own)) for number, own in enumerate(probabilities)
+    ]
+    if chronology is not None:
+        _shade(axis, x, outcomes(chronology, probabilities.index, partial=True) == 1, INK, 1, (1.02, 1.1))
+        handles.append(Patch(color=INK, label=plain(getattr(chronology, "name", None) or "chronology")))
+    axis.figure.legend(handles=handles, loc="upper right", ncols=min(8, len(handles)), frameon=False, fontsize=9)
+
+
+def regimes(y: pd.DataFrame, probabilities: pd.DataFrame, kind: str, chronology: Any = None) -> Figure:
     count, x = y.shape[1], positions(y.index)
     height, ratios = (4.0, [2, 1]) if count == 1 else (1.6 + 1.4 * count, [1.2] * count + [1])
     figure, axes = grid(count + 1, 1, height, Margins(), sharex=True, height_ratios=ratios)
-    dated, values = x[len(x) - len(probabilities) :], probabilities.to_numpy()
-    best = values.argmax(axis=1)
-    edges = np.concatenate([dated[:1], dated[:-1] + np.diff(dated) / 2, dated[-1:]])
-    starts = np.flatnonzero(np.diff(best, prepend=-1))
-    edges, best = np.append(edges[starts], edges[-1]), best[starts]  # a step for each spell rather than each date
+    dated, best = x[len(x) - len(probabilities) :], probabilities.to_numpy().argmax(axis=1)
     for axis, (name, column) in zip(axes[:, 0], y.items(), strict=False):
-        for regime in range(values.shape[1]):
-            shaded = np.append(best == regime, False).astype(float)
-            band(axis, edges, 0, shaded, color(regime), 0.18, step="post", transform=axis.get_xaxis_transform())
+        for regime in range(probabilities.shape[1]):
+            _shade(axis, dated, best == regime, color(regime), 0.18, (0, 1))
         axis.plot(x, column.to_numpy(), color=INK, linewidth=0.9)
         axis.set_ylabel(plain(name), fontsize=9)
-    bottom, lower = axes[-1, 0], np.zeros(len(values))
-    for regime in reversed(range(values.shape[1])):
-        upper = lower + values[:, regime]
-        band(bottom, dated, lower, upper, color(regime), 0.75)
-        lower = upper
-    bottom.set(ylim=(0, 1), xlim=(x[0], x[-1]))
-    bottom.set_ylabel(f"{kind}\nprobability", fontsize=9)
-    handles = [Patch(color=color(regime), alpha=0.75, label=f"regime {regime}") for regime in range(values.shape[1])]
-    figure.legend(handles=handles, loc="upper right", ncols=min(8, len(handles)), frameon=False, fontsize=9)
+    stacked_probabilities(axes[-1, 0], dated, probabilities, kind, chronology)
+    axes[-1, 0].set_xlim(x[0], x[-1])
     return figure
 
 

@@ -47,6 +47,11 @@ def plain(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
+def regime_text(label: object) -> str:
+    """A regime's name, or its number in words."""
+    return plain(label) if isinstance(label, str) else f"regime {label}"
+
+
 def _spacing(gap: float, count: int, room: float) -> float:
     """A gap in inches as matplotlib takes it: a share of the mean size of `count` axes."""
     return gap * count / (room - gap * (count - 1))

@@ -1,8 +1,11 @@
 """Each verb against each option, on tiny data. A cell is right, flagged as approximate, or refused by name."""
 
 import contextlib
+import re
+import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 from analysis.pinned import CASES, NEW
 from oracles import assert_frequencies, assert_within_errors
@@ -10,6 +13,8 @@ from scipy import special, stats
 
 import jaxms
 from jaxms.analysis.prediction.sequential import pointwise_log_likelihood
+from jaxms.inputs.observations import observe
+from jaxms.studies.real_time import Design, carried_forward
 
 DRAWS = 4000
 
@@ -189,3 +194,111 @@ def test_likelihoods(case):
     np.testing.assert_allclose(pointwise, [truth.log_score(date, labels=True) for date in dates])
     unrestricted = truth.log_chain + (truth.terms + truth.labels)[:, : case.dates].sum(axis=1)
     assert whole == pytest.approx(special.logsumexp(unrestricted))
+
+
+def test_most_likely_path(case, fit):
+    sample = case.truth.paths[:, : case.dates]
+    posterior = np.bincount(
+        np.unique(sample, axis=0, return_inverse=True)[1], np.exp(case.truth.log_weights(case.dates))
+    )
+    with warnings.catch_warnings(action="ignore", category=jaxms.ApproximationWarning):
+        path = fit.most_likely_path(draws=4)
+    if "misses a regime" in str(path.attrs["approximate"]):
+        assert case.model.visit_all and len(set(path[case.truth.scored])) < case.model.regimes
+    else:
+        np.testing.assert_array_equal(path, np.unique(sample, axis=0)[posterior.argmax()])
+        assert bool(path.attrs["approximate"]) == case.approximate
+
+
+def test_transition_probabilities(case, fit):
+    table = fit.transition_probabilities(draws=4)
+    np.testing.assert_allclose(table["mean"], case.matrices[: case.dates].ravel(), atol=1e-12)
+    if "transition_beta" in case.params:
+        chosen = fit.transition_probabilities({"z": [-1, 2]}, draws=4)
+        np.testing.assert_allclose(chosen["median"], case.matrices_at(None, np.array([-1.0, 2])).ravel())
+    else:
+        with pytest.raises(jaxms.InputError, match="no covariates"):
+            fit.transition_probabilities([1.0])
+
+
+def test_an_update_goes_on_and_forecasts(case, fit, update):
+    first, second = (case.beside(slice(case.length + step, case.length + step + 1)) for step in range(NEW))
+    with flagged(case):
+        halfway = fit.update(case.new[:1], **first, draws=DRAWS)
+        rest, forecast = halfway.update(case.new[1:], **second), halfway.forecast(1, **second, draws=DRAWS)
+    pd.testing.assert_frame_equal(rest.predictions, update.predictions[case.columns :])
+    pd.testing.assert_frame_equal(rest.regime_probabilities, update.regime_probabilities[1:])
+    assert forecast.index.equals(case.new.index[1:])
+    pit, below = rest.predictions["pit"].to_numpy(), forecast.draws.to_numpy() <= case.new[1:].to_numpy()
+    assert_within_errors(below.mean(axis=0).ravel(), pit, np.sqrt(pit * (1 - pit) / DRAWS))
+    counts = np.bincount(forecast.regimes[:, 0], minlength=case.model.regimes)
+    assert_frequencies(counts, case.truth.probabilities(case.dates + 1, case.dates + 1))
+
+
+@pytest.mark.slow
+def test_a_forecast_given_the_next_date_is_that_after_an_update(case, fit, update):
+    """Candidates repeat the fit's paths, so the errors are those of the effective draws."""
+    given = pd.DataFrame(case.new[:1])
+    forecast = fit.forecast(NEW, **case.later, given=given, draws=DRAWS)
+    effective = int(re.search(r"leaves ([\d,]+) effective", " ".join(forecast.notes))[1].replace(",", ""))
+    draws, share = forecast.draws.to_numpy().reshape(DRAWS, NEW, -1), 1 / effective + 1 / DRAWS
+    assert (draws[:, 0] == given.to_numpy()).all()
+    pit = update.predictions["pit"].to_numpy()[case.columns :]
+    below = np.mean(draws[:, 1] <= case.new.to_numpy()[1], axis=0)
+    assert_within_errors(below, pit, np.sqrt(pit * (1 - pit) * share))
+    filtered = update.regime_probabilities.iloc[0].to_numpy()
+    errors = np.sqrt(np.maximum(filtered * (1 - filtered), 1 / effective) * share)
+    assert_within_errors(forecast.regime_probabilities().iloc[0], filtered, errors)
+
+
+@pytest.mark.slow
+def test_responses_with_switching_against_simulation(case):
+    """Errors are uncorrelated, so the covariance with a first date in regime 1 is the response times the impact."""
+    if getattr(case.model, "seasonal", ()):
+        pytest.skip("the shock lands in another season than the forecast's first")
+    fit = case.fit(np.ones(case.dates))
+    forecast = fit.forecast(NEW, **case.later, known_regimes=[1, np.nan], draws=5 * DRAWS)
+    responses = fit.impulse_responses(1, switching=True, draws=4).loc[1, "median"].to_numpy()
+    responses = responses.reshape(NEW, case.columns, -1)
+    first, second = forecast.draws.to_numpy().reshape(5 * DRAWS, NEW, -1).swapaxes(0, 1)
+    products = (second - second.mean(axis=0))[:, :, None] * (first - first.mean(axis=0))[:, None]
+    assert_within_errors(
+        products.mean(axis=0), responses[1] @ responses[0].T, products.std(axis=0) / np.sqrt(len(first))
+    )
+
+
+@pytest.mark.slow
+def test_historical_decomposition(case):
+    """With no shocks, the last date is at its mean along the path."""
+    path = likeliest_path(case)[: case.dates]
+    parts = case.fit(path).historical_decomposition(draws=4)["mean"].to_numpy().reshape(case.dates, case.columns, -1)
+    y = pd.DataFrame(case.complete).to_numpy()[case.skip : case.length]
+    kept = case.truth.scored | (np.arange(case.dates) != case.gap)
+    np.testing.assert_allclose(parts.sum(axis=2)[kept], y[kept], atol=1e-10)
+    if not case.model.layout.opening:  # whose first observations are data here, and not drawn
+        np.testing.assert_allclose(parts[-1, :, -1], case.last_mean(path), atol=1e-10)
+
+
+@pytest.mark.slow
+def test_predictions_ahead_match_all_paths(case, fit):
+    """What a backtest makes of one fit, at horizons of one and two."""
+    whole = observe(pd.concat([case.y, case.new]), **case.data | case.beside(slice(None)))
+    if case.model.visit_all:
+        with pytest.raises(jaxms.InputError, match="backtest cannot be combined with visit_all"):
+            jaxms.backtest(case.model, whole, start=-1)
+        return
+    truth, date = case.truth, case.dates
+    for horizon in (1, 2):
+        design = Design(whole, 1, None, horizon, False, (0.3,), DRAWS)
+        rows = list(carried_forward(design, fit.run, case.length - 1))
+        filtered = [truth.probabilities(own - 1, own) for own in range(date, date + NEW + 1)]
+        np.testing.assert_allclose([row["filtered"] for row in rows], filtered, atol=1e-10)
+        weights, densities = np.exp(truth.log_weights(date)), np.exp(truth.terms[:, date])
+        if horizon == 1:
+            error = np.sqrt(np.cov(densities, aweights=weights, ddof=0) / DRAWS)
+            assert_within_errors(np.exp(rows[0]["log_score"]), weights @ densities, error)
+        simulated = (
+            fit.forecast(NEW, **case.later, draws=DRAWS).draws.to_numpy().reshape(DRAWS, NEW, -1)[:, horizon - 1]
+        )
+        for share, limit in ((0.3, rows[0]["quantiles"][:, 0]), (rows[0]["pit"], rows[0]["observed"])):
+            assert_within_errors(np.mean(simulated <= limit, axis=0), share, np.sqrt(2 * share * (1 - share) / DRAWS))

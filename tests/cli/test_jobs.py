@@ -87,7 +87,13 @@ def test_fit_writes_its_results_and_the_other_commands_read_them(folder, command
         "extend a --draws 10 --out longer.nc": "",
         "relabel longer.nc --order-by -variance --out other.nc": "",
         "table other.nc durations --out durations.csv": "",
-        "plot a regimes --kind filtered --out regimes.png": "",
+        "name a calm stormy --out named.nc": "",
+        "table named.nc most-likely-path": "stormy",
+        "table named.nc regime-summary": "mean of growth",
+        "table named.nc transition-probabilities": "from_regime",
+        "scores named.nc high.csv --regime stormy": "qps",
+        "forecast a --risk 0.05 --cumulative": "expected_shortfall",
+        "plot named.nc regimes --kind filtered --chronology high.csv --out regimes.png": "",
     }.items():
         code, printed = command(line)
         assert code == 0 and expected in printed, line
@@ -97,6 +103,32 @@ def test_fit_writes_its_results_and_the_other_commands_read_them(folder, command
         and (other["variance"].diff("regime") < 0).all()
         and len(pd.read_csv("durations.csv")) == 2
     )
+
+
+@pytest.mark.slow
+def test_backtests_shocks_and_the_newer_families_from_the_command_line(folder, command):
+    table = jaxms.datasets.macro().to_timestamp().diff().dropna()
+    table.assign(rises=(table["tbill_rate"] > 0).astype(int), size=2.0).to_csv("macro.csv")
+    var = "fit macro.csv --column tbill_rate --column unemployment --model var --switching covariance --chains 16"
+    single = "--chains 16 --no-report --column"
+    for line, expected in {
+        f"{var} --last 2007-12 --out var --no-report": "onverged",
+        f"{var} --backtest 2005-01 --out two": "kupiec_p",
+        f"{var} --backtest 2005-01 --regimes 1 --out one --no-report": "Backtest of 19 dates",
+        "compare-backtests two one": "crps[unemployment]",
+        "forecast var --after macro.csv --given tbill_rate=0,,0.5 --horizon 3": "2010-04-01",
+        "table var relative-variances": "p_equal_to_next",
+        "table var historical-decomposition --identify long-run": "baseline",
+        "plot var impulse-responses --sign demand:tbill_rate=+,unemployment=- --switching --out a.png": "",
+        f"fit macro.csv --model garch --asymmetric --no-intercept {single} tbill_rate --out garch": "omega[1]",
+        "plot garch volatility --out b.png": "",
+        f"fit macro.csv --model poisson --exposure size {single} rises --out poisson": "rate[1]",
+        f"fit macro.csv --model probit --transition-exog unemployment {single} rises --out probit": "intercept[1]",
+        "table probit transition-probabilities --at unemployment=-1,1": "to_regime",
+    }.items():
+        code, printed = command(line)
+        assert code == 0 and expected in printed, (line, printed)
+    assert {"backtest.png", "coverage.csv", "predictions.csv", "quantiles.csv"} < set(os.listdir("two"))
 
 
 @pytest.mark.parametrize(
@@ -241,3 +273,7 @@ def test_dask_gives_the_local_draws_though_a_worker_is_killed(folder, command, u
             jaxms.sample_many(MODEL, [Y, Y.abs()], tile=4, client=where).summary() for where in (None, client)
         )
         pd.testing.assert_frame_equal(local, remote)
+        local, remote = (
+            jaxms.backtest(MODEL, Y, start=-8, chains=16, tile=8, client=where) for where in (None, client)
+        )
+        pd.testing.assert_frame_equal(local.predictions, remote.predictions)

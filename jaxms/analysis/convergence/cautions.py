@@ -28,7 +28,7 @@ def _repeated(values: Float[np.ndarray, "n"]) -> float | None:
     return float(distinct[counts.argmax()])
 
 
-def _collapse(run: Run, regime: int, dates: np.ndarray) -> list[str]:
+def _collapse(run: Run, regime: str, dates: np.ndarray) -> list[str]:
     if run.problem.target.observation.discrete:
         return []
     data, skip = run.problem.data, run.problem.model.layout.skip
@@ -48,8 +48,8 @@ def _collapse(run: Run, regime: int, dates: np.ndarray) -> list[str]:
 def _occupancy(run: Run) -> list[str]:
     paths, cautions = run.paths.reshape(-1, run.paths.shape[-1]), []
     alternative = "" if run.problem.target.observation.discrete else ", or errors='student'"
-    for regime in range(run.problem.model.regimes):
-        inside = paths == regime
+    for number, regime in enumerate(map(repr, run.problem.model.regime_labels)):
+        inside = paths == number
         share = np.mean(inside.sum(axis=1) <= max(_FEW_DATES, _SMALL_SHARE * paths.shape[1]))
         if share > 0.5:
             cautions.append(

@@ -67,9 +67,9 @@ class Maximum:
         params = {name: value[None] for name, value in target.to_internal(self.params).items()}
         kinds = joined(dated_batches(probabilities_given, self._problem, params, filtering=True, most=1))
         values = kinds[one_of("kind", kind, KINDS)][0]
-        return mark(regime_table(values, self._problem.index), filter_note(target))
+        return mark(regime_table(self._problem, values, self._problem.index), filter_note(target))
 
-    def scores(self, chronology: Any, regime: int = 0, kind: str = "smoothed") -> pd.Series:
+    def scores(self, chronology: Any, regime: int | str = 0, kind: str = "smoothed") -> pd.Series:
         """As for a fit."""
         return scores(self.regime_probabilities(kind), chronology, regime)
 

@@ -1,55 +1,31 @@
-"""One-step predictions, inside the sample and for observations that arrive after it."""
-
-import dataclasses
-import warnings
-from typing import Any
+"""One-step predictions, with the regimes summed out."""
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import xarray as xr
 from jaxtyping import Bool, Float, Int
-from scipy.special import logsumexp, softmax
+from scipy.special import logsumexp
 
 from jaxms.analysis import tables
-from jaxms.analysis.draws import Later, count_of, dated_batches, joined, over_later_dates, some_params
+from jaxms.analysis.draws import count_of, dated_batches, joined, some_params
 from jaxms.analysis.prediction.spread import held_params, with_spread_note
 from jaxms.analysis.regimes import visiting
-from jaxms.analysis.regimes.probabilities import filter_note, in_user_units, mark, observed, regime_table
+from jaxms.analysis.regimes.probabilities import filter_note, in_user_units, mark, observed
 from jaxms.backend.reductions import log_total
 from jaxms.backend.trees import Array, Params
 from jaxms.engine.results import Run
-from jaxms.errors import ConvergenceWarning, InputError
+from jaxms.errors import InputError
 from jaxms.hmm.recursions import histories, log_filter, regime_shares
-from jaxms.inputs import dates, later
-from jaxms.posterior.binding import Problem, bind
+from jaxms.inputs import dates
+from jaxms.posterior.binding import Problem
 from jaxms.posterior.target import Target
 
 RESIDUAL_DRAWS = 1000
-_FEW_DRAWS = 100
-_MOMENTS = ("mean", "square", "pit")
+MOMENTS = ("mean", "square", "pit")
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Update:
-    """Each row uses the data up to its own date and no later."""
-
-    regime_probabilities: pd.DataFrame  # given the date's own observation too
-    predictions: pd.DataFrame  # made one date before: mean, sd, and then the residual, PIT and log score
-    effective_draws: pd.Series  # what is left of the posterior sample after reweighting
-    notes: tuple[str, ...] = ()  # what was assumed about the new data
-
-    @property
-    def log_score(self) -> float:
-        """The log predictive density of all the new observations."""
-        return float(self.predictions["log_score"].groupby(level=0, sort=False).first().sum())
-
-    def __repr__(self) -> str:
-        parts = ("Regime probabilities in real time", self.regime_probabilities.to_string(), "One-step predictions")
-        return "\n".join([*parts, self.predictions.to_string(), *self.notes])
-
-
-def _predict(
+def predict(
     target: Target, params: Params, held: Params, dates: Int[Array, "h"], sample: Bool[Array, "N"]
 ) -> dict[str, Float[Array, "h ..."]]:
     """At `dates`. `visit_all` binds the dates of the `sample` alone."""
@@ -59,7 +35,7 @@ def _predict(
     if visiting.tracked(target):
         counted = target.equation.scored & sample
         step = step._replace(log_weights=visiting.log_predicted(step.log_densities, moves, counted))
-    log_weights, locations, roots, log_densities = (part[dates] for part in step)
+    log_weights, locations, roots, log_densities = (part[dates] for part in step[:4])
     y, weights = target.completed(params).dated_y[dates, None], jnp.exp(log_weights)[..., None]
     means, variances = observation.moments(params | held, now, locations, roots)
     mean = jnp.sum(weights * means, axis=1)
@@ -75,21 +51,16 @@ def _predict(
 
 
 def _predict_sample(target: Target, params: Params, held: Params) -> dict[str, Float[Array, "N ..."]]:
-    predictions = _predict(target, params, held, jnp.arange(target.dates), jnp.ones(target.dates, bool))
-    return {name: predictions[name] for name in (*_MOMENTS, "log_score")}
+    predictions = predict(target, params, held, jnp.arange(target.dates), jnp.ones(target.dates, bool))
+    return {name: predictions[name] for name in (*MOMENTS, "log_score")}
 
 
-def _predict_later(after: Later, params: Params, held: Params) -> dict[str, Float[Array, "h ..."]]:
-    sample = jnp.arange(after.target.dates) < after.dates[0]
-    return _predict(after.target, params, held, after.dates, sample)
-
-
-def _jitter(length: int) -> Float[np.ndarray, "length 1"]:
+def pit_jitter(length: int) -> Float[np.ndarray, "length 1"]:
     """The PIT of a count is uniform between the cdf just below it and at it. Each date always gets the same draw."""
     return np.random.default_rng(0).random((length, 1))
 
 
-def _table(
+def prediction_table(
     problem: Problem, moments: Float[np.ndarray, "3 dates n"], log_score: Float[np.ndarray, "dates"]
 ) -> pd.DataFrame:
     """From the mean, mean square and PIT over draws, in the equation's units, for the last dates of the problem."""
@@ -98,7 +69,7 @@ def _table(
     sd, mean = scale * np.sqrt(square - mean**2), in_user_units(problem, mean)
     score = np.where(np.isnan(y).any(axis=1), np.nan, log_score - np.log(scale).sum())[:, None]
     if problem.target.observation.discrete:
-        pit = pit - _jitter(len(problem.data))[-len(y) :] * np.exp(score)
+        pit = pit - pit_jitter(len(problem.data))[-len(y) :] * np.exp(score)
     columns = {
         "observed": y,
         "mean": mean,
@@ -118,10 +89,10 @@ def one_step(run: Run, draws: int) -> pd.DataFrame:
     count, layout = count_of(params), problem.model.layout
     sums, log_score = np.zeros(()), np.full((), -np.inf)
     for part in dated_batches(_predict_sample, problem, params, held_params(run, count), filtering=True):
-        sums = sums + np.stack([part[name].sum(axis=0) for name in _MOMENTS])
+        sums = sums + np.stack([part[name].sum(axis=0) for name in MOMENTS])
         log_score = np.logaddexp(log_score, logsumexp(part["log_score"], axis=0))
     first = layout.given - layout.skip
-    table = _table(problem, sums[:, first:] / count, log_score[first:] - np.log(count))
+    table = prediction_table(problem, sums[:, first:] / count, log_score[first:] - np.log(count))
     return mark(with_spread_note(table, run), filter_note(problem.target))
 
 
@@ -138,43 +109,6 @@ def volatility(run: Run, prob: float, draws: int) -> pd.DataFrame:
     columns = tables.describe(sds[:, first:] * problem.target.equation.y_scale, prob)
     table = pd.DataFrame(columns, tables.dated_rows(problem, problem.index[first:]))
     return mark(with_spread_note(table, run), filter_note(problem.target))
-
-
-def _weights(increments: Float[np.ndarray, "draws h"], index: pd.Index, reweight: bool) -> Float[np.ndarray, "draws h"]:
-    """Of the draws, once each date is seen. The likelihood of the new data so far makes the posterior current."""
-    log_weights = np.cumsum(increments, axis=1)
-    possible = log_weights > -np.inf
-    if not possible[:, -1].any():
-        date = index[~possible.any(axis=0)][0]
-        raise InputError(
-            f"No draw of the fit allows the new data at {dates.label(date)}: check that known_regimes can follow "
-            "the regimes of the sample."
-        )
-    return softmax(log_weights if reweight else np.where(possible, 0, -np.inf), axis=0)
-
-
-def update(run: Run, y: Any, draws: int, reweight: bool, **beside: Any) -> Update:
-    data, notes = later.with_observations(run.problem.data, y, **beside)
-    problem, index = bind(run.problem.model, data), data.index[len(run.problem.data) :]
-    params = some_params(run, draws)
-    count = count_of(params)
-    each = over_later_dates(_predict_later, problem, params, held_params(run, count), filtering=True)
-    after = _weights(each["increment"], index, reweight)
-    before = np.column_stack([np.full(count, 1 / count), after[:, :-1]])
-    moments = np.stack([np.einsum("dt,dtn->tn", before, each[name]) for name in _MOMENTS])
-    predictions = _table(problem, moments, logsumexp(each["log_score"], axis=0, b=before))
-    effective = pd.Series(1 / np.sum(after**2, axis=0), index, name="effective_draws")
-    if effective.min() < min(_FEW_DRAWS, count / 4):
-        warnings.warn(
-            f"The new data moved the posterior so far that only {effective.min():.0f} effective draws are left at "
-            f"{dates.label(effective.idxmin())}. Sample again on the longer series, or raise draws=.",
-            ConvergenceWarning,
-            stacklevel=3,
-        )
-    filtered = np.einsum("dt,dtk->tk", after, each["filtered"])
-    probabilities = mark(regime_table(filtered, index), filter_note(problem.target))
-    predictions.attrs.update(probabilities.attrs)
-    return Update(probabilities, with_spread_note(predictions, run), effective, tuple(notes))
 
 
 def _increments(target: Target, params: Params) -> Float[Array, "N"]:

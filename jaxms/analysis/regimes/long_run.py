@@ -24,7 +24,7 @@ DRAWS = 20_000
 _SQUARINGS = 60  # 2^60 moves between regimes, by when a chain has left its transient ones
 
 
-class _Repeated(NamedTuple):
+class Repeated(NamedTuple):
     law: Law
     used: Bool[Array, "period"] | None = None  # if the law's cycle is padded, the matrices that belong to it
 
@@ -47,7 +47,7 @@ def _log_limit(log_matrix: Float[Array, "K K"], log_initial: Float[Array, "K"]) 
     return jnp.where(recurrent, within_class + jnp.log(jnp.sum(reach * entered, axis=1)), -jnp.inf)
 
 
-def _long_run(repeated: _Repeated, params: Params) -> tuple[Float[Array, "K"], Float[Array, "K"]]:
+def _long_run(repeated: Repeated, params: Params) -> tuple[Float[Array, "K"], Float[Array, "K"]]:
     """Mean spell lengths, which are time in a regime over exits from it, and shares of time."""
     law, used = repeated
     cycle = law.log_typical_cycle(params)
@@ -69,26 +69,26 @@ def _long_run(repeated: _Repeated, params: Params) -> tuple[Float[Array, "K"], F
     return jnp.where(time == -jnp.inf, transient, jnp.exp(time - exits)), jnp.exp(time) / period
 
 
-def _repeated(problem: Problem) -> tuple[_Repeated, str | None]:
+def repeated_law(problem: Problem) -> tuple[Repeated, str | None]:
     """With a given initial law the sampler needs no cycle of seasons, so one is worked out here."""
     law, transitions = problem.padded.law, problem.model.transitions
     if not isinstance(transitions, Periodic) or transitions.initial is None:
-        return _Repeated(law), None
+        return Repeated(law), None
     assert isinstance(law, DirichletLaw) and law.season is not None
     try:
         cycle = seasons.cycle(seasons.as_seasons(transitions.seasons), problem.data, problem.model.layout.skip)
-        return _Repeated(law.replace(cycle=cycle)), None
+        return Repeated(law.replace(cycle=cycle)), None
     except InputError:
         count = problem.target.dates
         places = np.arange(padded_length(len(problem.data)))
         whole_sample = law.replace(cycle=law.season[(places + 1) % count])
         note = "The seasons do not repeat in a fixed cycle, so those of the whole sample stand in for one."
-        return _Repeated(whole_sample, places < count), note
+        return Repeated(whole_sample, places < count), note
 
 
 def long_run(run: Run, draws: int = DRAWS) -> xr.Dataset:
     problem = run.problem
-    repeated, note = _repeated(problem)
+    repeated, note = repeated_law(problem)
     params = {name: values for name, values in some_params(run, draws).items() if name in repeated.law.variables}
     durations, shares = over_draws(_long_run, repeated, params, size=2048)
     attrs = mark(xr.Dataset(), note).attrs
@@ -97,5 +97,5 @@ def long_run(run: Run, draws: int = DRAWS) -> xr.Dataset:
     dims = ("sample", "regime")
     return xr.Dataset(
         {"duration": (dims, durations, attrs), "share": (dims, shares, attrs)},
-        coords={"regime": range(problem.model.regimes)},
+        coords={"regime": list(problem.model.regime_labels)},
     )

@@ -78,8 +78,8 @@ def path_shares(run: Run) -> Float[np.ndarray, "N K"]:
     return np.stack([np.mean(run.paths == regime, axis=(0, 1)) for regime in range(run.problem.target.regimes)], axis=1)
 
 
-def regime_table(values: Float[np.ndarray, "N K"], index: pd.Index) -> pd.DataFrame:
-    return pd.DataFrame(np.clip(values, 0, 1), index=index, columns=pd.RangeIndex(values.shape[1], name="regime"))
+def regime_table(problem: Problem, values: Float[np.ndarray, "N K"], index: pd.Index) -> pd.DataFrame:
+    return pd.DataFrame(np.clip(values, 0, 1), index=index, columns=tables.regime_axis(problem))
 
 
 def require_seasons(problem: Problem) -> None:
@@ -91,7 +91,8 @@ def compare_seasons(run: Run, first: str, second: str) -> pd.DataFrame:
     require_seasons(run.problem)
     names = list(run.problem.coords["season"])
     a, b = (run.draws["transition"][:, :, names.index(one_of("season", str(name), names))] for name in (first, second))
-    return pd.DataFrame(np.mean(a > b, axis=(0, 1))).rename_axis(index="from_regime", columns="to_regime")
+    rows, columns = (tables.regime_axis(run.problem, name) for name in ("from_regime", "to_regime"))
+    return pd.DataFrame(np.mean(a > b, axis=(0, 1)), rows, columns)
 
 
 def spells(smoothed: pd.DataFrame) -> pd.DataFrame:
@@ -101,7 +102,7 @@ def spells(smoothed: pd.DataFrame) -> pd.DataFrame:
     lengths = np.diff(starts, append=len(best))
     index = smoothed.index.to_flat_index()
     columns = {
-        "regime": best[starts],
+        "regime": smoothed.columns[best[starts]],
         "start": index[starts],
         "end": index[starts + lengths - 1],
         "length": lengths,
@@ -110,9 +111,10 @@ def spells(smoothed: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(columns).rename_axis("spell")
 
 
-def scores(by_regime: pd.DataFrame, chronology: Any, regime: int) -> pd.Series:
+def scores(by_regime: pd.DataFrame, chronology: Any, regime: int | str) -> pd.Series:
     """QPS = mean of 2 (p − o)², and LPS = −mean of o ln p + (1 − o) ln(1 − p)."""
-    probabilities = by_regime[one_of("regime", regime, by_regime.columns)]
+    numbers = {label: number for number, own in enumerate(by_regime.columns) for label in (own, number)}
+    probabilities = by_regime.iloc[:, numbers[one_of("regime", regime, numbers)]]
     outcomes = regimes.outcomes(chronology, probabilities.index)
     right = np.where(outcomes == 1, probabilities, 1 - probabilities)
     with np.errstate(divide="ignore"):  # a certain and wrong call has an infinite log score

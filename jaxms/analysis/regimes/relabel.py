@@ -62,7 +62,7 @@ def sorting_order(target: Target, values: Float[np.ndarray, "K"]) -> Int[np.ndar
 def relabelled(run: Run, order_by: str) -> Run:
     """If the prior treats the regimes alike, sorting each draw gives exactly the posterior under the new order."""
     old = run.problem
-    problem = bind(old.model.replace(order_by=order_by), old.data)
+    problem = bind(old.model.replace(order_by=order_by, regime_names=None), old.data)
     target = problem.target
     was_free = old.target.ordering.relabels or not old.target.ordering.terms
     if not (target.ordering.relabels and was_free and old.target.law.symmetric_prior()):

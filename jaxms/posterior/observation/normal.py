@@ -41,7 +41,12 @@ class NormalErrors(ObservationLaw):
         return ndtr((y - location) / jnp.sqrt(squared_scales(root)))
 
     def draw_noise(self, key: Key, params: Params, path: Int[Array, "N"], size: int) -> Float[Array, "N size"]:
-        return random.normal(random.split(key)[0], (len(path), size))
+        first, second = random.split(key)
+        return random.normal(first, (len(path), size)) * self.draw_scales(second, params, path)[:, None]
+
+    def draw_scales(self, key: Key, params: Params, path: Int[Array, "N"]) -> Float[Array, "N"]:
+        """The errors are standard normal ones times these."""
+        return jnp.ones(len(path))
 
     def realize(self, noise: Array, location: Array, root: Array) -> Array:
         return location + linalg.apply(root, noise)

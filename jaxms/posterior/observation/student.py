@@ -88,10 +88,9 @@ class StudentErrors(NormalErrors):
         tail = betainc(df / 2, 0.5, 1 / (1 + z * z / self._spread(df))) / 2
         return jnp.where(z < 0, tail, 1 - tail)
 
-    def draw_noise(self, key: Key, params: Params, path: Int[Array, "N"], size: int) -> Float[Array, "N size"]:
+    def draw_scales(self, key: Key, params: Params, path: Int[Array, "N"]) -> Float[Array, "N"]:
         df = pick(params["df"], path)
-        scales = jnp.sqrt(self._spread(df) / 2) * jnp.exp(-random.log_gamma(random.split(key)[1], df / 2) / 2)
-        return super().draw_noise(key, params, path, size) * scales[:, None]
+        return jnp.sqrt(self._spread(df) / 2) * jnp.exp(-random.log_gamma(key, df / 2) / 2)
 
     def admissible(self, params: Params) -> Array:
         return jnp.all(params["df"] > LEAST_DF)

@@ -1,0 +1,177 @@
+"""Observations that arrive after the sample, filtered with no refit."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+from scipy.special import logsumexp, softmax
+
+from jaxms.analysis.draws import (
+    Later,
+    analysis_keys,
+    count_of,
+    dated_batches,
+    joined,
+    over_later_dates,
+    some_params,
+    take,
+)
+from jaxms.analysis.prediction import forecast
+from jaxms.analysis.prediction.continuation import States
+from jaxms.analysis.prediction.sequential import MOMENTS, predict, prediction_table
+from jaxms.analysis.prediction.spread import held_params, with_spread_note
+from jaxms.analysis.prediction.weighted import effective_size, resampled, warn_if_thin
+from jaxms.analysis.regimes import visiting
+from jaxms.analysis.regimes.probabilities import filter_note, mark, regime_table
+from jaxms.backend.trees import Array, Key, Params
+from jaxms.engine.results import Run
+from jaxms.errors import InputError, whole_number
+from jaxms.hmm.recursions import histories
+from jaxms.hmm.sampling import draw_path
+from jaxms.inputs import dates, later
+from jaxms.inputs.observations import Observations
+from jaxms.numerics import random
+from jaxms.posterior.binding import Problem, bind
+from jaxms.posterior.local import draw_state
+from jaxms.posterior.target import Target
+
+
+def total_log_score(predictions: pd.DataFrame) -> float:
+    """A VAR's rows repeat the joint score of their date."""
+    return float(predictions["log_score"].groupby(level=0, sort=False).first().sum())
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Carried:
+    """The draws of a fit, as they stand after some later data."""
+
+    run: Run
+    problem: Problem
+    params: Params
+    weights: Float[np.ndarray, "draws"]
+    reweight: bool
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Update:
+    """Each row uses the data up to its own date and no later."""
+
+    regime_probabilities: pd.DataFrame  # given the date's own observation too
+    predictions: pd.DataFrame  # made one date before: mean, sd, and then the residual, PIT and log score
+    effective_draws: pd.Series  # what is left of the posterior sample after reweighting
+    notes: tuple[str, ...] = ()  # what was assumed about the new data
+    _carried: _Carried = dataclasses.field(kw_only=True, default=None)  # type: ignore[assignment]
+
+    @property
+    def log_score(self) -> float:
+        """The log predictive density of all the new observations."""
+        return total_log_score(self.predictions)
+
+    def update(
+        self, y: Any, exog: Any = None, *, transition_exog: Any = None, seasons: Any = None, known_regimes: Any = None
+    ) -> "Update":
+        """Goes on with the observations that follow these. The result has their rows alone."""
+        beside = {"exog": exog, "transition_exog": transition_exog, "seasons": seasons, "known_regimes": known_regimes}
+        own = self._carried
+        return _updated(own.run, own.problem.data, own.params, own.reweight, y, beside)
+
+    def forecast(
+        self,
+        horizon: int,
+        exog: Any = None,
+        *,
+        transition_exog: Any = None,
+        seasons: Any = None,
+        known_regimes: Any = None,
+        given: Any = None,
+        dates: Any = None,
+        draws: int = forecast.DRAWS,
+        seed: int = 0,
+    ) -> forecast.Forecast:
+        """As `Fit.forecast`, from the last of the new observations and with the reweighted draws."""
+        beside = {"exog": exog, "transition_exog": transition_exog, "seasons": seasons, "known_regimes": known_regimes}
+        own = self._carried
+        states = _states(own, whole_number("draws", draws), whole_number("seed", seed, 0))
+        options = {"draws": draws, "given": given, "dates": dates, "seed": seed}
+        result = forecast.forecast_from(own.run, own.problem.data, states, horizon, **options, **beside)
+        if note := filter_note(own.problem.target):
+            mark(result.draws, note)
+            return dataclasses.replace(result, notes=(*result.notes, f"{note} The forecast is approximate."))
+        return result
+
+    def __repr__(self) -> str:
+        parts = ("Regime probabilities in real time", self.regime_probabilities.to_string(), "One-step predictions")
+        return "\n".join([*parts, self.predictions.to_string(), *self.notes])
+
+
+def _path(target: Target, params: Params, key: Key, sample_dates: Int[Array, ""]) -> Int[Array, "N"]:
+    """The future depends on the last history of regimes alone, so under `visit_all` only that has to respect it."""
+    (first, second), moves = random.split(key), target.law.moves(params)
+    numbers, present = jnp.arange(target.dates), target.law.present
+    log_densities = target.log_densities(params, moves, target.memory)
+    path = draw_path(first, log_densities, moves, sparse=target.law.sparse)
+    if not visiting.tracked(target):
+        return path
+    last = jnp.sum(present) - 1
+    log_predicted = visiting.log_predicted(log_densities, moves, target.equation.scored & (numbers < sample_dates))
+    history = jnp.asarray(histories(target.regimes, target.memory))[
+        draw_state(log_predicted[last] + log_densities[last], random.uniform(second))
+    ]
+    return path.at[last - jnp.arange(len(history))].set(history.astype(path.dtype))
+
+
+def _states(carried: _Carried, draws: int, seed: int) -> States:
+    count = min(draws, count_of(carried.params))
+    params = take(carried.params, resampled(carried.weights, count, seed))
+    each = (analysis_keys(seed, count, 0), np.full(count, carried.run.problem.target.dates))
+    return States(params, joined(dated_batches(_path, carried.problem, params, *each, filtering=True)))
+
+
+def _predict_later(after: Later, params: Params, held: Params) -> dict[str, Float[Array, "h ..."]]:
+    sample = jnp.arange(after.target.dates) < after.dates[0]
+    return predict(after.target, params, held, after.dates, sample)
+
+
+def _weights(increments: Float[np.ndarray, "draws h"], index: pd.Index, reweight: bool) -> Float[np.ndarray, "draws h"]:
+    """Of the draws, once each date is seen. The likelihood of the new data so far makes the posterior current."""
+    log_weights = np.cumsum(increments, axis=1)
+    possible = log_weights > -np.inf
+    if not possible[:, -1].any():
+        date = index[~possible.any(axis=0)][0]
+        raise InputError(
+            f"No draw of the fit allows the new data at {dates.label(date)}: check that known_regimes can follow "
+            "the regimes of the sample."
+        )
+    return softmax(log_weights if reweight else np.where(possible, 0, -np.inf), axis=0)
+
+
+def _updated(run: Run, so_far: Observations, params: Params, reweight: bool, y: Any, beside: dict[str, Any]) -> Update:
+    """All the data since the sample are filtered again, and the rows of the newest are kept."""
+    data, notes = later.with_observations(so_far, y, **beside)
+    problem, index, count = bind(run.problem.model, data), data.index[len(so_far) :], count_of(params)
+    each = over_later_dates(_predict_later, problem, data.later, params, held_params(run, count), filtering=True)
+    after = _weights(each["increment"], data.index[data.sample_length :], reweight)
+    before = np.column_stack([np.full(count, 1 / count), after[:, :-1]])
+    each, before, after = jax.tree.map(lambda values: values[:, -len(index) :], (each, before, after))
+    moments = np.stack([np.einsum("dt,dtn->tn", before, each[name]) for name in MOMENTS])
+    predictions = prediction_table(problem, moments, logsumexp(each["log_score"], axis=0, b=before))
+    effective = pd.Series(effective_size(after), index, name="effective_draws")
+    warn_if_thin(
+        effective.min(),
+        count,
+        f"The new data moved the posterior so far that only {effective.min():.0f} effective draws are left at "
+        f"{dates.label(effective.idxmin())}. Sample again on the longer series, or raise draws=.",
+    )
+    filtered = np.einsum("dt,dtk->tk", after, each["filtered"])
+    probabilities = mark(regime_table(problem, filtered, index), filter_note(problem.target))
+    predictions.attrs.update(probabilities.attrs)
+    carried = _Carried(run, problem, params, after[:, -1], reweight)
+    return Update(probabilities, with_spread_note(predictions, run), effective, tuple(notes), _carried=carried)
+
+
+def update(run: Run, y: Any, draws: int, reweight: bool, **beside: Any) -> Update:
+    return _updated(run, run.problem.data, some_params(run, draws), reweight, y, beside)

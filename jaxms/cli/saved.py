@@ -1,0 +1,42 @@
+"""What the commands on a saved fit share. Each imports what it needs, so that --help loads neither JAX nor pandas."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from jaxms.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from jaxms.fit import Fit
+
+Saved = Annotated[Path, typer.Argument(metavar="FIT", help="A fit.nc, or the folder that holds one.")]
+Out = Annotated[Path | None, typer.Option(help="A CSV file to write instead of printing.")]
+NewFile = Annotated[Path, typer.Option(help="The file to write.")]
+Prob = Annotated[float | None, typer.Option(help="The probability of intervals. The default is 0.9.")]
+
+
+def load_fit(path: Path) -> "Fit":
+    from jaxms.fit import load
+
+    return load(path / "fit.nc" if path.is_dir() else path, lazy=True)
+
+
+def require_free(path: Path | None, overwrite: bool) -> None:
+    if path is not None and path.exists() and not overwrite:
+        raise InputError(f"{path} already exists, and was left as it is. Give another name, or --overwrite.")
+
+
+def emit(table: "pd.DataFrame", out: Path | None, notes: Iterable[str] = ()) -> None:
+    from jaxms.cli.csv_output import write_csv
+    from jaxms.report.text import table_text
+
+    if out is None:
+        print(table_text(table))
+    else:
+        write_csv(table, out)
+    for note in notes:
+        typer.echo(note, err=True)

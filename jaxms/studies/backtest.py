@@ -1,0 +1,264 @@
+"""What would the model have said at the time?"""
+
+import contextlib
+import dataclasses
+import os
+import shutil
+import warnings
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jaxms.analysis import tables
+from jaxms.analysis.convergence.summary import disagreement
+from jaxms.analysis.prediction import scoring
+from jaxms.analysis.prediction.sequential import pit_jitter
+from jaxms.analysis.prediction.update import total_log_score
+from jaxms.analysis.regimes import probabilities
+from jaxms.engine.chains import Resources, run_chains
+from jaxms.engine.checkpoints import Checkpoint
+from jaxms.engine.reporting import log, reporter
+from jaxms.engine.settings import Settings
+from jaxms.errors import ConvergenceWarning, InputError, flag, fraction, whole_number
+from jaxms.inputs import dates
+from jaxms.inputs.arguments import with_shared_arguments
+from jaxms.inputs.observations import observe
+from jaxms.inputs.regimes import first_row
+from jaxms.inputs.spec import to_plain
+from jaxms.posterior.binding import Problem, bind, check_estimable, require_model
+from jaxms.posterior.model import Model
+from jaxms.sampling import resources_for
+from jaxms.studies.real_time import Design, Row, carried_forward
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+LEVELS = (0.01, 0.025, 0.05, 0.25, 0.5, 0.75, 0.95, 0.975, 0.99)
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Backtest:
+    """Rows are the dates predicted, and for a VAR its variables. Each prediction was made `horizon` dates before."""
+
+    predictions: pd.DataFrame  # as in an `Update`, and the CRPS
+    quantiles: pd.DataFrame  # a column for each level
+    regime_probabilities: pd.DataFrame  # given the data up to each date
+    effective_draws: pd.Series  # behind those
+    refits: pd.Index  # the last date of each sample that was fitted
+    converged: bool  # whether the chains of every fit agreed
+    horizon: int
+    notes: tuple[str, ...]
+    _shortfalls: pd.DataFrame
+    _discrete: bool
+
+    @property
+    def log_score(self) -> float:
+        """The sum over the dates. At a horizon of one it is the log predictive density of them all."""
+        return total_log_score(self.predictions)
+
+    def risk(self, level: float = 0.01) -> pd.DataFrame:
+        """As for a forecast, beside what was `observed` and whether it `exceeded` the value at risk by lying below."""
+        if level not in self.quantiles.columns:
+            raise InputError(f"This backtest has the levels {list(self.quantiles)}: run it with levels=[{level!r}].")
+        observed, limit = self.predictions["observed"], self.quantiles[level]
+        # A count falls below its quantile less often than the level says, and its randomised PIT as often.
+        exceeded = self.predictions["pit"] < level if self._discrete else observed < limit
+        columns = {"observed": observed, "value_at_risk": limit, "expected_shortfall": self._shortfalls[level]}
+        return pd.DataFrame(columns | {"exceeded": exceeded})
+
+    def coverage(self) -> pd.DataFrame:
+        """At each level, the exceedances with the p-values of Kupiec's and Christoffersen's tests.
+
+        Those need predictions that do not overlap, so at longer horizons only every `horizon`-th date counts.
+        """
+        rows, several = {}, self.predictions.index.nlevels > 1 and "column" in self.predictions.index.names
+        for level in self.quantiles:
+            table = self.risk(level)
+            for name, own in table.groupby(level="column", sort=False) if several else [(None, table)]:
+                hits = own.iloc[:: self.horizon].dropna()["exceeded"].to_numpy()
+                rows[(level, name) if several else level] = scoring.coverage(hits, level)
+        return pd.DataFrame.from_dict(rows, orient="index").rename_axis(["level", "column"] if several else "level")
+
+    def compare(self, other: "Backtest") -> pd.DataFrame:
+        """The mean log score and CRPS of each, and their difference with a standard error, over the dates of both."""
+        if not isinstance(other, Backtest) or other.horizon != self.horizon:
+            raise InputError("compare takes another backtest at the same horizon.")
+        return compare_predictions(self.predictions, other.predictions, self.horizon)
+
+    def scores(self, chronology: Any, regime: int | str = 0) -> pd.Series:
+        """As for a fit, but of the probabilities in real time."""
+        return probabilities.scores(self.regime_probabilities, chronology, regime)
+
+    def plot(self, level: float | None = None, *, chronology: Any = None) -> "Figure":
+        """The outcomes in their predicted intervals, or against the value at risk at `level`, over the regimes."""
+        from jaxms.report.backtests import plot_backtest
+
+        risk = None if level is None else (level, self.risk(level))
+        return plot_backtest(self.predictions, self.quantiles, self.regime_probabilities, risk, chronology)
+
+    def __repr__(self) -> str:
+        index = self.regime_probabilities.index
+        head = (
+            f"Backtest of {len(index):,} dates, {dates.label(index[0])} to {dates.label(index[-1])}, at horizon "
+            f"{self.horizon}, from {len(self.refits)} fit(s). Log score {self.log_score:.2f}."
+        )
+        return "\n".join([head, self.coverage().round(3).to_string(), *self.notes])
+
+
+def compare_predictions(first: pd.DataFrame, second: pd.DataFrame, horizon: int) -> pd.DataFrame:
+    first, second = first.align(second, join="inner", axis=0)
+    if first["log_score"].count() < 2 or not np.allclose(first["observed"], second["observed"], atol=0, equal_nan=True):
+        raise InputError("These backtests do not predict the same observations: give both the same y and start.")
+    both = pd.concat({"first": first, "second": second}, axis=1).swaplevel(axis=1)
+    scores = {"log_score": both["log_score"], "crps": both["crps"]}
+    if "column" in first.index.names:
+        scores = {"log_score": both["log_score"].groupby(level=0, sort=False).first()}
+        scores |= {f"crps[{name}]": own for name, own in both["crps"].groupby(level="column", sort=False)}
+    rows = {}
+    for name, own in scores.items():
+        own = own.dropna()
+        rows[name] = own.mean().to_dict() | scoring.mean_difference((own["first"] - own["second"]).to_numpy(), horizon)
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("score")
+
+
+def _stretch(model: Model, design: Design, settings: Settings, resources: Resources, origin: int) -> Row:
+    """One fit and all the origins that it serves, as arrays."""
+    store, name = resources.checkpoint, f"origin_{origin}"
+    if store is not None and (finished := store.load(name)) is not None:
+        return finished
+    sample = design.sample(origin)
+    try:
+        check_estimable(model, sample)
+        problem = bind(model, sample)
+    except InputError as error:
+        raise InputError(f"The data up to {dates.label(sample.index[-1])} cannot be fitted. {error}") from None
+    log.info("fitting the data up to %s", dates.label(sample.index[-1]))
+    with contextlib.nullcontext() if store is None else Checkpoint(store.folder / name, {}) as own:
+        quiet = dataclasses.replace(resources, checkpoint=own, progress=False)
+        run = run_chains(problem, settings.replace(stream=origin), quiet)
+    rows = list(carried_forward(design, run, origin))
+    arrays = {key: np.stack([row[key] for row in rows]) for key in rows[0]}
+    arrays["doubt"] = np.array([disagreement(run) or ""])
+    if store is not None:
+        store.save(name, arrays)
+        shutil.rmtree(store.folder / name, ignore_errors=True)
+    return arrays
+
+
+def _assembled(whole: Problem, design: Design, stretches: dict[int, Row]) -> Backtest:
+    data, horizon, size = design.data, design.horizon, len(design.data.names)
+    arrays = {key: np.concatenate([part[key] for part in stretches.values()]) for key in next(iter(stretches.values()))}
+    index = data.index[min(stretches) + horizon :]
+    made = {key: values[: len(index)] for key, values in arrays.items()}
+    if whole.target.observation.discrete:
+        made["pit"] = made["pit"] - pit_jitter(len(data))[-len(index) :] * np.exp(made["log_score"])[:, None]
+    made |= {
+        "residual": (made["observed"] - made["mean"]) / made["sd"],
+        "pit": np.clip(made["pit"], 0, 1),
+        "log_score": made["log_score"].repeat(size),
+    }
+    rows, levels = tables.dated_rows(whole, index), pd.Index(design.levels, name="level")
+    columns = {name: made[name].ravel() for name in ("observed", "mean", "sd", "residual", "pit", "log_score", "crps")}
+    filtered = probabilities.regime_table(whole, arrays["filtered"][horizon:], index)
+    predictions, notes = pd.DataFrame(columns, rows), list(data.notes)
+    predictions.attrs.update(probabilities.mark(filtered, probabilities.filter_note(whole.target)).attrs)
+    refits = data.index[list(stretches)]
+    if len(doubtful := np.flatnonzero(arrays["doubt"] != "")):
+        notes.append(
+            f"{len(doubtful)} of {len(refits)} fits are in doubt, first that up to {dates.label(refits[doubtful[0]])}. "
+            f"{arrays['doubt'][doubtful[0]]} Raise effort= or draws=."
+        )
+        warnings.warn(notes[-1], ConvergenceWarning, stacklevel=3)
+    return Backtest(
+        predictions=predictions,
+        quantiles=pd.DataFrame(made["quantiles"].reshape(len(rows), -1), rows, levels),
+        regime_probabilities=filtered,
+        effective_draws=pd.Series(arrays["effective"][horizon:], index, name="effective_draws"),
+        refits=refits,
+        converged=not len(doubtful),
+        horizon=horizon,
+        notes=tuple(notes),
+        _shortfalls=pd.DataFrame(made["shortfalls"].reshape(len(rows), -1), rows, levels),
+        _discrete=whole.target.observation.discrete,
+    )
+
+
+@with_shared_arguments
+def backtest(
+    model: Model,
+    y: Any,
+    exog: Any = None,
+    *,
+    start: Any,
+    window: int | None = None,
+    horizon: int = 1,
+    cumulative: bool = False,
+    levels: Sequence[float] = LEVELS,
+    transition_exog: Any = None,
+    seasons: Any = None,
+    known_regimes: Any = None,
+    chains: int = 64,
+    draws: int = 500,
+    warmup: int = 500,
+    thin: int = 1,
+    carried: int = 2048,
+    seed: int = 0,
+    jumps: bool | None = None,
+    effort: float = 1.0,
+    dtype: Any = "float64",
+    progress: bool = True,
+    checkpoint: str | os.PathLike[str] | None = None,
+    client: Any = None,
+    tile: int | None = None,
+) -> Backtest:
+    """Predicts each date from `start` on, from the data that were known `horizon` dates before it.
+
+    The model is fitted at the first origin, with default priors from the data up to there. Its draws are reweighted
+    as the data arrive, and it is fitted again once under a quarter of them are effective. Covariates count as known
+    for the dates predicted, so lag any that were not.
+
+    Args:
+        start: The first date predicted, or its position.
+        window: How many observations each prediction uses. By default, all so far.
+        cumulative: Whether to predict the sum of y over the `horizon` dates up to each, as for a ten-day return.
+        levels: Those of the quantiles, and so of the value at risk.
+        carried: How many draws of each fit are reweighted.
+        seed, jumps, effort: As in `sample`.
+    """
+    data = observe(y, exog, transition_exog, seasons, known_regimes)
+    if require_model(model).visit_all:
+        raise InputError(
+            "backtest cannot be combined with visit_all=True, whose posterior at one date is no update of that at the "
+            "date before: turn it off."
+        )
+    whole, horizon = bind(model, data), whole_number("horizon", horizon)  # for its checks and labels alone
+    origin = first_row("start", start, data.index) - horizon
+    window = None if window is None else whole_number("window", window)
+    if origin + 1 < (window or 1):
+        raise InputError(
+            f"start={start!r} leaves {max(origin + 1, 0)} observations to fit at horizon {horizon}: start later"
+            f"{f', or shorten window={window}' if window else ''}."
+        )
+    levels = tuple(sorted({fraction("An entry of levels", level) for level in np.ravel(levels).tolist()}))
+    lead, cumulative = max(model.layout.given, 1), flag("cumulative", cumulative)
+    design = Design(data, lead, window, horizon, cumulative, levels, whole_number("carried", carried))
+    settings = Settings(chains, draws, warmup, thin, seed, None, chains, jumps, dtype, effort)
+    identity = {
+        "kind": "backtest",
+        "data": data.digest() if checkpoint else None,
+        "model": to_plain(model),
+        "settings": dataclasses.asdict(settings),
+        "design": {"origin": origin} | {name: value for name, value in vars(design).items() if name != "data"},
+    }
+    stretches, first = {}, origin
+    with (
+        resources_for(client, checkpoint, identity, 30.0, tile, progress) as resources,
+        reporter("origins", len(data) - first, resources.progress) as report,
+    ):
+        while origin < len(data):
+            stretches[origin] = _stretch(model, design, settings, resources, origin)
+            origin += len(stretches[origin]["mean"])
+            report.done(origin - first)
+    return _assembled(whole, design, stretches)
