@@ -7,6 +7,7 @@ import jaxms
 from experiments import cases
 from experiments.common import arguments, beside, save, show, verdict
 
+GARCH = "GARCH-AR(1)"
 NAMES = ("gdp", "inflation", "shares", "yield")
 # (5%, mean, 95%) for each regime and variable, in per cent.
 MEANS = (
@@ -89,8 +90,22 @@ def under_default_priors(y, run):
     verdict(fit)
 
 
+def _short(model, y, draws=500):
+    return jaxms.sample(model, y, chains=16, draws=draws, warmup=200)
+
+
+def rivals(y):
+    separate = {
+        "random": jaxms.HamiltonAR(1, lags=0),
+        "AR(1)": jaxms.HamiltonAR(1, lags=1),
+        GARCH: jaxms.SwitchingGARCH(1, lags=1),
+    }
+    fits = {name: [_short(each, y[column], draws=2000) for column in y] for name, each in separate.items()}
+    return fits | {"VAR(1)": [_short(model(y, 1, 1), y)]}
+
+
 def table_3(y, fits):
-    """A column is one fit, or one for each variable. His GED and GARCH columns have no counterpart."""
+    """A column is one fit, or one for each variable. His GED column has no counterpart."""
     likelihoods, measures = {}, {}
     for name, parts in fits.items():
         means = (fit.posterior.mean(("chain", "draw")) for fit in parts)
@@ -99,6 +114,8 @@ def table_3(y, fits):
         )
         for kind in ("realized", "one-step"):
             measures[kind, name] = pd.concat([fit.error_measures(kind) for fit in parts])
+    # GARCH conditions on two quarters. They count here as under the AR(1), so that every column has them all.
+    likelihoods[GARCH] += sum(fit.residuals()["log_score"].iloc[:2].sum() for fit in fits["AR(1)"])
     for kind in ("realized", "one-step"):
         weights = measures[kind, "AR(1)"]["rms_error"].to_numpy() ** -2
         table = {}
@@ -122,20 +139,7 @@ def main():
     for plot in ("regimes", "durations", "impulse_responses"):
         save(getattr(fit.plot, plot)(), options.out, f"harris_{plot}")
     under_default_priors(y, run)
-    short = {"chains": 16, "draws": 500, "warmup": 200}
-    fits = {
-        name: [jaxms.sample(jaxms.HamiltonAR(1, lags=lags), y[column], **short) for column in y]
-        for name, lags in (("random", 0), ("AR(1)", 1))
-    }
-    table_3(
-        y,
-        fits
-        | {
-            "VAR(1)": [jaxms.sample(model(y, 1, 1), y, **short)],
-            "RSVAR(1,2)": [fit],
-            "RSVAR(2,2)": [jaxms.sample(model(y, 2, 2), y, **short | {"draws": 1500})],
-        },
-    )
+    table_3(y, rivals(y) | {"RSVAR(1,2)": [fit], "RSVAR(2,2)": [_short(model(y, 2, 2), y, draws=1500)]})
     simulation(options)
 
 

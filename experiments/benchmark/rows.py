@@ -1,6 +1,7 @@
 """The rows of the benchmark. Each runs in a process of its own, so that compilation and peak memory are its own."""
 
 import concurrent.futures
+import functools
 import multiprocessing
 import os
 import subprocess
@@ -113,6 +114,22 @@ def garch(folder):
     }
 
 
+def backtest(folder):
+    """The last 250 of 2,500 daily returns, against one default fit of them all. Both are already compiled."""
+    y, out = jaxms.read_series(f"{folder}/smi_returns.csv"), {}
+    model = jaxms.SwitchingRegression(switching="variance")
+    for name, window in (("growing", None), ("rolling", 2000)):
+        calls = [
+            functools.partial(jaxms.sample, model, y),
+            functools.partial(jaxms.backtest, model, y, start=-250, window=window),
+        ]
+        calls[0]()
+        out[f"{name}: fits made"] = len(calls[1]().refits)
+        one, many = in_turns(calls, 1)
+        out[f"{name}: times one fit"] = many / one
+    return out
+
+
 def paths(folder):
     jax.config.update("jax_enable_x64", True)
     with warnings.catch_warnings(action="ignore"):
@@ -222,6 +239,7 @@ ROWS = {
         paths,
         hamilton,
         garch,
+        backtest,
         batch,
         batch_scaling,
         command_line,

@@ -1,7 +1,6 @@
 """Markov-switching GARCH in the form of Haas, Mittnik and Paolella (2004)."""
 
 import dataclasses
-import math
 from collections.abc import Iterable, Sequence
 from typing import Any, ClassVar
 
@@ -12,15 +11,23 @@ from jaxtyping import Bool, Float, Int
 
 from jaxms.backend.kernels import kept
 from jaxms.backend.reductions import pick
-from jaxms.backend.trees import Array, Key, Params, Pytree, static
+from jaxms.backend.trees import Array, Key, Params, static
 from jaxms.errors import InputError, flag
+from jaxms.families.parts.garch_weights import (
+    MOST_PERSISTENCE,
+    SHARES,
+    WeightPrior,
+    persistence,
+    room_for_alpha,
+    room_for_gamma,
+)
 from jaxms.families.parts.least_squares import WIDTH, LeastSquares, lagged
 from jaxms.families.parts.linear import side_by_side
 from jaxms.families.parts.stable import refuse_gaps
 from jaxms.families.parts.variances import Variances
 from jaxms.inputs import dates
 from jaxms.inputs.observations import Observations
-from jaxms.inputs.priors import Centered, Normal, Prior, Uniform, require
+from jaxms.inputs.priors import Centered, Normal, Prior, Uniform
 from jaxms.numerics import linalg, random
 from jaxms.numerics.newton import Expansion, newton_step
 from jaxms.numerics.recurrences import discounted
@@ -33,68 +40,18 @@ from jaxms.posterior.model import Binding, Model, as_lags, lag_list, present
 from jaxms.posterior.observation.normal import NormalErrors
 from jaxms.posterior.observation.student import UnitStudentErrors
 
-MOST_PERSISTENCE = 0.9999  # at 1, ω could vanish, and a run of zeros would leave no proper posterior
-_SHARES = {"alpha": 1.0, "gamma": 0.5, "beta": 1.0}  # of each weight in the persistence
 _STARTS = {"alpha": (0.02, 0.15), "gamma": (0.01, 0.08), "beta": (0.5, 0.95)}  # as shares of the prior's range
 _LEAST_CURVATURE = 0.5  # about that of a flat prior, in the free coordinates
 _SHORTENED = 0.5
 
 
-def _persistence(params: Params, names: Sequence[str] = tuple(_SHARES)) -> Float[Array, "... #K"]:
-    return sum(_SHARES[name] * params[name] for name in names if name in params)
-
-
 def _omega(params: Params) -> Float[Array, "... #K"]:
-    return params["variance"] * (1 - _persistence(params))
-
-
-def _room_for_alpha(params: Params) -> Float[Array, "#K"]:
-    return MOST_PERSISTENCE - _persistence(params, ("gamma", "beta"))
-
-
-def _room_for_gamma(params: Params) -> Float[Array, "#K"]:
-    return MOST_PERSISTENCE - params["beta"]
+    return params["variance"] * (1 - persistence(params))
 
 
 def _news(params: Params, errors: Float[Array, "... K"]) -> Float[Array, "... K"]:
     """All of the next variance but β h."""
     return kept(_omega(params)) + (params["alpha"] + params.get("gamma", 0.0) * (errors < 0)) * errors**2
-
-
-class WeightPrior(Pytree):
-    """A uniform or normal prior on α, γ or β, which the stationary region then cuts."""
-
-    uniform: bool = static()
-    center: Float[Array, "#K"]
-    spread: Float[Array, "#K"]  # the sd, or half the range
-    low: Float[Array, ""]
-    high: Float[Array, ""]
-
-    @classmethod
-    def bind(cls, name: str, variable: Variable, prior: Prior) -> "WeightPrior":
-        require(name, prior, Uniform, Normal)
-        low, high = 0.0, 1 / _SHARES[name]
-        if isinstance(prior, Uniform):
-            parts = ((prior.low + prior.high) / 2, (prior.high - prior.low) / 2)
-            low, high = max(low, prior.low), min(high, prior.high)
-            if low >= high:
-                raise InputError(f"The prior on {name!r} is {prior}: let it cover part of 0 to {1 / _SHARES[name]:g}.")
-        else:
-            assert isinstance(prior, Normal)
-            parts = (prior.mean, prior.sd)  # type: ignore[assignment]
-        center, spread = (variable.spread(f"The prior on {name!r}", part) for part in parts)
-        return cls(
-            uniform=isinstance(prior, Uniform), center=center, spread=spread, low=np.array(low), high=np.array(high)
-        )
-
-    def log_density(self, value: Float[Array, "#K"]) -> Float[Array, ""]:
-        if self.uniform:
-            return -jnp.sum(jnp.log(2 * self.spread))
-        return -jnp.sum(((value - self.center) / self.spread) ** 2 / 2 + jnp.log(math.sqrt(2 * math.pi) * self.spread))
-
-    def draw(self, key: Key) -> Float[Array, "#K"]:
-        u = random.uniform(key, self.center.shape)
-        return self.center + self.spread * (2 * u - 1 if self.uniform else random.normal_quantile(u))
 
 
 class GarchEquation(Equation):
@@ -162,7 +119,7 @@ class GarchEquation(Equation):
         first, falls = (np.arange(len(errors)) == 0)[:, None], errors < 0
         in_the_mean = -2 * (params["alpha"] + params.get("gamma", 0.0) * falls) * errors
         inputs = {
-            "variance": 1 - _persistence(params) + first * beta,
+            "variance": 1 - persistence(params) + first * beta,
             "alpha": errors**2 - level,
             "gamma": falls * errors**2 - level / 2,
             "beta": jnp.pad(variances[:-1] - level, ((1, 0), (0, 0))),
@@ -241,7 +198,7 @@ class GarchEquation(Equation):
 
     def admissible(self, params: Params) -> Bool[Array, ""]:
         inside = [(params[name] >= prior.low) & (params[name] <= prior.high) for name, prior in self.weights.items()]
-        return jnp.all(jnp.concatenate([*inside, _persistence(params) <= MOST_PERSISTENCE]))
+        return jnp.all(jnp.concatenate([*inside, persistence(params) <= MOST_PERSISTENCE]))
 
     def log_prior(self, params: Params) -> Float[Array, ""]:
         weights = sum(prior.log_density(params[name]) for name, prior in self.weights.items())
@@ -261,7 +218,7 @@ class GarchEquation(Equation):
             name: (prior.high - prior.low) * (_STARTS[name][0] + np.ptp(_STARTS[name]).item() * u[name])
             for name, prior in self.weights.items()
         }
-        room, needed = MOST_PERSISTENCE - _persistence(lows), _persistence(jax.tree.map(jnp.max, above))
+        room, needed = MOST_PERSISTENCE - persistence(lows), persistence(jax.tree.map(jnp.max, above))
         start = {name: lows[name] + jnp.minimum(1, 0.99 * room / needed) * above[name] for name in lows}
         start |= {name: 0.1 * random.normal_quantile(u[name]) for name in self.mean.names}
         return start | {"variance": jnp.exp(random.normal_quantile(u["variance"]) - 0.3)}
@@ -270,14 +227,14 @@ class GarchEquation(Equation):
         return {"omega": _omega(user)}
 
     def from_given(self, user: Params, argument: str) -> Params:
-        if (persistence := _persistence(user)).max() >= 1:
+        if (total := persistence(user)).max() >= 1:
             raise InputError(
-                f"{argument} has alpha + gamma / 2 + beta = {persistence.max():g}, so a regime is not stationary and "
+                f"{argument} has alpha + gamma / 2 + beta = {total.max():g}, so a regime is not stationary and "
                 "its variance has no long-run level to start from: keep that sum below one."
             )
         if "omega" not in user:
             return user
-        variance = user["omega"] / (1 - persistence)
+        variance = user["omega"] / (1 - total)
         if self.variables["variance"].shape[0] == 1 and not np.allclose(variance, variance[..., :1], atol=0):
             raise InputError(f"{argument}['omega'] makes the long-run 'variance' switch: give 'variance' in its place.")
         return user | {"variance": variance[..., : self.variables["variance"].shape[0]]}
@@ -344,12 +301,12 @@ class SwitchingGARCH(Model):
         return Layout(skip=given, given=given, reach=None)
 
     def variables(self, data: Observations) -> dict[str, Variable]:
-        rooms = {"alpha": _room_for_alpha, "gamma": _room_for_gamma, "beta": None}
+        rooms = {"alpha": room_for_alpha, "gamma": room_for_gamma, "beta": None}
         variables = {}
         for name in self.names:
             axis, size = self.axis(name)
             if name in rooms:
-                upper = MOST_PERSISTENCE if name == "beta" else 1 / _SHARES[name]
+                upper = MOST_PERSISTENCE if name == "beta" else 1 / SHARES[name]
                 variables[name] = Variable((axis,), Between((size,), 0.0, upper, closed=True), room=rooms[name])
             elif name == "ar":
                 variables[name] = Variable((None, "lag"), Real((1, len(lag_list(self.lags)))))
@@ -361,7 +318,7 @@ class SwitchingGARCH(Model):
     def default_priors(self, data: Observations) -> dict[str, Prior]:
         fit = LeastSquares.on(data, lag_list(self.lags))
         level = (Centered if self.lags else Normal)(fit.y_center[0], WIDTH * fit.y_scale[0])
-        weights = {name: Uniform(0, 1 / share) for name, share in _SHARES.items()}
+        weights = {name: Uniform(0, 1 / share) for name, share in SHARES.items()}
         return {"intercept": level, "ar": Normal(0, 1), "variance": fit.variance_prior, **weights}
 
     def check_data(self, data: Observations) -> None:
@@ -370,7 +327,7 @@ class SwitchingGARCH(Model):
     def equation(self, binding: Binding) -> GarchEquation:
         data, variables = binding.data, binding.variables
         _refuse_missing(data)
-        refuse_gaps(binding, *_SHARES)
+        refuse_gaps(binding, *SHARES)
         fit = LeastSquares.on(data, lag_list(self.lags))
         center = fit.y_center * self.intercept
         scale = np.hypot(fit.y_scale, fit.y_center - center)
@@ -382,9 +339,9 @@ class SwitchingGARCH(Model):
             anchor="intercept",
         )
         weights = {
-            name: WeightPrior.bind(name, variables[name], self.priors[name]) for name in _SHARES if name in variables
+            name: WeightPrior.bind(name, variables[name], self.priors[name]) for name in SHARES if name in variables
         }
-        if _persistence({name: prior.low for name, prior in weights.items()}) >= MOST_PERSISTENCE:
+        if persistence({name: prior.low for name, prior in weights.items()}) >= MOST_PERSISTENCE:
             raise InputError("The priors leave alpha + gamma / 2 + beta no values below one: lower their bounds.")
         assert isinstance(binding.observation, NormalErrors)
         return GarchEquation(

@@ -114,7 +114,7 @@ def carried_forward(design: Design, run: Run, start: int) -> Iterator[Row]:
         origins = np.arange(first, min(first + size, end))
         results = _predicted(design, run, origins)
         then = results.log_likelihood[:, 0] if then is None else then
-        for place, origin in enumerate(origins):
+        for place, origin in enumerate(origins.tolist()):
             each = Ahead(*(values[:, place] for values in results))
             log_weights = each.log_likelihood - then
             if origin > start and not np.isfinite(log_weights.max()):

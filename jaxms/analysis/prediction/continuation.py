@@ -83,7 +83,8 @@ def continued(
         each = (held, padded_paths(problem, paths), analysis_keys(seed, draws, *labels))
         return over_later_dates(_continue, problem, horizon, params, *each, filtering=False, most=512, given=conditions)
 
-    chosen, notes = np.arange(len(states.paths)), []
+    chosen = np.arange(len(states.paths))
+    notes: list[str] = []
     results = attempt(chosen)
     if not (possible := results["possible"][: len(chosen)]).all():
         chosen, notes = _usable(problem, possible)
@@ -99,7 +100,7 @@ def continued(
             break
         rounds.append(attempt(chosen, len(rounds)))
     behind, kept = np.tile(behind, len(rounds)), resampled(weights, draws, seed)
-    effective = min(effective_size(weights), effective_size(np.bincount(behind, weights)))
+    effective = float(min(effective_size(weights), effective_size(np.bincount(behind, weights))))
     note = f"The conditions reweight the regimes and the parameters, which leaves {effective:,.0f} effective draws."
     warn_if_thin(
         effective, len(chosen), f"{note} They are far from what the model expects: ease them, or raise draws=."

@@ -12,7 +12,8 @@ _MOST_TERMS = 12  # of the equation; more belong in the summary
 
 def _in_the_data(run: Run, probabilities: np.ndarray) -> dict[str, np.ndarray]:
     """Each date counts by its probability of being in the regime."""
-    data, rows = run.problem.data, {}
+    data = run.problem.data
+    rows: dict[str, np.ndarray] = {}
     for name, column in zip(data.names, data.y[-len(probabilities) :].T, strict=True):
         seen = ~np.isnan(column)
         weights, values = probabilities[seen], column[seen, None]
@@ -25,7 +26,8 @@ def _in_the_data(run: Run, probabilities: np.ndarray) -> dict[str, np.ndarray]:
 
 def _in_the_model(run: Run) -> dict[str, np.ndarray]:
     """The switching terms of a single equation. A VAR has too many, so only the sds of its errors stand here."""
-    posterior, rows = tables.dataset(run.problem, run.draws, ("chain", "draw")), {}
+    posterior = tables.dataset(run.problem, run.draws, ("chain", "draw"))
+    rows: dict[str, np.ndarray] = {}
     for name, draws in posterior.items():
         if "regime" not in draws.dims or ("column" in draws.dims and name != "covariance"):
             continue
