@@ -13,9 +13,8 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.experimental import serialize_executable
 
-from jaxms.backend import compiler_options, fingerprint, program_store
+from jaxms.backend import compiler_options, fingerprint, platforms, program_store
 from jaxms.backend.kernels import single_kernels
 from jaxms.process import refuse_if_forked
 
@@ -25,6 +24,7 @@ MOST_IN_MEMORY = 64  # each holds up to a thousand memory maps, of which Linux a
 class Program(NamedTuple):
     executable: Any  # from the leaves of the arguments to those of the result
     shapes: Any  # the result, with a `jax.ShapeDtypeStruct` for each leaf
+    memory: int  # bytes that a call needs, by the compiler's own analysis
 
     def __call__(self, *args: Any) -> Any:
         return jax.tree.unflatten(jax.tree.structure(self.shapes), self.executable(*jax.tree.leaves(args)))
@@ -56,13 +56,15 @@ def _signature(leaf: Any) -> tuple[tuple[int, ...], Any]:
     return leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype, allow_extended_dtype=True)
 
 
-def _load(name: str, count: int, device: Any) -> tuple[Any, Any] | None:
+def _load(name: str, count: int, device: Any) -> Program | None:
     if (content := program_store.read(name)) is None:
         return None
     try:
-        serialized, out_tree, shapes = pickle.loads(content)
+        from jax.experimental.serialize_executable import deserialize_and_load
+
+        serialized, out_tree, shapes, memory = pickle.loads(content)
         in_tree = jax.tree.structure(((0,) * count, {}))
-        return serialize_executable.deserialize_and_load(serialized, in_tree, out_tree, device.client, [device]), shapes
+        return Program(deserialize_and_load(serialized, in_tree, out_tree, device.client, [device]), shapes, memory)
     except Exception as error:  # whatever the reason, compiling mends it
         program_store.log.info("a stored program could not be loaded: %s", error)
         return None
@@ -87,10 +89,17 @@ def _compile(lowered: Any, options: dict[str, Any]) -> tuple[Any, bool]:
     return lowered.compile(options), threading.get_ident() not in _from_jax_cache
 
 
-def _store(name: str, executable: Any, shapes: Any) -> None:
+def memory_of(executable: Any) -> int:
+    sizes = executable.memory_analysis()
+    return sizes.temp_size_in_bytes + sizes.argument_size_in_bytes + sizes.output_size_in_bytes if sizes else 0
+
+
+def _store(name: str, program: Program) -> None:
     try:
-        serialized, _, out_tree = serialize_executable.serialize(executable)
-        content = pickle.dumps((serialized, out_tree, shapes))
+        from jax.experimental.serialize_executable import serialize
+
+        serialized, _, out_tree = serialize(program.executable)
+        content = pickle.dumps((serialized, out_tree, program.shapes, program.memory))
     except Exception as error:  # not every back end can do it
         program_store.log.info("a compiled program cannot be stored: %s", error)
     else:
@@ -111,7 +120,7 @@ def _no_garbage_collection() -> Iterator[None]:
 
 @dataclasses.dataclass(frozen=True)
 class Compiled:
-    """Call it on trees of arrays, and optionally a `device`."""
+    """Call it on trees of arrays, and optionally a `device`. The default is that for analysis."""
 
     function: Callable[..., Any]
     once: bool
@@ -127,9 +136,9 @@ class Compiled:
         If it has to be compiled, `when_traced` is called as Python's share of that work ends and XLA's begins.
         """
         refuse_if_forked()
-        device = device or jax.local_devices()[0]
+        device = device or platforms.analysis_device()
         leaves, structure = jax.tree.flatten(args)
-        signature, settings = tuple(map(_signature, leaves)), fingerprint.settings()
+        signature, settings = tuple(map(_signature, leaves)), (fingerprint.settings(), platforms.forms_for(device))
         slot = _slot((self, structure, signature, settings, device))
         with slot.lock:
             if slot.program is None:
@@ -155,19 +164,25 @@ class Compiled:
         except fingerprint.ForeignCodeError:
             name = None
         if name and (found := _load(name, len(signature), device)):
-            return Program(*found)
+            return found
 
         lowered, shapes = self._lower(structure, signature, device)
         by_source = name is not None and fingerprint.source_is_loaded()
         if name is None or not by_source:
             name = digest(lowered.as_text())
             if found := _load(name, len(signature), device):
-                return Program(found[0], shapes)
+                return found._replace(shapes=shapes)
         when_traced()
-        executable, fresh = _compile(lowered, compiler_options.options(once=self.once))
+        executable, fresh = _compile(lowered, compiler_options.options(device, once=self.once))
+        program = Program(executable, shapes, memory_of(executable))
         if fresh:
-            _store(name, executable, shapes if by_source else None)
-        return Program(executable, shapes)
+            _store(name, program if by_source else program._replace(shapes=None))
+        return program
+
+    def lowered(self, *args: Any, device: Any) -> Any:
+        """For inspection. The device need only be a description of one."""
+        leaves, structure = jax.tree.flatten(args)
+        return self._lower(structure, tuple(map(_signature, leaves)), device)[0]
 
     def _lower(self, structure: Any, signature: tuple[Any, ...], device: Any) -> tuple[Any, Any]:
         results = []
@@ -179,7 +194,9 @@ class Compiled:
 
         sharding = jax.sharding.make_single_device_sharding(device)
         arguments = [jax.ShapeDtypeStruct(shape, dtype, sharding=sharding) for shape, dtype in signature]
-        with single_kernels(compiler_options.allows_single_kernels()), _no_garbage_collection():
+        forms = platforms.forms_for(device)
+        single = forms == platforms.CPU and compiler_options.allows_single_kernels()
+        with platforms.tracing_for(forms), single_kernels(single), _no_garbage_collection():
             return jax.jit(flat, keep_unused=True, out_shardings=sharding).lower(*arguments), results[0]
 
 

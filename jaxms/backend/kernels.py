@@ -7,9 +7,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
-from jax.experimental.xla_metadata import set_xla_metadata
 
 from jaxms.backend.trees import Array
+
+try:
+    from jax.experimental.xla_metadata import set_xla_metadata
+except ImportError:  # JAX promises nothing of `experimental`
+    set_xla_metadata = None  # type: ignore[assignment]
 
 # Part of the key of JAX's caches, so that nothing traced with the setting is reused without it.
 single_kernels = jax.make_user_context(False)
@@ -33,6 +37,10 @@ _everywhere = _named(EVERYWHERE, jnp.all)
 def everywhere(condition: Array) -> Array:
     """Whether it holds throughout, in all the lanes together, so that they all take one branch."""
     return _everywhere(condition) if one_lane.value else jnp.all(condition)
+
+
+def can_mark_kernels() -> bool:
+    return set_xla_metadata is not None
 
 
 def _as_kernel(results: Any) -> Any:

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jaxtyping import Float
 
+from jaxms.backend.platforms import full_precision
 from jaxms.backend.trees import Array
 
 
@@ -69,7 +70,8 @@ def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Any]:
     """dL = L Φ(L⁻¹ dA L⁻ᵀ), where Φ keeps the lower triangle and halves its diagonal."""
     root, change = cholesky(primals[0]), (tangents[0] + tangents[0].T) / 2
     whitened = solve_lower(root, solve_lower(root, change).T)
-    return root, root @ (jnp.tril(whitened) - jnp.eye(len(root), dtype=root.dtype) * whitened / 2)
+    with full_precision():  # a user's `grad` calls this outside our own settings
+        return root, root @ (jnp.tril(whitened) - jnp.eye(len(root), dtype=root.dtype) * whitened / 2)
 
 
 def determinant(matrix: Float[Array, "n n"]) -> Float[Array, ""]:

@@ -171,6 +171,12 @@ def _blank_state(tile: Tile) -> State:
     return with_precision(target.with_scratch(state), tile.dtype)
 
 
+def blank(target: Target, plan: Plan, chains: int, dtype: np.dtype) -> Tile:
+    """A tile with the right shapes, to compile for."""
+    tile = Tile(*with_precision((target, plan), dtype), np.zeros((2, chains), np.uint32), None)  # type: ignore[call-arg]
+    return tile._replace(state=_blank_state(tile))
+
+
 def _first_state(tile: Tile, device: Any) -> State:
     """Starts the chains. Only one thread can trace at a time, so the start is traced while XLA compiles the sweep."""
     if isinstance(tile.state, State):

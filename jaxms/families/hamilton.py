@@ -111,11 +111,16 @@ class HamiltonEquation(Equation):
         return Distances(errors[0] ** 2, log_scale)
 
     def distances(self, params: Params) -> Distances:
+        return self.rough_distances(params, self.layout.memory or 0)
+
+    def rough_distances(self, params: Params, memory: int) -> Distances:
+        """Regimes beyond `memory` count as having the average mean."""
         p, net = self.order, self._net(params)
-        table = histories(self.regimes, self.layout.memory or 0)
-        table = np.broadcast_to(table, (len(table), p + 1))  # with no memory, earlier regimes do not matter
+        table = np.pad(histories(self.regimes, memory), ((0, 0), (0, p - memory)), mode="edge")
         now, older = table[:, 0], len(table) // self.regimes
         means = jnp.broadcast_to(params["mean"], self.regimes)[table]
+        if memory != self.layout.memory:
+            means = jnp.where(np.arange(p + 1) <= memory, means, params["mean"].mean())
         sds = jnp.broadcast_to(jnp.sqrt(params["variance"]), self.regimes)
         # The error is a filtered observation, which depends on the current regime alone, less a filtered mean.
         filtered, offset = jnp.broadcast_to(net[:, None], (len(net), self.regimes)), means[:, 0]

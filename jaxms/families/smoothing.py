@@ -12,18 +12,20 @@ from jaxms.backend.kernels import one_kernel
 from jaxms.backend.reductions import pick
 from jaxms.backend.trees import Array, Key, Params
 from jaxms.errors import InputError, whole_number
+from jaxms.families.parts.discounted_pass import discounted_pass
 from jaxms.families.parts.least_squares import WIDTH, LeastSquares
 from jaxms.families.parts.variances import Variances
+from jaxms.hmm.recursions import histories
 from jaxms.inputs.observations import Observations
 from jaxms.inputs.priors import Normal, Prior, Uniform, require
-from jaxms.numerics import random, steps
+from jaxms.numerics import linalg, random, steps
 from jaxms.numerics.recurrences import discounted
 from jaxms.numerics.supports import Above, Between, Real
 from jaxms.parameters.coefficients import Coefficients
 from jaxms.parameters.units import Units
 from jaxms.parameters.variables import Block, State, Variable
 from jaxms.posterior.equation import Distances, Equation, Layout, Stepper, by_regime
-from jaxms.posterior.local import PathContext, draw_regime
+from jaxms.posterior.local import PathContext
 from jaxms.posterior.model import Binding, Model
 
 _fast_discounted = one_kernel(discounted)
@@ -46,6 +48,14 @@ class SmoothingEquation(Equation):
         variance = params["variance"][0]
         return Distances(self._errors(params, path) ** 2 / variance, jnp.full(len(path), jnp.log(variance) / 2))
 
+    def rough_distances(self, params: Params, memory: int) -> Distances:
+        """Regimes beyond `memory` count as having the sample's average growth, which is zero in these units."""
+        lags, delta, variance = np.arange(memory + 1), 1 - params["alpha"], params["variance"][0]
+        weights = jnp.stack([delta ** int(lag) for lag in lags]) * (np.arange(len(self.scored))[:, None] >= lags)
+        pull = linalg.product(weights, params["growth"][histories(self.regimes, memory).T])
+        errors = discounted(jnp.diff(self.y[:, 0], prepend=params["level0"]), delta)[:, None] - pull
+        return Distances(errors**2 / variance, jnp.full(errors.shape, jnp.log(variance) / 2))
+
     def latent(self, params: Params, path: Int[Array, "N"]) -> dict[str, Float[Array, "N 1"]]:
         return {"level": self.y - (1 - params["alpha"]) * self._errors(params, path)[:, None]}
 
@@ -60,40 +70,10 @@ class SmoothingEquation(Equation):
         return Stepper(params["level0"][None], predict, advance)
 
     def local_pass(self, key: Key, params: Params, path: Int[Array, "N"], context: PathContext) -> Int[Array, "N"]:
-        """From the last date to the first, in O(N).
-
-        Raising g_t by Δ lowers e_u by Δ δ^(u−t) for u ≥ t, and so the sum of squares by 2 Δ R_t − Δ² Q_t, where
-        R_t = Σ δ^(u−t) e_u and Q_t = Σ δ^2(u−t) are running sums.
-        """
-        growth, delta, regimes = (
-            jnp.broadcast_to(params["growth"], self.regimes),
-            1 - params["alpha"],
-            jnp.arange(self.regimes),
+        growth, delta = jnp.broadcast_to(params["growth"], self.regimes), 1 - params["alpha"]
+        return discounted_pass(
+            key, path, context, self._errors(params, path), self.scored, growth, delta, params["variance"][0]
         )
-        counted = jnp.zeros(len(path), bool) if context.must_visit is None else context.must_visit
-
-        def update(carry: tuple[Array, ...], inputs: tuple[Array, ...]) -> tuple[tuple[Array, ...], Array]:
-            (r, q, later, visits), (own, error, scored, counts, log_into, log_out_of, u) = carry, inputs
-            r, q = scored * error + delta * r, scored + delta**2 * q
-            change = growth - pick(growth, own)
-            log_weights = change * (r - change * q / 2) / params["variance"][0] + log_into + pick(log_out_of, later)
-            regime = jnp.where(counts & (pick(visits, own) == 1), own, draw_regime(log_weights, u))
-            visits = visits + counts * ((regimes == regime).astype(int) - (regimes == own))
-            return (r - pick(change, regime) * q, q, regime, visits), regime
-
-        into, out_of = context.around()
-        from_earlier = pick(jnp.moveaxis(into, 1, 0), jnp.roll(path, 1)[:, None])
-        inputs = (
-            path,
-            self._errors(params, path),
-            self.scored,
-            counted,
-            from_earlier,
-            out_of,
-            random.uniform(key, path.shape),
-        )
-        start = (jnp.zeros(()), jnp.zeros(()), path[-1], jnp.sum((path == regimes[:, None]) & counted, axis=1))
-        return jax.lax.scan(update, start, inputs, reverse=True)[1]
 
     def draw_growth(self, key: Key, state: State) -> tuple[State, float]:
         """The errors are linear in the growth rates and l_0, with regressors filtered as in the paper's (14)."""

@@ -3,6 +3,7 @@
 The fast kernels work with probabilities, which can underflow. Each knows when that could matter, and then hands over
 to `_in_logs`, which is exact for any input. That choice never looks at a drawn path, or it would bias the draws.
 Callers say that the moves are `sparse` if some are ruled out. That changes only how soon logs are needed.
+On a GPU, `tree` takes their place.
 """
 
 import functools
@@ -15,8 +16,10 @@ from jaxtyping import Bool, Float, Int, UInt32
 
 from jaxms.backend import elementary
 from jaxms.backend.kernels import chains_last, everywhere, kept, one_kernel, single_kernels
+from jaxms.backend.platforms import by_platform
 from jaxms.backend.reductions import invert, largest, row, total
 from jaxms.backend.trees import Array, Key
+from jaxms.hmm import tree
 from jaxms.hmm.recursions import LINEAR, LOG, Moves, at_date, backward, first_states, forward, predict
 from jaxms.numerics import random
 
@@ -25,21 +28,40 @@ def draw_path(key: Key, log_densities: Float[Array, "T S"], moves: Moves, *, spa
     """A path from its posterior."""
     if len(moves.log_initial) == 1:
         return jnp.zeros(len(log_densities), jnp.int8)
-    if log_densities.shape[1] == 2 and not sparse:
-        return _two_regimes(key, log_densities[:, 1] - log_densities[:, 0], moves)
-    return draw_path_and_likelihood(key, log_densities, moves, sparse=sparse)[0]
+
+    def on_a_cpu() -> Array:
+        if log_densities.shape[1] == 2 and not sparse:
+            return _two_regimes(key, log_densities[:, 1] - log_densities[:, 0], moves)
+        return chains_last(functools.partial(_path_and_likelihood, sparse=sparse))(key, log_densities, moves)[0]
+
+    return by_platform(cpu=on_a_cpu, gpu=lambda: _gpu_path_and_likelihood(key, log_densities, moves)[0])
 
 
 def draw_path_and_likelihood(
     key: Key, log_densities: Float[Array, "T S"], moves: Moves, *, sparse: bool = False
 ) -> tuple[Int[Array, "T"], Float[Array, ""]]:
     """A path from its posterior, and the log-likelihood."""
-    return chains_last(functools.partial(_path_and_likelihood, sparse=sparse))(key, log_densities, moves)
+    on_a_cpu = chains_last(functools.partial(_path_and_likelihood, sparse=sparse))
+    return by_platform(key, log_densities, moves, cpu=on_a_cpu, gpu=_gpu_path_and_likelihood)
 
 
 def log_likelihood(log_densities: Float[Array, "T S"], moves: Moves, *, sparse: bool = False) -> Float[Array, ""]:
-    """It stores nothing by date. Not differentiable."""
-    return chains_last(functools.partial(_likelihood, sparse=sparse))(log_densities, moves)
+    """On a CPU it stores nothing by date. Not differentiable."""
+    on_a_cpu = chains_last(functools.partial(_likelihood, sparse=sparse))
+    return by_platform(log_densities, moves, cpu=on_a_cpu, gpu=_gpu_likelihood)
+
+
+def _gpu_path_and_likelihood(key: Key, log_densities: Float[Array, "T S"], moves: Moves) -> tuple[Array, Array]:
+    if tree.suits(log_densities.shape[1], len(moves.log_initial)):
+        return tree.path_and_likelihood(key, log_densities, moves)
+    path, marginal = _in_logs(random.words(key, len(log_densities)), log_densities, moves)
+    return path, marginal.sum()
+
+
+def _gpu_likelihood(log_densities: Float[Array, "T S"], moves: Moves) -> Float[Array, ""]:
+    if tree.suits(log_densities.shape[1], len(moves.log_initial)):
+        return tree.log_likelihood(log_densities, moves)
+    return _filter_in_logs(log_densities, moves)[1].sum()
 
 
 def _filter_in_logs(log_densities: Float[Array, "T S *lanes"], moves: Moves) -> tuple[Array, Array]:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Float, Int
 
 from jaxms.backend.kernels import chains_last, everywhere, one_kernel
+from jaxms.backend.platforms import by_platform
 from jaxms.backend.reductions import dynamic_rows, pick, total
 from jaxms.backend.trees import Array
 
@@ -44,11 +45,24 @@ def _sums(
     cells: int, code: Int[Array, "N"], values: Float[Array, "N F"], weights: Float[Array, "N"] | None = None
 ) -> Float[Array, "cells F"]:
     """The weighted sum of `values` over the dates with each code."""
+
+    def inside() -> Array:
+        chosen = code[:, None] == jnp.arange(cells, dtype=code.dtype)
+        return jnp.where(chosen, jnp.ones((), values.dtype) if weights is None else weights[:, None], 0)
+
+    def as_a_product() -> Array:
+        return (values.T @ inside()).T
+
+    def as_a_reduction() -> Array:
+        return jnp.sum(inside()[:, :, None] * values[:, None], axis=0, dtype=values.dtype)
+
+    def running() -> Array:
+        return chains_last(one_kernel(functools.partial(_accumulate, cells)), broadcast=False)(code, values, weights)
+
     # Adding up date by date loses too many digits in single precision.
     if values.dtype.kind == "i" or (cells * values.shape[1] <= _RUNNING_SUMS and values.dtype == jnp.float64):
-        return chains_last(one_kernel(functools.partial(_accumulate, cells)), broadcast=False)(code, values, weights)
-    inside = code[:, None] == jnp.arange(cells, dtype=code.dtype)
-    return (values.T @ jnp.where(inside, jnp.ones((), values.dtype) if weights is None else weights[:, None], 0)).T
+        return by_platform(cpu=running, gpu=as_a_reduction)
+    return as_a_product()
 
 
 def sums_by_cell(
@@ -79,8 +93,13 @@ def count_moves(
     return counts.reshape(seasons, regimes, regimes)
 
 
+def relabel_path(labels: Int[Array, "K"], path: Int[Array, "N"]) -> Int[Array, "N"]:
+    """labels[path]."""
+    return by_platform(labels, path, cpu=_relabel_if_needed, gpu=pick)
+
+
 @chains_last
-def relabel_path(labels: Int[Array, "K *lanes"], path: Int[Array, "N *lanes"]) -> Int[Array, "N *lanes"]:
-    """labels[path]. Once regimes are well apart the labels rarely change, and then the pass is skipped."""
+def _relabel_if_needed(labels: Int[Array, "K *lanes"], path: Int[Array, "N *lanes"]) -> Int[Array, "N *lanes"]:
+    """Once regimes are well apart the labels rarely change, and then the pass is skipped."""
     unchanged = everywhere(labels == jax.lax.broadcasted_iota(labels.dtype, labels.shape, 0))
     return jax.lax.cond(unchanged, lambda: path, lambda: pick(labels, path))

@@ -18,6 +18,7 @@ from jaxtyping import Float, Int, UInt32
 
 from jaxms.backend import elementary
 from jaxms.backend.kernels import chains_last, everywhere, kept, one_kernel, single_kernels
+from jaxms.backend.platforms import by_platform
 from jaxms.backend.reductions import total
 from jaxms.backend.trees import Array, Key
 from jaxms.numerics import linalg
@@ -27,6 +28,7 @@ _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 # passes within a sweep count downwards in steps of 256.
 _DRAW, _FOLD, _ATTEMPT = np.arange(3, dtype=np.uint32)
 _COLUMN = 16  # gamma draws that share their further candidates
+_CANDIDATES = 13  # of a gamma draw on a GPU. All fail, and give NaN, with a chance under 2⁻⁵⁶.
 _GOLDEN, _ODD = np.uint32(0x9E3779B9), np.uint32(0x85EBCA6B)
 
 
@@ -144,32 +146,50 @@ def normal(key: Key, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
 def log_gamma(key: Key, shape: Float[Array, "..."]) -> Float[Array, "..."]:
     """Logs of Gamma(shape, 1) draws. Logs stay finite for shapes near zero."""
     shape = jnp.asarray(shape, float)
-    return _log_gamma(key, shape.ravel()).reshape(shape.shape)
+    return by_platform(key, shape.ravel(), cpu=_log_gamma, gpu=_log_gamma_at_once).reshape(shape.shape)
+
+
+def _candidate(u: Float[Array, "3 ..."], c: Float[Array, "..."], d: Float[Array, "..."]) -> tuple[Array, Array]:
+    """The log of a candidate over d, and a slack that is negative if it is accepted."""
+    x = jnp.sqrt(-2 * elementary.log(u[0])) * elementary.sine(math.pi * (u[1] - 0.5))  # Box and Muller's
+    step = c * x
+    log_cube = 3 * elementary.log1p(step)
+    # Written with the cube expanded, since d (1 − v) loses all its digits for large shapes.
+    return log_cube, elementary.log(u[2]) - x * x / 2 - d * (log_cube - step * (3 + step * (3 + step)))
+
+
+def _accepted(shape: Array, d: Array, log_cube: Array, slack: Array) -> Array:
+    """Given acceptance, exp(slack) is uniform and independent of the draw, which is what small shapes need."""
+    return elementary.log(d) + log_cube + jnp.where(shape < 1, slack / shape, 0)
+
+
+def _log_gamma_at_once(key: Key, shape: Float[Array, "n"]) -> Float[Array, "n"]:
+    """The last accepted of a fixed number of candidates, so that the host need not watch a loop."""
+    d = jnp.where(shape < 1, shape + 1, shape) - 1 / 3
+    u = _uniforms(key, 3 * _CANDIDATES * len(d), d.dtype).reshape(3, _CANDIDATES, -1)
+    log_cubes, slacks = _candidate(u, jax.lax.rsqrt(9 * d), d)
+    draws, draw = _accepted(shape, d, log_cubes, slacks), jnp.full_like(d, jnp.nan)
+    for own, slack in zip(draws, slacks, strict=True):
+        draw = jnp.where(slack < 0, own, draw)
+    return jnp.where(jnp.isfinite(shape) & (shape > 0), draw, jnp.nan)
 
 
 @chains_last
 def _log_gamma(key: UInt32[Array, "2 *lanes"], shape: Float[Array, "n *lanes"]) -> Float[Array, "n *lanes"]:
     """Marsaglia and Tsang's (2000) rejection method, with shapes below one reached through shape + 1."""
-    small = shape < 1
-    d = jnp.where(small, shape + 1, shape) - 1 / 3
+    d = jnp.where(shape < 1, shape + 1, shape) - 1 / 3
     c = jax.lax.rsqrt(9 * d)
 
     @one_kernel
     def attempt(key: Array, c: Array, d: Array, count: Array, log_cube: Array, slack: Array) -> tuple[Array, ...]:
-        u = kept(_uniforms(key, 3 * len(d), d.dtype, count)).reshape(3, *d.shape)
-        x = jnp.sqrt(-2 * elementary.log(u[0])) * elementary.sine(math.pi * (u[1] - 0.5))  # Box and Muller's
-        step = c * x
-        candidate = 3 * elementary.log1p(step)
-        # Written with the cube expanded, since d (1 − v) loses all its digits for large shapes.
-        new_slack = elementary.log(u[2]) - x * x / 2 - d * (candidate - step * (3 + step * (3 + step)))
+        candidate, new_slack = _candidate(kept(_uniforms(key, 3 * len(d), d.dtype, count)).reshape(3, *d.shape), c, d)
         return count + 1, jnp.where(slack < 0, log_cube, candidate), jnp.where(slack < 0, slack, new_slack)
 
     start = (_ATTEMPT, jnp.full_like(d, jnp.nan), jnp.where(jnp.isfinite(shape) & (shape > 0), 1, -1).astype(d.dtype))
     _, log_cube, slack = jax.lax.while_loop(
         lambda carry: ~everywhere(carry[2] < 0), lambda carry: attempt(key, c, d, *carry), start
     )
-    # Given acceptance, exp(slack) is uniform and independent of the draw, which is what small shapes need.
-    return elementary.log(d) + log_cube + jnp.where(small, slack / shape, 0)
+    return _accepted(shape, d, log_cube, slack)
 
 
 def _gamma_candidates(key: Key, shape: Float[Array, "..."], size: tuple[int, ...]) -> Float[Array, "..."]:
@@ -188,10 +208,17 @@ def _gamma_candidates(key: Key, shape: Float[Array, "..."], size: tuple[int, ...
 
 
 def many_gammas(key: Key, shape: Float[Array, "#count"], count: int) -> Float[Array, "count"]:
-    """Gamma(shape, 1) draws for shapes of one or more.
+    """Gamma(shape, 1) draws for shapes of one or more."""
+    return by_platform(
+        cpu=lambda: _gammas_in_columns(key, shape, count),
+        gpu=lambda: jnp.exp(_log_gamma_at_once(key, jnp.broadcast_to(shape, count))),
+    )
 
-    Among thousands, a few are rejected several times over. So they stand in columns, and each further round draws
-    one candidate a column, for the first that it still lacks.
+
+def _gammas_in_columns(key: Key, shape: Float[Array, "#count"], count: int) -> Float[Array, "count"]:
+    """Among thousands of draws, a few are rejected several times over.
+
+    So they stand in columns, and each further round draws one candidate a column, for the first that it still lacks.
     """
     columns = 2 * math.ceil(count / (2 * _COLUMN))
     sound = jnp.isfinite(shape) & (shape >= 1)
@@ -231,7 +258,8 @@ def normal_excess(u: Float[Array, "..."], lower: Float[Array, "..."]) -> Float[A
         return excess - (excess * (far + excess / 2) + jnp.log(rate / at_bound) + jnp.log(u)) / rate
 
     at_bound = hazard(far)
-    tail = jax.lax.fori_loop(0, 4, newton, -jnp.log(u) / at_bound)
+    iterate = functools.partial(jax.lax.fori_loop, 0, 4, newton)
+    tail = by_platform(-jnp.log(u) / at_bound, cpu=iterate, gpu=functools.partial(iterate, unroll=True))
     return jnp.abs(jnp.where(lower < 8, bulk, tail))  # rounding can leave an excess of −1 ulp
 
 

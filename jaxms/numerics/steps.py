@@ -7,11 +7,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
+from jaxms.backend.platforms import by_platform
 from jaxms.backend.trees import Array, Key, Tree, select
 from jaxms.numerics import linalg, random
 
 _OVERRELAXATION = -0.6  # nearer −1, the spread would mix slowly where the mean already mixes well
 _SHRINKAGES = 60  # each halves the interval on average, so the cap is reached only at the float's resolution
+_SHRINKAGES_AT_ONCE = 16  # on a GPU. A step that needs more stays put, which keeps the law too.
 
 
 def metropolis(key: Key, log_ratio: Float[Array, ""], proposed: Tree, current: Tree) -> tuple[Tree, Float[Array, ""]]:
@@ -33,24 +35,40 @@ def slice_step(
     `width` must not depend on `current`.
     """
     u = random.uniform(key, (_SHRINKAGES + 2,))
-    height = log_density(current) + jnp.log(u[-1])
-    left = current - width * u[-2]
+    start = current - width * u[-2]
+    window = (jnp.maximum(start, lower), jnp.minimum(start + width, upper))
 
-    def shrink(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        count, _, left, right, _ = carry
-        point = left + u[count] * (right - left)
-        below = point < current
-        return (
-            count + 1,
-            log_density(point) > height,
-            jnp.where(below, point, left),
-            jnp.where(below, right, point),
-            point,
-        )
+    def shrunk(left: Array, right: Array, share: Array) -> tuple[Array, Array, Array]:
+        """A point in the window, and the window that is left if it is rejected."""
+        point = left + share * (right - left)
+        return point, jnp.where(point < current, point, left), jnp.where(point < current, right, point)
 
-    start = (jnp.int32(0), jnp.asarray(False), jnp.maximum(left, lower), jnp.minimum(left + width, upper), current)
-    _, found, _, _, point = jax.lax.while_loop(lambda carry: ~carry[1] & (carry[0] < _SHRINKAGES), shrink, start)
-    return jnp.where(jnp.isnan(height), jnp.nan, jnp.where(found, point, current))
+    def in_turn() -> tuple[Array, Array]:
+        height = log_density(current) + jnp.log(u[-1])
+
+        def shrink(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            count, _, _, left, right = carry
+            point, left, right = shrunk(left, right, u[count])
+            return count + 1, log_density(point) > height, point, left, right
+
+        first = (jnp.int32(0), jnp.asarray(False), current, *window)
+        _, found, point, _, _ = jax.lax.while_loop(lambda carry: ~carry[1] & (carry[0] < _SHRINKAGES), shrink, first)
+        return height, jnp.where(found, point, current)
+
+    def at_once() -> tuple[Array, Array]:
+        """The points that would be tried do not depend on the density."""
+        points, (left, right) = [current], window
+        for share in u[:_SHRINKAGES_AT_ONCE]:
+            point, left, right = shrunk(left, right, share)
+            points.append(point)
+        values = jax.vmap(log_density)(jnp.stack(points))
+        height, chosen = values[0] + jnp.log(u[-1]), current
+        for point, value in reversed(list(zip(points[1:], values[1:], strict=True))):
+            chosen = jnp.where(value > height, point, chosen)
+        return height, chosen
+
+    height, point = by_platform(cpu=in_turn, gpu=at_once)
+    return jnp.where(jnp.isnan(height), jnp.nan, point)
 
 
 def overrelaxed_log_gamma(

@@ -160,6 +160,10 @@ class Equation(Pytree, abc.ABC):
         """For each date and each history of regimes, shape (N, K^(memory+1)). Families override it for speed."""
         return self.by_history(lambda path: self.distances_along(params, path))
 
+    def rough_distances(self, params: Params, memory: int) -> Distances | None:
+        """Like `distances` but for a shorter memory, with no loop over the dates. A GPU proposes paths from them."""
+        return None
+
     def by_history(self, along: Callable[[Int[Array, "N"]], Any]) -> Any:
         """What `along(path)` gives at each date, for each history of regimes."""
         memory, dates = self.layout.memory, jnp.arange(len(self.scored))

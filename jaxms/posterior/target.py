@@ -9,6 +9,7 @@ from typing import Self, TypeVar
 import jax.numpy as jnp
 from jaxtyping import Bool, Float, Int
 
+from jaxms.backend.platforms import by_platform
 from jaxms.backend.trees import Array, Key, Params, Pytree, static
 from jaxms.hmm.recursions import Moves, histories, log_filter
 from jaxms.numerics import random
@@ -18,6 +19,7 @@ from jaxms.posterior.collapsed import OneStep, collapsed_filter
 from jaxms.posterior.equation import Equation
 from jaxms.posterior.local import PathContext
 from jaxms.posterior.observation import ObservationLaw
+from jaxms.posterior.observation.normal import NormalErrors
 from jaxms.posterior.options.base import Contribution, Option
 from jaxms.transitions import Law
 
@@ -156,10 +158,31 @@ class Target(Pytree):
         if memory != self.equation.layout.memory:
             return self.one_step(params, moves, memory).log_densities
         equation, now = self.completed(params), histories(self.regimes, memory)[:, 0]
-        own = jnp.where(equation.scored[:, None], self.observation.log_densities(equation, params, now), 0)
+        return self._with_extra(equation, params, self.observation.log_densities(equation, params, now))
+
+    def path_densities(self, params: Params, moves: Moves) -> Float[Array, "N S"]:
+        """Those that paths are drawn from, or proposed from if the filter is not exact."""
+        memory, observation = self.path_memory, self.observation
+
+        def filtered() -> Array:
+            return self.log_densities(params, moves, memory)
+
+        def rough() -> Array:
+            equation, now = self.completed(params), histories(self.regimes, memory)[:, 0]
+            distances = equation.rough_distances(params, memory)
+            if distances is None or not isinstance(observation, NormalErrors):
+                return filtered()
+            return self._with_extra(
+                equation, params, observation.at_distance(params, now, distances, equation.y.shape[1])
+            )
+
+        return filtered() if self.exact_filter else by_platform(cpu=filtered, gpu=rough)
+
+    def _with_extra(self, equation: Equation, params: Params, own: Float[Array, "N S"]) -> Float[Array, "N S"]:
+        own = jnp.where(equation.scored[:, None], own, 0)
         if not self._restrictions() and not equation.layout.opening:
             return own
-        return own + jnp.repeat(self._log_extra(equation, params), self.regimes**memory, axis=1)
+        return own + jnp.repeat(self._log_extra(equation, params), own.shape[1] // self.regimes, axis=1)
 
     def log_densities_along(self, params: Params, path: Int[Array, "N"]) -> Float[Array, "N"]:
         """The exact log density of each date's observation given a whole path."""

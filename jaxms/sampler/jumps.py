@@ -30,7 +30,7 @@ def coordinates(
 def _weigh(key: Key, target: Target, state: State, fresh: Array) -> tuple[State, Float[Array, ""]]:
     """The log-likelihood. Where the filter's paths are only proposals, a `fresh` one is drawn and joins the weight."""
     moves = target.law.moves(state.params)
-    log_densities = target.log_densities(state.params, moves, target.path_memory)
+    log_densities = target.path_densities(state.params, moves)
     if not target.corrected:
         return state, log_likelihood(log_densities, moves, sparse=target.law.sparse)
     path, value = draw_path_and_likelihood(key, log_densities, moves, sparse=target.law.sparse)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int
 
+from jaxms.backend.platforms import full_precision
 from jaxms.backend.trees import Array, Params
 from jaxms.errors import InputError
 from jaxms.inputs.arguments import with_shared_arguments
@@ -48,6 +49,7 @@ def gibbs(
     def shown(state: State) -> GibbsState:
         return GibbsState(problem.target.to_user(state.params), state.path, state)
 
+    @full_precision()
     def init(position: Any = None, rng_key: Array | None = None) -> GibbsState:
         if isinstance(position, jax.Array | np.ndarray):
             position, rng_key = None, position
@@ -67,6 +69,7 @@ def gibbs(
         state = state if target.corrected else state._replace(path=paths.first_path(second, target, state.params))
         return shown(jax.tree.map(lambda leaf: jnp.asarray(leaf, leaf.dtype), state))
 
+    @full_precision()
     def step(rng_key: Array, state: GibbsState) -> tuple[GibbsState, sweep.Info]:
         new, info = sweep.sweep(random.as_key(rng_key), jax.tree.map(jnp.asarray, problem.target), state.carried)
         return shown(new), info

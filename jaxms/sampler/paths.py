@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Bool, Float, Int
 
+from jaxms.backend.platforms import by_platform
 from jaxms.backend.reductions import pick
 from jaxms.backend.trees import Array, Key, Params
 from jaxms.hmm.recursions import path_states
@@ -33,7 +34,7 @@ def _correct(key: Key, proposed: State, current: State, gain: Array, loss: Array
 
 def propose_path(key: Key, target: Target, params: Params) -> tuple[Int[Array, "N"], Float[Array, "N S"]]:
     moves = target.law.moves(params)
-    log_densities = target.log_densities(params, moves, target.path_memory)
+    log_densities = target.path_densities(params, moves)
     return draw_path(key, log_densities, moves, sparse=target.law.sparse), log_densities
 
 
@@ -68,8 +69,13 @@ def redraw_when_due(target: Target, due: Bool[Array, ""], key: Key, state: State
 def redraw_dates(target: Target, key: Key, state: State) -> tuple[State, float]:
     """Each date in turn, which is exact whatever the equation's memory."""
     params, context, memory = state.params, target.path_context(state.params), target.equation.layout.memory
-    path = target.completed(params).local_pass(key, params, state.path, context)
-    if path is None:
+
+    def spaced() -> Array:
         assert memory is not None, "an equation with unbounded memory must provide local_pass"
-        path = spaced_pass(key, lambda path: target.log_densities_along(params, path), memory, state.path, context)
-    return state._replace(path=path), 1.0
+        return spaced_pass(key, lambda path: target.log_densities_along(params, path), memory, state.path, context)
+
+    def own() -> Array:
+        path = target.completed(params).local_pass(key, params, state.path, context)
+        return spaced() if path is None else path
+
+    return state._replace(path=own() if memory is None else by_platform(cpu=own, gpu=spaced)), 1.0

@@ -158,3 +158,12 @@ def test_the_relative_variances_of_the_five_variable_us_var(data_folder):
     table = jaxms.sample(model, y, chains=32, draws=500, jumps=False).relative_variances()
     assert_within_errors(table["median"], [1.463, 2.339, 2.692, 3.696, 51.47], table["sd"])
     assert table["identified"].iloc[-1] and not table["identified"].iloc[1:3].any()
+
+
+def test_a_history_warns_of_draws_that_explode():
+    y = np.random.default_rng(0).normal(size=300)
+    fit = jaxms.sample(jaxms.SwitchingRegression(1, lags=1), y, chains=4, draws=100, warmup=0)
+    assert "note" not in fit.historical_decomposition().attrs
+    fit.run.draws["ar"][0] = 1.05
+    with pytest.warns(UserWarning, match="In 25.0% of the draws the series would explode"):
+        fit.historical_decomposition()

@@ -1,5 +1,7 @@
 """What each structural shock has added to the series."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,6 +20,7 @@ from jaxms.posterior.simulation import trajectory
 from jaxms.posterior.target import Target
 
 DRAWS = 500
+_FAR = 5  # ranges of the data
 BASELINE, OTHERS = "baseline", "other shocks"
 
 
@@ -41,6 +44,20 @@ def _contributions(
     return jnp.concatenate([added, (y - added.sum(axis=-1))[..., None]], axis=-1)
 
 
+def _explosions(baselines: Float[np.ndarray, "draws N n"], y: Float[np.ndarray, "T n"]) -> str | None:
+    """Warns of draws in which the shocks must cancel an explosive baseline, since a few of those swamp a mean."""
+    low, high = np.nanmin(y, axis=0), np.nanmax(y, axis=0)
+    far = (np.abs(baselines - (low + high) / 2) > _FAR * (high - low)).any(axis=(1, 2))
+    if not far.any():
+        return None
+    note = (
+        f"In {far.mean():.1%} of the draws the series would explode without its shocks, and those draws distort the "
+        "means. Read the medians, or fit a model that is kept stable, such as SwitchingVAR(form='mean')."
+    )
+    warnings.warn(note, stacklevel=4)
+    return note
+
+
 def historical_decomposition(run: Run, draws: int, identify: str | Signs, seed: int) -> xr.DataArray:
     """Along each draw's own regimes. The baseline is the series with no shocks, so it holds the shifts of regime."""
     problem, equation = run.problem, run.problem.target.equation
@@ -53,5 +70,6 @@ def historical_decomposition(run: Run, draws: int, identify: str | Signs, seed: 
     if len(shocks.names) == len(problem.data.names):
         values, sources = np.delete(values, -2, axis=-1), [*shocks.names, BASELINE]
     coords = {"time": tables.time_axis(problem.index), "column": list(problem.data.names), "source": sources}
-    attrs = {"note": shocks.note} if shocks.note else {}
+    notes = [note for note in (shocks.note, _explosions(values[..., -1], problem.data.y)) if note]
+    attrs = {"note": " ".join(notes)} if notes else {}
     return xr.DataArray(values, dims=("sample", *coords), coords=coords, attrs=attrs)

@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float
 
 from jaxms.analysis.regimes.probabilities import filter_note
 from jaxms.backend.compiling import compiled
+from jaxms.backend.platforms import full_precision
 from jaxms.backend.trees import Array, Params, to_numpy
 from jaxms.errors import ApproximationWarning, InputError
 from jaxms.inputs.arguments import with_shared_arguments
@@ -100,15 +101,18 @@ class LogDensity:
         params, log_jacobian = unflatten(target.free_variables(missing=True), position)
         return (target.sorted(params) if target.ordering.relabels else params), log_jacobian
 
+    @full_precision()
     def __call__(self, position: Float[Array, "size"]) -> Float[Array, ""]:
         target, (params, log_jacobian) = self._target, self._internal(position)
         log_prior = target.log_prior(params)
         return jnp.where(log_prior > -jnp.inf, log_prior + log_jacobian + user_log_likelihood(target, params), -jnp.inf)
 
+    @full_precision()
     def constrain(self, position: Float[Array, "size"]) -> Params:
         """The parameters at a position, named like the posterior."""
         return self._target.to_user(self._internal(position)[0])
 
+    @full_precision()
     def unconstrain(self, params: Mapping[str, Any]) -> Float[Array, "size"]:
         target = self._problem.target
         gaps = target.option(Gaps)
@@ -118,6 +122,7 @@ class LogDensity:
             jax.tree.map(jnp.asarray, start | internal_values(self._problem, params)),
         )
 
+    @full_precision()
     def start(self, key: Array) -> Float[Array, "size"]:
         """A dispersed position with positive density."""
         target = self._target

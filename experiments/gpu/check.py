@@ -1,0 +1,57 @@
+"""Compiles a sweep of each family for an A100, with no GPU, and prints what it would launch. Nothing is executed."""
+
+import argparse
+import sys
+
+import jax
+import numpy as np
+
+from experiments.gpu.cases import CASES
+from experiments.gpu.offline import Program, a100
+from jaxms.backend.compiling import compiled, memory_of
+from jaxms.engine import tiles
+from jaxms.inputs.observations import observe
+from jaxms.posterior.binding import bind
+from jaxms.sampler.plan import PLAIN
+
+CHAINS, MOST_GROWTH = 256, 1.5
+SHORT = ("volatility", "hamilton")
+
+
+def sweep_program(case, dates, dtype, jumps=False):
+    target = bind(case.model, observe(**case.data(dates))).padded
+    plan = PLAIN.with_room_for_jumps(target) if jumps else PLAIN
+    tile = tiles.blank(target, plan, CHAINS, np.dtype(dtype))
+    with jax.enable_x64(dtype == "float64"):
+        return compiled(tiles.run_tile).lowered(*tile, tiles.Stint.of(), device=a100()).compile()
+
+
+def check(name, options):
+    """Prints a row, and gives whether it is within its bounds."""
+    case = CASES[name]
+    executable = sweep_program(case, case.dates, options.dtype, options.jumps)
+    kernels, waits = Program(executable).cost_of_a_trip()
+    within = options.jumps or kernels <= (case.most_kernels or kernels)
+    row = f"{name:16}{case.dates:7,}{kernels:9}{waits:7}{memory_of(executable) / 2**20:9,.0f}"
+    if not options.short:
+        longer = Program(sweep_program(case, 10 * case.dates, options.dtype, options.jumps)).cost_of_a_trip().kernels
+        within, row = within and longer <= MOST_GROWTH * kernels, f"{row}{longer:13}"
+    print(row, "" if within else "too many", flush=True)
+    return within
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", metavar="case", help=f"any of {', '.join(CASES)}; by default all")
+    parser.add_argument("--short", action="store_true", help="one length, and by default two cases")
+    parser.add_argument("--jumps", action="store_true", help="with one jump in the sweep, which has no bound")
+    parser.add_argument("--dtype", choices=("float64", "float32"), default="float64")
+    options = parser.parse_args()
+    print(f"JAX {jax.__version__}, {CHAINS} chains, {options.dtype}")
+    print(f"{'case':16}{'dates':>7}{'kernels':>9}{'waits':>7}{'MiB':>9}{'' if options.short else '  at 10x dates'}")
+    verdicts = [check(name, options) for name in options.cases or (SHORT if options.short else CASES)]
+    sys.exit(not all(verdicts))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,69 @@
+"""Which device runs a program, and which form of an algorithm suits it.
+
+A CPU is fastest in a loop over the dates. On a GPU each step of a loop is at least one kernel, launched after the
+last has ended, so there all the dates are worked on at once, though that takes more arithmetic.
+"""
+
+import contextlib
+import os
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+
+from jaxms.errors import InputError
+
+CPU, GPU = "cpu", "gpu"
+_forms = jax.make_user_context(None)  # None in a user's own `jit`, where the platform is known only when lowering
+
+
+def forms_for(device: Any) -> str:
+    """JAXMS_GPU_FORMS=1 gives a CPU the forms of a GPU, so that they can be checked anywhere."""
+    return CPU if device.platform == CPU and os.environ.get("JAXMS_GPU_FORMS", "0") == "0" else GPU
+
+
+@contextlib.contextmanager
+def full_precision() -> Iterator[None]:
+    """A GPU would otherwise multiply float32 matrices with 10 bits of mantissa. Also a decorator."""
+    with jax.default_matmul_precision("highest"):
+        yield
+
+
+@contextlib.contextmanager
+def tracing_for(forms: str) -> Iterator[None]:
+    """Only these forms are then traced."""
+    with _forms(forms), contextlib.nullcontext() if forms == CPU else full_precision():
+        yield
+
+
+def by_platform(*args: Any, cpu: Callable[..., Any], gpu: Callable[..., Any]) -> Any:
+    """`cpu(*args)` on a CPU, and `gpu(*args)` on any accelerator."""
+    if _forms.value is None:
+        return jax.lax.platform_dependent(*args, cpu=cpu, default=gpu)
+    return (cpu if _forms.value == CPU else gpu)(*args)
+
+
+def local_devices(device: Any = None) -> list[Any]:
+    """Those that a `device=` argument names: by default `jax.default_device`, or else all of JAX's best kind."""
+    device = jax.config.jax_default_device if device is None else device
+    if device is None or isinstance(device, str):
+        try:
+            return list(jax.local_devices(backend=device))
+        except RuntimeError as error:
+            raise InputError(
+                f"JAX has no device {device!r} here ({error}). Give 'cpu', or install jaxms with a CUDA extra."
+            ) from None
+    devices = list(device) if isinstance(device, list | tuple) else [device]
+    if not devices or not all(isinstance(each, jax.Device) for each in devices):
+        raise InputError(f"device={device!r} is not valid: give 'cpu', 'gpu', or one or more of jax.local_devices().")
+    if len({each.platform for each in devices}) > 1:
+        raise InputError(f"device={device!r} mixes kinds of device: give those of one kind.")
+    return devices
+
+
+def analysis_device() -> Any:
+    """Analysis is short loops over a few thousand draws, which a CPU runs faster than a GPU could launch them."""
+    if jax.config.jax_default_device is None:
+        with contextlib.suppress(RuntimeError):  # JAX_PLATFORMS may leave the CPU out
+            return jax.local_devices(backend=CPU)[0]
+    return local_devices()[0]
