@@ -24,7 +24,7 @@ from jaxms.analysis.regimes import path as likeliest
 from jaxms.analysis.regimes import probabilities as regimes
 from jaxms.analysis.regimes.relabel import relabelled
 from jaxms.engine.chains import Resources, require_memory, run_chains
-from jaxms.engine.executors import executor_for
+from jaxms.engine.cluster import executor_for
 from jaxms.engine.results import Run
 from jaxms.errors import InputError, flag, one_of, whole_number
 from jaxms.inputs.signs import Signs
@@ -109,10 +109,10 @@ class Fit:
         problem = self._run.problem
         return Fit(self._run.replace(problem=bind(problem.model.replace(regime_names=names), problem.data)))
 
-    def extend(self, draws: int, *, progress: bool = True, client: Any = None) -> "Fit":
+    def extend(self, draws: int, *, progress: bool = True, client: Any = None, device: Any = None) -> "Fit":
         """A fit whose chains have gone on for `draws` more."""
         settings = self._run.settings.replace(draws=draws, warmup=0)
-        with executor_for(client) as executor:
+        with executor_for(client, device) as executor:
             more = run_chains(self._run.problem, settings, Resources(executor, progress=progress), after=self._run)
         return Fit(self._run.followed_by(more))
 

@@ -17,7 +17,7 @@ from jaxms.analysis.convergence.verdict import ESS, R_HAT, precision_problems
 from jaxms.backend.trees import Params
 from jaxms.engine.chains import Resources, run_chains
 from jaxms.engine.checkpoints import Checkpoint
-from jaxms.engine.executors import executor_for
+from jaxms.engine.cluster import executor_for
 from jaxms.engine.reporting import log
 from jaxms.engine.settings import Settings
 from jaxms.errors import ConvergenceWarning, InputError, flag, whole_number
@@ -57,6 +57,7 @@ def sample(
     checkpoint_every: float = 30.0,
     client: Any = None,
     tile: int | None = None,
+    device: Any = None,
 ) -> Fit:
     """Draws from the exact posterior of `model` by Gibbs sampling, on all the cores or devices that JAX has.
 
@@ -83,7 +84,7 @@ def sample(
         "settings": dataclasses.asdict(settings),
         "start": start and {name: np.asarray(value).tolist() for name, value in start.items()},
     }
-    with resources_for(client, checkpoint, identity, checkpoint_every, tile, progress) as resources:
+    with resources_for(client, device, checkpoint, identity, checkpoint_every, tile, progress) as resources:
         fit = Fit(run_chains(problem, settings, resources, values))
         while goal is not None and (unmet := precision_problems(fit.run, fit.summary(), goal.r_hat, goal.ess)):
             done = fit.run.settings.draws
@@ -130,7 +131,13 @@ class _Goal:
 
 @contextlib.contextmanager
 def resources_for(
-    client: Any, checkpoint: Any, identity: Mapping[str, Any], every: float, tile: int | None, progress: bool
+    client: Any,
+    device: Any,
+    checkpoint: Any,
+    identity: Mapping[str, Any],
+    every: float,
+    tile: int | None,
+    progress: bool,
 ) -> Iterator[Resources]:
     if not isinstance(every, numbers.Real) or not every >= 0:
         raise InputError(f"checkpoint_every={every!r} is not valid: give a number of seconds.")
@@ -138,7 +145,7 @@ def resources_for(
         raise InputError(f"checkpoint={checkpoint!r} is not valid: give the path of a folder.")
     tile, progress = None if tile is None else whole_number("tile", tile), flag("progress", progress)
     with (
-        executor_for(client) as executor,
+        executor_for(client, device) as executor,
         Checkpoint(checkpoint, identity) if checkpoint else contextlib.nullcontext() as store,
     ):
         yield Resources(executor, store, every, tile, progress)

@@ -37,6 +37,11 @@ def x64():
         yield
 
 
+@pytest.fixture
+def gpu_forms(monkeypatch):
+    monkeypatch.setenv("JAXMS_GPU_FORMS", "1")
+
+
 @pytest.fixture(autouse=True)
 def _no_figure_outlives_its_test():
     yield

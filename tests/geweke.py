@@ -14,6 +14,7 @@ from jaxms.analysis.draws import analysis_keys, joined, take
 from jaxms.analysis.prior import prior_draws
 from jaxms.backend.compiling import compiled
 from jaxms.backend.lane_map import over_lanes
+from jaxms.backend.trees import with_precision
 from jaxms.engine.crew import coordinates
 from jaxms.inputs.observations import observe
 from jaxms.numerics import random
@@ -91,7 +92,7 @@ def _tile(shared, each, rounds):
     return jax.tree.map(lambda values: jnp.moveaxis(values, -1, 0), results)
 
 
-def z_scores(model, y, *, jumps=False, chains=4096, rounds=16, tamper=lambda target: target, **data):
+def z_scores(model, y, *, jumps=False, dtype="float64", chains=4096, rounds=16, tamper=lambda target: target, **data):
     """Of the drift from the start, and of the change across a single sweep."""
     problem = bind(model, observe(y, **data))
     params, paths = prior_draws(problem, chains, seed=0)
@@ -103,7 +104,8 @@ def z_scores(model, y, *, jumps=False, chains=4096, rounds=16, tamper=lambda tar
         # Off centre on purpose: a wrong proposal density must not go unnoticed.
         plan = Plan(Pace(tries=2), fit_mixture(0.9 * points + 0.1, 2), feature)
     shared, each = (tamper(problem.target), plan), (analysis_keys(1, chains), params, paths)
-    with jax.enable_x64(True):
+    shared, each = with_precision((shared, each), dtype)
+    with jax.enable_x64(dtype == "float64"):
         program = compiled(_tile, rounds=rounds)
         parts = [program(shared, take(each, np.arange(first, first + 256))) for first in range(0, chains, 256)]
     drift, change, moved, failed, jumped = joined(parts)

@@ -16,7 +16,7 @@ import jaxms
 from experiments import cases
 from experiments.benchmark.timing import in_a_new_process, in_turns, peak_gb, timed, worst_ess
 from jaxms import HamiltonAR, SwitchingRegression, SwitchingSmoothing, SwitchingVAR
-from jaxms.engine.executors import cores
+from jaxms.engine.limits import cores
 
 
 def _growth(levels):

@@ -18,7 +18,7 @@ from experiments.benchmark.families import against_scalar, breaks, defaults, len
 from experiments.benchmark.timing import in_turns, peak_gb, timed, worst_ess
 from jaxms.backend.compiling import compiled
 from jaxms.backend.lane_map import over_lanes
-from jaxms.engine.executors import cores
+from jaxms.engine.limits import cores
 
 VOLATILITY = jaxms.SwitchingRegression(lags=1, switching="variance")
 TRUTH = {"intercept": 0.1, "ar": [0.8], "variance": [0.1, 1.5], "transition": [[0.96, 0.04], [0.1, 0.9]]}

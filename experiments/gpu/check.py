@@ -9,6 +9,7 @@ import numpy as np
 from experiments.gpu.cases import CASES
 from experiments.gpu.offline import Program, a100
 from jaxms.backend.compiling import compiled, memory_of
+from jaxms.backend.trees import with_precision
 from jaxms.engine import tiles
 from jaxms.inputs.observations import observe
 from jaxms.posterior.binding import bind
@@ -21,7 +22,8 @@ SHORT = ("volatility", "hamilton")
 def sweep_program(case, dates, dtype, jumps=False):
     target = bind(case.model, observe(**case.data(dates))).padded
     plan = PLAIN.with_room_for_jumps(target) if jumps else PLAIN
-    tile = tiles.blank(target, plan, CHAINS, np.dtype(dtype))
+    target, plan = with_precision((target, plan), dtype)
+    tile = tiles.Tile(target, plan, np.zeros((2, CHAINS), np.uint32), tiles.blank_state(target, (CHAINS,)))
     with jax.enable_x64(dtype == "float64"):
         return compiled(tiles.run_tile).lowered(*tile, tiles.Stint.of(), device=a100()).compile()
 

@@ -16,6 +16,7 @@ from jaxtyping import Bool, Int, UInt32
 from jaxms.analysis.regimes import visiting
 from jaxms.backend.compiling import compiled
 from jaxms.backend.lane_map import over_lanes
+from jaxms.backend.platforms import analysis_device
 from jaxms.backend.trees import Array, Params, to_numpy
 from jaxms.engine.executors import Executor
 from jaxms.engine.results import Run
@@ -85,16 +86,17 @@ def batches(
 
     `lanes` lays the draws out as the sampler does its chains, which takes longer to compile and runs faster.
     """
+    device = analysis_device()
     mapped, count = compiled(_mapped_as_lanes if lanes else _mapped, apply=function, **options), count_of(each)
 
-    def task(start: int, device: Any = None) -> Any:
+    def task(start: int, device: Any = device) -> Any:
         with jax.enable_x64(True):
             results = mapped(shared, take(each, np.arange(start, start + size)), device=device)
             return jax.tree.map(lambda values: values[: count - start], to_numpy(results))
 
     yield task(0)  # alone, so that it is compiled once
     if count > size:
-        with Executor() as executor:
+        with Executor(device) as executor:
             yield from executor.map(functools.partial(task, start) for start in range(size, count, size))
 
 

@@ -3,9 +3,11 @@
 import errno
 import importlib.metadata
 import io
+import os
 import re
 import signal
 import sys
+import threading
 import warnings
 from typing import Annotated, Any
 
@@ -86,17 +88,35 @@ def _unwind(number: int, _: object) -> None:
     sys.exit(SIGNALLED + number)
 
 
+def _leave_at_once_if_signalled(code: Any) -> None:
+    """The checkpoint is written by now. An ordinary exit would wait for any thread that is still compiling."""
+    working = any(thread.name.startswith("jaxms") for thread in threading.enumerate())
+    if working and code in (SIGNALLED + signal.SIGINT, SIGNALLED + signal.SIGTERM):
+        sys.stdout.flush()
+        sys.stderr.flush()
+        os._exit(code)
+
+
 def main() -> None:
     _print_any_character()
     warnings.showwarning = _show_warning
     signal.signal(signal.SIGTERM, _unwind)
     try:
         app()
+    except SystemExit as stop:
+        _leave_at_once_if_signalled(stop.code)
+        raise
     except InputError as error:
         print(f"error: {_as_flags(str(error))}", file=sys.stderr)
         sys.exit(BAD_INPUT)
     except OSError as error:
-        full = error.errno in _DISK_FULL
-        remedy = "Free some space, and the same command goes on." if full else "Check the path and its permissions."
-        print(f"error: {error}. {remedy}", file=sys.stderr)
+        print(f"error: {error}. {_remedy(error)}", file=sys.stderr)
         sys.exit(SYSTEM_FAILURE)
+
+
+def _remedy(error: OSError) -> str:
+    if error.errno in _DISK_FULL:
+        return "Free some space, and the same command goes on."
+    if isinstance(error, ConnectionError) and not isinstance(error, BrokenPipeError):
+        return "Start the cluster again, and the same command goes on."
+    return "Check the path and its permissions."

@@ -77,6 +77,7 @@ def fit(
     effort: Annotated[float | None, _sampler("Multiplies the work that a hard posterior may get.")] = None,
     target_ess: Annotated[float | None, _sampler("Go on until this effective sample size.")] = None,
     dtype: Annotated[str | None, _sampler("float64 or float32.")] = None,
+    device: Annotated[str | None, _sampler("cpu or gpu. The default is the best that JAX finds.")] = None,
     *,
     reader: dict[str, Any],
 ) -> None:
@@ -125,6 +126,7 @@ def fit(
             effort=effort,
             target_ess=target_ess,
             dtype=dtype,
+            device=device,
             start=int(backtest) if backtest and re.fullmatch(r"-\d+", backtest) else backtest,
             window=window,
             horizon=horizon,

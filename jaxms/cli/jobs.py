@@ -12,9 +12,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import jax
 import pandas as pd
 
+from jaxms.backend.platforms import local_devices
 from jaxms.cli.csv_output import write_csv
 from jaxms.cli.job_file import VERBS, Job, read_data
 from jaxms.engine.checkpoints import OtherRunError
@@ -223,7 +223,9 @@ def _record(job: Job, outcome: Outcome, data: dict[str, Any], seconds: float) ->
         "sound": outcome.sound,
         "verdict": outcome.verdict,
         "seed": job.options.get("seed", 0),
-        "devices": [device.device_kind for device in jax.local_devices()],
+        "devices": [
+            device.device_kind for device in local_devices(None if job.scheduler else job.options.get("device"))
+        ],
         "scheduler": job.scheduler,
         "data_sha256": _data_hash(data),
         "versions": {"python": platform.python_version(), **packages},

@@ -2,6 +2,7 @@
 
 import collections
 import functools
+import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -10,9 +11,10 @@ import jax
 import numpy as np
 
 from jaxms.backend.trees import with_precision
-from jaxms.engine import escalation, results, tiles
+from jaxms.engine import advancing, escalation, results, tiles
 from jaxms.engine.chains import Resources, run_chains
-from jaxms.engine.executors import InlineExecutor, bytes_per_chain
+from jaxms.engine.checkpoints import Checkpoint
+from jaxms.engine.executors import InlineExecutor
 from jaxms.engine.reporting import log, reporter
 from jaxms.engine.results import PATHS, Run
 from jaxms.engine.settings import SWEEP_KEYS, Settings
@@ -86,7 +88,7 @@ def _plain_runs(
     model: Model, series: Sequence[Observations], settings: Sequence[Settings], length: int, device: Any
 ) -> Iterator[Run]:
     problems, schedule = _bound(model, series, length, len(settings)), settings[0].schedule()
-    progress = tiles.advance(_tile(problems, settings), schedule, 0, schedule.sweeps, device)
+    progress = advancing.advance(_tile(problems, settings), schedule, 0, schedule.sweeps, device)
     draws, paths, tallies = jax.tree.map(_series_first, (progress.draws, progress.paths, progress.tallies))
     for place, problem in enumerate(problems[: len(series)]):
         own = results.for_users(problem.target, {name: values[place] for name, values in draws.items()}, paths[place])
@@ -137,59 +139,63 @@ def run_series(
     for number, data in series.items():
         groups[lengths[number], _kind(model, data, lengths[number])].append(number)
 
-    stored = None if checkpoint is None else checkpoint.load("plan")
-    first = [_bound(model, [series[numbers[0]]], length, 1)[0] for (length, _), numbers in groups.items()]
-    widths = []
-    for problem, numbers in zip(first, groups.values(), strict=True):
-        kept = settings.draws * 8 * sum(math.prod(variable.shape) for variable in problem.target.variables.values())
-        series_bytes = settings.chains * (bytes_per_chain(problem.target, False) + 2 * kept)
-        # Series are the innermost axis, so it is their number that must fill the vector units.
-        most = (
-            max(1, resources.tile // settings.chains)
-            if resources.tile
-            else executor.lanes(series_bytes, settings.chains)
-        )
-        widths.append(executor.width(len(numbers), most))
-    widths = widths if stored is None else stored["widths"].tolist()
-    if checkpoint is not None and stored is None:
-        checkpoint.save("plan", {"widths": widths})
+    widths = [
+        _width(_bound(model, [series[numbers[0]]], length, 1)[0], len(numbers), settings, resources)
+        for (length, _), numbers in groups.items()
+    ]
+    if checkpoint is not None:
+        if (stored := checkpoint.load("plan")) is None:
+            checkpoint.save("plan", {"widths": widths})
+        elif not resources.tile:  # so that even the rounding is that of an unbroken run
+            widths = stored["widths"].tolist()
     log.info("sampling %d series in %d shape(s) on %s", len(series), len(groups), executor.describe())
 
+    finished = set()
+    for number, arrays in _stored_series(checkpoint):
+        finished.add(number)
+        yield number, arrays
+    if finished:
+        log.info("going on from the checkpoint, with %d series done", len(finished))
+    chunks = []
+    for numbers, width in zip(groups.values(), widths, strict=True):
+        todo = [number for number in numbers if number not in finished]
+        chunks += [(todo[start : start + width], width) for start in range(0, len(todo), width)]
+
+    def task(chunk: list[int], width: int) -> Callable[..., list[Arrays]]:
+        own = [settings.replace(stream=chunk[min(place, len(chunk) - 1)]) for place in range(width)]
+        data, finishers = [series[number] for number in chunk], [finisher(number) for number in chunk]
+        return functools.partial(_fit_tile, model, data, own, lengths[chunk[0]], finishers)
+
     with reporter("series", len(series), resources.progress) as report:
-        done = 0
-        for ((length, _), numbers), width in zip(groups.items(), widths, strict=True):
-            chunks, todo = [numbers[start : start + width] for start in range(0, len(numbers), width)], []
-            for chunk in chunks:
-                if checkpoint is None or (arrays := checkpoint.load(f"series_{chunk[0]}")) is None:
-                    todo.append(chunk)
-                    continue
-                for number in chunk:
-                    prefix = f"{number}."
-                    yield (
-                        number,
-                        {name.removeprefix(prefix): value for name, value in arrays.items() if name.startswith(prefix)},
-                    )
-                done += len(chunk)
-            if len(todo) < len(chunks):
-                log.info("going on from the checkpoint, with %d series done", done)
+        for place, parts in executor.as_finished(itertools.starmap(task, chunks)):
+            new = dict(zip(chunks[place][0], parts, strict=True))
+            finished.update(new)
+            if checkpoint is not None:
+                named = {f"{number}.{name}": value for number, part in new.items() for name, value in part.items()}
+                checkpoint.save(f"series_{min(new)}", named)
+                log.info("checkpoint at %d series", len(finished))
+            yield from new.items()
+            report.done(len(finished))
 
-            def task(chunk: list[int], length: int = length, width: int = width) -> Callable[..., list[Arrays]]:
-                own = [settings.replace(stream=chunk[min(place, len(chunk) - 1)]) for place in range(width)]
-                return functools.partial(
-                    _fit_tile, model, [series[n] for n in chunk], own, length, [finisher(n) for n in chunk]
-                )
 
-            for chunk, finished in zip(todo, executor.map(map(task, todo)), strict=True):
-                if checkpoint is not None:
-                    named = {
-                        f"{n}.{name}": value
-                        for n, arrays in zip(chunk, finished, strict=True)
-                        for name, value in arrays.items()
-                    }
-                    checkpoint.save(f"series_{chunk[0]}", named)
-                    log.info("checkpoint at %d series", done + len(chunk))
-                yield from zip(chunk, finished, strict=True)
-                report.done(done := done + len(chunk))
+def _width(problem: Problem, count: int, settings: Settings, resources: Resources) -> int:
+    """Series are the innermost axis, so it is their number that must fill the vector units."""
+    if resources.tile:
+        return resources.executor.width(count, max(1, resources.tile // settings.chains))
+    kept = settings.draws * 8 * sum(math.prod(variable.shape) for variable in problem.target.variables.values())
+    series_bytes = settings.chains * (tiles.least_bytes_per_chain(problem.target) + 2 * kept)
+    return resources.executor.width(count, resources.executor.lanes(series_bytes, settings.chains))
+
+
+def _stored_series(checkpoint: Checkpoint | None) -> Iterator[tuple[int, Arrays]]:
+    if checkpoint is None:
+        return
+    for path in checkpoint.folder.glob("series_*.npz"):
+        own: dict[int, Arrays] = collections.defaultdict(dict)
+        for key, value in (checkpoint.load(path.stem) or {}).items():
+            number, _, name = key.partition(".")
+            own[int(number)][name] = value
+        yield from own.items()
 
 
 def _kind(model: Model, data: Observations, length: int) -> Any:

@@ -9,7 +9,8 @@ from jaxms.backend.trees import Params
 from jaxms.engine import escalation, results, tiles
 from jaxms.engine.checkpoints import UPGRADE_NOTE, Checkpoint, layout_bytes
 from jaxms.engine.crew import Crew
-from jaxms.engine.executors import Executor, available_memory, bytes_per_chain
+from jaxms.engine.executors import Executor
+from jaxms.engine.limits import available_memory
 from jaxms.engine.position import Position
 from jaxms.engine.reporting import Reporter, log, reporter
 from jaxms.engine.results import PATHS, Run
@@ -53,7 +54,7 @@ def _arrays(problem: Problem, settings: Settings, checkpoint: Checkpoint | None,
 def _width(problem: Problem, settings: Settings, resources: Resources) -> int:
     if resources.tile:
         return min(resources.tile, max(settings.chains, resources.executor.least_width))
-    most = resources.executor.lanes(bytes_per_chain(problem.padded, settings.jumps is not False))
+    most = resources.executor.lanes(tiles.least_bytes_per_chain(problem.padded))
     return resources.executor.width(settings.chains, most)
 
 
@@ -66,9 +67,10 @@ def run_chains(
     stored = None if checkpoint is None else checkpoint.load("state")
     arrays = _arrays(problem, settings, checkpoint, resume=stored is not None)
     position = None if stored is None else Position.stored(stored, problem.padded, settings.chains)
-    crew = Crew(
-        problem.padded, settings, executor, position.width if position else _width(problem, settings, resources)
-    )
+    width = _width(problem, settings, resources)
+    if position is not None and not resources.tile and executor.on_cpu:
+        width = position.width  # so that even the rounding is that of an unbroken run
+    crew = Crew(problem.padded, settings, executor, width)
     log.info("sampling %d chains in tiles of %d on %s", settings.chains, crew.width, executor.describe())
 
     with reporter("sweeps", schedule.sweeps, resources.progress) as report:
@@ -120,12 +122,15 @@ def _finish(
 
     def run_to(end: int) -> Position:
         parts = []
+        resources.executor.look_for_workers()
+        if resources.executor.workers != crew.workers:
+            crew.width, crew.workers = _width(problem, settings, resources), resources.executor.workers
         for number, progress in enumerate(crew.run(position.plan, keys, position.state, schedule, begin, end)):
             new = results.for_users(problem.padded, progress.draws, progress.paths)
             results.write(arrays, new, slice(number * crew.width, (number + 1) * crew.width), schedule, begin)
             parts.append((progress.state, progress.tallies))
         state, tallies = tiles.join(parts, settings.chains)
-        return position.replace(sweeps=end, state=state, tallies=position.tallies + tallies)
+        return position.replace(sweeps=end, width=crew.width, state=state, tallies=position.tallies + tallies)
 
     try:
         if checkpoint is not None and position.sweeps <= schedule.warmup:
@@ -140,8 +145,6 @@ def _finish(
             length = int(np.clip(sweeps_per_second * seconds, 1, _ROUND_GROWTH * length))
             if time.monotonic() - saved_at >= resources.checkpoint_every:
                 save()
-    except (KeyboardInterrupt, SystemExit):
+    finally:  # whatever ended it, the last whole round stands
         save()
-        raise
-    save()
     return position

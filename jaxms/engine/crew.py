@@ -10,7 +10,7 @@ from jaxtyping import Float, UInt32
 
 from jaxms.backend.compiling import compiled
 from jaxms.backend.trees import Params, with_precision
-from jaxms.engine import tiles
+from jaxms.engine import advancing, tiles
 from jaxms.engine.executors import Executor
 from jaxms.engine.settings import SCOUT_KEYS, Settings
 from jaxms.engine.tiles import Origin, Progress, Schedule
@@ -44,6 +44,7 @@ class Crew:
     def __init__(self, target: Target, settings: Settings, executor: Executor, width: int) -> None:
         self.target, self.width = with_precision(target, settings.dtype), width
         self._settings, self._executor, self._job = settings, executor, 0
+        self.workers = executor.workers  # that the width was chosen for
         self.feature: np.ndarray | None = None
         self.on_advance: Callable[[], None] = lambda: None
 
@@ -64,8 +65,9 @@ class Crew:
         self, plan: Plan, keys: UInt32[np.ndarray, "2 chains"], state: Any, schedule: Schedule, begin: int, end: int
     ) -> Iterator[Progress]:
         """The progress of each tile in turn."""
-        made = tiles.split(self.target, plan, keys, state, self.width)
-        return self._executor.map(functools.partial(tiles.advance, tile, schedule, begin, end) for tile in made)
+        plan, state = with_precision((plan, state), self._settings.dtype)
+        made = tiles.Tile(self.target, plan, keys, state).split(self.width)
+        return self._executor.map(functools.partial(advancing.advance, tile, schedule, begin, end) for tile in made)
 
     def watch(self, plan: Plan, keys: UInt32[np.ndarray, "2 chains"], state: Any, sweeps: int, kept: int) -> Stretch:
         """Runs the first `sweeps` under these keys, and looks at the last that are `kept`."""

@@ -1,25 +1,20 @@
-"""Where tiles run: on this machine's cores and devices, or on a Dask cluster."""
+"""Runs tiles on this machine's cores and devices."""
 
-import collections
 import concurrent.futures
 import contextlib
 import functools
+import itertools
 import math
-import os
+import threading
 import warnings
-from collections.abc import Callable, Iterable, Iterator
-from pathlib import Path
+from collections.abc import Callable, Collection, Iterable, Iterator
 from typing import Any, TypeVar
 
-import jax
-import psutil
 import threadpoolctl
 
-from jaxms.engine import tiles
-from jaxms.errors import InputError
-from jaxms.posterior.observation import StudentErrors
-from jaxms.posterior.options import Gaps
-from jaxms.posterior.target import Target
+from jaxms.backend import platforms
+from jaxms.engine import advancing
+from jaxms.engine.limits import cores, memory_for_a_tile
 from jaxms.process import refuse_if_forked
 
 Result = TypeVar("Result")
@@ -28,17 +23,7 @@ _CPU_LANES = 128  # enough to fill the vector units and hide dispatch, few enoug
 _VECTOR = 8  # floats in one instruction. Lanes beyond a multiple of it go one at a time.
 _NEARLY_FULL = 0.8  # a tile so full is padded up, which costs less than the scalar tail of each loop
 _CPU_TILE_BYTES = 256 * 2**20
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def available_memory() -> int:
-    """In bytes, within any limit that a container or a scheduler has set."""
-    limit = Path("/sys/fs/cgroup/memory.max")
-    text = limit.read_text().strip() if limit.exists() else ""
-    return min(psutil.virtual_memory().available, int(text) if text.isdigit() else 2**63)
+_GPU_LANES = 4096  # enough to fill a large device. A batch is saved tile by tile, so more would only put more at risk.
 
 
 @functools.cache
@@ -53,36 +38,28 @@ def thread_pool(workers: int | None = None) -> Iterator[concurrent.futures.Threa
     ArviZ and pandas set and reset the warning filters, and threads that do so at once can leave every warning
     switched off, so the filters are restored at the end.
     """
-    pool = concurrent.futures.ThreadPoolExecutor(workers or cores(), "jaxms")
+    stop, interrupted = threading.Event(), False
+    pool = concurrent.futures.ThreadPoolExecutor(workers or cores(), "jaxms", advancing.stop_at, (stop,))
     with warnings.catch_warnings(), _library_threads().limit(limits=1):
         try:
             yield pool
+        except (KeyboardInterrupt, SystemExit):
+            interrupted = True  # a thread may be in the compiler, which cannot be stopped
+            raise
         finally:
-            pool.shutdown(cancel_futures=True)
-
-
-def bytes_per_chain(target: Target, jumps: bool) -> int:
-    """A generous estimate of the working memory of a sweep."""
-    states = target.regimes ** (target.path_memory + 1) * (2 if jumps else 1)
-    free, gaps = target.free_size, target.option(Gaps)
-    columns = target.equation.y.shape[-1] * (1 + (target.equation.layout.reach or 0))
-    per_date = 8 * (5 * states + 2 * target.regimes * (target.regimes + columns))
-    if gaps is not None or isinstance(target.observation, StudentErrors):  # cross-products then differ by chain
-        per_date += 16 * (columns + 2) ** 2
-    if gaps is not None:
-        per_date += 64 * gaps.clusters.shape[-1]
-    return target.dates * per_date + 8 * free * (4 * free + tiles.BUFFER)
+            stop.set()
+            pool.shutdown(wait=not interrupted, cancel_futures=True)
 
 
 class Executor:
-    """Runs tasks on every local device. Each task takes a keyword `device`."""
+    """Runs tasks on the devices that a `device=` argument names. Each task takes a keyword `device`."""
 
     seconds_per_round = 0.5
     least_width = 1  # to which a tile is filled up
 
-    def __init__(self) -> None:
+    def __init__(self, device: Any = None) -> None:
         refuse_if_forked()
-        self.devices: list[Any] = list(jax.local_devices())
+        self.devices = platforms.local_devices(device)
         self.on_cpu = self.devices[0].platform == "cpu"
         # One CPU device runs as many programs at once as there are threads calling it.
         self.workers = max(len(self.devices), cores() if self.on_cpu else 1)
@@ -92,26 +69,25 @@ class Executor:
         self._pool = self._cleanup.enter_context(thread_pool(self.workers))
         return self
 
-    def __exit__(self, *_: object) -> None:
-        self._cleanup.close()
+    def __exit__(self, *error: Any) -> None:
+        self._cleanup.__exit__(*error)
 
     def describe(self) -> str:
         return f"{len(self.devices)} {self.devices[0].device_kind} device(s), {self.workers} worker(s)"
 
+    def look_for_workers(self) -> None:
+        """Brings `workers` up to date, where it can change."""
+
+    def _room(self) -> int:
+        return min(map(memory_for_a_tile, self.devices))
+
     def lanes(self, chain_bytes: int, depth: int = 1) -> int:
         """The most lanes that a tile should hold, when each has `depth` chains and needs so much memory."""
-        limits = [(device.memory_stats() or {}).get("bytes_limit", 0) for device in self.devices]
-        room = min(limits) // 2 if all(limits) else available_memory() // (2 * self.workers)
-        if chain_bytes > 2 * room:
-            raise InputError(
-                f"One chain needs about {chain_bytes / 2**30:.1f} GiB of working memory, and a worker has "
-                f"{2 * room / 2**30:.1f} GiB. Use a shorter series, fewer regimes or lags, or a lower max_histories."
-            )
-        most = min(room, _CPU_TILE_BYTES) // chain_bytes if self.on_cpu else room // chain_bytes
+        fitting = self._room() // (2 * chain_bytes)
         if not self.on_cpu:
-            return max(1, most)
-        most = min(most, _CPU_LANES // min(depth, 2))
-        return most - most % _VECTOR or max(1, min(_VECTOR, room // chain_bytes))
+            return max(1, min(fitting, _GPU_LANES // depth))
+        most = min(fitting, _CPU_TILE_BYTES // chain_bytes, _CPU_LANES // min(depth, 2))
+        return most - most % _VECTOR or max(1, min(_VECTOR, fitting))
 
     def width(self, count: int, most: int) -> int:
         """The size of equal tiles, at most `most`, that share `count` items evenly among the workers."""
@@ -125,55 +101,31 @@ class Executor:
     def _submit(self, number: int, task: Callable[..., Result]) -> Any:
         return self._pool.submit(task, device=self.devices[number % len(self.devices)])
 
+    def _finished(self, futures: Collection[Any]) -> dict[Any, Any]:
+        """Waits, and gives the results of those that are done."""
+        done = concurrent.futures.wait(futures, return_when=concurrent.futures.FIRST_COMPLETED).done
+        return {future: future.result() for future in futures if future in done}
+
+    def as_finished(self, tasks: Iterable[Callable[..., Result]]) -> Iterator[tuple[int, Result]]:
+        """Each task's number and result. Only a few are in flight, so that memory does not grow with their number."""
+        numbered = enumerate(tasks)
+        running: dict[Any, int] = {}
+        while True:
+            for number, task in itertools.islice(numbered, max(0, 2 * self.workers + 1 - len(running))):
+                running[self._submit(number, task)] = number
+            if not running:
+                return
+            for future, result in self._finished(running).items():
+                yield running.pop(future), result
+
     def map(self, tasks: Iterable[Callable[..., Result]]) -> Iterator[Result]:
-        """Results in order. Only a few tasks are in flight, so that memory does not grow with their number."""
-        waiting: collections.deque[Any] = collections.deque()
-        for number, task in enumerate(tasks):
-            waiting.append(self._submit(number, task))
-            if len(waiting) > 2 * self.workers:
-                yield waiting.popleft().result()
-        while waiting:
-            yield waiting.popleft().result()
-
-
-class DaskExecutor(Executor):
-    """Tiles are the tasks. They are pure, so Dask can run one again if its worker dies."""
-
-    seconds_per_round = 5.0
-
-    def __init__(self, client: Any) -> None:
-        super().__init__()
-        if isinstance(client, str):
-            client = self._connect(client)
-        if not hasattr(client, "nthreads"):
-            raise InputError(
-                f"client={client!r} is not valid: give a dask.distributed.Client or a scheduler's address."
-            )
-        self._client = client
-        self.workers = max(1, sum(client.nthreads().values()))
-
-    def _connect(self, address: str) -> Any:
-        try:
-            import distributed
-        except ImportError:
-            raise InputError(
-                "A scheduler was given, but Dask is not installed: install jaxms with its 'dask' extra."
-            ) from None
-        try:
-            return self._cleanup.enter_context(distributed.Client(address, set_as_default=False))
-        except (OSError, ValueError) as error:
-            raise InputError(
-                f"No Dask scheduler answers at {address!r} ({error}): check the address and that it is running."
-            ) from None
-
-    def __enter__(self) -> "Executor":
-        return self
-
-    def describe(self) -> str:
-        return f"Dask, {self.workers} worker thread(s)"
-
-    def _submit(self, number: int, task: Callable[..., Result]) -> Any:
-        return self._client.submit(task, pure=False)
+        """Results in order."""
+        early, due = {}, 0
+        for number, result in self.as_finished(tasks):
+            early[number] = result
+            while due in early:
+                yield early.pop(due)
+                due += 1
 
 
 class InlineExecutor(Executor):
@@ -182,12 +134,8 @@ class InlineExecutor(Executor):
     least_width = 16  # scouts outnumber the few chains of a batch, and want wide tiles
 
     def __init__(self, device: Any) -> None:
-        self.devices, self.workers = [device or jax.local_devices()[0]], 1
+        self.devices, self.workers = platforms.local_devices(device)[:1], 1
         self.on_cpu = self.devices[0].platform == "cpu"
 
     def map(self, tasks: Iterable[Callable[..., Result]]) -> Iterator[Result]:
         return (task(device=self.devices[0]) for task in tasks)
-
-
-def executor_for(client: Any) -> Executor:
-    return Executor() if client is None else DaskExecutor(client)

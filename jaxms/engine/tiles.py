@@ -1,6 +1,5 @@
 """A tile is a group of chains that one compiled program advances together. It is the unit of work everywhere."""
 
-import concurrent.futures
 import functools
 import math
 from collections.abc import Sequence
@@ -11,9 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int, UInt32
 
-from jaxms.backend.compiling import compiled
 from jaxms.backend.lane_map import over_lanes
-from jaxms.backend.trees import Array, Params, to_numpy, with_precision
+from jaxms.backend.trees import Array, Params, with_precision
 from jaxms.numerics import random
 from jaxms.parameters.variables import State
 from jaxms.posterior.target import Target
@@ -23,7 +21,6 @@ from jaxms.sampler.plan import Plan
 
 BUFFER = 64  # draws that one compiled call can return; their number is not compiled in
 _PATH_BUFFER_BYTES = 2**20
-_LONG_SERIES = 2000  # dates from which even the start is worth optimising
 
 
 class Schedule(NamedTuple):
@@ -90,6 +87,20 @@ class Tile(NamedTuple):
     def dtype(self) -> np.dtype:
         return self.target.equation.y.dtype
 
+    @property
+    def width(self) -> int:
+        """In series if it has several, and otherwise in chains."""
+        return self.keys.shape[-1]
+
+    def split(self, width: int) -> list["Tile"]:
+        """The last is filled up with copies."""
+        parts, several = [], self.keys.ndim > 2
+        for first in range(0, self.width, width):
+            take = functools.partial(np.take, indices=np.arange(first, first + width), axis=-1, mode="clip")
+            target = jax.tree.map(take, self.target) if several else self.target
+            parts.append(Tile(target, self.plan, *jax.tree.map(take, (self.keys, self.state))))
+        return parts
+
 
 class Progress(NamedTuple):
     """What a stretch of sweeps gave."""
@@ -98,16 +109,6 @@ class Progress(NamedTuple):
     draws: dict[str, Float[np.ndarray, "draws ..."]]
     paths: Int[np.ndarray, "paths N *lanes"]
     tallies: Float[np.ndarray, "2 blocks *lanes"]  # acceptances and failures, after warm-up
-
-
-def split(target: Target, plan: Plan, keys: UInt32[np.ndarray, "2 chains"], state: Any, width: int) -> list[Tile]:
-    """Chains in tiles of one width. The last is filled up with copies."""
-    dtype, tiles = target.equation.y.dtype, []
-    plan, state = with_precision((plan, state), dtype)
-    for first in range(0, keys.shape[1], width):
-        take = functools.partial(np.take, indices=np.arange(first, first + width), axis=-1, mode="clip")
-        tiles.append(Tile(target, plan, *jax.tree.map(take, (keys, state))))
-    return tiles
 
 
 def join(parts: Sequence[Any], chains: int) -> Any:
@@ -133,7 +134,7 @@ def start_tile(target: Target, origin: Origin) -> State:
     return _over_lanes(one, target, origin)
 
 
-def _path_room(path: Array) -> int:
+def path_room(path: Array) -> int:
     """How many paths one compiled call can return."""
     return max(1, min(BUFFER, _PATH_BUFFER_BYTES // path.size))
 
@@ -158,71 +159,20 @@ def run_tile(target: Target, plan: Plan, keys: Array, state: State, stint: Stint
         return state, draws, paths, tallies + tally
 
     draws = jax.tree.map(lambda value: jnp.zeros((BUFFER, *value.shape), value.dtype), state.params)
-    paths = jnp.zeros((_path_room(state.path), *state.path.shape), state.path.dtype)
+    paths = jnp.zeros((path_room(state.path), *state.path.shape), state.path.dtype)
     tallies = jnp.zeros((2, len(one_chain.blocks(target, plan)), *keys.shape[1:]))
     return jax.lax.fori_loop(jnp.int32(0), stint.sweeps * passes, step, (state, draws, paths, tallies))
 
 
-def _blank_state(tile: Tile) -> State:
+def blank_state(target: Target, lanes: tuple[int, ...]) -> State:
     """The shapes of the state, which are known without tracing the start."""
-    target, lanes = tile.target, tile.keys.shape[1:]
     params = {name: np.zeros(v.shape + lanes) for name, v in target.variables.items() if not v.derived}
     state = State(params, np.zeros((target.dates, *lanes), np.int8), held=np.zeros(lanes, np.int32))
-    return with_precision(target.with_scratch(state), tile.dtype)
+    return with_precision(target.with_scratch(state), target.equation.y.dtype)
 
 
-def blank(target: Target, plan: Plan, chains: int, dtype: np.dtype) -> Tile:
-    """A tile with the right shapes, to compile for."""
-    tile = Tile(*with_precision((target, plan), dtype), np.zeros((2, chains), np.uint32), None)  # type: ignore[call-arg]
-    return tile._replace(state=_blank_state(tile))
-
-
-def _first_state(tile: Tile, device: Any) -> State:
-    """Starts the chains. Only one thread can trace at a time, so the start is traced while XLA compiles the sweep."""
-    if isinstance(tile.state, State):
-        return tile.state
-
-    @functools.cache
-    def starting() -> concurrent.futures.Future[State]:
-        return pool.submit(_start, tile, device)
-
-    with concurrent.futures.ThreadPoolExecutor(1) as pool:
-        _sweep_program(tile._replace(state=_blank_state(tile)), device, when_traced=starting)
-        return starting().result()
-
-
-def _start(tile: Tile, device: Any) -> State:
-    with jax.enable_x64(tile.dtype == np.float64):
-        program = compiled(start_tile, once=tile.target.dates < _LONG_SERIES)
-        return to_numpy(program(tile.target, tile.state, device=device))
-
-
-def _sweep_program(tile: Tile, device: Any, **options: Any) -> Any:
-    return compiled(run_tile).program(*tile, Stint.of(), device=device, **options)
-
-
-def advance(tile: Tile, schedule: Schedule, begin: int, end: int, device: Any = None) -> Progress:
-    """Runs sweeps `begin` to `end`, which after warm-up must fall on whole draws."""
-    device = device or jax.local_devices()[0]
-    with jax.enable_x64(tile.dtype == np.float64):  # the setting is local to a thread, so it is made where the work is
-        first = _first_state(tile, device)
-        tile = tile._replace(state=first)
-        program = _sweep_program(tile, device)
-        target, plan, keys, state = jax.device_put(tuple(tile), device)
-        draws, paths = [{name: value[None][:0] for name, value in first.params.items()}], [first.path[None][:0]]
-        tallies = np.zeros((2, len(one_chain.blocks(tile.target, tile.plan)), *tile.keys.shape[1:]))
-        if (warming := min(end, schedule.warmup) - begin) > 0:
-            stint = Stint.of(schedule.offset + begin, warming, warming)
-            state, begin = program(target, plan, keys, state, stint)[0], begin + warming
-        while begin < end:
-            stride, since_path = schedule.path_stride, schedule.draws_since_path(schedule.draws_by(begin))
-            count = min(BUFFER, (end - begin) // schedule.thin, _path_room(first.path) * stride - since_path)
-            stint = Stint.of(schedule.offset + begin, count * schedule.thin, schedule.thin, stride, since_path)
-            state, new_draws, new_paths, tally = program(target, plan, keys, state, stint)
-            begin += count * schedule.thin
-            draws.append({name: np.asarray(value)[:count] for name, value in new_draws.items()})
-            paths.append(np.asarray(new_paths)[: (since_path + count) // stride].copy())
-            tallies += np.asarray(tally)
-        state = to_numpy(state)
-    tallies[0] /= tile.plan.pace.passes
-    return Progress(state, jax.tree.map(lambda *parts: np.concatenate(parts), *draws), np.concatenate(paths), tallies)
+def least_bytes_per_chain(target: Target) -> int:
+    """What the filter alone needs. It gives a first width, which the compiler's own figure can then cut."""
+    states = target.regimes ** (target.path_memory + 1)
+    columns = target.equation.y.shape[1] * (1 + (target.equation.layout.reach or 0))
+    return 8 * target.dates * (5 * states + 2 * target.regimes * (target.regimes + columns))

@@ -22,6 +22,7 @@ _SHARED = {
     "checkpoint": "A folder to stream the results to. The same call goes on from it after any interruption.",
     "client": "A Dask client or a scheduler's address, to run the tiles on.",
     "tile": "How many chains one compiled program advances. By default it follows the device's memory.",
+    "device": '"cpu", "gpu", or some of JAX\'s devices. By default `jax.default_device`, or else all that JAX has.',
 }
 
 

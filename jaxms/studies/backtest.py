@@ -212,6 +212,7 @@ def backtest(
     checkpoint: str | os.PathLike[str] | None = None,
     client: Any = None,
     tile: int | None = None,
+    device: Any = None,
 ) -> Backtest:
     """Predicts each date from `start` on, from the data that were known `horizon` dates before it.
 
@@ -254,7 +255,7 @@ def backtest(
     }
     stretches, first = {}, origin
     with (
-        resources_for(client, checkpoint, identity, 30.0, tile, progress) as resources,
+        resources_for(client, device, checkpoint, identity, 30.0, tile, progress) as resources,
         reporter("origins", len(data) - first, resources.progress) as report,
     ):
         while origin < len(data):

@@ -134,6 +134,8 @@ def calibrate(
     progress: bool = True,
     checkpoint: str | os.PathLike[str] | None = None,
     client: Any = None,
+    tile: int | None = None,
+    device: Any = None,
 ) -> Calibration:
     """Checks the sampler against the model's own prior, on every parameter and on the log-likelihood.
 
@@ -172,6 +174,8 @@ def calibrate(
         progress=progress,
         checkpoint=checkpoint,
         client=client,
+        tile=tile,
+        device=device,
     )
     rows = {
         number: dict(zip(part["labels"].tolist(), part["ranks"], strict=True))

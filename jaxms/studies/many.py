@@ -167,7 +167,8 @@ def run_batch(
     progress: bool,
     checkpoint: Any,
     client: Any,
-    tile: int | None = None,
+    tile: int | None,
+    device: Any,
 ) -> dict[int, Arrays]:
     """`purpose` is plain data that, with the model, data and settings, tells this batch's checkpoint from another's."""
     digest = (
@@ -176,8 +177,9 @@ def run_batch(
         else None
     )
     identity = {**purpose, "data": digest, "model": to_plain(model), "settings": dataclasses.asdict(settings)}
-    with resources_for(client, checkpoint, identity, 0.0, tile, progress) as resources:
-        return dict(batches.run_series(model, series, settings, resources, finisher))
+    with resources_for(client, device, checkpoint, identity, 0.0, tile, progress) as resources:
+        results = dict(batches.run_series(model, series, settings, resources, finisher))
+    return dict(sorted(results.items()))
 
 
 @with_shared_arguments
@@ -204,6 +206,7 @@ def sample_many(
     checkpoint: str | os.PathLike[str] | None = None,
     client: Any = None,
     tile: int | None = None,
+    device: Any = None,
 ) -> Fits:
     """Fits one model to each of many series, of any lengths. Each gets the posterior that `sample` would give it.
 
@@ -240,6 +243,7 @@ def sample_many(
         checkpoint=checkpoint,
         client=client,
         tile=tile,
+        device=device,
     )
 
     if failures:

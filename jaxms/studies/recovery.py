@@ -115,6 +115,8 @@ def recover(
     progress: bool = True,
     checkpoint: str | os.PathLike[str] | None = None,
     client: Any = None,
+    tile: int | None = None,
+    device: Any = None,
 ) -> pd.DataFrame:
     """A recovery study over a grid of true parameters and lengths, as a tidy table.
 
@@ -165,6 +167,8 @@ def recover(
             progress=progress,
             checkpoint=checkpoint and Path(checkpoint) / f"cell_{cell}",
             client=client,
+            tile=tile,
+            device=device,
         )
         rows += [
             {"scenario": name, "length": size} | row

@@ -16,7 +16,8 @@ from interruptions import fail_on_call
 
 import jaxms
 from jaxms import cli
-from jaxms.engine import checkpoints, executors
+from jaxms.engine import checkpoints
+from jaxms.engine.cluster import DaskExecutor
 
 Y = (100 * np.log(jaxms.datasets.macro()["real_gdp"]).diff().dropna().to_timestamp()).round(4).rename("growth")
 MODEL = jaxms.SwitchingRegression(lags=1, switching="variance")
@@ -225,6 +226,18 @@ def test_a_batch_job_goes_on_from_its_finished_tiles(folder, command, monkeypatc
 
 
 @pytest.mark.slow
+def test_sigterm_ends_a_batch_whose_tile_would_never_finish(folder):
+    job = 'task = "sample_many"' + JOB.split("[options]")[0] + "[options]\nwarmup = 1_000_000_000"
+    (folder / "job.toml").write_text(job)
+    with subprocess.Popen(
+        [sys.executable, "-m", "jaxms", "run", "job.toml"], stdout=subprocess.PIPE, text=True
+    ) as process:
+        next(line for line in process.stdout if "sampling 1 series" in line)
+        process.terminate()
+        assert process.wait(timeout=300) == 143
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("task", "options", "written"),
     [
@@ -254,7 +267,7 @@ def test_dask_gives_the_local_draws_though_a_worker_is_killed(folder, command, u
         ) as cluster,
         distributed.Client(cluster) as client,
     ):
-        victim, submit, killed = next(iter(client.run(os.getpid).values())), executors.DaskExecutor._submit, []
+        victim, submit, killed = next(iter(client.run(os.getpid).values())), DaskExecutor._submit, []
 
         def submit_and_kill(self, number, task):
             future = submit(self, number, task)
@@ -263,12 +276,12 @@ def test_dask_gives_the_local_draws_though_a_worker_is_killed(folder, command, u
                 killed[0].start()
             return future
 
-        monkeypatch.setattr(executors.DaskExecutor, "_submit", submit_and_kill)
+        monkeypatch.setattr(DaskExecutor, "_submit", submit_and_kill)
         (folder / "job.toml").write_text(f'scheduler = "{cluster.scheduler_address}"' + JOB.replace("0.05", "0.5"))
         assert command("run job.toml")[0] == 0
         assert killed and victim not in client.run(os.getpid, on_error="ignore").values()
         xr.testing.assert_identical(jaxms.load("out/fit.nc").posterior, unbroken.posterior)
-        monkeypatch.setattr(executors.DaskExecutor, "_submit", submit)
+        monkeypatch.setattr(DaskExecutor, "_submit", submit)
         local, remote = (
             jaxms.sample_many(MODEL, [Y, Y.abs()], tile=4, client=where).summary() for where in (None, client)
         )

@@ -67,9 +67,9 @@ def test_no_lapack_call_on_a_cpu_has_a_batch_of_matrices():
 def test_every_device_is_used_and_the_draws_are_the_same(fit, tmp_path):
     script = f"""
 import jaxms, numpy as np
-from jaxms.engine import tiles
-used, advance = set(), tiles.advance
-tiles.advance = lambda *args, device: used.add(device.id) or advance(*args, device=device)
+from jaxms.engine import advancing
+used, advance = set(), advancing.advance
+advancing.advance = lambda *args, device: used.add(device.id) or advance(*args, device=device)
 model = jaxms.SwitchingRegression(lags=1, switching="variance")
 np.save({str(tmp_path / "ar.npy")!r}, jaxms.sample(model, {Y.tolist()}, **{RUN}).posterior["ar"])
 assert used == {{0, 1}}, used

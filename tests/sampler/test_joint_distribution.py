@@ -328,6 +328,26 @@ def test_the_sweep_keeps_the_joint_distribution(model, y, options):
     assert geweke.passes(z), f"feature {np.abs(z).argmax()} of {len(z)} is off by {np.abs(z).max():.1f} standard errors"
 
 
+GPU_CASES = {
+    "volatility": "float32",
+    "periodic, seasonal terms, gaps, jumps": "float64",
+    "student, logistic, missing lags, known regimes": "float32",
+    "albert and chib": "float64",
+    "hamilton, local updates, all switching": "float64",
+    "change points": "float32",
+    "intercept var, student, fixed entries": "float64",
+    "smoothing, everything": "float64",
+    "gjr, student, a lag, jumps": "float64",
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "dtype"), GPU_CASES.items())
+def test_the_forms_of_a_gpu_keep_it_too(name, dtype, gpu_forms):
+    model, y, options = next(case.values for case in CASES if case.id == name)
+    test_the_sweep_keeps_the_joint_distribution(model, y, options | {"dtype": dtype})
+
+
 class Uncorrected(DirichletLaw):
     def log_correction(self, params, path):
         return jnp.zeros(())
