@@ -42,6 +42,10 @@ CASES = {
     "var": Case(SwitchingVAR(4, lags=2, form="intercept")),
     "var-all": Case(SwitchingVAR(**_EVERYTHING, form="intercept", transitions=Logistic()), gaps_and_known_regimes=True),
     "harris": Case(SwitchingVAR(4, lags=2)),
+    "harris-all": Case(
+        SwitchingVAR(4, lags=2, visit_all=True, min_determinant=0.1, transitions=Logistic()),
+        gaps_and_known_regimes=True,
+    ),
     "hamilton": Case(HamiltonAR(lags=4), 260, 135),
     "hamilton-12": Case(HamiltonAR(lags=12), None, 335),
     "smoothing": Case(jaxms.SwitchingSmoothing(), 300, 267),

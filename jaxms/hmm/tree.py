@@ -8,6 +8,7 @@ any input. A state here is the last m regimes, with m at least one, and a first 
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
@@ -18,6 +19,7 @@ from jaxms.hmm.recursions import Moves, histories
 from jaxms.numerics import random
 
 _MOST_STATES = 16  # the work grows with their cube, and beyond this a loop over the dates does less harm
+_RECENTRED = 4  # levels between shifts of each block towards zero, without which float32 would lose its digits
 
 
 def _span(states: int, regimes: int) -> int:
@@ -51,20 +53,19 @@ class _Tree(NamedTuple):
 
 
 def _grow(blocks: Float[Array, "n H H"]) -> _Tree:
-    size, levels, offsets = blocks.shape[-1], [], jnp.zeros(len(blocks), blocks.dtype)
+    (count, size, _), levels, offset = blocks.shape, [], jnp.zeros((), blocks.dtype)
     identity = np.where(np.eye(size), 0, -np.inf).astype(blocks.dtype)
-    while len(blocks) > 1:
-        if len(blocks) % 2:
-            blocks, offsets = jnp.concatenate([blocks, identity[None]]), jnp.pad(offsets, (0, 1))
-        # Kept near zero, or a long series would cost float32 the digits that tell the states apart.
-        peaks = largest(largest(blocks, 2), 1)
-        peaks = jnp.where(peaks == -jnp.inf, 0, peaks)
-        pairs = (blocks - peaks[:, None, None]).reshape(-1, 2, size, size)
+    depth = (count - 1).bit_length()
+    blocks = jnp.concatenate([blocks, jnp.broadcast_to(identity, (2**depth - count, size, size))])
+    for level in range(depth):
+        if level % _RECENTRED == 0:
+            peaks = jnp.nan_to_num(blocks.max(axis=(1, 2)), nan=jnp.nan, neginf=0)
+            blocks, offset = blocks - peaks[:, None, None], offset + peaks.sum()
+        pairs = jax.lax.optimization_barrier(blocks).reshape(-1, 2, size, size)  # or XLA cuts a level into pieces
         blocks = log_total(pairs[:, 0, :, :, None] + pairs[:, 1, None], 2)
-        offsets = (offsets + peaks)[0::2] + (offsets + peaks)[1::2]
         levels.append(pairs)
     # The regimes before the first date are placeholders, spread evenly.
-    return _Tree(levels, blocks[0], offsets[0] + log_total(log_total(blocks[0])) - np.log(size).item())
+    return _Tree(levels, blocks[0], offset + log_total(log_total(blocks[0])) - np.log(size).item())
 
 
 def _choose(log_weights: Float[Array, "H ..."], uniform: Float[Array, "..."]) -> Int[Array, "..."]:
@@ -74,15 +75,16 @@ def _choose(log_weights: Float[Array, "H ..."], uniform: Float[Array, "..."]) ->
 def _descend(key: Key, tree: _Tree) -> Int[Array, "n"]:
     """The state at the end of each leaf."""
     u = random.uniform(key, (2 + sum(map(len, tree.pairs)),))
-    ends = _choose(log_total(tree.top), u[0])[None]
-    origin, used = _choose(pick(tree.top.T, ends), u[1])[None], 2
+    end = _choose(log_total(tree.top), u[0])
+    bounds = jnp.stack([_choose(pick(tree.top.T, end), u[1]), end])
     for pairs in reversed(tree.pairs):
-        ends = ends[: len(pairs)]
-        starts = jnp.concatenate([origin, ends[:-1]])
-        left, right = pick(pairs[:, 0].transpose(1, 2, 0), starts), pick(pairs[:, 1].transpose(2, 1, 0), ends)
-        middles = _choose(left + right, u[used : used + len(pairs)])
-        ends, used = jnp.stack([middles, ends], axis=1).ravel(), used + len(pairs)
-    return ends
+        # Each pair is looked at twice, for its start and its middle, so that a level is one elementwise kernel.
+        places = np.arange(2 * len(pairs) + 1)
+        own, bounds = np.minimum(places // 2, len(pairs) - 1), jax.lax.optimization_barrier(bounds)
+        weights = [pairs[own, 0, bounds[own], k] + pairs[own, 1, k, bounds[own + 1]] for k in range(len(tree.top))]
+        middles = _choose(jnp.stack(weights), u[1 + len(pairs) + own])
+        bounds = jnp.where(places % 2, middles, bounds[places // 2])
+    return bounds[1:]
 
 
 def log_likelihood(log_densities: Float[Array, "T S"], moves: Moves) -> Float[Array, ""]:

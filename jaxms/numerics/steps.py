@@ -155,13 +155,32 @@ def tilted_gaussian(
     # The first pass, of length zero, only evaluates the tilt at the current point, so that it is compiled once.
     lengths = jnp.minimum(1, 10 ** (5 * u[0] - 2)).at[0].set(0)
 
-    def attempt(carry: tuple[Array, Array], draws: tuple[Array, Array, Array]) -> tuple[tuple[Array, Array], Array]:
-        (x, tilt), (length, step, log_u) = carry, draws
-        proposed = x + (jnp.sqrt(1 - length * length) - 1) * (x - mean) + length * step
-        new_tilt = log_tilt(proposed)
-        accept = log_u < new_tilt - tilt
-        return select(accept, (proposed, new_tilt), carry), accept
+    def proposal(x: Array, length: Array, step: Array) -> Array:
+        return x + (jnp.sqrt(1 - length * length) - 1) * (x - mean) + length * step
 
-    start = (current, jnp.full((), -jnp.inf, current.dtype))
-    (x, _), accepted = jax.lax.scan(attempt, start, (lengths, noise, jnp.log(u[1])))
-    return x, jnp.where(jnp.all(jnp.isfinite(mean)), jnp.mean(accepted[1:].astype(x.dtype)), jnp.nan)
+    def in_turn() -> tuple[Array, Array]:
+        def attempt(carry: tuple[Array, Array], draws: tuple[Array, Array, Array]) -> tuple[tuple[Array, Array], Array]:
+            (x, tilt), (length, step, log_u) = carry, draws
+            proposed = proposal(x, length, step)
+            new_tilt = log_tilt(proposed)
+            accept = log_u < new_tilt - tilt
+            return select(accept, (proposed, new_tilt), carry), accept
+
+        start = (current, jnp.full((), -jnp.inf, current.dtype))
+        (x, _), accepted = jax.lax.scan(attempt, start, (lengths, noise, jnp.log(u[1])))
+        return x, accepted[1:]
+
+    def at_once() -> tuple[Array, Array]:
+        """Weighs every point that the attempts could reach. The bits of a point's number say which were accepted."""
+        points = current[None]
+        for length, step in zip(lengths[1:], noise[1:], strict=True):
+            points = jnp.concatenate([points, proposal(points, length, step)])
+        tilts, place, accepted = jax.vmap(log_tilt)(points), jnp.int32(0), []
+        for bit, log_u in enumerate(jnp.log(u[1, 1:])):
+            here = jnp.nan_to_num(tilts[place], nan=-jnp.inf, neginf=-jnp.inf)
+            accepted.append(log_u < tilts[place + 2**bit] - here)
+            place = jnp.where(accepted[-1], place + 2**bit, place)
+        return points[place], jnp.stack(accepted)
+
+    x, accepted = by_platform(cpu=in_turn, gpu=at_once)
+    return x, jnp.where(jnp.all(jnp.isfinite(mean)), jnp.mean(accepted.astype(x.dtype)), jnp.nan)

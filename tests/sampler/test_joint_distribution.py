@@ -335,6 +335,7 @@ GPU_CASES = {
     "albert and chib": "float64",
     "hamilton, local updates, all switching": "float64",
     "change points": "float32",
+    "harris": "float64",
     "intercept var, student, fixed entries": "float64",
     "smoothing, everything": "float64",
     "gjr, student, a lag, jumps": "float64",
