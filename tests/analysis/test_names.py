@@ -63,7 +63,7 @@ def test_the_plot_shows_names_and_a_chronology_that_covers_some_dates(named):
 def test_the_report_leads_with_the_regimes_and_folds_long_tables(tmp_path):
     y = jaxms.datasets.macro()[["tbill_rate", "unemployment"]].diff().dropna()
     model = jaxms.SwitchingVAR(form="intercept", regime_names=NAMES)
-    jaxms.sample(model, y, chains=16, draws=200, jumps=False).report(tmp_path / "report.html")
+    jaxms.sample(model, y, chains=16, draws=200).report(tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text()
     assert page.index("verdict") < page.index("<h2>Regimes") < page.index("length of a spell") < page.index("<h2>Param")
     assert "<details><summary>The table of parameters" in page and "calm &lt;b&gt;" in page and "<b>" not in page
