@@ -44,7 +44,7 @@ if TYPE_CHECKING:
     from jaxms.studies.recovery import recover
     from jaxms.studies.simulate import Simulation, simulate
     from jaxms.tables.reader import read_series
-    from jaxms.transitions import Logistic, Markov, Periodic
+    from jaxms.transitions import DurationDependent, Logistic, Markov, Periodic
 
 # Each name is imported when it is first used, so that a program waits only for what it needs.
 _MODULES = ("datasets", "hmm")
@@ -86,7 +86,7 @@ _NAMES = {
     "jaxms.studies.recovery": ("recover",),
     "jaxms.studies.simulate": ("Simulation", "simulate"),
     "jaxms.tables.reader": ("read_series",),
-    "jaxms.transitions": ("Logistic", "Markov", "Periodic"),
+    "jaxms.transitions": ("DurationDependent", "Logistic", "Markov", "Periodic"),
 }
 _HOMES = {name: module for module, names in _NAMES.items() for name in names}
 
@@ -97,6 +97,7 @@ __all__ = [
     "Centered",
     "ConvergenceWarning",
     "Diagnosis",
+    "DurationDependent",
     "Evidence",
     "Fit",
     "Fits",

@@ -17,12 +17,14 @@ from jaxms.analysis.dynamics import errors, history, identification, impulse
 from jaxms.analysis.findings import PROBABILITY_DRAWS, Findings
 from jaxms.analysis.likelihood import evidence
 from jaxms.analysis.prediction import checks, forecast, sequential
+from jaxms.analysis.prediction.by_sequence import Forecasts
 from jaxms.analysis.prediction.update import Update
 from jaxms.analysis.prediction.update import update as updated
 from jaxms.analysis.regimes import moves
 from jaxms.analysis.regimes import path as likeliest
 from jaxms.analysis.regimes import probabilities as regimes
 from jaxms.analysis.regimes.relabel import relabelled
+from jaxms.analysis.sequences import one_sequence
 from jaxms.engine.chains import Resources, require_memory, run_chains
 from jaxms.engine.cluster import executor_for
 from jaxms.engine.results import Run
@@ -40,7 +42,8 @@ class Fit:
     """Draws from a posterior, with the model and data behind them. Made by `jaxms.sample` and `jaxms.load`.
 
     Tables have the columns mean, sd, lower, median and upper, for an interval of probability `prob`. Where a method
-    takes `draws`, that many are used, spread evenly over the chains.
+    takes `draws`, that many are used, spread evenly over the chains. `process` picks one of several regime processes,
+    and `sequence` one of several pooled sequences.
     """
 
     def __init__(self, run: Run) -> None:
@@ -79,13 +82,15 @@ class Fit:
     @property
     def paths(self) -> xr.DataArray:
         """A bounded sample of regime paths. Each belongs with the parameters of the same chain and draw."""
-        run = self._run
+        run, dated = self._run, self._run.problem.has_regime
         coords = {
             "chain": np.arange(len(run.paths)),
             "draw": run.path_draws,
-            "time": tables.time_axis(run.problem.index),
+            "time": tables.time_axis(run.problem.index[dated]),
         }
-        return xr.DataArray(run.paths, coords=coords, dims=tuple(coords), name="regime")
+        return xr.DataArray(
+            run.paths if dated.all() else run.paths[..., dated], coords=coords, dims=tuple(coords), name="regime"
+        )
 
     @property
     def acceptance(self) -> pd.Series:
@@ -104,7 +109,7 @@ class Fit:
         """The same draws with the regimes ordered by another term. They lose any names."""
         return Fit(relabelled(self._run, order_by))
 
-    def name_regimes(self, names: Sequence[str] | Mapping[int, str]) -> "Fit":
+    def name_regimes(self, names: Sequence[str] | Mapping[Any, Any]) -> "Fit":
         """The same fit with names such as "recession", which tables, plots and the report use in place of numbers."""
         problem = self._run.problem
         return Fit(self._run.replace(problem=bind(problem.model.replace(regime_names=names), problem.data)))
@@ -117,48 +122,62 @@ class Fit:
         return Fit(self._run.followed_by(more))
 
     def regime_probabilities(
-        self, kind: str = "smoothed", *, statistic: str = "mean", draws: int = PROBABILITY_DRAWS
+        self,
+        kind: str = "smoothed",
+        *,
+        statistic: str = "mean",
+        draws: int = PROBABILITY_DRAWS,
+        process: str | None = None,
     ) -> pd.DataFrame:
         """The probability of each regime at each date, or with `statistic="sd"` its spread over the posterior.
 
         "smoothed" uses all the data. "filtered" uses the data up to each date and "predicted" those before it, but
-        both at parameters estimated from all the data. For probabilities in real time, see `update`.
+        both at parameters estimated from all the data. For probabilities in real time, see `update`. With several
+        processes, the default is their joint regimes.
         """
-        return self._findings.regime_probabilities(kind, statistic, draws)
+        return self._findings.regime_probabilities(kind, statistic, draws, process)
 
-    def regime_summary(self) -> pd.DataFrame:
+    def regime_summary(self, *, process: str | None = None) -> pd.DataFrame:
         """The regimes side by side: their shares and lengths, the data in each, and the medians of what switches."""
-        return self._findings.regime_summary()
+        return self._findings.regime_summary(process)
 
-    def most_likely_path(self, *, draws: int = likeliest.DRAWS) -> pd.Series:
+    def most_likely_path(self, *, draws: int = likeliest.DRAWS, process: str | None = None) -> pd.Series:
         """The one path of regimes with the highest mean log probability over the posterior, by Viterbi's algorithm."""
-        return likeliest.most_likely_path(self._run, draws)
+        return likeliest.most_likely_path(self._run, draws, process)
 
     def transition_probabilities(
-        self, transition_exog: Any = None, prob: float = 0.9, *, draws: int = moves.DRAWS
+        self, transition_exog: Any = None, prob: float = 0.9, *, draws: int = moves.DRAWS, process: str | None = None
     ) -> pd.DataFrame:
-        """The chance of each move into each date, or at each row of `transition_exog` for `Logistic` transitions."""
-        return moves.transition_probabilities(self._run, transition_exog, prob, draws)
+        """The chance of each move into each date, or by age, or at each row of `transition_exog` for `Logistic`."""
+        return moves.transition_probabilities(self._run, transition_exog, prob, draws, process)
 
-    def durations(self, prob: float = 0.9) -> pd.DataFrame:
+    def hazard(self, prob: float = 0.9, *, draws: int = moves.DRAWS, process: str | None = None) -> pd.DataFrame:
+        """Under `DurationDependent` transitions, the chance that a spell of each age ends."""
+        return moves.hazard(self._run, prob, draws, process)
+
+    def durations(self, prob: float = 0.9, *, process: str | None = None) -> pd.DataFrame:
         """The expected length of a spell in each regime, in dates, with any covariates at their means."""
-        return tables.describe_array(self._findings.long_run["duration"], prob)
+        return self._findings.long_run_table("duration", prob, process)
 
-    def long_run_shares(self, prob: float = 0.9) -> pd.DataFrame:
+    def long_run_shares(self, prob: float = 0.9, *, process: str | None = None) -> pd.DataFrame:
         """The share of time spent in each regime in the long run, with any covariates at their means."""
-        return tables.describe_array(self._findings.long_run["share"], prob)
+        return self._findings.long_run_table("share", prob, process)
 
-    def spells(self) -> pd.DataFrame:
+    def spells(self, *, process: str | None = None) -> pd.DataFrame:
         """Each stretch of dates with the same most probable regime, and that regime's mean probability over it."""
-        return regimes.spells(self.regime_probabilities())
+        return regimes.spells(self._run.problem, self.regime_probabilities(process=process))
 
-    def scores(self, chronology: Any, regime: int | str = 0, kind: str = "smoothed") -> pd.Series:
+    def scores(
+        self, chronology: Any, regime: int | str = 0, kind: str = "smoothed", *, process: str | None = None
+    ) -> pd.Series:
         """The quadratic and log probability scores of `regime` against a chronology of ones and zeros."""
-        return regimes.scores(self.regime_probabilities(kind), chronology, regime)
+        return regimes.scores(
+            self._findings.probabilities_of(self.model.one_process(process), kind), chronology, regime
+        )
 
-    def compare_seasons(self, first: str, second: str) -> pd.DataFrame:
+    def compare_seasons(self, first: str, second: str, *, process: str | None = None) -> pd.DataFrame:
         """For each move, the posterior probability that it is likelier in season `first` than in `second`."""
-        return regimes.compare_seasons(self._run, first, second)
+        return regimes.compare_seasons(self._run, first, second, process)
 
     def level(self, prob: float = 0.9) -> pd.DataFrame:
         """The level of a `SwitchingSmoothing` model at each date."""
@@ -216,10 +235,17 @@ class Fit:
         return tables.describe_array(impulse.variance_decomposition(self._run, horizon, draws, identify, seed), prob)
 
     def historical_decomposition(
-        self, prob: float = 0.9, *, identify: str | Signs = "recursive", draws: int = history.DRAWS, seed: int = 0
+        self,
+        prob: float = 0.9,
+        *,
+        identify: str | Signs = "recursive",
+        draws: int = history.DRAWS,
+        seed: int = 0,
+        sequence: Any = None,
     ) -> pd.DataFrame:
         """What each shock has added to each observation. With the "baseline" of no shocks, the means sum to y."""
-        return tables.describe_array(history.historical_decomposition(self._run, draws, identify, seed), prob)
+        run = one_sequence(self._run, sequence, "A historical decomposition")
+        return tables.describe_array(history.historical_decomposition(run, draws, identify, seed), prob)
 
     def relative_variances(self, prob: float = 0.9, *, draws: int = impulse.DRAWS) -> pd.DataFrame:
         """Each shock's variance in regime 1 over that in regime 0, and whether they differ enough to identify it."""
@@ -237,7 +263,8 @@ class Fit:
         dates: Any = None,
         draws: int = forecast.DRAWS,
         seed: int = 0,
-    ) -> forecast.Forecast:
+        sequence: Any = None,
+    ) -> Any:
         """Predictive draws for the next `horizon` dates. Covariates and labels are given for those dates alone.
 
         `known_regimes` makes it a scenario: future paths are held to them, and the posterior is left as it is, but
@@ -245,9 +272,15 @@ class Fit:
 
         `given` holds future values of some variables, as in {"rate": [5, 5, None, 5]}. The forecast is conditional on
         them, so they also reweight the regimes and the parameters.
+
+        The result is a `Forecast`. For pooled sequences it is that of `sequence`, or else a mapping of them all, for
+        which covariates and the like are dicts by label.
         """
         later = {"exog": exog, "transition_exog": transition_exog, "seasons": seasons, "known_regimes": known_regimes}
-        return forecast.forecast(self._run, horizon, given=given, dates=dates, draws=draws, seed=seed, **later)
+        options = later | {"given": given, "dates": dates, "draws": draws, "seed": seed}
+        if sequence is None and self._run.problem.data.sequences is not None:
+            return Forecasts(self._run, horizon, options)
+        return forecast.forecast(one_sequence(self._run, sequence), horizon, **options)
 
     def update(
         self,
@@ -259,13 +292,14 @@ class Fit:
         known_regimes: Any = None,
         reweight: bool = True,
         draws: int = 4000,
+        sequence: Any = None,
     ) -> Update:
         """Filters the observations that follow the sample, with no refit.
 
         With `reweight`, the draws are weighted by the new data as they arrive, so the parameters learn too.
         """
         later = {"exog": exog, "transition_exog": transition_exog, "seasons": seasons, "known_regimes": known_regimes}
-        return updated(self._run, y, draws, flag("reweight", reweight), **later)
+        return updated(one_sequence(self._run, sequence, "An update"), y, draws, flag("reweight", reweight), **later)
 
     def residuals(self, kind: str = "one-step", *, draws: int = sequential.RESIDUAL_DRAWS) -> pd.DataFrame:
         """Each date's observation, its predicted mean and sd, and the standardised residual. Missing dates have NaN.
@@ -350,5 +384,7 @@ def compare(fits: Mapping[str, Fit] | Iterable[Fit], *, draws: int = 4000, seed:
     if not listed or not all(isinstance(fit, Fit) for fit in listed):
         raise InputError("compare takes a dict or a list of fits, as in compare({'two': fit2, 'three': fit3}).")
     if not isinstance(fits, Mapping):
-        fits = {f"{i}: {type(fit.model).__name__}, {fit.model.regimes} regime(s)": fit for i, fit in enumerate(listed)}
+        fits = {
+            f"{i}: {type(fit.model).__name__}, {fit.model.regime_count} regime(s)": fit for i, fit in enumerate(listed)
+        }
     return evidence.compare({name: fit.run for name, fit in fits.items()}, whole_number("draws", draws, 100), seed)

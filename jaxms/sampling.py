@@ -38,6 +38,7 @@ def sample(
     transition_exog: Any = None,
     seasons: Any = None,
     known_regimes: Any = None,
+    sequences: Any = None,
     chains: int = 64,
     draws: int = 1000,
     warmup: int = 500,
@@ -73,7 +74,7 @@ def sample(
             400 and 1.01), or until they have `max_draws` draws (by default 16 times `draws`).
         checkpoint_every: Seconds between checkpoints.
     """
-    problem = problem_from(model, y, exog, transition_exog, seasons, known_regimes)
+    problem = problem_from(model, y, exog, transition_exog, seasons, known_regimes, sequences)
     settings = Settings(chains, draws, warmup, thin, seed, superchains, paths, jumps, dtype, effort).resolved(problem)
     values = None if start is None else _start_values(problem, start, settings.chains)
     goal = _Goal.of(target_ess, target_r_hat, max_draws, settings.draws)
@@ -155,12 +156,14 @@ def _start_values(problem: Problem, start: Mapping[str, Any], chains: int) -> Pa
     values = internal_values(problem, start, "start", leading=chains)
     with jax.enable_x64(True):
         inside = np.asarray(jax.vmap(problem.target.allowed)(values))
-    if "transition" in values:
-        inside = inside & ~(np.isinf(values["transition"]) & (problem.target.law.structure() < 0)).any(axis=(1, 2, 3))
+    for process in problem.model.processes:
+        if (name := process.named("transition")) in values:
+            lost = np.isinf(values[name]) & (problem.target.law.part(process).structure() < 0)
+            inside = inside & ~lost.any(axis=(1, 2, 3))
     if not inside.all():
         raise InputError(
             f"start is outside the prior for chain {inside.argmin()}: it must keep the order of the regimes, any "
             "stationarity and bounds, and give each allowed move some probability. "
-            f"{problem.notes[len(problem.data.notes)] if problem.model.regimes > 1 else ''}"
+            f"{problem.notes[len(problem.data.notes)] if problem.model.regime_count > 1 else ''}"
         )
     return values

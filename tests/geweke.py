@@ -33,7 +33,8 @@ def _observe(key, target, state):
     if gaps := target.option(Gaps):
         state = state.having(missing=y[gaps.rows, gaps.columns])
     if known := target.option(KnownRegimes):
-        known = KnownRegimes(regimes=jnp.where(known.regimes < 0, -1, state.path))
+        truth = jnp.stack([process.regime(state.path) for process in known.processes], axis=1)
+        known = known.replace(regimes=jnp.where(known.regimes < 0, -1, truth))
         target = target.replace(options=(*target.without(KnownRegimes).options, known))
     return target.replace(equation=target.equation.replace(y=y)), state
 

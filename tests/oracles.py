@@ -39,11 +39,17 @@ class Enumeration:
             moves = np.log(matrices)[np.arange(1, length), self.paths[:, :-1], self.paths[:, 1:]]
             self.log_prior = np.log(initial)[self.paths[:, 0]] + moves.sum(axis=1)
         self.terms = np.array([log_density(path) for path in self.paths])
+        self._indicators = self.paths[..., None] == np.arange(regimes)
+        self.under(self.log_prior)
+
+    def under(self, log_prior):
+        """Takes any law of the paths."""
+        self.log_prior = log_prior
         self.log_joint = self.log_prior + self.terms.sum(axis=1)
         self.log_likelihood = special.logsumexp(self.log_joint)
         self.posterior = special.softmax(self.log_joint)
-        self._indicators = self.paths[..., None] == np.arange(regimes)
         self.smoothed = np.tensordot(self.posterior, self._indicators, 1)
+        return self
 
     def given(self, lag):
         """Probabilities of each date's regime given the data up to `lag` dates before."""

@@ -200,6 +200,30 @@ def options(folder):
     return {f"{name}: times the cost": seconds[name] / seconds[base[name]] for name in list(calls)[1:]}
 
 
+def richer(folder):
+    """Plain sweeps with several processes, durations and pooled sequences."""
+    warnings.simplefilter("ignore", jaxms.ConvergenceWarning)
+    y, model = _series(folder)["funds"].diff().dropna(), SwitchingRegression(lags=1)
+    switching = {"level": "intercept", "size": "variance"}
+
+    def ratio(first, second):
+        return np.divide(*in_turns([first, second]))
+
+    out = {}
+    for size in (2, 4):
+        apart = model.replace(regimes=dict.fromkeys(switching, size), switching=switching)
+        calls = (_plain(own, y, 2000 // size**2) for own in (apart, model.replace(regimes=size**2)))
+        out[f"two processes of {size}: times one of {size**2}"] = ratio(*calls)
+    aging = model.replace(transitions=jaxms.DurationDependent(9))
+    out["durations up to 9: times the cost"] = ratio(_plain(aging, y, 300), _plain(model, y, 300))
+    long = np.resize(y, 50_000)
+    few, many, fewer = (
+        _plain(model, long[:rows], 40, sequences=np.arange(rows) * count // rows, paths=64)
+        for rows, count in ((50_000, 3), (50_000, 10_000), (5000, 1000))
+    )
+    return out | {"10,000 sequences: times 3 of the same total": ratio(many, few), "times 1,000": ratio(many, fewer)}
+
+
 def lengths(folder):
     """The time of plain sweeps on ten times the dates."""
     warnings.simplefilter("ignore", jaxms.ConvergenceWarning)

@@ -14,7 +14,7 @@ import numpy as np
 
 import jaxms
 from experiments import cases
-from experiments.benchmark.families import against_scalar, breaks, defaults, lengths, options
+from experiments.benchmark.families import against_scalar, breaks, defaults, lengths, options, richer
 from experiments.benchmark.timing import in_turns, peak_gb, timed, worst_ess
 from jaxms.backend.compiling import compiled
 from jaxms.backend.lane_map import over_lanes
@@ -235,6 +235,7 @@ ROWS = {
         against_scalar,
         breaks,
         options,
+        richer,
         lengths,
         paths,
         hamilton,

@@ -6,12 +6,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from jaxms.analysis import tables
 from jaxms.analysis.convergence import summary, verdict
 from jaxms.analysis.regimes import probabilities
 from jaxms.analysis.regimes.long_run import long_run
 from jaxms.analysis.regimes.side_by_side import side_by_side
 from jaxms.engine.results import Run
 from jaxms.errors import one_of
+from jaxms.parameters.processes import Process
 
 PROB = 0.9  # of an interval, unless another is asked for
 PROBABILITY_DRAWS = 2000
@@ -21,7 +23,8 @@ class Findings:
     def __init__(self, run: Run) -> None:
         self.run = run
         self._summaries: dict[float, pd.DataFrame] = {}
-        self._moments: dict[int, tuple[dict[str, np.ndarray], dict[str, np.ndarray]]] = {}
+        self._moments: dict[tuple[int, Process], tuple[dict[str, np.ndarray], dict[str, np.ndarray]]] = {}
+        self._long_runs: dict[Process, xr.Dataset] = {}
 
     def summary(self, prob: float = PROB) -> pd.DataFrame:
         if prob not in self._summaries:
@@ -32,25 +35,52 @@ class Findings:
     def diagnosis(self) -> verdict.Diagnosis:
         return verdict.diagnose(self.run, self.summary())
 
-    @functools.cached_property
-    def long_run(self) -> xr.Dataset:
-        return long_run(self.run)
+    def long_run(self, process: Process) -> xr.Dataset:
+        if process not in self._long_runs:
+            self._long_runs[process] = long_run(self.run, process)
+        return self._long_runs[process]
 
-    def regime_summary(self) -> pd.DataFrame:
-        return side_by_side(self.run, self.regime_probabilities(), self.long_run)
+    def processes(self, name: str | None) -> tuple[Process, ...]:
+        """The one that is named, or else all."""
+        model = self.run.problem.model
+        return model.processes if name is None else (model.process(name),)
+
+    def long_run_table(self, quantity: str, prob: float = PROB, process: str | None = None) -> pd.DataFrame:
+        each = {own.name: tables.describe_array(self.long_run(own)[quantity], prob) for own in self.processes(process)}
+        return tables.stacked(each)
+
+    def regime_summary(self, process: str | None = None) -> pd.DataFrame:
+        each = {
+            own.name: side_by_side(self.run, own, self.probabilities_of(own), self.long_run(own))
+            for own in self.processes(process)
+        }
+        return tables.stacked(each, axis=1)
 
     def regime_probabilities(
-        self, kind: str = "smoothed", statistic: str = "mean", draws: int = PROBABILITY_DRAWS
+        self,
+        kind: str = "smoothed",
+        statistic: str = "mean",
+        draws: int = PROBABILITY_DRAWS,
+        process: str | None = None,
     ) -> pd.DataFrame:
-        run, target = self.run, self.run.problem.target
+        return self.probabilities_of(self.run.problem.model.process(process), kind, statistic, draws)
+
+    def probabilities_of(
+        self, process: Process, kind: str = "smoothed", statistic: str = "mean", draws: int = PROBABILITY_DRAWS
+    ) -> pd.DataFrame:
+        run, joint = self.run, self.run.problem.model.process(None)
         one_of("kind", kind, probabilities.KINDS)
         one_of("statistic", statistic, ("mean", "sd"))
-        note = probabilities.filter_note(target)
+        note = probabilities.filter_note(run.problem.target)
         if note and kind == "smoothed" and statistic == "mean":  # the paths are exact where the filter is not
-            values, note = probabilities.path_shares(run), None
+            values, note = process.summed(probabilities.path_shares(run), -1), None
+        elif statistic == "mean":
+            values = process.summed(self._probability_moments(draws, joint)[0][kind], -1)
         else:
-            if draws not in self._moments:
-                self._moments[draws] = probabilities.probability_moments(run, draws)
-            means, sds = self._moments[draws]
-            values = (means if statistic == "mean" else sds)[kind]
-        return probabilities.mark(probabilities.regime_table(run.problem, values, run.problem.index), note)
+            values = self._probability_moments(draws, process)[1][kind]
+        return probabilities.mark(probabilities.sample_table(run.problem, values, process), note)
+
+    def _probability_moments(self, draws: int, process: Process) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+        if (draws, process) not in self._moments:
+            self._moments[draws, process] = probabilities.probability_moments(self.run, draws, process)
+        return self._moments[draws, process]

@@ -10,7 +10,9 @@ import xarray as xr
 from jaxtyping import Float
 
 from jaxms.errors import fraction, one_of
+from jaxms.parameters.processes import Process
 from jaxms.posterior.binding import Problem
+from jaxms.posterior.model import Model
 
 STATISTICS = ("mean", "sd", "lower", "median", "upper")
 
@@ -38,8 +40,26 @@ def dataset(problem: Problem, values: Mapping[str, np.ndarray], leading: Sequenc
     )
 
 
-def regime_axis(problem: Problem, name: str = "regime") -> pd.Index:
-    return pd.Index(problem.model.regime_labels, name=name)
+def regime_axis(model: Model, name: str = "regime", process: Process | None = None) -> pd.Index:
+    """By default of the joint regimes."""
+    return pd.Index(model.labels_of(process or model.process(None)), name=name)
+
+
+def from_position(problem: Problem, table: Any, least: int) -> Any:
+    """Drops the first rows of later sequences, from a table that starts at that position of the first."""
+    if problem.data.sequences is None:
+        return table
+    kept = problem.data.position[least:] >= least
+    return table[kept.repeat(len(table) // len(kept))]
+
+
+def stacked(by_process: Mapping[str, pd.DataFrame], axis: Any = 0) -> pd.DataFrame:
+    """One table for each process, under its name, unless there is but one."""
+    if len(by_process) == 1:
+        return next(iter(by_process.values()))
+    table = pd.concat(by_process, axis=axis, names=["process"])
+    table.attrs = {key: value for own in by_process.values() for key, value in own.attrs.items() if value}
+    return table
 
 
 def time_axis(index: pd.Index) -> pd.Index:

@@ -43,9 +43,13 @@ def by_platform(*args: Any, cpu: Callable[..., Any], gpu: Callable[..., Any]) ->
     return (cpu if _forms.value == CPU else gpu)(*args)
 
 
+def _default_device() -> Any:
+    return jax.config.jax_default_device  # type: ignore[attr-defined]
+
+
 def local_devices(device: Any = None) -> list[Any]:
     """Those that a `device=` argument names: by default `jax.default_device`, or else all of JAX's best kind."""
-    device = jax.config.jax_default_device if device is None else device
+    device = _default_device() if device is None else device
     if device is None or isinstance(device, str):
         try:
             return list(jax.local_devices(backend=device))
@@ -63,7 +67,7 @@ def local_devices(device: Any = None) -> list[Any]:
 
 def analysis_device() -> Any:
     """Analysis is short loops over a few thousand draws, which a CPU runs faster than a GPU could launch them."""
-    if jax.config.jax_default_device is None:
+    if _default_device() is None:
         with contextlib.suppress(RuntimeError):  # JAX_PLATFORMS may leave the CPU out
             return jax.local_devices(backend=CPU)[0]
     return local_devices()[0]

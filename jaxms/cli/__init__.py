@@ -30,7 +30,7 @@ app.add_typer(results.commands)
 app.add_typer(predicting.commands)
 
 _READER_OPTIONS = re.compile(
-    r"\b(date_format|duplicates|skipped|missing|decimal|separator|encoding|sheet|transform|frequency)=(['\d]?)"
+    r"\b(date_format|duplicates|skipped|missing|decimal|separator|encoding|sheet|transform|frequency|sequences?|process)=(['\d]?)"
 )
 _SWITCHES = {"dayfirst=True": "--dayfirst", "dayfirst=False": "--monthfirst", "date=[]": "--date none"}
 _DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)

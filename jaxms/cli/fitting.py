@@ -9,7 +9,7 @@ from typing import Annotated, Any
 
 import typer
 
-from jaxms.cli.options import comma_separated, given, lags_from, reads_a_file
+from jaxms.cli.options import comma_separated, given, lags_from, processes_from, reads_a_file
 from jaxms.errors import ConvergenceWarning, InputError, one_of
 
 commands = typer.Typer()
@@ -53,6 +53,8 @@ def fit(
     regimes: Annotated[int | None, _model("How many. The default is 2.")] = None,
     lags: Annotated[str | None, _model("An order such as 4, or a list such as 1,2,12.")] = None,
     switching: Annotated[list[str] | None, _model("What differs between regimes, such as intercept,variance.")] = None,
+    process: Annotated[list[str] | None, _model("One of several processes, such as cycle:2:intercept.")] = None,
+    sequences: Annotated[str | None, _model("The column of labels of a long table, whose series are pooled.")] = None,
     order_by: Annotated[str | None, _model("What rises with the regime's number.")] = None,
     errors: Annotated[str | None, _model("normal or student.")] = None,
     intercept: Annotated[bool | None, _model("Whether a regression or GARCH has one. By default it does.")] = None,
@@ -61,6 +63,7 @@ def fit(
     exog: Annotated[list[str] | None, _model("A column of covariates. Repeat it for more.")] = None,
     transition_exog: Annotated[list[str] | None, _model("A covariate of logistic transitions.")] = None,
     periodic: Annotated[str | None, _model("Transitions by month, quarter or weekday.")] = None,
+    max_age: Annotated[int | None, _model("Transitions depend on the spell's age, up to this one.")] = None,
     known_regimes: Annotated[str | None, _model("A column with the regime where it is known.")] = None,
     regime_names: Annotated[list[str] | None, _model("In the regimes' order, such as recession,expansion.")] = None,
     backtest: Annotated[str | None, _backtest("Predict each date from this one on, in place of one fit.")] = None,
@@ -85,11 +88,15 @@ def fit(
     from jaxms.cli.job_file import as_job, read_toml  # here, so that --help loads neither JAX nor pandas
     from jaxms.cli.jobs import execute
 
-    if periodic and transition_exog:
-        raise InputError("--periodic and --transition-exog are two kinds of transitions: give one.")
+    kinds: list[dict[str, Any]] = [{"type": "Periodic", "seasons": periodic}] if periodic else []
+    kinds += [{"type": "Logistic"}] if transition_exog else []
+    kinds += [] if max_age is None else [{"type": "DurationDependent", "max_age": max_age}]
+    if len(kinds) > 1:
+        raise InputError("--periodic, --transition-exog and --max-age are different kinds of transitions: give one.")
+    if process and (regimes or switching):
+        raise InputError("--process states the regimes and what switches: leave out --regimes and --switching.")
     if maximize and backtest:
         raise InputError("--maximize and --backtest are two tasks: give one.")
-    kind = {"type": "Periodic", "seasons": periodic} if periodic else {"type": "Logistic"} if transition_exog else None
     family = model and FAMILIES[one_of("--model", model, FAMILIES)]
     columns = column[0] if column and len(column) == 1 else column
     stated = {
@@ -100,6 +107,7 @@ def fit(
             exog=list(dict.fromkeys([*(exog or ()), exposure])) if exposure else exog,
             transition_exog=transition_exog,
             known_regimes=known_regimes,
+            sequences=sequences,
         )
         | reader,
         "model": given(
@@ -113,8 +121,9 @@ def fit(
             intercept=intercept,
             asymmetric=asymmetric,
             exposure=exposure,
-            transitions=kind,
-        ),
+            transitions=next(iter(kinds), None),
+        )
+        | processes_from(process),
         "options": given(
             chains=chains,
             draws=draws,
@@ -159,7 +168,7 @@ def run(job: Annotated[Path, typer.Argument(help="A TOML job file.")], overwrite
 
     handler = logging.StreamHandler(sys.stdout)
     handler.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%Y-%m-%dT%H:%M:%S"))
-    log.addHandler(handler)
+    log.handlers = [handler]
     log.setLevel(logging.INFO)
     log.propagate = False
     parsed = as_job(read_toml(job))

@@ -94,6 +94,8 @@ def as_job(table: Mapping[str, Any]) -> Job:
         ("file", *_READER_KEYS, "first", "last", *(name for name in BESIDE_Y if name in parameters)),
         "[data]",
     )
+    if "sequences" in data and not {"sequences", "y"} <= parameters.keys():
+        raise InputError(f"{task} does not read pooled sequences from a file: remove sequences from [data].")
     if "file" not in data and (data or {"y", "series"} & parameters.keys()):
         raise InputError('[data] needs a file, such as file = "gnp.csv".')
     options = from_plain(options)
@@ -126,19 +128,32 @@ def read_data(data: Mapping[str, Any], *, with_y: bool = True) -> dict[str, Any]
     options = {key: value for key, value in data.items() if key in _READER_KEYS and key not in ("column", "transform")}
     beside = [name for name in BESIDE_Y if data.get(name) not in (None, "", [])]  # 0 is a position
     columns = {name: {"column": data[name], "labels": name == "seasons"} for name in beside}
+    by_process = columns.pop("known_regimes")["column"] if isinstance(data.get("known_regimes"), Mapping) else {}
+    columns |= {f"known_regimes.{process}": {"column": column} for process, column in by_process.items()}
     if with_y:
         columns = {"y": {"column": data.get("column"), "transform": data.get("transform")}} | columns
-    read = {name: read_series(io.BytesIO(content), **own, **options) for name, own in columns.items()}
+    read: dict[str, Any] = {name: read_series(io.BytesIO(content), **own, **options) for name, own in columns.items()}
     first, last = (data.get(key) for key in ("first", "last"))
     try:
-        read = {name: table.loc[_label(first) : _label(last)] for name, table in read.items()}
+        read = {name: _between(table, _label(first), _label(last)) for name, table in read.items()}
     except (TypeError, ValueError, KeyError):
         raise InputError(
             f"first={first!r} and last={last!r} do not fit the file's dates: give dates such as '1984-12'."
         ) from None
-    return {
-        name: table.loc[table.index.intersection(read["y"].index)] if with_y else table for name, table in read.items()
-    }
+    if with_y:
+        read = {name: table.loc[table.index.intersection(read["y"].index)] for name, table in read.items()}
+    if by_process:
+        read["known_regimes"] = {process: read.pop(f"known_regimes.{process}") for process in by_process}
+    if "sequences" in options and read:
+        read["sequences"] = next(iter(read.values())).index.names[0]
+    return read
+
+
+def _between(table: Any, first: Any, last: Any) -> Any:
+    if table.index.nlevels == 1:
+        return table.loc[first:last]
+    times = table.index.get_level_values(1)
+    return table[times.isin(times.unique().sort_values().to_series().loc[first:last])]
 
 
 def _label(bound: Any) -> Any:

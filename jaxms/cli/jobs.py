@@ -150,7 +150,10 @@ def _guard(out: Path, overwrite: bool) -> None:
 
 
 def _data_hash(data: dict[str, Any]) -> str | None:
-    text = "".join(f"{name}\n{table.to_csv(lineterminator=chr(10))}" for name, table in data.items())
+    tables = {
+        name: pd.DataFrame(own) if isinstance(own, dict) else own for name, own in data.items() if name != "sequences"
+    }
+    text = "".join(f"{name}\n{table.to_csv(lineterminator=chr(10))}" for name, table in tables.items())
     return hashlib.sha256(text.encode()).hexdigest() if data else None
 
 

@@ -131,3 +131,15 @@ def identification(scheme: str | None, signs: list[str] | None, horizon: int | N
             raise InputError(f"--sign {text} is not valid: give a name and signs, as in monetary:rate=+,prices=-.")
         shocks[name] = dict(part.rsplit("=", 1) for part in responses.split(","))
     return Signs(shocks, horizon or 0)
+
+
+def processes_from(texts: list[str] | None) -> dict[str, Any]:
+    """The model's `regimes` and `switching`, from such as cycle:2:intercept,ar."""
+    parts = [text.split(":", 2) for text in texts or ()]
+    if any(len(own) < 3 or not own[1].isdigit() for own in parts):
+        raise InputError("--process takes a name, its number of regimes and what switches, as in cycle:2:intercept.")
+    regimes, switching = (
+        {name: int(size) for name, size, _ in parts},
+        {name: comma_separated([terms]) for name, _, terms in parts},
+    )
+    return {"regimes": regimes, "switching": switching} if parts else {}

@@ -7,7 +7,7 @@ import typer
 
 from jaxms.cli.fitting import Overwrite
 from jaxms.cli.options import given, named_values, reads_a_file
-from jaxms.cli.saved import Out, Prob, Saved, emit, load_fit, require_free
+from jaxms.cli.saved import Out, Prob, Saved, SequenceLabel, emit, load_fit, require_free
 from jaxms.errors import InputError
 
 if TYPE_CHECKING:
@@ -34,6 +34,7 @@ def forecast(
     cumulative: Annotated[bool, typer.Option("--cumulative", help="Take --risk of the sum up to each date.")] = False,
     draws: Annotated[int | None, typer.Option(help="The default is 10000.")] = None,
     seasons: SeasonsColumn = None,
+    sequence: SequenceLabel = None,
     prob: Prob = None,
     interval: Annotated[str, typer.Option(help="equal or hdi.")] = "equal",
     seed: int = 0,
@@ -48,6 +49,8 @@ def forecast(
 
     require_free(out, overwrite)
     fit = load_fit(saved)
+    if sequence is not None or after or future or conditions:
+        fit = _of_sequence(fit, sequence, "A forecast with further data")
     if (cumulative and risk is None) or (transform and not after):
         raise InputError("--cumulative goes with --risk, and --transform with --after: add that, or leave it out.")
     source: Any = fit
@@ -64,6 +67,12 @@ def forecast(
     if risk is not None:
         summary = summary.assign(**result.risk(risk, cumulative=cumulative))
     emit(_with_regimes(summary, result.regime_probabilities()), out, result.notes)
+
+
+def _of_sequence(fit: Any, label: str | None, verb: str) -> Any:
+    from jaxms.analysis.sequences import one_sequence
+
+    return type(fit)(one_sequence(fit.run, label, verb))
 
 
 def _for_horizon(rows: Any, horizon: int) -> Any:
@@ -84,6 +93,7 @@ def update(
     file: Annotated[str, typer.Argument(help="Has the fit's columns. Rows after the fit's last date are used.")],
     transform: Annotated[str | None, typer.Option(help="The one that the fit was made with.")] = None,
     seasons: SeasonsColumn = None,
+    sequence: SequenceLabel = None,
     out: Out = None,
     overwrite: Overwrite = False,
     *,
@@ -93,7 +103,7 @@ def update(
     from jaxms.cli.later_files import read_later
 
     require_free(out, overwrite)
-    fit = load_fit(saved)
+    fit = _of_sequence(load_fit(saved), sequence, "An update")
     data = fit.run.problem.data
     result = fit.update(**read_later(data, file, seasons, reader, column=list(data.names), transform=transform))
     emit(_with_regimes(result.predictions, result.regime_probabilities), out, result.notes)

@@ -10,7 +10,7 @@ import typer
 from jaxms.cli.exit_codes import DOUBTFUL
 from jaxms.cli.fitting import Overwrite
 from jaxms.cli.options import given, identification, named_values, reads_a_file
-from jaxms.cli.saved import NewFile, Out, Prob, Saved, emit, load_fit, require_free
+from jaxms.cli.saved import NewFile, Out, Prob, Process, Saved, SequenceLabel, emit, load_fit, require_free
 from jaxms.errors import InputError, one_of
 from jaxms.files import replacing
 
@@ -24,6 +24,7 @@ TABLES = [
     "regime-summary",
     "most-likely-path",
     "transition-probabilities",
+    "hazard",
     "level",
     "standard-deviations",
     "volatility",
@@ -49,6 +50,7 @@ PLOTS = [
     "variance-decomposition",
     "historical-decomposition",
     "transition-probabilities",
+    "hazard",
     "residuals",
     "level",
     "volatility",
@@ -94,6 +96,8 @@ def table(
     sign: Sign = None,
     sign_horizon: SignHorizon = None,
     switching: Switching = None,
+    process: Process = None,
+    sequence: SequenceLabel = None,
     out: Out = None,
     overwrite: Overwrite = False,
 ) -> None:
@@ -101,6 +105,7 @@ def table(
     if name == "compare-seasons" and len(season or ()) != 2:
         raise InputError("compare-seasons needs --season twice, as in --season winter --season summer.")
     options = given(kind=kind, statistic=statistic, horizon=horizon, prob=prob, switching=switching)
+    options |= given(process=process, sequence=sequence)
     options |= given(identify=identification(identify, sign, sign_horizon), transition_exog=named_values("--at", at))
     options.update(zip(("first", "second"), season or (), strict=False))
     result = _call(load_fit(saved), one_of("NAME", name, TABLES), options)
@@ -120,6 +125,8 @@ def plot(
     sign: Sign = None,
     sign_horizon: SignHorizon = None,
     switching: Switching = None,
+    process: Process = None,
+    sequence: SequenceLabel = None,
     overwrite: Overwrite = False,
 ) -> None:
     require_free(out, overwrite)
@@ -127,6 +134,7 @@ def plot(
     options = given(
         kind=kind, horizon=horizon, switching=switching, identify=identification(identify, sign, sign_horizon)
     )
+    options |= given(process=process, sequence=sequence)
     if chronology:
         from jaxms.tables.reader import read_series
 
@@ -151,6 +159,7 @@ def scores(
     column: str | None = None,
     regime: Annotated[str, typer.Option(help="The number or name of the regime that a one stands for.")] = "0",
     kind: Kind = None,
+    process: Process = None,
     *,
     reader: dict[str, Any],
 ) -> None:
@@ -161,7 +170,13 @@ def scores(
     fit = load_fit(saved)
     chronology = read_data({"file": file, **given(column=column), **reader})["y"]
     label = int(regime) if regime.isdigit() else regime
-    print(fit.scores(outcomes(chronology, fit.run.problem.index), label, **given(kind=kind)).to_string())
+    print(
+        fit.scores(
+            outcomes(chronology, fit.run.problem.index[fit.run.problem.has_regime]),
+            label,
+            **given(kind=kind, process=process),
+        ).to_string()
+    )
 
 
 @commands.command()

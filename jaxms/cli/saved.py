@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 Saved = Annotated[Path, typer.Argument(metavar="FIT", help="A fit.nc, or the folder that holds one.")]
 Out = Annotated[Path | None, typer.Option(help="A CSV file to write instead of printing.")]
 NewFile = Annotated[Path, typer.Option(help="The file to write.")]
+Process = Annotated[str | None, typer.Option(help="One of several regime processes.")]
+SequenceLabel = Annotated[str | None, typer.Option("--sequence", help="One of several pooled sequences.")]
 Prob = Annotated[float | None, typer.Option(help="The probability of intervals. The default is 0.9.")]
 
 

@@ -83,7 +83,7 @@ def advance(tile: Tile, schedule: Schedule, begin: int, end: int, device: Any = 
 def _run(
     tile: Tile, start: Program | None, sweep: Program, schedule: Schedule, begin: int, end: int, device: Any
 ) -> Progress:
-    first = tile.state if start is None else to_numpy(start(tile.target, tile.state))
+    first: Any = tile.state if start is None else to_numpy(start(tile.target, tile.state))
     target, plan, keys, state = jax.device_put(tuple(tile._replace(state=first)), device)
     draws, paths = [{name: value[None][:0] for name, value in first.params.items()}], [first.path[None][:0]]
     tallies, most = np.zeros((2, len(blocks(tile.target, tile.plan)), *tile.keys.shape[1:])), BUFFER

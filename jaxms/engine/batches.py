@@ -202,8 +202,9 @@ def _kind(model: Model, data: Observations, length: int) -> Any:
     """Series of one kind can be stacked. Only gaps, seasons and known regimes make a closer look necessary."""
     plain = (
         not np.isnan(data.y).any()
-        and data.known_regimes is None
-        and "season" not in {**model.coords(data), **model.transitions.coords(data)}
+        and not data.known_regimes
+        and data.sequences is None
+        and "season" not in {**model.coords(data), **model.all_transitions.coords(data)}
     )
     if plain:
         return (

@@ -124,7 +124,7 @@ class DaskExecutor(Executor):
         """It returns every second, so that new workers are given tasks. Those are checked before any result counts."""
         from distributed import wait
 
-        with self._noticing_loss(), contextlib.suppress(TimeoutError):
+        with self._noticing_loss(), self._client.as_current(), contextlib.suppress(TimeoutError):
             wait(list(futures), _SECONDS_BETWEEN_LOOKS, "FIRST_COMPLETED")
         done = [future for future in futures if future.done()]
         self.look_for_workers()

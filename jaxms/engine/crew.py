@@ -53,7 +53,7 @@ class Crew:
         self._job, self.feature = job, None
 
     def points(self, draws: Params, *, relabel: bool = False) -> Float[np.ndarray, "chains draws D"]:
-        if (relabel or self.feature is None) and self.target.ordering.relabels:
+        if (relabel or self.feature is None) and self.target.sorts_freely:
             self.feature = labelling.best_feature(self.target.free_variables(), draws)
         return coordinates(self.target, draws, self.feature)
 

@@ -67,7 +67,7 @@ def begin(problem: Problem, settings: Settings, crew: Crew, values: Params | Non
     if settings.jumps is False:
         return Position(0, plan, origin, crew.width)
     probe, seen = min(settings.warmup, _LONGEST_PROBE), None
-    may_search = problem.model.regimes > 1 and probe >= _SHORTEST_PROBE
+    may_search = problem.model.regime_count > 1 and probe >= _SHORTEST_PROBE
     if settings.jumps or problem.model.mixes_slowly or may_search:  # or the sweep would be compiled a second time
         plan = plan.with_room_for_jumps(crew.target)
     if probe >= _SHORTEST_PROBE:
@@ -91,9 +91,10 @@ def _some_draws(run: Run) -> Params:
 
 def _last_state(run: Run) -> State:
     target, last = run.problem.target, run.params(slice(None), -1)
-    if "transition" in last:  # a probability that underflowed when it was stored cannot be exactly zero again
-        lost = (target.law.structure() < 0) & np.isinf(last["transition"])
-        last["transition"] = np.where(lost, np.log(np.finfo(float).tiny), last["transition"])
+    for process in run.problem.model.processes:
+        if (name := process.named("transition")) in last:  # what underflowed in storage cannot be exactly zero again
+            lost = (target.law.part(process).structure() < 0) & np.isinf(last[name])
+            last[name] = np.where(lost, np.log(np.finfo(float).tiny), last[name])
     state = State(last, np.asarray(run.paths[:, -1]))
     return lengthened(run.problem.padded, jax.tree.map(lambda value: np.moveaxis(value, 0, -1), state))
 

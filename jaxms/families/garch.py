@@ -33,10 +33,11 @@ from jaxms.numerics.newton import Expansion, newton_step
 from jaxms.numerics.recurrences import discounted
 from jaxms.numerics.supports import Above, Between, Real
 from jaxms.parameters.coefficients import Coefficients
+from jaxms.parameters.processes import Process
 from jaxms.parameters.units import Units
 from jaxms.parameters.variables import Block, State, Variable, flatten, unflatten
 from jaxms.posterior.equation import Distances, Equation, Layout, Stepper
-from jaxms.posterior.model import Binding, Model, as_lags, lag_list, present
+from jaxms.posterior.model import Binding, Model, Switching, as_lags, lag_list, present
 from jaxms.posterior.observation.normal import NormalErrors
 from jaxms.posterior.observation.student import UnitStudentErrors
 
@@ -82,10 +83,20 @@ class GarchEquation(Equation):
     def _errors(self, params: Params) -> Float[Array, "N+1 K"]:
         return self.y[self.layout.skip - 1 :] - linalg.product(self._design(), self._table(params, self.mean.names).T)
 
+    @property
+    def _since_start(self) -> Int[Array, "N"] | None:
+        """Dates since the variances last started, if they start more than once."""
+        skip = self.layout.skip
+        return None if self.position is None else jnp.maximum(jnp.asarray(self.position)[skip:] - skip, 0)
+
+    @property
+    def _first(self) -> Bool[Array, "N 1"]:
+        since_start = self._since_start
+        return (np.arange(len(self.scored)) if since_start is None else since_start)[:, None] == 0
+
     def _variances(self, params: Params) -> Float[Array, "N K"]:
-        first = (np.arange(len(self.scored)) == 0)[:, None]
-        news = _news(params, self._errors(params)[:-1]) + first * params["beta"] * params["variance"]
-        return discounted(news, params["beta"])
+        news = _news(params, self._errors(params)[:-1]) + self._first * params["beta"] * params["variance"]
+        return discounted(news, params["beta"], self._since_start)
 
     def distances(self, params: Params) -> Distances:
         variances = self._variances(params)
@@ -107,6 +118,9 @@ class GarchEquation(Equation):
 
         def advance(carry: tuple[Array, Array], regime: Array, date: Array, y: Array) -> tuple[Array, Array]:
             variances, recent = carry
+            if self.position is not None:
+                starts_next = self._first[jnp.minimum(date + 1, len(self.scored) - 1)]
+                variances = jnp.where(starts_next, params["variance"], variances)
             return _news(params, y - means(recent)) + params["beta"] * variances, jnp.concatenate([y, recent])[:-1]
 
         y, order = jnp.asarray(self.y), self.layout.skip - 1
@@ -116,17 +130,19 @@ class GarchEquation(Equation):
     def _slopes(self, params: Params, variances: Float[Array, "N K"]) -> Float[Array, "N K d"]:
         """Of each regime's variance in its own parameters. They follow the same recurrence as the variance."""
         errors, level, beta = self._errors(params)[:-1], params["variance"], params["beta"]
-        first, falls = (np.arange(len(errors)) == 0)[:, None], errors < 0
+        first, falls = self._first, errors < 0
         in_the_mean = -2 * (params["alpha"] + params.get("gamma", 0.0) * falls) * errors
         inputs = {
             "variance": 1 - persistence(params) + first * beta,
             "alpha": errors**2 - level,
             "gamma": falls * errors**2 - level / 2,
-            "beta": jnp.pad(variances[:-1] - level, ((1, 0), (0, 0))),
+            "beta": ~first * jnp.pad(variances[:-1] - level, ((1, 0), (0, 0))),
         }
         others = [values[..., None] for name, values in inputs.items() if name in params]
         return discounted(
-            side_by_side(jnp, [in_the_mean[..., None] * self._design()[:-1, None], *others]), beta[:, None]
+            side_by_side(jnp, [in_the_mean[..., None] * self._design()[:-1, None], *others]),
+            beta[:, None],
+            self._since_start,
         )
 
     def _by_regime(self, params: Params, path: Int[Array, "N"]) -> tuple[Array, Float[Array, "K d"], Array]:
@@ -235,9 +251,11 @@ class GarchEquation(Equation):
         if "omega" not in user:
             return user
         variance = user["omega"] / (1 - total)
-        if self.variables["variance"].shape[0] == 1 and not np.allclose(variance, variance[..., :1], atol=0):
+        variable = self.variables["variance"]
+        kept_values = variable.repeated(variable.own(variance[..., : variable.shape[0]]))
+        if not np.allclose(variance, kept_values, atol=0):
             raise InputError(f"{argument}['omega'] makes the long-run 'variance' switch: give 'variance' in its place.")
-        return user | {"variance": variance[..., : self.variables["variance"].shape[0]]}
+        return user | {"variance": kept_values}
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -263,7 +281,7 @@ class SwitchingGARCH(Model):
     asymmetric: bool = False
     intercept: bool = True
     lags: int | Sequence[int] = 0
-    switching: Sequence[str] | str = None  # type: ignore[assignment]
+    switching: Switching = None  # type: ignore[assignment]
 
     linear: ClassVar[bool] = False
 
@@ -314,6 +332,13 @@ class SwitchingGARCH(Model):
                 variables[name] = Variable((axis,), (Real if name == "intercept" else Above)((size,)))
         axis, size = max(map(self.axis, self._variance_equation), key=lambda own: bool(own[0]))
         return variables | {"omega": Variable((axis,), Above((size,)), derived=True, stands_for="variance")}
+
+    def process_of(self, name: str) -> Process | None:
+        """ω goes by the joint regimes, unless all that it is made of switch together."""
+        if name != "omega":
+            return super().process_of(name)
+        owners = set(map(self.process_of, self._variance_equation)) - {None}
+        return owners.pop() if len(owners) == 1 else None
 
     def default_priors(self, data: Observations) -> dict[str, Prior]:
         fit = LeastSquares.on(data, lag_list(self.lags))

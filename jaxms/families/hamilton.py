@@ -29,7 +29,7 @@ from jaxms.parameters.units import Units
 from jaxms.parameters.variables import Block, State, Variable
 from jaxms.posterior.equation import Distances, Equation, Layout, Stepper, by_regime
 from jaxms.posterior.local import PathContext, one_of_the_first
-from jaxms.posterior.model import Binding, Model, as_lags, initial_treatment, lag_list, present
+from jaxms.posterior.model import Binding, Model, Switching, as_lags, initial_treatment, lag_list, present
 
 
 def _shifted(values: Float[Array, "... N"], lag: int) -> Float[Array, "... N"]:
@@ -184,8 +184,7 @@ class HamiltonEquation(Equation):
         return Stepper(jnp.zeros((2, p)), predict, advance)
 
     def draw_levels(self, key: Key, state: State) -> tuple[State, float]:
-        count = len(state.params["mean"])
-        indicators = (state.path == jnp.arange(count)[:, None]) | (count == 1)
+        indicators = self.variables["mean"].indicators(state.path)
         columns = jnp.concatenate([indicators.astype(float), self.exog.T, self.y.T])
         whitened = self._whiten(state.params, state.path, columns)[0] * jnp.sqrt(self.date_weights(state))
         return state.having(**self.levels.regress(key, whitened[:-1], whitened[-1], state.params)), 1.0
@@ -281,7 +280,7 @@ class HamiltonAR(Model):
     """
 
     lags: int | Sequence[int] = 1
-    switching: Sequence[str] | str = ("mean",)
+    switching: Switching = ("mean",)
     initial: str | None = None
     max_histories: int = 512
 
@@ -290,7 +289,7 @@ class HamiltonAR(Model):
         self._set("max_histories", whole_number("max_histories", self.max_histories))
         super().__post_init__()
         self.whole_variables_only("mean", "variance", "df")
-        members("switching", self.switching, "ar", lag_list(self.lags))
+        members("switching", self.terms, "ar", lag_list(self.lags))
         initial_treatment(self)
 
     @property
@@ -312,7 +311,7 @@ class HamiltonAR(Model):
     @property
     def sweep_budget(self) -> float:
         """Single-date updates are cheap, and it takes many."""
-        filtered = self.regimes ** ((self.layout.memory or 0) + 1) <= self.max_histories
+        filtered = self.regime_count ** ((self.layout.memory or 0) + 1) <= self.max_histories
         return super().sweep_budget if filtered else 32.0
 
     @property
@@ -322,9 +321,7 @@ class HamiltonAR(Model):
     @property
     def layout(self) -> Layout:
         p = max(lag_list(self.lags), default=0)
-        remembers = self.regimes > 1 and (
-            "mean" in self.switching or (self._stationary and "variance" in self.switching)
-        )
+        remembers = self.regime_count > 1 and ("mean" in self.terms or (self._stationary and "variance" in self.terms))
         return Layout(given=0 if self._stationary else p, memory=p if remembers else 0, reach=p)
 
     def coords(self, data: Observations) -> dict[str, Sequence[Any]]:
@@ -338,7 +335,7 @@ class HamiltonAR(Model):
         )
         variables = {"mean": Variable((mean_axis,), Real((means,)))}
         if lags:
-            support = tied((self.regimes, members("switching", self.switching, "ar", lags)))
+            support = tied((self.regime_count, members("switching", self.terms, "ar", lags)))
             plain = support.ties is None and len(lags) == lags[-1]
             variables["ar"] = Variable((self.axis("ar")[0], "lag"), Stationary(support.shape) if plain else support)
         if data.exog_names:

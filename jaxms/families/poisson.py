@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -20,11 +20,13 @@ from jaxms.hmm.statistics import sums_by_cell
 from jaxms.inputs import dates
 from jaxms.inputs.observations import Observations
 from jaxms.inputs.priors import Gamma, Prior, require
+from jaxms.inputs.regimes import ONLY_PROCESS
 from jaxms.numerics import random
 from jaxms.numerics.supports import Above
 from jaxms.parameters.units import Units
 from jaxms.parameters.variables import Block, State, Variable
-from jaxms.posterior.model import Binding, Model, as_terms
+from jaxms.posterior.by_process import as_terms
+from jaxms.posterior.model import Binding, Model, Switching
 
 _STIRLING = 100  # from this count on, three terms of the series are exact to rounding
 
@@ -88,14 +90,20 @@ class RateEquation(IndexEquation):
 
     def draw_rates(self, key: Key, state: State) -> tuple[State, float]:
         columns = kept(jnp.stack([self.dated_y[:, 0], jnp.exp(self.offset)], axis=1) * self.scored[:, None])
-        counts, exposures = sums_by_cell(state.path, None, columns, self.regimes, 1)[0].T
-        return state.having(rate=jnp.exp(random.log_gamma(key, self.shape + counts)) / (self.rate + exposures)), 1.0
+        variable = self.variables["rate"]
+        counts, exposures = variable.summed(sums_by_cell(state.path, None, columns, self.regimes, 1)[0].T)
+        rates = jnp.exp(random.log_gamma(key, variable.own(self.shape) + counts)) / (
+            variable.own(self.rate) + exposures
+        )
+        return state.having(rate=variable.repeated(rates)), 1.0
 
     def blocks(self) -> tuple[Block, ...]:
         return (Block("rate", self.draw_rates, ("rate",)),)
 
     def log_prior(self, params: Params) -> Float[Array, ""]:
-        return self.log_constant + jnp.sum(xlogy(self.shape - 1, params["rate"]) - self.rate * params["rate"])
+        return self.log_constant + jnp.sum(
+            self.variables["rate"].own(xlogy(self.shape - 1, params["rate"]) - self.rate * params["rate"])
+        )
 
     def draw_prior(self, key: Key) -> Params:
         return {"rate": jnp.exp(random.log_gamma(key, self.shape)) / self.rate}
@@ -116,7 +124,7 @@ class SwitchingPoisson(DiscreteModel):
         exposure: The column of `exog` that holds E_t, such as a population or a number of days. It gets no slope.
     """
 
-    switching: Sequence[str] | str = None  # type: ignore[assignment]
+    switching: Switching = None  # type: ignore[assignment]
     exposure: str | None = None
 
     def __post_init__(self) -> None:
@@ -125,7 +133,7 @@ class SwitchingPoisson(DiscreteModel):
         if self.switching is None:
             self._set("switching", "intercept" if "intercept" in self._named(self.priors, self.order_by) else "rate")
         super().__post_init__()
-        if {"rate", "intercept"} <= self._named(self.switching, self.priors):
+        if {"rate", "intercept"} <= self._named(self.terms, self.priors):
             raise InputError("'rate' and 'intercept' are one level on two scales: name only one of them.")
 
     @staticmethod
@@ -168,7 +176,7 @@ class SwitchingPoisson(DiscreteModel):
         return float(level), float(np.std(np.log(y[seen] + 0.5) - offset[seen]))
 
     def _has_rates(self, data: Observations) -> bool:
-        named = {term.partition("[")[0] for term in self._named(self.switching, self.priors)}
+        named = {term.partition("[")[0] for term in self._named(self.terms, self.priors)}
         return not self.covariates(data)[0] and not named & {"intercept", "beta"}
 
     def resolved(self, data: Observations) -> Model:
@@ -179,13 +187,16 @@ class SwitchingPoisson(DiscreteModel):
             "but counts are whole numbers. For rates, give the counts as y and name their denominator in exposure=.",
         )
         self.offset(data)  # for its checks
-        if self._has_rates(data) or "rate" not in self._named(self.switching, self.priors):
+        if self._has_rates(data) or "rate" not in self._named(self.terms, self.priors):
             return super().resolved(data)
         if "rate" in self.priors:
             raise InputError("With covariates the level is 'intercept', the log of the rate: give that a Normal prior.")
         order = self.order_terms
+        each = {
+            own.name: ["intercept" if term == "rate" else term for term in self.terms_of(own)] for own in self.processes
+        }
         renamed = self.replace(
-            switching=["intercept" if term == "rate" else term for term in self.switching],
+            switching=each.get(ONLY_PROCESS, each),
             order_by=None if order is None else _renamed(order),
         )
         return renamed.resolved(data)
@@ -217,7 +228,7 @@ class SwitchingPoisson(DiscreteModel):
             start_spread=np.asarray(spread),
             shape=shape,
             rate=rate,
-            log_constant=np.asarray(np.sum(shape * np.log(rate) - scipy.special.gammaln(shape))),
+            log_constant=np.asarray(np.sum(variable.own(shape * np.log(rate) - scipy.special.gammaln(shape)))),
         )
 
 

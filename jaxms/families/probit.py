@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
 from typing import ClassVar
 
 import jax.numpy as jnp
@@ -14,7 +13,7 @@ from jaxms.backend.trees import Array, Params
 from jaxms.families.parts.discrete import DiscreteLaw, DiscreteModel, refuse_values
 from jaxms.inputs.columns import center_and_scale
 from jaxms.inputs.observations import Observations
-from jaxms.posterior.model import Model
+from jaxms.posterior.model import Model, Switching
 
 
 class ProbitLaw(DiscreteLaw):
@@ -55,7 +54,7 @@ class SwitchingProbit(DiscreteModel):
     forecast is the probability of a one. See `Model` for the common arguments.
     """
 
-    switching: Sequence[str] | str = ("intercept",)
+    switching: Switching = ("intercept",)
 
     @property
     def names(self) -> tuple[str, ...]:

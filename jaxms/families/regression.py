@@ -23,8 +23,9 @@ from jaxms.numerics.supports import Above, Real
 from jaxms.parameters.coefficients import Coefficients
 from jaxms.parameters.units import Units
 from jaxms.parameters.variables import Block, State, Variable
+from jaxms.posterior.by_process import as_terms
 from jaxms.posterior.equation import Layout
-from jaxms.posterior.model import Binding, Model, as_lags, as_terms, lag_list, present
+from jaxms.posterior.model import Binding, Model, Switching, as_lags, lag_list, present
 
 _TERMS = ("intercept", "ar", "beta")
 
@@ -88,7 +89,7 @@ class SwitchingRegression(Model):
 
     lags: int | Sequence[int] = 0
     intercept: bool = True
-    switching: Sequence[str] | str = None  # type: ignore[assignment]
+    switching: Switching = None  # type: ignore[assignment]
     seasonal: Sequence[str] | str = ()
     seasons: Seasons | str | None = None
 
@@ -106,7 +107,7 @@ class SwitchingRegression(Model):
             raise InputError(
                 "seasons is given, but no term is seasonal: name some in seasonal=, or use Periodic(seasons)."
             )
-        if self.seasons is not None and hasattr(self.transitions, "seasons"):
+        if self.seasons is not None and self.periodic:
             raise InputError(
                 "Seasonal terms share the seasons of Periodic transitions: give the seasons to Periodic alone."
             )
@@ -122,7 +123,7 @@ class SwitchingRegression(Model):
 
     @property
     def _seasons(self) -> Seasons | None:
-        return seasonal.as_seasons(self.seasons or getattr(self.transitions, "seasons", None))
+        return seasonal.as_seasons(self.seasons or getattr(self.periodic, "seasons", None))
 
     @property
     def reads(self) -> tuple[str, ...]:
@@ -147,10 +148,10 @@ class SwitchingRegression(Model):
             "beta": data.exog_names,
             "variance": [""],
         }
-        if not data.exog_names and any(term.startswith("beta") for term in (*self.switching, *self.seasonal)):
+        if not data.exog_names and any(term.startswith("beta") for term in (*self.terms, *self.seasonal)):
             raise InputError("'beta' is to vary, but there are no covariates: pass exog=, or leave 'beta' out.")
         return {
-            name: (members("seasonal", self.seasonal, name, terms), members("switching", self.switching, name, terms))
+            name: (members("seasonal", self.seasonal, name, terms), members("switching", self.terms, name, terms))
             for name, terms in labels.items()
             if len(terms)
         }
@@ -158,7 +159,7 @@ class SwitchingRegression(Model):
     def variables(self, data: Observations) -> dict[str, Variable]:
         seasons, variables = len(self.coords(data).get("season", [None])), {}
         for name, (by_season, by_regime) in self._varying(data).items():
-            support = tied((seasons, by_season), (self.regimes, by_regime))
+            support = tied((seasons, by_season), (self.regime_count, by_regime))
             axes = ("season" if by_season.any() else None, "regime" if by_regime.any() else None)
             if name in ("ar", "beta"):
                 variables[name] = Variable((*axes, "lag" if name == "ar" else "covariate"), support)
@@ -169,14 +170,17 @@ class SwitchingRegression(Model):
     def resolved(self, data: Observations) -> Model:
         model = super().resolved(data)
         if isinstance(self.seasons, Seasons):
-            return model.replace(seasons=self.seasons.spelled_out(data.index))
+            return model.replace(seasons=self.seasons.spelled_out(data.times))
         return model
 
     def _centered(self, data: Observations) -> dict[str, np.ndarray]:
         """Which regressors have a mean that the intercept can absorb."""
         varying = self._varying(data)
-        by_season, by_regime = varying.get("intercept", (False, False))
-        absorbed = {name: (by_season | ~a) & (by_regime | ~b) & self.intercept for name, (a, b) in varying.items()}
+        by_season = varying.get("intercept", (False, False))[0]
+        absorbed = {
+            name: (by_season | ~seasonal) & (self.absorbs("intercept", name) | ~switching) & self.intercept
+            for name, (seasonal, switching) in varying.items()
+        }
         return {name: absorbed.get(name, np.zeros(0, bool)) for name in ("ar", "beta")}
 
     def default_priors(self, data: Observations) -> dict[str, Prior]:
@@ -194,7 +198,7 @@ class SwitchingRegression(Model):
         }
 
     def check_data(self, data: Observations) -> None:
-        check_columns("exog", data.exog[self.layout.skip :], data.exog_names, constant=self.intercept)
+        check_columns("exog", data.exog[data.position >= self.layout.skip], data.exog_names, constant=self.intercept)
         LeastSquares.on(data, lag_list(self.lags)).check_noise(data.names)
 
     def equation(self, binding: Binding) -> RegressionEquation:

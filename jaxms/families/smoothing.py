@@ -1,7 +1,6 @@
 """Shami and Forbes's exponential smoothing with a switching growth rate."""
 
 import dataclasses
-from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -26,7 +25,7 @@ from jaxms.parameters.units import Units
 from jaxms.parameters.variables import Block, State, Variable
 from jaxms.posterior.equation import Distances, Equation, Layout, Stepper, by_regime
 from jaxms.posterior.local import PathContext
-from jaxms.posterior.model import Binding, Model
+from jaxms.posterior.model import Binding, Model, Switching
 
 _fast_discounted = one_kernel(discounted)
 
@@ -77,8 +76,7 @@ class SmoothingEquation(Equation):
 
     def draw_growth(self, key: Key, state: State) -> tuple[State, float]:
         """The errors are linear in the growth rates and l_0, with regressors filtered as in the paper's (14)."""
-        count, first = len(state.params["growth"]), jnp.arange(len(state.path)) == 0
-        indicators = (state.path[:, None] == jnp.arange(count)) | (count == 1)
+        indicators, first = self.variables["growth"].indicators(state.path).T, jnp.arange(len(state.path)) == 0
         columns = jnp.column_stack([indicators, first, jnp.diff(self.y[:, 0], prepend=0)])
         filtered = (
             _fast_discounted(columns, 1 - state.params["alpha"]).T * self.scored / jnp.sqrt(state.params["variance"])
@@ -143,7 +141,7 @@ class SwitchingSmoothing(Model):
         max_histories: How many histories of regimes the approximate filter tracks.
     """
 
-    switching: Sequence[str] | str = ("growth",)
+    switching: Switching = ("growth",)
     max_histories: int = 128
 
     def __post_init__(self) -> None:
@@ -169,7 +167,7 @@ class SwitchingSmoothing(Model):
 
     @property
     def layout(self) -> Layout:
-        return Layout(memory=None if self.regimes > 1 else 0, reach=None)
+        return Layout(memory=None if self.regime_count > 1 else 0, reach=None)
 
     def variables(self, data: Observations) -> dict[str, Variable]:
         axis, size = self.axis("growth")
@@ -179,6 +177,12 @@ class SwitchingSmoothing(Model):
             "level0": Variable((), Real(())),
             "variance": Variable((None,), Above((1,))),
         }
+
+    def pooled(self) -> Model:
+        raise InputError(
+            "SwitchingSmoothing cannot be combined with sequences=, since each would need a starting level of its own: "
+            "pool their changes with HamiltonAR, or fit each with sample_many."
+        )
 
     def _changes(self, data: Observations) -> tuple[LeastSquares, float]:
         """The fit to the changes per date between observations, and the level that it implies before the first."""

@@ -26,7 +26,7 @@ from jaxms.parameters.coefficients import Coefficients
 from jaxms.parameters.units import Units
 from jaxms.parameters.variables import Block, State, Variable
 from jaxms.posterior.equation import Layout, by_regime
-from jaxms.posterior.model import Binding, Model, as_lags, initial_treatment, lag_list, present
+from jaxms.posterior.model import Binding, Model, Switching, as_lags, initial_treatment, lag_list, present
 
 
 def _wide(ar: Float[Array, "... L n n"]) -> Float[Array, "... n L*n"]:
@@ -79,7 +79,7 @@ class InterceptEquation(LinearEquation):
         }
         start = {
             level: levels[: self.variables[level].shape[0]],
-            "covariance": variances[: len(self.covariances.df), None] * jnp.eye(n),
+            "covariance": variances[: self.variables["covariance"].shape[0], None] * jnp.eye(n),
         }
         jitter = 0.1 * jnp.sqrt(jnp.min(self.residual_variance)) * random.normal(second, (self.regimes,))
         for name in centers.keys() & self.variables.keys():
@@ -182,7 +182,8 @@ class MeanEquation(InterceptEquation):
         new, old = jax.vmap(lambda value: self._opening({**state.params, "covariance": value}, state.path[0]))(
             jnp.stack([drawn, current])
         )
-        own = (jnp.arange(len(current)) == state.path[0]) | (len(current) == 1)
+        regimes = self.variables["covariance"].own_path
+        own = (regimes(jnp.arange(len(current))) == regimes(state.path[0])) | (len(current) == 1)
         covariance, accepted = steps.metropolis(second, new - old, drawn, jnp.where(own[:, None, None], current, drawn))
         return state.having(covariance=covariance), accepted
 
@@ -222,7 +223,7 @@ class SwitchingVAR(Model):
     """
 
     lags: int | Sequence[int] = 1
-    switching: Sequence[str] | str = None  # type: ignore[assignment]
+    switching: Switching = None  # type: ignore[assignment]
     form: str = "mean"
     initial: str | None = None
     min_determinant: float | None = None
@@ -268,7 +269,7 @@ class SwitchingVAR(Model):
         return {"lag": lag_list(self.lags), "covariate": data.exog_names, **columns}
 
     def variables(self, data: Observations) -> dict[str, Variable]:
-        if "beta" in self.switching and not data.exog_names:
+        if "beta" in self.terms and not data.exog_names:
             raise InputError("'beta' is to switch, but there are no covariates: pass exog=, or leave 'beta' out.")
         coords, variables = self.coords(data), {}
         dims = {
@@ -285,7 +286,9 @@ class SwitchingVAR(Model):
 
     def _minnesota(self, prior: Minnesota, data: Observations) -> Normal:
         lags, n = np.array(lag_list(self.lags)), len(data.names)
-        own_fits = [LeastSquares.of(column[:, None], data.exog[:, :0], tuple(lags)) for column in data.y.T]
+        own_fits = [
+            LeastSquares.of(column[:, None], data.exog[:, :0], tuple(lags), data.position) for column in data.y.T
+        ]
         sigma = np.array([fit.y_scale[0] * np.sqrt(fit.residual_variance[0]) for fit in own_fits])
         relative = np.where(np.eye(n), 1, prior.cross * sigma[:, None] / sigma)
         lags = lags[:, None, None]
@@ -298,7 +301,7 @@ class SwitchingVAR(Model):
         return model
 
     def _centered(self, name: str) -> bool:
-        return self.form == "mean" or name not in self.switching or "intercept" in self.switching
+        return self.form == "mean" or name not in self.terms or self.absorbs("intercept", name)
 
     def default_priors(self, data: Observations) -> dict[str, Prior]:
         fit = LeastSquares.on(data, lag_list(self.lags))
@@ -313,7 +316,7 @@ class SwitchingVAR(Model):
         }
 
     def check_data(self, data: Observations) -> None:
-        check_columns("exog", data.exog[self.layout.skip :], data.exog_names, constant=True)
+        check_columns("exog", data.exog[data.position >= self.layout.skip], data.exog_names, constant=True)
         LeastSquares.on(data, lag_list(self.lags)).check_noise(data.names)
 
     def equation(self, binding: Binding) -> InterceptEquation:

@@ -8,7 +8,7 @@ Arrays may carry trailing axes of lanes.
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,8 @@ from jaxms.backend import elementary
 from jaxms.backend.kernels import kept
 from jaxms.backend.reductions import largest, log_total, pick, row, total
 from jaxms.backend.trees import Array
+
+Matrices: TypeAlias = Any  # an array of matrices, or a tuple of them whose Kronecker product is meant
 
 
 class Moves(NamedTuple):
@@ -42,6 +44,13 @@ class Moves(NamedTuple):
         """Values whose least is no more than the log of the rarest move."""
         return self.log_matrices
 
+    def factors(self) -> "Matrices":
+        """`probabilities`, or those of each process if the regimes are joint ones."""
+        return self.probabilities()
+
+    def markov(self) -> "Moves":
+        return self
+
 
 class OddsMoves(Moves):
     """Moves from log odds against staying. Probabilities then need no logs, which matters with a matrix a date."""
@@ -63,6 +72,26 @@ class OddsMoves(Moves):
     def log_floor(self) -> Float[Array, "..."]:
         odds = self[1]
         return -2 * largest(largest(jnp.abs(odds), 2), 1) - math.log(odds.shape[1])
+
+
+def log_kronecker(first: Float[Array, "#T K K *lanes"], second: Float[Array, "#T L L *lanes"]) -> Array:
+    joint, size = first[:, :, None, :, None] + second[:, None, :, None], first.shape[1] * second.shape[1]
+    return joint.reshape(len(joint), size, size, *joint.shape[5:])
+
+
+class JointMoves(Moves):
+    """Independent processes. The second field holds the moves of each."""
+
+    @property
+    def log_matrices(self) -> Float[Array, "#T K K *lanes"]:  # type: ignore[override]
+        return functools.reduce(log_kronecker, (part.by_date() for part in self[1]))
+
+    def factors(self) -> Matrices:
+        return tuple(part.probabilities() for part in self[1])
+
+    def log_floor(self) -> Float[Array, "..."]:
+        floors, lanes = (part.log_floor() for part in self[1]), self.log_initial.shape[1:]
+        return sum(floor.reshape(-1, *lanes).min(axis=0) for floor in floors)
 
 
 class Arithmetic(NamedTuple):
@@ -92,8 +121,8 @@ def path_states(path: Int[Array, "T"], regimes: int, memory: int) -> Int[Array, 
     return sum(padded[lag : lag + len(path)] * regimes**lag for lag in range(memory + 1))
 
 
-def at_date(matrices: Float[Array, "#T K K *lanes"], date: Int[Array, ""]) -> Float[Array, "K K *lanes"]:
-    return matrices[0] if len(matrices) == 1 else row(matrices, date)
+def at_date(matrices: Matrices, date: Int[Array, ""]) -> Matrices:
+    return jax.tree.map(lambda own: own[0] if len(own) == 1 else row(own, date), matrices)
 
 
 def first_states(log_initial: Float[Array, "K *lanes"], states: int) -> Float[Array, "S *lanes"]:
@@ -102,11 +131,14 @@ def first_states(log_initial: Float[Array, "K *lanes"], states: int) -> Float[Ar
     return jnp.repeat(log_initial, older, axis=0) - np.log(older).item()
 
 
-def predict(
-    arithmetic: Arithmetic, filtered: Float[Array, "S *lanes"], matrix: Float[Array, "K K *lanes"]
-) -> Float[Array, "S *lanes"]:
+def predict(arithmetic: Arithmetic, filtered: Float[Array, "S *lanes"], matrix: Matrices) -> Float[Array, "S *lanes"]:
     """The law of the next state."""
     regimes, lanes = len(matrix), filtered.shape[1:]
+    if isinstance(matrix, tuple):  # each process in turn moves the leading digit, and puts it last
+        for own in matrix:
+            grouped = kept(filtered).reshape(len(own), -1, 1, *lanes)
+            filtered = arithmetic.total(arithmetic.times(grouped, own[:, None])).reshape(-1, *lanes)
+        return filtered
     if len(filtered) == regimes:
         return arithmetic.total(arithmetic.times(filtered[:, None], matrix))
     return extend(arithmetic, arithmetic.total(filtered.reshape(-1, regimes, *lanes), 1), matrix)
@@ -137,22 +169,37 @@ def forward(
     return jax.lax.scan(step, first, (densities, jnp.arange(1, len(densities) + 1, dtype=jnp.int32)))[1]
 
 
+def _into(arithmetic: Arithmetic, columns: Matrices, later: Int[Array, "*lanes"]) -> Float[Array, "K *lanes"]:
+    """The chance of moving into regime `later` from each."""
+    if not isinstance(columns, tuple):
+        return pick(columns, later)
+    *slower, last = columns
+    size = jnp.int32(len(last))
+    own = pick(last, jax.lax.rem(later, size))
+    if not slower:
+        return own
+    return arithmetic.times(_into(arithmetic, tuple(slower), jax.lax.div(later, size))[:, None], own).reshape(
+        -1, *own.shape[1:]
+    )
+
+
 def backward(
     arithmetic: Arithmetic,
     choose: Callable[[Array, Array], Int[Array, "*lanes"]],
     joint: Float[Array, "T S *lanes"],
-    matrices: Float[Array, "#T K K *lanes"],
+    matrices: Matrices,
     noise: Array,
 ) -> Int[Array, "T *lanes"]:
     """A path from the last date to the first, each state picked by `choose(weights, noise[t])`."""
     length, states, *lanes = joint.shape
-    regimes, columns = matrices.shape[1], jnp.swapaxes(matrices, 1, 2)
+    regimes = math.prod(own.shape[1] for own in jax.tree.leaves(matrices))
+    columns = jax.tree.map(lambda own: jnp.swapaxes(own, 1, 2), matrices)
     older = jnp.int32(states // regimes)
 
     def step(later: Array, date: Array) -> tuple[Array, Array]:
         here = row(joint, date)
         if states == regimes:
-            weights, base = arithmetic.times(here, pick(at_date(columns, date + 1), later)), 0
+            weights, base = arithmetic.times(here, _into(arithmetic, at_date(columns, date + 1), later)), jnp.int32(0)
         else:
             recent = jax.lax.rem(later, older)
             weights, base = pick(here.reshape(-1, regimes, *lanes), recent), recent * regimes

@@ -19,15 +19,20 @@ from jaxms.backend.kernels import chains_last, everywhere, kept, one_kernel, sin
 from jaxms.backend.platforms import by_platform
 from jaxms.backend.reductions import invert, largest, row, total
 from jaxms.backend.trees import Array, Key
-from jaxms.hmm import tree
-from jaxms.hmm.recursions import LINEAR, LOG, Moves, at_date, backward, first_states, forward, predict
+from jaxms.hmm import aged, tree
+from jaxms.hmm.aged import AgedMoves, AnyMoves
+from jaxms.hmm.recursions import LINEAR, LOG, Matrices, Moves, at_date, backward, first_states, forward, predict
 from jaxms.numerics import random
 
 
-def draw_path(key: Key, log_densities: Float[Array, "T S"], moves: Moves, *, sparse: bool = False) -> Int[Array, "T"]:
+def draw_path(
+    key: Key, log_densities: Float[Array, "T S"], moves: AnyMoves, *, sparse: bool = False
+) -> Int[Array, "T"]:
     """A path from its posterior."""
     if len(moves.log_initial) == 1:
         return jnp.zeros(len(log_densities), jnp.int8)
+    if isinstance(moves, AgedMoves):
+        return aged.path_and_likelihood(key, log_densities, moves)[0]
 
     def on_a_cpu() -> Array:
         if log_densities.shape[1] == 2 and not sparse:
@@ -38,15 +43,19 @@ def draw_path(key: Key, log_densities: Float[Array, "T S"], moves: Moves, *, spa
 
 
 def draw_path_and_likelihood(
-    key: Key, log_densities: Float[Array, "T S"], moves: Moves, *, sparse: bool = False
+    key: Key, log_densities: Float[Array, "T S"], moves: AnyMoves, *, sparse: bool = False
 ) -> tuple[Int[Array, "T"], Float[Array, ""]]:
     """A path from its posterior, and the log-likelihood."""
+    if isinstance(moves, AgedMoves):
+        return aged.path_and_likelihood(key, log_densities, moves)
     on_a_cpu = chains_last(functools.partial(_path_and_likelihood, sparse=sparse))
     return by_platform(key, log_densities, moves, cpu=on_a_cpu, gpu=_gpu_path_and_likelihood)
 
 
-def log_likelihood(log_densities: Float[Array, "T S"], moves: Moves, *, sparse: bool = False) -> Float[Array, ""]:
+def log_likelihood(log_densities: Float[Array, "T S"], moves: AnyMoves, *, sparse: bool = False) -> Float[Array, ""]:
     """On a CPU it stores nothing by date. Not differentiable."""
+    if isinstance(moves, AgedMoves):
+        return aged.log_likelihood(log_densities, moves)
     on_a_cpu = chains_last(functools.partial(_likelihood, sparse=sparse))
     return by_platform(log_densities, moves, cpu=on_a_cpu, gpu=_gpu_likelihood)
 
@@ -105,6 +114,11 @@ def _relative_densities(logs: Float[Array, "S *lanes"]) -> tuple[Float[Array, "S
     return jnp.where(logs == top, 1, lesser), top
 
 
+def _matrices(moves: Moves, states: int) -> Matrices:
+    """With histories, a step already costs no more than their number."""
+    return moves.factors() if states == len(moves.log_initial) else moves.probabilities()
+
+
 class _Filtering(NamedTuple):
     predicted: Float[Array, "S *lanes"]
     log_part: Float[Array, "*lanes"]  # the likelihood so far is e^log_part × factor
@@ -146,7 +160,7 @@ def _filter(
     first = jnp.exp(first_states(moves.log_initial, states))
     # Outside a single kernel, XLA would work the exponentials out again for each operation that reads them.
     stored = None if single_kernels.value else jax.vmap(_relative_densities)(log_densities)
-    end, joint = run(log_densities, stored, moves.probabilities(), first)
+    end, joint = run(log_densities, stored, _matrices(moves, states), first)
     value = end.log_part + jnp.log(end.factor)
     if end.doubt is None:
         return joint, value, _no_rare_move(moves) & everywhere(jnp.isfinite(value))
@@ -168,7 +182,7 @@ def _path_and_likelihood(
     joint, value, exact = _filter(log_densities, moves, sparse=sparse, stores=True)
 
     def in_probabilities() -> tuple[Array, Array]:
-        return _draw_back(words, joint, moves.probabilities()), value
+        return _draw_back(words, joint, _matrices(moves, log_densities.shape[1])), value
 
     def in_logs() -> tuple[Array, Array]:
         path, marginal = _in_logs(words, log_densities, moves)

@@ -1,6 +1,7 @@
 """A series and all that comes with it, checked, aligned and held as NumPy arrays."""
 
 import dataclasses
+import functools
 import hashlib
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -10,7 +11,7 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from jaxms.errors import InputError, suggestion
-from jaxms.inputs import covariates, dates, readings, regimes
+from jaxms.inputs import covariates, dates, pooling, readings, regimes
 from jaxms.inputs.frames import as_name, as_numbers, as_table, column_names, has_row_labels, is_pandas, only_column
 from jaxms.inputs.matching import aligned
 from jaxms.inputs.order import check_order, order_notes
@@ -30,7 +31,8 @@ class Observations:
     transition_exog_names: tuple[str, ...]
     seasons: Int[np.ndarray, "T"] | None = None
     season_names: tuple[str, ...] = ()
-    known_regimes: Int[np.ndarray, "T"] | None = None  # −1 where unknown
+    known_regimes: Mapping[str, Int[np.ndarray, "T"]] = dataclasses.field(default_factory=dict)  # by process
+    sequences: Int[np.ndarray, "T"] | None = None  # if pooled, rising numbers; the index is then (label, time)
     later: int = 0  # how many of the last rows come after the sample that was fitted
     notes: tuple[str, ...] = ()
     levels: Mapping[str, covariates.Levels] = dataclasses.field(default_factory=dict)  # for each of `COVARIATES`
@@ -45,12 +47,40 @@ class Observations:
     def replace(self, **changes: Any) -> "Observations":
         return dataclasses.replace(self, **changes)
 
+    @property
+    def times(self) -> pd.Index:
+        """The index without the labels of any sequences."""
+        return self.index if self.sequences is None else self.index.get_level_values(1)
+
+    @functools.cached_property
+    def bounds(self) -> Int[np.ndarray, "S+1"]:
+        """The first row of each sequence, and then the end of the last."""
+        later: Any = [] if self.sequences is None else np.flatnonzero(np.diff(self.sequences)) + 1
+        return np.array([0, *later, len(self)])
+
+    @functools.cached_property
+    def position(self) -> Int[np.ndarray, "T"]:
+        """Of each row within its sequence."""
+        return np.arange(len(self)) - np.repeat(self.bounds[:-1], np.diff(self.bounds))
+
+    @functools.cached_property
+    def sequence_labels(self) -> pd.Index:
+        return self.index[self.bounds[:-1]].get_level_values(0)
+
+    def sequence(self, number: int) -> "Observations":
+        """One of the pooled sequences, as a series of its own."""
+        if self.sequences is None:
+            return self
+        own = self.rows(*self.bounds[number : number + 2])
+        return own.replace(index=own.times, sequences=None)
+
     def rows(self, first: int, end: int, later: int = 0) -> "Observations":
         """Rows `first` to `end` as a sample of their own, and then so many `later` ones."""
         cut = slice(first, end + later)
-        dated = {name: getattr(self, name) for name in ("index", "y", *COVARIATES, "seasons", "known_regimes")}
+        dated = {name: getattr(self, name) for name in ("index", "y", *COVARIATES, "seasons", "sequences")}
         kept = {name: None if values is None else values[cut] for name, values in dated.items()}
-        return self.replace(**kept, later=len(self.y[cut]) - (end - first), notes=())
+        known = {name: values[cut] for name, values in self.known_regimes.items()}
+        return self.replace(**kept, known_regimes=known, later=int(len(self.y[cut]) - (end - first)), notes=())
 
     def frame(self) -> pd.DataFrame:
         return pd.DataFrame(self.y, index=self.index, columns=list(self.names))
@@ -61,7 +91,9 @@ class Observations:
             repr((self.names, self.exog_names, self.transition_exog_names, self.season_names)).encode()
         )
         digest.update("\n".join(map(str, self.index)).encode(errors="backslashreplace"))
-        for array in (self.y, self.exog, self.transition_exog, self.seasons, self.known_regimes):
+        known: list[Any] = [array for _, array in sorted(self.known_regimes.items())] or [None]
+        digest.update("".join(sorted(self.known_regimes.keys() - {regimes.ONLY_PROCESS})).encode())
+        for array in (self.y, self.exog, self.transition_exog, self.seasons, *known):
             digest.update(b"-" if array is None else np.where(np.isnan(array), np.inf, array).astype("<f8").tobytes())
         return digest.hexdigest()
 
@@ -85,10 +117,11 @@ class Observations:
         elif seasons is not None:
             raise InputError("seasons was passed, but the fit has no season labels: leave it out.")
         later = regimes.known(known_regimes, y.index, _ALL)
-        if self.known_regimes is not None or later is not None:
-            earlier = np.full(len(self), regimes.UNKNOWN) if self.known_regimes is None else self.known_regimes
-            later = np.full(len(y), regimes.UNKNOWN) if later is None else later
-            columns["known_regimes"] = np.concatenate([earlier, later])
+        before, after = np.full(len(self), regimes.UNKNOWN), np.full(len(y), regimes.UNKNOWN)
+        columns["known_regimes"] = {
+            name: np.concatenate([self.known_regimes.get(name, before), later.get(name, after)])
+            for name in {**self.known_regimes, **later}
+        }
         return self.replace(
             index=self.index.append(y.index),
             y=np.concatenate([self.y, y.to_numpy(float)]),
@@ -129,11 +162,18 @@ def _season_labels(given: Any, index: pd.Index, kept: slice, by_label: bool) -> 
 
 
 def observe(
-    y: Any, exog: Any = None, transition_exog: Any = None, seasons: Any = None, known_regimes: Any = None
+    y: Any,
+    exog: Any = None,
+    transition_exog: Any = None,
+    seasons: Any = None,
+    known_regimes: Any = None,
+    sequences: Any = None,
 ) -> Observations:
     """Checks what a user passed, and trims dates with no observation from both ends."""
     if isinstance(y, Observations):
         return y
+    if sequences is not None:
+        return _pooled(y, sequences, known_regimes, exog=exog, transition_exog=transition_exog, seasons=seasons)
     table = as_table("y", y)
     check_order(table.index)
     values, names = as_numbers("y", table), column_names("y", table)
@@ -151,6 +191,24 @@ def observe(
     return accompanied(
         values[kept], names, table.index, kept, dated, **beside, known_regimes=known_regimes, notes=notes
     )
+
+
+def _pooled(y: Any, sequences: Any, known_regimes: Any, **beside: Any) -> Observations:
+    """With each sequence's rows together, and its missing ends trimmed."""
+    table, labels = pooling.labelled(y, sequences)
+    values, names = as_numbers("y", table), column_names("y", table)
+    panel = pooling.arranged(table.index, labels, seen=~np.isnan(values).all(axis=1))
+    data = panel_data(values[panel.rows], names, panel, known_regimes=known_regimes, **beside)
+    return data.replace(notes=(*panel.notes, *data.notes))
+
+
+def panel_data(
+    y: Float[np.ndarray, "T n"], names: tuple[str, ...], panel: pooling.Panel, known_regimes: Any, **beside: Any
+) -> Observations:
+    beside = {name: panel.rows_of(name, value) for name, value in beside.items()}
+    known = {name: panel.known(own) for name, own in regimes.by_process(known_regimes).items()}
+    data = accompanied(y, names, panel.index, _ALL, False, **beside, known_regimes=known or None)
+    return data.replace(sequences=panel.numbers)
 
 
 def _notes(whole: pd.Index, kept: slice) -> tuple[str, ...]:

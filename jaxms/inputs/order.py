@@ -7,7 +7,7 @@ from jaxms.errors import InputError
 from jaxms.inputs import readings, text_dates
 from jaxms.inputs.dates import label
 
-_PANEL_REMEDY = "fit each group by itself with jaxms.sample_many, or pick one group"
+_PANEL_REMEDY = "pool the groups with sequences=, fit each by itself with jaxms.sample_many, or pick one group"
 _PART_OF_A_YEAR = r"[HMW]\d\d?"  # a half, a month or a week
 _TIME_NAMES = {"date", "time", "t", "period", "wave", "year", "half", "semester", "quarter", "month", "week", "day"}
 _TIME_NAMES |= {"weekday", "session", "hour", "minute", "second"}

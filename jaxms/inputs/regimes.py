@@ -13,12 +13,24 @@ from jaxms.errors import InputError
 from jaxms.inputs import dates, frames, matching, readings
 
 UNKNOWN = -1
+ONLY_PROCESS = "regime"  # the name of the process of a model that names none
 
 
-def known(value: Any, index: pd.Index, kept: slice) -> Int[np.ndarray, "T"] | None:
-    """The regime at each of `index[kept]`, or `UNKNOWN`."""
-    if value is None:
-        return None
+def by_process(value: Any) -> dict[str, Any]:
+    """`known_regimes` names processes if it is a table of several columns, or a dict of anything but single regimes."""
+    if isinstance(value, pd.DataFrame) and frames.as_pandas(value).shape[1] > 1:
+        return {frames.as_name(name): column for name, column in frames.as_pandas(value).items()}
+    if isinstance(value, Mapping) and any(isinstance(own, Mapping) or np.ndim(own) for own in value.values()):
+        return {frames.as_name(name): own for name, own in value.items()}
+    return {} if value is None else {ONLY_PROCESS: value}
+
+
+def known(value: Any, index: pd.Index, kept: slice) -> dict[str, Int[np.ndarray, "T"]]:
+    """For each process that has any, the regime at each of `index[kept]`, or `UNKNOWN`."""
+    return {name: _known(own, index, kept) for name, own in by_process(value).items()}
+
+
+def _known(value: Any, index: pd.Index, kept: slice) -> Int[np.ndarray, "T"]:
     if isinstance(value, Mapping):
         value = _spread(pd.Series(list(value.values()), pd.Index(list(value), tupleize_cols=False), object), index)
     else:

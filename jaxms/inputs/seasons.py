@@ -1,6 +1,7 @@
 """Seasons: groups of months, quarters or weekdays, or a label for each observation."""
 
 import dataclasses
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -19,6 +20,10 @@ _NAMES = {
     "weekday": ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"),
 }
 _FIRST = {"month": 1, "quarter": 1, "weekday": 0}
+_NO_CYCLE = (
+    "The season labels do not repeat in a fixed cycle, so the first regime has no periodic stationary law. "
+    "Give its law as Periodic(initial=[...])."
+)
 
 
 class Calendar(NamedTuple):
@@ -102,7 +107,7 @@ def as_seasons(value: Any) -> Seasons | None:
 
 def calendar(seasons: Seasons | None, data: Observations) -> Calendar:
     if seasons is not None:
-        return seasons.calendar(data.index)
+        return seasons.calendar(data.times)
     if data.seasons is None:
         raise InputError(
             "The model is seasonal but names no seasons: give it seasons='quarter' or the like, or pass seasons= "
@@ -119,16 +124,42 @@ def period(labels: Int[np.ndarray, "T"]) -> int | None:
     return None
 
 
+def cycles(seasons: Seasons | None, data: Observations, first: int) -> Int[np.ndarray, "S period"]:
+    """`cycle` for each sequence."""
+    if data.sequences is None:
+        return cycle(seasons, data, first)[None]
+    if seasons is None:  # the labels' cycle shows in the longest
+        longest = int(np.diff(data.bounds).argmax())
+        whole = cycle(None, data.sequence(longest), first)
+        labels = calendar(None, data).numbers
+        return np.array(
+            [_rotated_to(whole, labels[start:end], first) for start, end in itertools.pairwise(data.bounds)]
+        )
+    seasons, times, known = seasons.spelled_out(data.times), data.times, {}
+    openings = [tuple(times[start : min(end, start + first + 2)]) for start, end in itertools.pairwise(data.bounds)]
+    for number, opening in enumerate(openings):
+        if opening not in known:
+            known[opening] = cycle(seasons, data.sequence(number), first)
+    if len({len(own) for own in known.values()}) > 1:
+        raise InputError(_NO_CYCLE)
+    return np.array([known[opening] for opening in openings])
+
+
+def _rotated_to(whole: Int[np.ndarray, "period"], labels: Int[np.ndarray, "T"], first: int) -> np.ndarray:
+    places = (np.arange(len(labels)) - first - 1) % len(whole)
+    fitting = [own for shift in range(len(whole)) if np.array_equal((own := np.roll(whole, shift))[places], labels)]
+    if len(fitting) != 1:
+        raise InputError(_NO_CYCLE)
+    return fitting[0]
+
+
 def cycle(seasons: Seasons | None, data: Observations, first: int) -> Int[np.ndarray, "period"]:
     """The seasons of one whole cycle of dates after observation `first`, ending with its own."""
     if seasons is None:
         labels = calendar(None, data).numbers[: data.sample_length]
         length = period(labels)
         if length is None:
-            raise InputError(
-                "The season labels do not repeat in a fixed cycle, so the first regime has no periodic stationary law. "
-                "Give its law as Periodic(initial=[...])."
-            )
+            raise InputError(_NO_CYCLE)
         return labels[(first + 1 + np.arange(length)) % length]
     seasons = seasons.spelled_out(data.index)
     sample = data.index[: data.sample_length]

@@ -12,22 +12,33 @@ from jaxms.backend.trees import Array
 _RADIX = 8
 
 
-def discounted(inputs: Float[Array, "N *each"], factor: Float[Array, "*#each"]) -> Float[Array, "N *each"]:
-    """out_t = inputs_t + factor × out_{t−1}, from zero, for |factor| ≤ 1."""
-    return by_platform(inputs, factor, cpu=_date_by_date, gpu=_by_widening)
+def discounted(
+    inputs: Float[Array, "N *each"], factor: Float[Array, "*#each"], since_start: Int[Array, "N"] | None = None
+) -> Float[Array, "N *each"]:
+    """out_t = inputs_t + factor × out_{t−1}, for |factor| ≤ 1. It starts afresh where `since_start` is zero."""
+    since_start = None if since_start is None else since_start.reshape(-1, *(1,) * (inputs.ndim - 1))
+    return by_platform(inputs, factor, since_start, cpu=_date_by_date, gpu=_by_widening)
 
 
-def _date_by_date(inputs: Array, factor: Array) -> Array:
-    return jax.lax.scan(lambda last, x: (x + factor * last,) * 2, jnp.zeros_like(inputs[0]), inputs)[1]
+def _date_by_date(inputs: Array, factor: Array, since_start: Array | None) -> Array:
+    def step(last: Array, date: tuple[Array, Array | None]) -> tuple[Array, Array]:
+        last = last if date[1] is None else jnp.where(date[1] > 0, last, 0)
+        return (date[0] + factor * last,) * 2
+
+    return jax.lax.scan(step, jnp.zeros_like(inputs[0]), (inputs, since_start))[1]
 
 
-def _by_widening(sums: Array, factor: Array) -> Array:
+def _by_widening(sums: Array, factor: Array, since_start: Array | None) -> Array:
     """Each pass joins eight neighbouring sums, so that each covers eight times as many dates."""
+
+    def earlier(sums: Array, lag: int) -> Array:
+        shifted = jnp.concatenate([jnp.zeros_like(sums[:lag]), sums[:-lag]])
+        return shifted if since_start is None else jnp.where(since_start >= lag, shifted, 0)
+
     reach = 1
     while reach < len(sums):
         lags = range(reach, min(_RADIX * reach, len(sums)), reach)
-        earlier = (jnp.concatenate([jnp.zeros_like(sums[:lag]), sums[:-lag]]) for lag in lags)
-        sums = sums + sum(factor**power * part for power, part in enumerate(earlier, 1))
+        sums = sums + sum(factor**power * earlier(sums, lag) for power, lag in enumerate(lags, 1))
         factor, reach = factor**_RADIX, reach * _RADIX
     return sums
 

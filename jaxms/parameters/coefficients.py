@@ -48,7 +48,7 @@ class Coefficients(Pytree):
         ordering: Ordering | None = None,
     ) -> "Coefficients":
         """For those of `names` that are among the variables."""
-        supports = tuple((name, _as_real(variables[name])) for name in names if name in variables)
+        supports = tuple((name, variables[name].as_real) for name in names if name in variables)
         size = sum(support.size for _, support in supports)
         basis = _spread(supports, np.eye(size))
         parts = [_standardized(name, variables[name], priors[name], basis, units) for name, _ in supports]
@@ -158,10 +158,6 @@ def _linked(supports: Sequence[tuple[str, Real]], priors: Mapping[str, Prior]) -
     return tuple(groups)
 
 
-def _as_real(variable: Variable) -> Real:
-    return variable.support if isinstance(variable.support, Real) else Real(variable.shape)
-
-
 def _standardized(
     name: str, variable: Variable, prior: Prior, basis: Params, units: Units
 ) -> tuple[Float[np.ndarray, "size D"], Float[np.ndarray, "size"]]:
@@ -181,7 +177,7 @@ def _standardized(
     else:
         assert isinstance(prior, Normal)
         mean, sd = (variable.spread(f"The prior {part} of {name!r}", getattr(prior, part)) for part in ("mean", "sd"))
-    support = _as_real(variable)
+    support = variable.as_real
     for values in (mean, sd):
         if (support.spread(support.unconstrain(values)) != values)[support.index >= 0].any():
             raise InputError(

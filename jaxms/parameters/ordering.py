@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float, Int
 from jaxms.backend.trees import Array, Params, Pytree, static
 from jaxms.errors import InputError, suggestion
 from jaxms.numerics.supports import Real
+from jaxms.parameters.processes import Process
 from jaxms.parameters.units import Units
 from jaxms.parameters.variables import Variable
 
@@ -26,7 +27,7 @@ class Term:
     """One scalar that rises with the regime, or falls if `sign` is −1."""
 
     name: str
-    regime_axis: int
+    process: Process
     element: tuple[int, ...]
     sign: int = 1
     centered: bool = False
@@ -46,17 +47,18 @@ class Term:
             choices = dict.fromkeys(f"{name}[{option}]" for options in labels for option in options)
             raise InputError(f"order_by={text!r} names no element. {suggestion(text, [name, *choices])}")
         element = tuple(options.index(label) if label in options else 0 for options in labels)
-        if isinstance(variable.support, Real) and variable.shape[axis] > 1:
-            index = variable.support.index[(0,) * axis]
+        process = variable.process or Process.only(variable.shape[axis])
+        if isinstance(variable.support, Real) and process.size > 1:
+            index = variable.own(variable.support.index)[(0,) * axis]
             varies = index[0] != index[1]
             element = tuple(np.argwhere(varies)[0].tolist()) if label is None else element
             if not varies[element]:
                 raise InputError(f"order_by={text!r} is common to all regimes: add it to switching, or choose another.")
-        return cls(name, axis, element, -1 if text.startswith("-") else 1)
+        return cls(name, process, element, -1 if text.startswith("-") else 1)
 
     def values(self, user: Params) -> Float[Array, "... K"]:
         """From parameters in the user's scale, with any leading axes."""
-        return self.sign * user[self.name][(..., slice(None), *self.element)]
+        return self.sign * user[self.name][(..., self.process.firsts, *self.element)]
 
 
 class Ordering(Pytree):
@@ -64,7 +66,9 @@ class Ordering(Pytree):
 
     terms: tuple[Term, ...] = static()
     gaps: Float[Array, "terms"]
-    relabels: bool = static(default=False)  # whether draws are made without the order and then sorted
+    relabels: bool = static(
+        default=False
+    )  # whether draws are made without the order and then sorted, by one term a process
 
     def margins(self, units: Units, params: Params) -> list[Float[Array, "... K-1"]]:
         """For each term, its steps from regime to regime."""
@@ -75,26 +79,35 @@ class Ordering(Pytree):
         steps = self.margins(units, params)
         return jnp.all(jnp.array([jnp.all(step >= self.gaps[i]) for i, step in enumerate(steps)], bool))
 
-    def ranks(self, units: Units, params: Params, term: Term | None = None) -> Int[Array, "K"]:
-        """The place of each regime when they are sorted by a term, by default the first, in the first season."""
-        term = term or self.terms[0]
-        values = term.values(units.linear(params, centered=term.centered))
-        return ranks_of(values.reshape(-1, values.shape[-1])[0])
+    def ranks(self, units: Units, params: Params) -> Int[Array, "K"]:
+        """The place of each joint regime when each process is sorted by its one term, in the first season."""
+        changes = []
+        for term in self.terms:
+            values = term.values(units.linear(params, centered=term.centered))
+            own = ranks_of(values.reshape(-1, values.shape[-1])[0])
+            if term.process.is_only:
+                return own
+            changes.append(term.process.joint_change(own))
+        return jnp.arange(len(changes[0]), dtype=jnp.int32) + sum(changes)
 
     def impose(self, units: Units, variables: Mapping[str, Variable], params: Params) -> Params:
         """Nearby values that keep the order, for a chain to start from."""
         for i, term in enumerate(self.terms):
             variable = variables[term.name]
             if variable.axes[0] != "season":  # moving whole regimes keeps a matrix definite and an AR stable
-                order = inverse(self.ranks(units, params, term))
-                if len(self.terms) == 1 or not isinstance(variable.support, Real):
+                order = inverse(self.replace(terms=(term,)).ranks(units, params))
+                if sum(other.process == term.process for other in self.terms) == 1 or not isinstance(
+                    variable.support, Real
+                ):
                     params = {**params, term.name: variable.permute(params[term.name], order)}
             steps = self.replace(terms=(term,)).margins(units, params)[0]
             raises = jnp.cumsum(jnp.where(steps >= self.gaps[i], 0, 1.01 * self.gaps[i] - 2 * steps), axis=-1)
             raises = jnp.concatenate([jnp.zeros_like(raises[..., :1]), raises], axis=-1)
             change = {name: jnp.zeros_like(value) for name, value in params.items()}
             offsets = raises if term.sign > 0 else raises[..., -1:] - raises
-            change[term.name] = change[term.name].at[(..., slice(None), *term.element)].set(offsets)
+            change[term.name] = (
+                change[term.name].at[(..., slice(None), *term.element)].set(term.process.repeated(offsets, -1))
+            )
             params = {name: params[name] + step for name, step in units.from_linear(change).items()}
         return params
 

@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxms.backend.reductions import pick
 from jaxms.backend.trees import Array, Key, Params
 from jaxms.errors import broadcast
-from jaxms.numerics.supports import Support
+from jaxms.numerics.supports import Real, Support
+from jaxms.parameters.processes import Process, Repeated, repeated_support
 
 REGIME_DIMS = ("regime", "from_regime", "to_regime")
 
@@ -28,6 +29,7 @@ class Variable:
     derived: bool = False  # reported, but computed from other variables
     stands_for: str | None = None  # the variable in whose place users may give this derived one
     room: Callable[[Params], Array] | None = None  # scales the support by what the variables after this one leave
+    process: Process | None = None  # whose regimes its axes go by, in a model that names its processes
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -35,30 +37,78 @@ class Variable:
 
     @property
     def dims(self) -> tuple[str, ...]:
-        return tuple(axis for axis in self.axes if axis)
+        own = self.process.dim if self.process else str
+        return tuple(own(axis) if axis in REGIME_DIMS else axis for axis in self.axes if axis)
+
+    @property
+    def _own_shape(self) -> tuple[int, ...]:
+        return self.own(np.empty(self.shape)).shape
 
     @property
     def shown_shape(self) -> tuple[int, ...]:
-        return tuple(size for axis, size in zip(self.axes, self.shape, strict=True) if axis)
+        return tuple(size for axis, size in zip(self.axes, self._own_shape, strict=True) if axis)
+
+    def of(self, process: Process) -> "Variable":
+        """As it is when its regimes are those of this process."""
+        if process.is_only or not set(self.axes) & set(REGIME_DIMS):
+            return self
+        support = self.support
+        if "regime" in self.axes:
+            support = repeated_support(support, process, self.axes.index("regime"))
+        return dataclasses.replace(self, support=support, process=process)
+
+    def _along_regimes(self, method: Callable[[Process, Array, int], Array], value: Array) -> Array:
+        if self.process is None or "regime" not in self.axes:
+            return value
+        return method(self.process, value, self.axes.index("regime") - len(self.axes))
+
+    def own(self, value: Array) -> Array:
+        """Without the repeats for the regimes of other processes. Like the next two, it takes any leading axes."""
+        return self._along_regimes(Process.own, value)
+
+    def repeated(self, value: Array) -> Array:
+        return self._along_regimes(Process.repeated, value)
+
+    def summed(self, statistics: Array) -> Array:
+        return self._along_regimes(Process.summed, statistics)
+
+    def own_path(self, path: Int[Array, "..."]) -> Int[Array, "..."]:
+        return path if self.process is None else self.process.regime(path)
+
+    def indicators(self, path: Int[Array, "N"]) -> Bool[Array, "size N"]:
+        """The dates of each free value of a variable that has one for each regime, or one for all."""
+        count = self.support.size
+        return (self.own_path(path) == jnp.arange(count)[:, None]) | (count == 1)
+
+    @property
+    def as_real(self) -> Real:
+        """Its free elements, with no constraint."""
+        if isinstance(self.support, Repeated):
+            return repeated_support(Real(self.shape), self.support.process, self.support.axis)  # type: ignore[return-value]
+        return self.support if isinstance(self.support, Real) else Real(self.shape)
 
     def scale(self, params: Params) -> Float[Array, "..."]:
-        """A variable that is common to the regimes has the least of their `room`."""
+        """A value that several regimes share has the least of their `room`."""
         assert self.room is not None
         room = self.room(params)
+        if self.process is not None:
+            return jnp.min(jnp.where(self.process.members[:, None] == self.process.members, room, jnp.inf), axis=1)
         return jnp.broadcast_to(jnp.min(room) if self.support.size == 1 else room, self.shape)
 
     def show(self, value: Array) -> Array:
-        return value.reshape(value.shape[: value.ndim - len(self.shape)] + self.shown_shape)
+        return self.own(value).reshape(value.shape[: value.ndim - len(self.shape)] + self.shown_shape)
 
     def unshow(self, value: Array) -> Array:
-        return value.reshape(value.shape[: value.ndim - len(self.dims)] + self.shape)
+        return self.repeated(value.reshape(value.shape[: value.ndim - len(self.dims)] + self._own_shape))
 
     def spread(self, name: str, value: Any) -> np.ndarray:
         """A user's number or array, over all the elements."""
-        return broadcast(name, value, self.shown_shape, self.dims).reshape(self.shape)
+        return self.unshow(broadcast(name, value, self.shown_shape, self.dims))
 
     def permute(self, value: Array, order: Int[Array, "K"]) -> Array:
-        """New regime k is old regime order[k]."""
+        """New joint regime k is old joint regime order[k]."""
+        if self.process is not None and "regime" not in self.axes:
+            order = self.process.own_order(order)
         for position, axis in enumerate(self.axes):
             if axis in REGIME_DIMS:
                 rows = jnp.moveaxis(value, position, 0)
@@ -115,5 +165,5 @@ def unflatten(variables: Mapping[str, Variable], free: Float[Array, "D"]) -> tup
     for name, variable in reversed(list(variables.items())):
         if variable.room is not None:
             scale = variable.scale(params)
-            params[name], log_jacobian = params[name] * scale, log_jacobian + jnp.sum(jnp.log(scale))
+            params[name], log_jacobian = params[name] * scale, log_jacobian + jnp.sum(jnp.log(variable.own(scale)))
     return params, log_jacobian

@@ -8,18 +8,21 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from jaxtyping import Bool
 
 from jaxms.errors import InputError
 from jaxms.hmm.long_run import reachable, unreachable_note
 from jaxms.inputs.columns import check_columns
 from jaxms.inputs.observations import Observations, observe
 from jaxms.inputs.spec import FrozenMap
+from jaxms.parameters.processes import Process
 from jaxms.parameters.variables import REGIME_DIMS
 from jaxms.posterior.model import Binding, Model
 from jaxms.posterior.options import OPTIONS, Gaps
 from jaxms.posterior.options.gaps import ignorable
 from jaxms.posterior.order import settle_order
 from jaxms.posterior.target import Target
+from jaxms.transitions import Law
 
 _APPROXIMATE_HISTORIES = 64  # a filter that cannot be exact gains little from more
 _PROPOSAL_HISTORIES = 4  # a proposed path is corrected anyway, so its filter can be smaller still
@@ -43,6 +46,15 @@ class Problem:
         """The dates that have a regime."""
         return self.data.index[self.model.layout.skip :]
 
+    def at_least(self, position: int) -> Bool[np.ndarray, "N"]:
+        """Which of `index` come so far into their sequence."""
+        return self.data.position[self.model.layout.skip :] >= position
+
+    @property
+    def has_regime(self) -> Bool[np.ndarray, "N"]:
+        """False on the first lags of later sequences, which stand in `index` but in no result."""
+        return self.at_least(self.model.layout.skip)
+
     @functools.cached_property
     def padded(self) -> Target:
         """The same posterior with unscored dates and unused gaps appended, in one of a few shapes."""
@@ -51,7 +63,8 @@ class Problem:
 
     @property
     def priors(self) -> dict[str, Any]:
-        return {**self.model.priors, "transition": self.model.transitions}
+        model = self.model
+        return {**model.priors, **{own.named("transition"): model.transitions_of(own) for own in model.processes}}
 
     @property
     def proper(self) -> bool:
@@ -76,11 +89,12 @@ def require_model(model: Any) -> Model:
 
 def check_estimable(model: Model, data: Observations) -> None:
     """Refuses data from which nothing can be learned about some parameter."""
-    _check_fit(require_model(model), data)
+    model = require_model(model).on(data)
+    _check_fit(model, data)
     layout = model.layout
     used = max(layout.given, layout.reach or 0)
-    seen = int(np.sum(~np.isnan(data.y[used:]).all(axis=1)))
-    if seen < (needed := max(_LEAST_OBSERVATIONS, model.regimes if model.visit_all else 0)):
+    seen = int(np.sum(~np.isnan(data.y[data.position >= used]).all(axis=1)))
+    if seen < (needed := max(_LEAST_OBSERVATIONS, model.regime_count if model.visit_all else 0)):
         raise InputError(
             f"y has {len(data)} observations, which leaves {seen} after {used} lags, and at least "
             f"{needed} are needed: give a longer series or fewer lags."
@@ -110,19 +124,25 @@ def _check_fit(model: Model, data: Observations) -> None:
         "seasons": "use Periodic() or seasonal terms that name no seasons of their own",
     }
     for name, present in given.items():
-        if present and name not in model.reads + model.transitions.reads:
+        if present and name not in model.reads + model.all_transitions.reads:
             raise InputError(
                 f"{name} was passed, but this {family} does not use it: leave it out, or {remedies[name]}."
             )
-    if len(data) <= (used := max(layout.given, layout.reach or 0)):
+    used, lengths = max(layout.given, layout.reach or 0), np.diff(data.bounds)
+    if data.sequences is not None and lengths.min() <= used:
+        raise InputError(
+            f"{np.sum(lengths <= used)} sequence(s), such as {data.sequence_labels[lengths.argmin()]!r}, have nothing "
+            f"left after the {used} first observation(s) that the model conditions on: drop them, or use fewer lags."
+        )
+    if len(data) <= used:
         raise InputError(
             f"y has {len(data)} observations, too few for {used} lags: give a longer series or fewer lags."
         )
 
 
-def problem_from(model: Model, y: Any, exog: Any, transition_exog: Any, seasons: Any, known_regimes: Any) -> Problem:
-    """What a user passes to a verb that estimates, checked and bound."""
-    data = observe(y, exog, transition_exog, seasons, known_regimes)
+def problem_from(model: Model, y: Any, *beside: Any) -> Problem:
+    """What a user passes to a verb that estimates, in the order of `observe`, checked and bound."""
+    data = observe(y, *beside)
     check_estimable(model, data)
     return bind(model, data)
 
@@ -132,17 +152,19 @@ def bind(model: Model, data: Observations, *, padding: int = 0, batched: bool = 
 
     With `impute=False`, NaN in y marks values that are yet to be simulated rather than missing.
     """
-    _check_fit(require_model(model), data)
+    model = require_model(model).on(data)
+    _check_fit(model, data)
     model, layout = model.resolved(data), model.layout
     options = [option for option in OPTIONS if option.applies(model, data) and (impute or option is not Gaps)]
-    variables = model.variables(data) | model.observation_law.parameters(model)
+    variables = model.own_variables(data)
     if unused := model.priors.keys() - variables.keys():
         raise InputError(
             f"priors has {min(unused)!r}, but there are no covariates: pass exog=, or leave that prior out."
         )
-    coords: dict[str, Any] = dict.fromkeys(REGIME_DIMS, model.regime_labels)
-    coords |= {**model.coords(data), **model.transitions.coords(data)}
-    scored = np.arange(layout.skip, len(data)) >= layout.given
+    processes = (model.process(None), *model.processes)
+    coords: dict[str, Any] = {own.dim(axis): model.labels_of(own) for own in processes for axis in REGIME_DIMS}
+    coords |= {**model.coords(data), **model.all_transitions.coords(data)}
+    scored = data.position[layout.skip :] >= layout.given
     if not impute and ignorable(unseen := np.isnan(data.y), layout) and not unseen.all():
         scored &= ~unseen[layout.skip :, 0]  # a copy of a sample counts the dates that the sample did
     for option in options:
@@ -150,8 +172,10 @@ def bind(model: Model, data: Observations, *, padding: int = 0, batched: bool = 
         coords |= option.coords(model, data)
         scored &= np.logical_not(option.unscored(model, data))
 
-    law = model.transitions.bind(model.regimes, data, layout.skip, padding)
-    pinned = [regime for option in options for regime in option.pinned(model, data)]
+    law = model.all_transitions.bind(model.regime_count, data, layout.skip, padding)
+    pinned = {
+        own: [regime for option in options for regime in option.pinned(model, data, own)] for own in model.processes
+    }
     ordering, order_note = settle_order(model, variables, coords, law, pinned)
     observation = model.observation_law.bind(variables, model.priors)
     binding = Binding(model, data, FrozenMap(variables), observation, ordering, np.pad(scored, (0, padding)), padding)
@@ -162,18 +186,18 @@ def bind(model: Model, data: Observations, *, padding: int = 0, batched: bool = 
         observation=observation,
         law=law,
         ordering=ordering,
-        options=tuple(option.bind(data, equation, batched=batched) for option in options),
+        options=tuple(option.bind(model, data, equation, batched=batched) for option in options),
         memory=memory,
         path_memory=path_memory,
     )
-    notes = [*data.notes, *order_note, *_check_paths(target, data.index[layout.skip :])]
+    notes = [*data.notes, *order_note, *_check_paths(target, model.processes, data.index[layout.skip :])]
     notes += [note for option in options for note in option.notes(data)]
     return Problem(model, data, target, coords, tuple(notes), impute)
 
 
 def _memories(model: Model) -> tuple[int, int]:
     """How many earlier regimes are remembered by the filter behind likelihoods, and by the one behind paths."""
-    regimes, needed, limit = model.regimes, model.layout.memory, model.history_limit
+    regimes, needed, limit = model.regime_count, model.layout.memory, model.history_limit
     if needed is not None and regimes ** (needed + 1) <= max(limit, regimes):
         return needed, needed
     if needed is not None:
@@ -185,17 +209,22 @@ def _memory_within(regimes: int, limit: int) -> int:
     return next(memory for memory in itertools.count() if regimes ** (memory + 2) > limit)
 
 
-def _check_paths(target: Target, index: Any) -> tuple[str, ...]:
+def _possible_starts(law: Law, regimes: int) -> Bool[np.ndarray, "K"]:
+    if law.log_initial is not None:
+        return law.log_initial > -np.inf
+    reach = reachable((law.structure() != 0).reshape(-1, regimes, regimes).any(axis=0))
+    return (~reach | reach.T).all(axis=1)  # the stationary law rests on the recurrent regimes
+
+
+def _check_paths(target: Target, processes: Sequence[Process], index: Any) -> tuple[str, ...]:
     """Refuses a model with no possible path, and notes regimes that can never occur."""
-    possible = (target.law.structure() != 0).reshape(-1, target.regimes, target.regimes).any(axis=0)
-    if possible.all() and target.law.log_initial is None:
+    law = target.law
+    possible = (law.structure() != 0).reshape(-1, target.regimes, target.regimes).any(axis=0)
+    if possible.all() and all(law.part(own).log_initial is None for own in processes):
         return ()
-    if target.law.log_initial is None:  # the stationary law rests on the recurrent regimes
-        reach = reachable(possible)
-        start = (~reach | reach.T).all(axis=1)
-    else:
-        start = target.law.log_initial > -np.inf
+    start = np.all([_possible_starts(law.part(own), own.size)[own.members] for own in processes], axis=0)
+    fresh = np.zeros(target.dates, bool) if law.pooling is None else law.pooling.fresh
     for option in target.options:
-        option.check_paths(start, possible, index)
+        option.check_paths(start, possible, index, fresh)
     note = unreachable_note(start, possible)
     return (note,) if note else ()

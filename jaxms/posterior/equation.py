@@ -75,6 +75,7 @@ class Equation(Pytree, abc.ABC):
     y_shift: Float[Array, "T n"]
     y_scale: Float[Array, "n"]
     scored: Bool[Array, "N"]  # the dates whose stepper density enters the likelihood
+    position: Int[Array, "T"] | None = None  # of each observation in its sequence, if several are pooled
     patch: Patch | None = None
 
     @abc.abstractmethod

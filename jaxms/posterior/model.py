@@ -2,24 +2,31 @@
 
 import abc
 import dataclasses
+import itertools
 import numbers
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxms.errors import InputError, flag, one_of, real_array, suggestion, whole_number
-from jaxms.hmm.interface import MAX_REGIMES
 from jaxms.inputs.observations import Observations
 from jaxms.inputs.priors import Prior
+from jaxms.inputs.regimes import ONLY_PROCESS
 from jaxms.inputs.spec import FrozenMap, Spec
 from jaxms.parameters.ordering import Ordering, parse_term
+from jaxms.parameters.processes import Process, processes_of
 from jaxms.parameters.units import Units
 from jaxms.parameters.variables import Variable
+from jaxms.posterior import by_process
+from jaxms.posterior.by_process import as_terms
 from jaxms.posterior.equation import Equation, Layout
 from jaxms.posterior.observation import ERRORS, ObservationLaw
-from jaxms.transitions import Markov, Transitions
+from jaxms.transitions import Markov, Periodic, Transitions
+from jaxms.transitions.joint import Independent
+
+Switching: TypeAlias = Sequence[str] | str | Mapping[str, Sequence[str] | str]
 
 _SMALL_COUNT = 100  # larger ones are as good as continuous
 
@@ -42,7 +49,7 @@ class Binding(NamedTuple):
         """The fields of `Equation`, for data standardised as (y − shift) / scale."""
         shift = np.broadcast_to(shift, self.data.y.shape)
         return {
-            "regimes": self.model.regimes,
+            "regimes": self.model.regime_count,
             "layout": self.model.layout,
             "variables": self.variables,
             "units": units,
@@ -50,6 +57,9 @@ class Binding(NamedTuple):
             "y_shift": self.pad(shift),
             "y_scale": scale,
             "scored": self.scored,
+            "position": None
+            if self.data.sequences is None
+            else np.append(self.data.position, [len(self.data)] * self.padding).astype(int),
         }
 
 
@@ -58,53 +68,43 @@ class Model(Spec, abc.ABC):
     """An immutable description of a model. It holds no data.
 
     Args:
-        regimes: The number of regimes, K.
+        regimes: The number of regimes, K. For several independent processes, a dict of it by their names.
         switching: The variables that differ between regimes, or single terms such as "ar[1]" or "beta[rate]".
+            With several processes, a dict of those by process.
         order_by: What rises with the regime's number: a term such as "variance", "ar[1]" or, to fall, "-mean"; several
             terms; or a mapping from terms to the least gap between neighbouring regimes. By default it is the first
             entry of `switching`, unless the transitions or known regimes tell the regimes apart. `()` is no order.
-        transitions: `Markov`, `Periodic` or `Logistic`.
+        transitions: `Markov`, `Periodic`, `Logistic` or `DurationDependent`, or a dict of them by process.
         priors: A prior for any of the variables, in the data's units. The defaults are proper and follow its scale.
         errors: "normal", or "student" with degrees of freedom `df` estimated, which can switch too.
         visit_all: Whether to keep only paths that visit every regime, as Albert and Chib and Harris do.
         regime_names: What results call the regimes in place of their numbers. See also `Fit.name_regimes`.
     """
 
-    regimes: int = 2
+    regimes: int | Mapping[str, int] = 2
     _: dataclasses.KW_ONLY
-    switching: Sequence[str] | str = ()
+    switching: Switching = ()
     order_by: str | Sequence[str] | Mapping[str, float] | None = None
-    transitions: Transitions = dataclasses.field(default_factory=Markov)
+    transitions: Transitions | Mapping[str, Transitions] = dataclasses.field(default_factory=Markov)
     priors: Mapping[str, Prior] = dataclasses.field(default_factory=FrozenMap)
     errors: str = "normal"
     visit_all: bool = False
-    regime_names: Sequence[str] | None = None
+    regime_names: Sequence[str] | Mapping[str, Sequence[str]] | None = None
 
     multivariate: ClassVar[bool] = False
     linear: ClassVar[bool] = True  # whether y is linear in the errors, given the regimes
 
     def __post_init__(self) -> None:
-        self._set("regimes", whole_number("regimes", self.regimes))
-        if self.regimes > MAX_REGIMES:
-            raise InputError(f"regimes={self.regimes} is too many: give at most {MAX_REGIMES}.")
+        self._set("regimes", by_process.as_regimes(self.regimes))
         one_of("errors", self.errors, ERRORS)
         self._set("visit_all", flag("visit_all", self.visit_all))
-        if self.regime_names is not None:
-            self._set("regime_names", _as_names(self.regime_names, self.regimes))
-        self._set("switching", as_terms("switching", self.switching))
-        self._check_terms("switching", self.switching, self._with_errors(self.switchable))
-        if self.regimes > 1 and not self.switching:
-            raise InputError(f"switching is empty, so the {self.regimes} regimes are all alike: name what switches.")
+        self._set("regime_names", by_process.as_names(self.regime_names, self.processes))
+        self._set("switching", by_process.as_switching(self.switching, self.processes))
+        self._check_terms("switching", self.terms, self._with_errors(self.switchable))
         self._set("order_by", _as_order(self.order_by))
         ordered = [term.removeprefix("-") for term in self.order_terms or ()]
-        self._check_terms(
-            "order_by", ordered, [parse_term(term)[0] for term in self.switching], "it must be in switching"
-        )
-        if not isinstance(self.transitions, Transitions):
-            raise InputError(
-                f"transitions={self.transitions!r} is not valid: give jaxms.Markov(), Periodic() or Logistic()."
-            )
-        self.transitions.check(self.regimes)
+        self._check_terms("order_by", ordered, [parse_term(term)[0] for term in self.terms], "it must be in switching")
+        self._set("transitions", by_process.as_transitions(self.transitions, self.processes))
         self._set("priors", self._checked_priors())
 
     def _checked_priors(self) -> FrozenMap[Prior]:
@@ -146,16 +146,81 @@ class Model(Spec, abc.ABC):
         return dict.fromkeys(as_terms("order_by", self.order_by), 0.0)
 
     @property
+    def processes(self) -> tuple[Process, ...]:
+        return processes_of(self.regimes)
+
+    @property
+    def regime_count(self) -> int:
+        """With several processes, that of their joint regimes."""
+        return self.processes[0].joint
+
+    def process(self, name: str | None) -> Process:
+        """The one that an argument `process=` names. None stands for the joint regimes."""
+        if name is None:
+            return Process.only(self.regime_count)
+        if self.processes[0].is_only:
+            raise InputError(f"process={name!r} was given, but this model names no processes: leave it out.")
+        named = {process.name: process for process in self.processes}
+        return named[one_of("process", name, named)]
+
+    def one_process(self, name: str | None) -> Process:
+        """For results that the joint regimes do not have."""
+        if name is None and len(self.processes) > 1:
+            raise InputError(
+                f"This model has several processes: give process=, one of {[own.name for own in self.processes]}."
+            )
+        return self.processes[0] if name is None else self.process(name)
+
+    def terms_of(self, process: Process) -> tuple[str, ...]:
+        return tuple(self.switching[process.name] if isinstance(self.switching, Mapping) else self.switching)
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        """All that switch."""
+        return tuple(term for process in self.processes for term in self.terms_of(process))
+
+    def process_of(self, name: str) -> Process | None:
+        """That with which a variable switches."""
+        owners = (own for own in self.processes if any(parse_term(term)[0] == name for term in self.terms_of(own)))
+        return next(owners, None)
+
+    def absorbs(self, level: str, slopes: str) -> bool:
+        """Whether the level switches with the slopes, and so can take up the means of their regressors."""
+        return self.process_of(level) is not None and self.process_of(slopes) in (None, self.process_of(level))
+
+    def transitions_of(self, process: Process) -> Transitions:
+        return self.transitions[process.name] if isinstance(self.transitions, Mapping) else self.transitions
+
+    @property
+    def all_transitions(self) -> Transitions | Independent:
+        if not isinstance(self.transitions, Mapping):
+            return self.transitions
+        return Independent({process: self.transitions_of(process) for process in self.processes})
+
+    @property
+    def periodic(self) -> Periodic | None:
+        """The first such transitions. Any others have the same seasons."""
+        return next((own for own in map(self.transitions_of, self.processes) if isinstance(own, Periodic)), None)
+
+    def labels_of(self, process: Process) -> Sequence[Any]:
+        """What results call its regimes."""
+        if process in self.processes:
+            names = self.regime_names.get(process.name) if isinstance(self.regime_names, Mapping) else self.regime_names
+            return names or range(process.size)
+        each = [[f"{own.name} {label}" for label in self.labels_of(own)] for own in self.processes]
+        return [", ".join(parts) for parts in itertools.product(*each)]
+
+    @property
     def regime_labels(self) -> Sequence[Any]:
-        return self.regime_names or range(self.regimes)
+        return self.labels_of(self.process(None))
 
     def axis(self, name: str) -> tuple[str | None, int]:
         """The name and length of a variable's axis of regimes."""
-        switches = any(parse_term(term)[0] == name for term in self.switching)
-        return ("regime", self.regimes) if switches else (None, 1)
+        switches = any(parse_term(term)[0] == name for term in self.terms)
+        return ("regime", self.regime_count) if switches else (None, 1)
 
     def whole_variables_only(self, *names: str) -> None:
-        for term in self.switching:
+        for term in self.terms:
             name, label = parse_term(term)
             if label is not None and name in names:
                 raise InputError(f"{type(self).__name__} cannot switch the single term {term!r}: give {name!r}.")
@@ -193,7 +258,31 @@ class Model(Spec, abc.ABC):
         needed = [name for name in free if name not in self.priors]
         defaults = self.default_priors(data) if needed else {}
         priors = {**self.observation_law.default_priors, **{name: defaults[name] for name in needed}, **self.priors}
-        return self.replace(priors=priors, transitions=self.transitions.resolved(self.regimes, data))
+        each = {own.name: self.transitions_of(own).resolved(own.size, data) for own in self.processes}
+        return self.replace(priors=priors, transitions=each.get(ONLY_PROCESS, each))
+
+    def pooled(self) -> "Model":
+        """As it is fitted to several sequences."""
+        if self.visit_all:
+            raise InputError(
+                "visit_all=True cannot be combined with sequences=, which it would make depend on one another: turn "
+                "it off."
+            )
+        if getattr(self, "initial", "conditional") == "stationary":
+            raise InputError(
+                "initial='stationary' cannot be combined with sequences=, each of which is conditioned on its own "
+                "first lags: leave it out."
+            )
+        return self.replace(initial="conditional") if hasattr(self, "initial") else self
+
+    def on(self, data: Observations) -> "Model":
+        return self if data.sequences is None else self.pooled()
+
+    def own_variables(self, data: Observations) -> dict[str, Variable]:
+        """Those of the family and its observation law, each with the regimes of its own process."""
+        variables = self.variables(data) | self.observation_law.parameters(self)
+        owners = {name: self.process_of(name) for name in variables}
+        return {name: own.of(owner) if (owner := owners[name]) else own for name, own in variables.items()}
 
     def check_data(self, data: Observations) -> None:
         """Refuses data that cannot identify the family's parameters."""
@@ -227,28 +316,12 @@ class Model(Spec, abc.ABC):
     @property
     def mixes_slowly(self) -> bool:
         """Whether plain Gibbs sampling is likely to need the help of jumps."""
-        return self.regimes > 1 and not set(self.switching) <= {"variance", "covariance"}
+        return self.regime_count > 1 and not set(self.terms) <= {"variance", "covariance"}
 
 
 def present(**conditions: Any) -> tuple[str, ...]:
     """The names whose condition holds, in order."""
     return tuple(name for name, condition in conditions.items() if condition)
-
-
-def as_terms(argument: str, value: Any) -> tuple[str, ...]:
-    terms = (value,) if isinstance(value, str) else tuple(value) if isinstance(value, Iterable) else (value,)
-    if not all(isinstance(term, str) for term in terms):
-        raise InputError(f"{argument}={value!r} is not valid: give names of variables, such as ('variance',).")
-    return tuple(dict.fromkeys(sorted(terms) if isinstance(value, set | frozenset) else terms))
-
-
-def _as_names(value: Any, regimes: int) -> tuple[str, ...]:
-    if isinstance(value, Mapping):
-        value = [value.get(regime) for regime in range(max(regimes, len(value)))]
-    names = tuple(value) if isinstance(value, Iterable) and not isinstance(value, str | set | frozenset) else ()
-    if not all(isinstance(name, str) and name for name in names) or not len(names) == len(set(names)) == regimes:
-        raise InputError(f"regime_names={value!r} is not valid: give {regimes} different names, in the regimes' order.")
-    return tuple(map(str, names))
 
 
 def _as_order(value: Any) -> Any:

@@ -10,6 +10,7 @@ import numpy as np
 from jaxms.errors import InputError
 from jaxms.inputs.priors import Prior, Ratios, Shifts
 from jaxms.parameters.ordering import Ordering, Term
+from jaxms.parameters.processes import Process
 from jaxms.parameters.variables import Variable
 from jaxms.posterior.model import Model
 from jaxms.transitions import Law
@@ -37,7 +38,7 @@ def _exchangeable(prior: Prior, variable: Variable) -> bool:
         return True
     if isinstance(prior, Shifts | Ratios) or not prior.proper:
         return False
-    behind = len(variable.dims) - variable.dims.index("regime")
+    behind = sum(axis is not None for axis in variable.axes[variable.axes.index("regime") :])
     for field in dataclasses.fields(prior):
         value = np.asarray(getattr(prior, field.name))
         axis = 1 if field.name == "df" else behind  # an inverse Wishart has one df for a whole matrix
@@ -46,50 +47,70 @@ def _exchangeable(prior: Prior, variable: Variable) -> bool:
     return True
 
 
-def settle_order(
+def _terms(
     model: Model,
+    process: Process,
     variables: Mapping[str, Variable],
     coords: Mapping[str, Sequence[Any]],
-    law: Law,
-    pinned: list[int],
-) -> tuple[Ordering, tuple[str, ...]]:
-    if model.regimes == 1:
-        return Ordering(terms=(), gaps=np.zeros(0)), ()
-    some_symmetry, full_symmetry = _symmetries(model.regimes, law, pinned)
+    symmetric: bool,
+) -> tuple[dict[Term, float], list[str]]:
+    """Those of one process with their gaps, and their names."""
     implied = [
         name
         for name, prior in model.priors.items()
         if isinstance(prior, Shifts | Ratios) and "regime" in variables[name].axes
     ]
+    if implied and not process.is_only:
+        raise InputError(
+            f"A {type(model.priors[implied[0]]).__name__} prior cannot be combined with named processes: give "
+            f"{implied[0]!r} a prior on its levels, and put it in order_by."
+        )
     stated = model.order_terms
-    automatic = stated is None and not implied and some_symmetry
-    texts = {model.switching[0]: 0.0} if automatic else dict(stated or {})
+    texts = {text: gap for text, gap in (stated or {}).items() if Term.find(text, variables, coords).process == process}
+    automatic = stated != {} and not texts and not implied and symmetric
+    first = model.terms_of(process)[0]
+    texts = {first: 0.0} if automatic else texts
     terms = {Term.find(text, variables, coords): gap for text, gap in texts.items()}
     for name in implied:
         variable = variables[name]
-        axis = variable.axes.index("regime")
-        for element in np.ndindex(variable.shape[axis + 1 :]):
-            terms.setdefault(Term(name, axis, element), 0.0)
+        for element in np.ndindex(variable.shape[variable.axes.index("regime") + 1 :]):
+            terms.setdefault(Term(name, process, element), 0.0)
         texts.setdefault(name, 0.0)
     if len({(term.name, term.element) for term in terms}) < len(terms):
         raise InputError(
             f"order_by={model.order_by!r} asks a term to both rise and fall, or goes against its prior: keep one."
         )
-    slopes_switch = any("regime" in variables[name].axes for name in ("ar", "beta") if name in variables)
-    if automatic and slopes_switch and model.switching[0] == "intercept":
-        # With other slopes in each regime, the raw intercepts would depend on the origin of the regressors.
-        terms = {dataclasses.replace(term, centered=True): gap for term, gap in terms.items()}
-        texts = {"intercept at the mean of the regressors": 0.0}
-    relabels = (
-        len(terms) == 1
-        and not any(terms.values())
-        and full_symmetry
-        and all("season" not in variables[term.name].axes for term in terms)
-        and all(_exchangeable(prior, variables[name]) for name, prior in model.priors.items())
-    )
     if any(term.name == "df" for term in terms):
         raise InputError(
             "Regimes cannot be ordered by 'df', which data barely identify: order by another variable that switches."
         )
-    note = f"Regimes are ordered by {', '.join(texts)}." if terms else "The regimes have no imposed order."
-    return Ordering(terms=tuple(terms), gaps=np.array(list(terms.values()), float), relabels=relabels), (note,)
+    if automatic and first == "intercept" and process in map(model.process_of, ("ar", "beta")):
+        # With other slopes in each regime, the raw intercepts would depend on the origin of the regressors.
+        centered = {dataclasses.replace(term, centered=True): gap for term, gap in terms.items()}
+        return centered, ["intercept at the mean of the regressors"]
+    return terms, list(texts)
+
+
+def settle_order(
+    model: Model,
+    variables: Mapping[str, Variable],
+    coords: Mapping[str, Sequence[Any]],
+    law: Law,
+    pinned: Mapping[Process, list[int]],
+) -> tuple[Ordering, tuple[str, ...]]:
+    terms: dict[Term, float] = {}
+    notes, sortable = [], all(_exchangeable(prior, variables[name]) for name, prior in model.priors.items())
+    for process in (own for own in model.processes if own.size > 1):
+        some_symmetry, full_symmetry = _symmetries(process.size, law.part(process), pinned[process])
+        own, texts = _terms(model, process, variables, coords, some_symmetry)
+        sortable &= len(own) == 1 and full_symmetry
+        terms |= own
+        whose = "" if process.is_only else f" of {process.name!r}"
+        notes.append(
+            f"Regimes{whose} are ordered by {', '.join(texts)}."
+            if own
+            else f"The regimes{whose} have no imposed order."
+        )
+    seasonal = any("season" in variables[term.name].axes for term in terms)
+    relabels = bool(terms) and sortable and not any(terms.values()) and not seasonal
+    return Ordering(terms=tuple(terms), gaps=np.array(list(terms.values()), float), relabels=relabels), tuple(notes)

@@ -1,5 +1,6 @@
 """Running a target forwards: paths, observations, and draws from the prior."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -80,6 +81,13 @@ def _dates_before(equation: Equation, count: int) -> Int[Array, "count"]:
     return jnp.arange(-count, 0) % period
 
 
+def _run_in(target: Target, params: Params, key: Key, regime: Int[Array, ""]) -> Float[Array, "given n"]:
+    equation = target.equation
+    stay = jnp.full(RUN_IN + equation.layout.given, regime)
+    errors = target.observation.draw_noise(key, params, stay, equation.y.shape[1])
+    return trajectory(target, params, stay, errors, _dates_before(equation, len(stay))).y[RUN_IN:]
+
+
 def generate(key: Key, target: Target, params: Params, path: Int[Array, "N"], *, run_in: bool = False) -> Generated:
     """New observations along a path.
 
@@ -92,16 +100,17 @@ def generate(key: Key, target: Target, params: Params, path: Int[Array, "N"], *,
     if layout.opening:
         y = y.at[: layout.given].set(equation.draw_opening(keys[0], params, path[0]))
     elif layout.given and run_in:
-        stay = jnp.full(RUN_IN + layout.given, path[0])
-        errors = observation.draw_noise(keys[0], params, stay, size)
-        before = trajectory(target, params, stay, errors, _dates_before(equation, len(stay)))
-        y = y.at[: layout.given].set(before.y[RUN_IN:])
+        starts = np.zeros(1, int) if target.law.pooling is None else target.law.pooling.starts
+        own_keys = keys[:1] if len(starts) == 1 else random.split(keys[0], len(starts))
+        heads = jax.vmap(functools.partial(_run_in, target, params))(own_keys, path[starts])
+        y = y.at[starts[:, None] + np.arange(layout.given)].set(heads)
+    position = jnp.arange(len(y)) if equation.position is None else jnp.asarray(equation.position)
     stepper = equation.replace(y=y).stepper(params)
 
     def step(carry: Any, inputs: tuple[Array, ...]) -> tuple[Any, tuple[Array, Array, Array]]:
         date, regime, observed, error = inputs
         mean, root = stepper.predict(carry, regime, date)
-        is_kept = date + layout.skip < layout.given
+        is_kept = position[date + layout.skip] < layout.given
         value = jnp.where(is_kept, observed, observation.realize(error, mean, root))
         return stepper.advance(carry, regime, date, value), (value, mean, root)
 

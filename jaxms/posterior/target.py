@@ -11,7 +11,8 @@ from jaxtyping import Bool, Float, Int
 
 from jaxms.backend.platforms import by_platform
 from jaxms.backend.trees import Array, Key, Params, Pytree, static
-from jaxms.hmm.recursions import Moves, histories, log_filter
+from jaxms.hmm import aged
+from jaxms.hmm.recursions import histories, log_filter
 from jaxms.numerics import random
 from jaxms.parameters.ordering import Ordering, inverse
 from jaxms.parameters.variables import State, Variable, permute
@@ -58,6 +59,11 @@ class Target(Pytree):
     @property
     def exact_filter(self) -> bool:
         return self.memory == self.equation.layout.memory
+
+    @property
+    def sorts_freely(self) -> bool:
+        """Whether the regimes can be sorted by any feature of theirs."""
+        return self.ordering.relabels and self.ordering.terms[0].process.is_only
 
     @property
     def restricts_paths(self) -> bool:
@@ -148,19 +154,22 @@ class Target(Pytree):
         extra = self.log_allowed()
         return extra.at[0].add(equation.opening_log_density(params)) if equation.layout.opening else extra
 
-    def one_step(self, params: Params, moves: Moves, memory: int, *, with_carries: bool = False) -> OneStep:
+    def one_step(self, params: Params, moves: aged.AnyMoves, memory: int, *, with_carries: bool = False) -> OneStep:
         equation = self.completed(params)
         log_extra = self._log_extra(equation, params)
-        return collapsed_filter(equation, self.observation, params, moves, log_extra, memory, with_carries)
+        step = collapsed_filter(equation, self.observation, params, moves.markov(), log_extra, memory, with_carries)
+        if isinstance(moves, aged.AgedMoves):
+            return step._replace(log_weights=aged.log_predicted(step.log_densities, moves))
+        return step
 
-    def log_densities(self, params: Params, moves: Moves, memory: int) -> Float[Array, "N S"]:
+    def log_densities(self, params: Params, moves: aged.AnyMoves, memory: int) -> Float[Array, "N S"]:
         """Of each date under each history of regimes. They are exact if `memory` is the equation's."""
         if memory != self.equation.layout.memory:
             return self.one_step(params, moves, memory).log_densities
         equation, now = self.completed(params), histories(self.regimes, memory)[:, 0]
         return self._with_extra(equation, params, self.observation.log_densities(equation, params, now))
 
-    def path_densities(self, params: Params, moves: Moves) -> Float[Array, "N S"]:
+    def path_densities(self, params: Params, moves: aged.AnyMoves) -> Float[Array, "N S"]:
         """Those that paths are drawn from, or proposed from if the filter is not exact."""
         memory, observation = self.path_memory, self.observation
 
@@ -193,11 +202,16 @@ class Target(Pytree):
     def log_likelihood(self, params: Params) -> Float[Array, ""]:
         """Of the standardised data and any known regimes, with the others summed out. Differentiable."""
         moves = self.law.moves(params)
-        return jnp.sum(log_filter(self.log_densities(params, moves, self.memory), moves)[1])
+        log_densities = self.log_densities(params, moves, self.memory)
+        if isinstance(moves, aged.AgedMoves):
+            return aged.log_likelihood(log_densities, moves)
+        return jnp.sum(log_filter(log_densities, moves)[1])
 
     def path_context(self, params: Params) -> PathContext:
         visited = [dates for part in self.contributions for dates in part.must_visit(self.equation)]
-        return PathContext(self.law.moves(params), self.log_allowed(), self.law.present, next(iter(visited), None))
+        return PathContext(
+            self.law.moves(params).markov(), self.log_allowed(), self.law.present, next(iter(visited), None)
+        )
 
     def path_allowed(self, path: Int[Array, "N"]) -> Bool[Array, ""]:
         verdicts = (part.path_allowed(path, self.equation) for part in self.contributions)
@@ -216,13 +230,17 @@ class Target(Pytree):
         value = self.equation.log_prior(params) + self.law.log_prior(params)
         value = value + sum(part.log_prior(params) for part in self.contributions)
         if self.ordering.relabels:  # sorting folds K! copies of the prior into one
-            value = value + math.lgamma(self.regimes + 1)
+            value = value + sum(math.lgamma(term.process.size + 1) for term in self.ordering.terms)
         return jnp.where(self.allowed(params), value, -jnp.inf)
+
+    def _tied(self, params: Params) -> Params:
+        """Of values drawn for every joint regime, one is kept for each regime of the variable's own process."""
+        return {name: self.variables[name].repeated(self.variables[name].own(own)) for name, own in params.items()}
 
     def draw_prior(self, key: Key) -> Params:
         """From the prior before it is cut: keep only the draws that are `allowed`."""
         equation_key, observation_key, law_key, *option_keys = random.split(key, 3 + len(self.options))
-        params = self.equation.draw_prior(equation_key) | self.observation.draw_prior(observation_key)
+        params = self._tied(self.equation.draw_prior(equation_key) | self.observation.draw_prior(observation_key))
         if self.ordering.relabels:
             params = self.sorted(params)
         for option, option_key in zip(self.options, option_keys, strict=True):
@@ -231,7 +249,7 @@ class Target(Pytree):
 
     def draw_start(self, key: Key) -> Params:
         equation_key, observation_key, law_key, *option_keys = random.split(key, 3 + len(self.options))
-        params = self.equation.draw_start(equation_key) | self.observation.draw_start(observation_key)
+        params = self._tied(self.equation.draw_start(equation_key) | self.observation.draw_start(observation_key))
         if self.regimes > 1:
             params = self.ordering.impose(self.equation.units, self.equation.variables, params)
         for option, option_key in zip(self.options, option_keys, strict=True):

@@ -12,6 +12,7 @@ from jaxms.backend.trees import Array, Params
 from jaxms.errors import InputError, real_array, suggestion
 from jaxms.inputs.labelled_values import in_model_order
 from jaxms.numerics.supports import Above, Between, Covariance, Real
+from jaxms.parameters.processes import Repeated
 from jaxms.parameters.variables import Variable
 from jaxms.posterior.binding import Problem
 from jaxms.posterior.equation import Equation
@@ -25,8 +26,7 @@ def internal_values(problem: Problem, values: Any, argument: str = "params", lea
             f"{argument} is a {type(values).__name__}: give a dict with the keys {list(target.free_variables())}."
         )
     values = dict(values)
-    if target.regimes == 1:
-        values.setdefault("transition", 1.0)
+    values = {own.named("transition"): 1.0 for own in problem.model.processes if own.size == 1} | values
     for name in values.keys() - target.variables.keys():
         raise InputError(f"{argument} has {name!r}, which this model lacks. {suggestion(name, target.variables)}")
     stated = {*values, *(target.variables[name].stands_for for name in values)}
@@ -54,14 +54,14 @@ def _shaped(label: str, value: Any, variable: Variable, leading: int | None) -> 
         return array
     if array.squeeze().shape == np.empty(shape).squeeze().shape:
         array = array.reshape(shape)
-    elif array.ndim or "regime" not in "".join(variable.dims[-1:]) or "from_regime" in variable.dims:
+    elif array.ndim or [axis for axis in variable.axes if axis][-1:] != ["regime"]:
         each = f", or {(leading, *shape)} to give {leading} of them" if leading else ""
         raise InputError(f"{label} has shape {array.shape}, but it needs {shape}, with dims {variable.dims}{each}.")
     return np.broadcast_to(array, shape if leading is None else (leading, *shape))
 
 
 def _check_support(label: str, value: np.ndarray, variable: Variable) -> None:
-    support = variable.support
+    support = variable.support.base if isinstance(variable.support, Repeated) else variable.support
     if isinstance(support, Above) and (value <= 0).any():
         raise InputError(f"{label} must be positive, but it holds {value.min():g}.")
     if isinstance(support, Between):

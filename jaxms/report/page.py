@@ -17,9 +17,11 @@ from jaxms.analysis.dynamics import errors
 from jaxms.analysis.findings import PROB, Findings
 from jaxms.analysis.prediction import forecast
 from jaxms.analysis.regimes import probabilities
+from jaxms.analysis.sequences import one_sequence
 from jaxms.errors import ApproximationWarning
 from jaxms.files import replacing
 from jaxms.inputs import dates
+from jaxms.parameters.processes import Process
 from jaxms.report.text import SHOWN_ROWS, formatted, heading
 
 if TYPE_CHECKING:
@@ -67,6 +69,21 @@ def _templates() -> jinja2.Environment:
     return environment
 
 
+def _process_contents(findings: Findings, process: Process) -> dict[str, Any]:
+    name, transitions = None if process.is_only else process.name, findings.run.problem.model.transitions_of(process)
+    return {
+        "name": name,
+        "size": process.size,
+        "summary": findings.regime_summary(name).rename(
+            columns=lambda own: own if isinstance(own, str) else f"regime {own}"
+        ),
+        "durations": findings.long_run_table("duration", process=name),
+        "shares": findings.long_run_table("share", process=name),
+        "spells": probabilities.spells(findings.run.problem, findings.probabilities_of(process)),
+        "transitions": type(transitions).__name__,
+    }
+
+
 def _contents(findings: Findings) -> dict[str, Any]:
     """All that the template shows. A part that this model has no use for is None."""
     from jaxms.report.plots import Plots  # matplotlib is slow to import, and a notebook's table needs none of it
@@ -80,20 +97,15 @@ def _contents(findings: Findings) -> dict[str, Any]:
         "heading": heading(run),
         "names": ", ".join(data.names),
         "notes": problem.notes,
-        "regimes": target.regimes,
         "diagnosis": findings.diagnosis,
-        "regime_summary": findings.regime_summary().rename(
-            columns=lambda own: own if isinstance(own, str) else f"regime {own}"
-        ),
+        "processes": [_process_contents(findings, process) for process in problem.model.processes],
+        "sequence": None if data.sequences is None else data.sequence_labels[0],
         "short": _SHORT_TABLE,
-        "logistic": bool(data.transition_exog_names),
-        "durations": tables.describe_array(findings.long_run["duration"], PROB),
-        "shares": tables.describe_array(findings.long_run["share"], PROB),
-        "spells": probabilities.spells(findings.regime_probabilities()),
         "deviations": None if deviations is None else tables.describe_array(deviations, PROB),
-        "forecast": None if needs_future else forecast.forecast(run, _HORIZON, draws=_FORECAST_DRAWS),
+        "forecast": None
+        if needs_future
+        else forecast.forecast(one_sequence(run, None), _HORIZON, draws=_FORECAST_DRAWS),
         "approximate": not target.exact_filter,
-        "seasonal": "season" in target.variables["transition"].dims,
         "has_volatility": "omega" in target.variables,
         "has_level": "level0" in target.variables,
         "priors": {name: _shortened(repr(prior)) for name, prior in problem.priors.items()},

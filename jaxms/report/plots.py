@@ -13,7 +13,8 @@ from jaxms.analysis.prediction import sequential
 from jaxms.analysis.prediction.forecast import Forecast, forecast
 from jaxms.analysis.prior import prior_params
 from jaxms.analysis.regimes import moves
-from jaxms.analysis.regimes.probabilities import latent, require_seasons
+from jaxms.analysis.regimes.probabilities import latent, seasonal_moves
+from jaxms.analysis.sequences import one_sequence
 from jaxms.errors import InputError, suggestion
 from jaxms.inputs.signs import Signs
 from jaxms.report import chain_plots, regime_plots, series_plots
@@ -35,12 +36,16 @@ class Plots:
         run = self._run
         draws = {label: values for label, values in tables.scalars(run.problem, run.draws) if np.ptp(values) > 0}
         if parameters is None:
-            if run.problem.model.regimes == 2:  # the chance of staying says no more than that of leaving
-                stays = tuple(f"{own}, {own}]" for own in run.problem.model.regime_labels)
+            model = run.problem.model
+            for process in (own for own in model.processes if own.size == 2):  # staying says no more than leaving
+                start, stays = (
+                    f"{process.named('transition')}[",
+                    tuple(f"{own}, {own}]" for own in model.labels_of(process)),
+                )
                 draws = {
                     label: values
                     for label, values in draws.items()
-                    if not (label.startswith("transition[") and label.endswith(stays))
+                    if not (label.startswith(start) and label.endswith(stays))
                 }
             worst = self._findings.summary()["r_hat"][list(draws)].fillna(1).nlargest(_MOST_PANELS).index
             return {label: values for label, values in draws.items() if label in worst}
@@ -54,25 +59,48 @@ class Plots:
             chosen |= found
         return chosen
 
-    def regimes(self, kind: str = "smoothed", *, chronology: Any = None) -> Figure:
-        """The series, shaded by its most probable regime, over the probabilities and any chronology of ones."""
-        return series_plots.regimes(self._y, self._findings.regime_probabilities(kind), kind, chronology)
+    def _of(self, sequence: Any) -> "Plots":
+        """Figures against time show one of several pooled sequences, by default the first."""
+        run = one_sequence(self._run, sequence)
+        if run is self._run:
+            return self
+        own, labels = Plots(Findings(run)), self._run.problem.data.sequence_labels
+        own._y = own._y.add_suffix(f", {labels[0] if sequence is None else sequence}")
+        return own
 
-    def forecast(self, horizon: int | Forecast = 8, **options: Any) -> Figure:
+    def regimes(
+        self, kind: str = "smoothed", *, chronology: Any = None, process: str | None = None, sequence: Any = None
+    ) -> Figure:
+        """The series, shaded by its most probable regime, over the probabilities and any chronology of ones.
+
+        Each process has a panel, and the first shades the series.
+        """
+        own = self._of(sequence)
+        processes = own._findings.processes(process)
+        probabilities = {each: own._findings.probabilities_of(each, kind) for each in processes}
+        return series_plots.regimes(own._y, probabilities, kind, chronology)
+
+    def forecast(self, horizon: int | Forecast = 8, *, sequence: Any = None, **options: Any) -> Figure:
         """A fan chart of a forecast, or of one made now with the options of `Fit.forecast`."""
+        if isinstance(horizon, Forecast) and sequence is None and self._run.problem.data.sequences is not None:
+            raise InputError("Say whose forecast this is: give sequence=.")
+        own = self._of(sequence)
         return series_plots.fan(
-            self._y, horizon if isinstance(horizon, Forecast) else forecast(self._run, horizon, **options)
+            own._y, horizon if isinstance(horizon, Forecast) else forecast(own._run, horizon, **options)
         )
 
     def level(self) -> Figure:
         return series_plots.level(self._y, latent(self._run, "level", PROB))
 
-    def volatility(self) -> Figure:
+    def volatility(self, *, sequence: Any = None) -> Figure:
         """The sd of each date given the earlier ones, under the series."""
-        return series_plots.volatility(self._y, sequential.volatility(self._run, PROB, sequential.RESIDUAL_DRAWS))
+        own = self._of(sequence)
+        return series_plots.volatility(own._y, sequential.volatility(own._run, PROB, sequential.RESIDUAL_DRAWS))
 
     def residuals(self) -> Figure:
-        return series_plots.residuals(self._y, sequential.one_step(self._run, sequential.RESIDUAL_DRAWS))
+        """Pooled sequences stand one after another."""
+        y = self._y if self._run.problem.data.sequences is None else self._y.reset_index(drop=True)
+        return series_plots.residuals(y, sequential.one_step(self._run, sequential.RESIDUAL_DRAWS))
 
     def posterior(self, parameters: str | Sequence[str] | None = None) -> Figure:
         """Each posterior against its prior, as cut to the ordered and stable region."""
@@ -89,18 +117,25 @@ class Plots:
     def ranks(self, parameters: str | Sequence[str] | None = None) -> Figure:
         return chain_plots.ranks(self._draws(parameters))
 
-    def durations(self) -> Figure:
-        return regime_plots.durations(self._findings.long_run["duration"])
+    def durations(self, *, process: str | None = None) -> Figure:
+        each = {own: self._findings.long_run(own)["duration"] for own in self._findings.processes(process)}
+        return regime_plots.durations(each)
 
-    def seasons(self) -> Figure:
+    def seasons(self, *, process: str | None = None) -> Figure:
         """The chance of each move in each season."""
-        require_seasons(self._run.problem)
-        return regime_plots.seasons(tables.dataset(self._run.problem, self._run.draws, ("chain", "draw"))["transition"])
+        return regime_plots.seasons(seasonal_moves(self._run, process))
 
-    def transition_probabilities(self) -> Figure:
-        """The chance of each move at each date."""
-        table = moves.transition_probabilities(self._run, None, PROB, moves.DRAWS)
-        return regime_plots.moves_by_date(table, self._run.problem.index)
+    def hazard(self, *, process: str | None = None) -> Figure:
+        """The chance that a spell ends, by its age."""
+        return regime_plots.hazard(moves.hazard(self._run, PROB, moves.DRAWS, process))
+
+    def transition_probabilities(self, *, process: str | None = None, sequence: Any = None) -> Figure:
+        """The chance of each move at each date, or at each age."""
+        run = self._of(sequence)._run
+        table = moves.transition_probabilities(run, None, PROB, moves.DRAWS, process)
+        return regime_plots.moves_by_date(
+            table, table.index.unique(0) if "age" in table.index.names else run.problem.index
+        )
 
     def impulse_responses(
         self, horizon: int = 12, *, identify: str | Signs = "recursive", switching: bool = False
@@ -112,6 +147,7 @@ class Plots:
         shares = impulse.variance_decomposition(self._run, horizon, identify=identify)
         return regime_plots.responses(tables.describe_array(shares, PROB), "Shares of forecast variance")
 
-    def historical_decomposition(self, *, identify: str | Signs = "recursive") -> Figure:
-        parts = history.historical_decomposition(self._run, history.DRAWS, identify, seed=0)
-        return regime_plots.history(parts.mean("sample"), self._run.problem.index)
+    def historical_decomposition(self, *, identify: str | Signs = "recursive", sequence: Any = None) -> Figure:
+        run = self._of(sequence)._run
+        parts = history.historical_decomposition(run, history.DRAWS, identify, seed=0)
+        return regime_plots.history(parts.mean("sample"), run.problem.index)

@@ -1,6 +1,7 @@
 """Figures that set the regimes side by side."""
 
 import itertools
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import LogFormatter
 
+from jaxms.parameters.processes import Process
 from jaxms.report.style import (
     BLUE,
     GREY,
@@ -27,16 +29,17 @@ from jaxms.report.style import (
 )
 
 
-def durations(draws: xr.DataArray) -> Figure:
+def durations(by_process: Mapping[Process, xr.DataArray]) -> Figure:
     figure, axes = grid(1, 1, 2.6, Margins(left=0.25, top=0.1, bottom=0.5))
-    axis, values = axes[0, 0], draws.to_numpy()
+    axis, values = axes[0, 0], np.column_stack(list(by_process.values()))
+    labels = [regime_text(label, process) for process, own in by_process.items() for label in own.indexes["regime"]]
     finite = values[np.isfinite(values)]
     edges = np.array([1.0, 10.0])
     if len(finite):
         shortest, longest = np.quantile(finite, [0.001, 0.997])
         edges = np.geomspace(max(1, shortest / 1.1), 1.1 * longest, 70)
     for regime, column in enumerate(values.T):
-        label = regime_text(draws.indexes["regime"][regime]) + (" (never ends)" if np.isinf(column).all() else "")
+        label = labels[regime] + (" (never ends)" if np.isinf(column).all() else "")
         bars(axis, np.histogram(column, edges)[0] / len(column), edges, color=color(regime), alpha=0.55, label=label)
     axis.set(xscale="log", yticks=[])
     axis.xaxis.set_major_formatter(LogFormatter())
@@ -45,6 +48,21 @@ def durations(draws: xr.DataArray) -> Figure:
     axis.set_xlabel("expected length of a spell, in dates", fontsize=9)
     axis.spines["left"].set_visible(False)
     axis.legend(loc="upper right", frameon=False, fontsize=9)
+    return figure
+
+
+def hazard(table: pd.DataFrame) -> Figure:
+    figure, axes = grid(1, 1, 3.0, Margins(bottom=0.55))
+    axis, ages = axes[0, 0], table.index.unique("age").to_numpy()
+    for number, label in enumerate(table.index.unique("regime")):
+        own = table.xs(label, level="regime")
+        band(axis, ages, own["lower"], own["upper"], color(number), 0.2)
+        axis.plot(ages, own["median"], "o-", color=color(number), markersize=3, label=regime_text(label))
+    axis.set_ylim(bottom=0)
+    axis.locator_params(axis="x", integer=True)
+    axis.set_xlabel("age of the spell, in dates; the last stands for all older ones", fontsize=9)
+    axis.legend(frameon=False, fontsize=9)
+    heading(figure, "Chance that the spell ends: median and 90% interval")
     return figure
 
 

@@ -1,5 +1,6 @@
 """Figures against time."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from matplotlib.patches import Patch
 
 from jaxms.analysis.prediction.forecast import Forecast
 from jaxms.inputs.regimes import outcomes
+from jaxms.parameters.processes import Process
 from jaxms.report.style import (
     BLUE,
     GREY,
@@ -40,35 +42,44 @@ def _shade(axis: Axes, x: np.ndarray, inside: np.ndarray, tint: str, alpha: floa
     band(axis, np.append(edges[starts], edges[-1]), height[0], tops, tint, alpha, **options)
 
 
-def stacked_probabilities(axis: Axes, x: np.ndarray, probabilities: pd.DataFrame, kind: str, chronology: Any) -> None:
-    """With the figure's legend, and a bar above them where a chronology is one."""
+def _stack(axis: Axes, x: np.ndarray, probabilities: pd.DataFrame, first_color: int) -> None:
     lower = np.zeros(len(x))
     for regime in reversed(range(probabilities.shape[1])):
         upper = lower + probabilities.iloc[:, regime].to_numpy()
-        band(axis, x, lower, upper, color(regime), 0.75)
+        band(axis, x, lower, upper, color(first_color + regime), 0.75)
         lower = upper
     axis.set_ylim(0, 1)
-    axis.set_ylabel(f"{kind}\nprobability", fontsize=9)
-    handles = [
-        Patch(color=color(number), alpha=0.75, label=regime_text(own)) for number, own in enumerate(probabilities)
-    ]
+
+
+def stacked_probabilities(
+    axes: Sequence[Axes], x: np.ndarray, by_process: Mapping[Any, pd.DataFrame], kind: str, chronology: Any
+) -> None:
+    """A panel for each process, with the figure's legend, and a bar above the first where a chronology is one."""
+    handles: list[Patch] = []
+    for axis, (process, probabilities) in zip(axes, by_process.items(), strict=True):
+        _stack(axis, x, probabilities, len(handles))
+        axis.set_ylabel(f"{kind}\n{process.name if len(axes) > 1 else 'probability'}", fontsize=9)
+        labels = enumerate(probabilities, len(handles))
+        handles += [Patch(color=color(number), alpha=0.75, label=regime_text(own, process)) for number, own in labels]
     if chronology is not None:
-        _shade(axis, x, outcomes(chronology, probabilities.index, partial=True) == 1, INK, 1, (1.02, 1.1))
+        _shade(axes[0], x, outcomes(chronology, probabilities.index, partial=True) == 1, INK, 1, (1.02, 1.1))
         handles.append(Patch(color=INK, label=plain(getattr(chronology, "name", None) or "chronology")))
-    axis.figure.legend(handles=handles, loc="upper right", ncols=min(8, len(handles)), frameon=False, fontsize=9)
+    axes[0].figure.legend(handles=handles, loc="upper right", ncols=min(8, len(handles)), frameon=False, fontsize=9)
 
 
-def regimes(y: pd.DataFrame, probabilities: pd.DataFrame, kind: str, chronology: Any = None) -> Figure:
-    count, x = y.shape[1], positions(y.index)
-    height, ratios = (4.0, [2, 1]) if count == 1 else (1.6 + 1.4 * count, [1.2] * count + [1])
-    figure, axes = grid(count + 1, 1, height, Margins(), sharex=True, height_ratios=ratios)
-    dated, best = x[len(x) - len(probabilities) :], probabilities.to_numpy().argmax(axis=1)
+def regimes(y: pd.DataFrame, by_process: Mapping[Process, pd.DataFrame], kind: str, chronology: Any = None) -> Figure:
+    count, x, panels = y.shape[1], positions(y.index), len(by_process)
+    height, ratios = (4.0, [2]) if count == 1 else (1.6 + 1.4 * count, [1.2] * count)
+    ratios += [1] * panels
+    figure, axes = grid(count + panels, 1, height + 1.2 * (panels - 1), Margins(), sharex=True, height_ratios=ratios)
+    shading = next(iter(by_process.values()))
+    dated, best = x[len(x) - len(shading) :], shading.to_numpy().argmax(axis=1)
     for axis, (name, column) in zip(axes[:, 0], y.items(), strict=False):
-        for regime in range(probabilities.shape[1]):
+        for regime in range(shading.shape[1]):
             _shade(axis, dated, best == regime, color(regime), 0.18, (0, 1))
         axis.plot(x, column.to_numpy(), color=INK, linewidth=0.9)
         axis.set_ylabel(plain(name), fontsize=9)
-    stacked_probabilities(axes[-1, 0], dated, probabilities, kind, chronology)
+    stacked_probabilities(list(axes[count:, 0]), dated, by_process, kind, chronology)
     axes[-1, 0].set_xlim(x[0], x[-1])
     return figure
 

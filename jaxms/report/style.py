@@ -17,6 +17,7 @@ from matplotlib.figure import Figure
 from matplotlib.transforms import ScaledTranslation
 
 from jaxms.inputs.dates import as_timestamps
+from jaxms.parameters.processes import Process
 
 INK, GREY, BLUE = "#222222", "#8a8a8a", "#0072B2"
 # Safe for colour blindness.
@@ -47,9 +48,9 @@ def plain(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
-def regime_text(label: object) -> str:
+def regime_text(label: object, process: Process | None = None) -> str:
     """A regime's name, or its number in words."""
-    return plain(label) if isinstance(label, str) else f"regime {label}"
+    return plain(label) if isinstance(label, str) else f"{process.name if process else 'regime'} {label}"
 
 
 def _spacing(gap: float, count: int, room: float) -> float:

@@ -52,10 +52,14 @@ def table_text(table: pd.DataFrame, rows: int | None = None) -> str:
 
 def heading(run: Run) -> str:
     model, data, settings = run.problem.model, run.problem.data, run.settings
+    regimes = " × ".join(str(process.size) for process in model.processes)
+    if data.sequences is None:
+        span = f", {dates.label(data.index[0])} to {dates.label(data.index[-1])}"
+    else:
+        span = f" in {len(data.sequence_labels):,} sequences"
     return (
-        f"{type(model).__name__} with {model.regimes} regime(s) on {', '.join(data.names)}: {len(data):,} "
-        f"observations, {dates.label(data.index[0])} to {dates.label(data.index[-1])}; "
-        f"{settings.chains:,} chains of {settings.draws:,} draws."
+        f"{type(model).__name__} with {regimes} regime(s) on {', '.join(data.names)}: {len(data):,} "
+        f"observations{span}; {settings.chains:,} chains of {settings.draws:,} draws."
     )
 
 

@@ -35,6 +35,7 @@ def gibbs(
     transition_exog: Any = None,
     seasons: Any = None,
     known_regimes: Any = None,
+    sequences: Any = None,
 ) -> Any:
     """A blackjax `SamplingAlgorithm` for one chain, to put under your own `jit`, `vmap` and `scan`.
 
@@ -44,7 +45,7 @@ def gibbs(
     """
     from blackjax.base import SamplingAlgorithm  # importing blackjax starts JAX's back end
 
-    problem = problem_from(model, y, exog, transition_exog, seasons, known_regimes)
+    problem = problem_from(model, y, exog, transition_exog, seasons, known_regimes, sequences)
 
     def shown(state: State) -> GibbsState:
         return GibbsState(problem.target.to_user(state.params), state.path, state)

@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float, Int
 from jaxms.backend.platforms import by_platform
 from jaxms.backend.reductions import pick
 from jaxms.backend.trees import Array, Key, Params
-from jaxms.hmm.recursions import path_states
+from jaxms.hmm.recursions import histories, path_states
 from jaxms.hmm.sampling import draw_path
 from jaxms.numerics import random, steps
 from jaxms.parameters.variables import State
@@ -32,10 +32,13 @@ def _correct(key: Key, proposed: State, current: State, gain: Array, loss: Array
     return state, jnp.where(jnp.maximum(gain, loss) == -jnp.inf, jnp.nan, accepted)
 
 
-def propose_path(key: Key, target: Target, params: Params) -> tuple[Int[Array, "N"], Float[Array, "N S"]]:
+def propose_path(
+    key: Key, target: Target, params: Params, log_held: Float[Array, "N S"] | None = None
+) -> tuple[Int[Array, "N"], Float[Array, "N S"]]:
     moves = target.law.moves(params)
     log_densities = target.path_densities(params, moves)
-    return draw_path(key, log_densities, moves, sparse=target.law.sparse), log_densities
+    restricted = log_densities if log_held is None else log_densities + log_held
+    return draw_path(key, restricted, moves, sparse=target.law.sparse), log_densities
 
 
 def first_path(key: Key, target: Target, params: Params) -> Int[Array, "N"]:
@@ -45,10 +48,12 @@ def first_path(key: Key, target: Target, params: Params) -> Int[Array, "N"]:
     return path
 
 
-def redraw(target: Target, key: Key, state: State) -> tuple[State, Float[Array, ""] | float]:
+def redraw(
+    target: Target, key: Key, state: State, log_held: Float[Array, "N S"] | None = None
+) -> tuple[State, Float[Array, ""] | float]:
     """The whole path, by forward filtering and backward sampling."""
     first, second = random.split(key) if target.corrected else (key, key)
-    path, log_densities = propose_path(first, target, state.params)
+    path, log_densities = propose_path(first, target, state.params, log_held)
     if not target.corrected:
         return state._replace(path=path), 1.0
     excess = jax.vmap(lambda path: log_excess(target, state.params, path, log_densities))(jnp.stack([path, state.path]))
@@ -64,6 +69,15 @@ def redraw_when_due(target: Target, due: Bool[Array, ""], key: Key, state: State
 
     path, accepted = jax.lax.cond(due, run, lambda: (state.path, jnp.zeros(())))
     return state._replace(path=path), accepted
+
+
+def redraw_stretch(target: Target, key: Key, state: State) -> tuple[State, Float[Array, ""] | float]:
+    """A random stretch, given the rest. It stands in for single dates where each moves the ages of others."""
+    first, second = random.split(key)
+    u, count = random.uniform(first, (2,)), jnp.sum(target.law.present)
+    outside = jnp.abs(jnp.arange(target.dates) - u[0] * count) > count ** u[1]
+    now = histories(target.regimes, target.path_memory)[:, 0]
+    return redraw(target, second, state, jnp.where(outside[:, None] & (state.path[:, None] != now), -jnp.inf, 0))
 
 
 def redraw_dates(target: Target, key: Key, state: State) -> tuple[State, float]:

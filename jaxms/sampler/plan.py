@@ -30,7 +30,7 @@ class Plan(NamedTuple):
         count = components(target)
         if self.proposal is not None or not count:
             return self
-        feature = labelling.first_feature(target.free_variables()) if target.ordering.relabels else None
+        feature = labelling.first_feature(target.free_variables()) if target.sorts_freely else None
         return Plan(self.pace, Mixture.standard(count, target.free_size), feature)
 
 

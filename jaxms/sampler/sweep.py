@@ -26,10 +26,11 @@ class Info(NamedTuple):
 def _path_blocks(target: Target, plan: Plan, number: Int[Array, ""] | int) -> list[Block]:
     if target.exact_filter:
         return [Block("regimes", functools.partial(paths.redraw, target))]
+    name, local = ("stretch", paths.redraw_stretch) if target.law.aged else ("single dates", paths.redraw_dates)
     due = number % plan.pace.path_period == 0
     return [
         Block("regimes", functools.partial(paths.redraw_when_due, target, due)),
-        Block("single dates", functools.partial(paths.redraw_dates, target)),
+        Block(name, functools.partial(local, target)),
     ]
 
 

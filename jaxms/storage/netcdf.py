@@ -19,6 +19,7 @@ from jaxms.errors import InputError
 from jaxms.files import replacing
 from jaxms.inputs import readings
 from jaxms.inputs.observations import Observations
+from jaxms.inputs.regimes import ONLY_PROCESS
 from jaxms.inputs.spec import from_plain, to_plain
 from jaxms.posterior.binding import bind
 from jaxms.sampler.plan import Pace
@@ -26,6 +27,7 @@ from jaxms.storage import hdf5, index_codec
 
 FORMAT_VERSION = 2
 _NAMES = ("names", "exog_names", "transition_exog_names", "season_names", "notes")
+_KNOWN = "known_regimes"
 _COLUMNS = {"exog": "covariate", "transition_exog": "transition_covariate"}
 
 
@@ -64,9 +66,11 @@ def groups(run: Run) -> dict[str, xr.Dataset]:
     for name, dim in _COLUMNS.items():
         if labels := list(getattr(data, f"{name}_names")):
             constant[name] = xr.DataArray(getattr(data, name), dims=("time", dim), coords={dim: labels})
-    for name in ("seasons", "known_regimes"):
+    for name in ("seasons", "sequences"):
         if (values := getattr(data, name)) is not None:
             constant[name] = ("time", values)
+    for process, values in data.known_regimes.items():
+        constant[_KNOWN if process == ONLY_PROCESS else f"{_KNOWN}_{process}"] = ("time", values)
     own = xr.Dataset(
         {
             "paths": (("chain", "path_draw", "time"), run.paths),
@@ -152,6 +156,8 @@ def _observations(tree: xr.DataTree, description: dict[str, Any]) -> Observation
     fields: dict[Any, Any] = {name: np.empty((len(index), 0)) for name in _COLUMNS}
     if "constant_data" in tree.children:
         fields |= {name: array.to_numpy() for name, array in tree["constant_data"].data_vars.items()}
+    known = [name for name in fields if name.startswith(_KNOWN)]
+    fields[_KNOWN] = {name[len(_KNOWN) + 1 :] or ONLY_PROCESS: fields.pop(name) for name in known}
     fields |= {name: tuple(description[name]) for name in _NAMES}
     y = tree["observed_data"]["y"].to_numpy().reshape(len(index), -1)
     return Observations(index=index, y=y, levels=description.get("levels", {}), **fields)

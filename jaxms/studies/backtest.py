@@ -51,7 +51,7 @@ class Backtest:
     horizon: int
     notes: tuple[str, ...]
     _shortfalls: pd.DataFrame
-    _discrete: bool
+    _model: Model
 
     @property
     def log_score(self) -> float:
@@ -64,7 +64,7 @@ class Backtest:
             raise InputError(f"This backtest has the levels {list(self.quantiles)}: run it with levels=[{level!r}].")
         observed, limit = self.predictions["observed"], self.quantiles[level]
         # A count falls below its quantile less often than the level says, and its randomised PIT as often.
-        exceeded = self.predictions["pit"] < level if self._discrete else observed < limit
+        exceeded = self.predictions["pit"] < level if self._model.observation_law.discrete else observed < limit
         columns = {"observed": observed, "value_at_risk": limit, "expected_shortfall": self._shortfalls[level]}
         return pd.DataFrame(columns | {"exceeded": exceeded})
 
@@ -87,16 +87,20 @@ class Backtest:
             raise InputError("compare takes another backtest at the same horizon.")
         return compare_predictions(self.predictions, other.predictions, self.horizon)
 
-    def scores(self, chronology: Any, regime: int | str = 0) -> pd.Series:
-        """As for a fit, but of the probabilities in real time."""
-        return probabilities.scores(self.regime_probabilities, chronology, regime)
+    def process_probabilities(self, process: str | None) -> pd.DataFrame:
+        """`regime_probabilities` for one of several processes."""
+        return probabilities.of_process(self._model, self.regime_probabilities, process)
 
-    def plot(self, level: float | None = None, *, chronology: Any = None) -> "Figure":
+    def scores(self, chronology: Any, regime: int | str = 0, *, process: str | None = None) -> pd.Series:
+        """As for a fit, but of the probabilities in real time."""
+        return probabilities.scores(self.process_probabilities(process), chronology, regime)
+
+    def plot(self, level: float | None = None, *, chronology: Any = None, process: str | None = None) -> "Figure":
         """The outcomes in their predicted intervals, or against the value at risk at `level`, over the regimes."""
         from jaxms.report.backtests import plot_backtest
 
         risk = None if level is None else (level, self.risk(level))
-        return plot_backtest(self.predictions, self.quantiles, self.regime_probabilities, risk, chronology)
+        return plot_backtest(self.predictions, self.quantiles, self.process_probabilities(process), risk, chronology)
 
     def __repr__(self) -> str:
         index = self.regime_probabilities.index
@@ -161,7 +165,7 @@ def _assembled(whole: Problem, design: Design, stretches: dict[int, Row]) -> Bac
     }
     rows, levels = tables.dated_rows(whole, index), pd.Index(design.levels, name="level")
     columns = {name: made[name].ravel() for name in ("observed", "mean", "sd", "residual", "pit", "log_score", "crps")}
-    filtered = probabilities.regime_table(whole, arrays["filtered"][horizon:], index)
+    filtered = probabilities.regime_table(whole.model, arrays["filtered"][horizon:], index)
     predictions, notes = pd.DataFrame(columns, rows), list(data.notes)
     predictions.attrs.update(probabilities.mark(filtered, probabilities.filter_note(whole.target)).attrs)
     refits = data.index[list(stretches)]
@@ -181,7 +185,7 @@ def _assembled(whole: Problem, design: Design, stretches: dict[int, Row]) -> Bac
         horizon=horizon,
         notes=tuple(notes),
         _shortfalls=pd.DataFrame(made["shortfalls"].reshape(len(rows), -1), rows, levels),
-        _discrete=whole.target.observation.discrete,
+        _model=whole.model,
     )
 
 

@@ -128,6 +128,7 @@ def calibrate(
     exog: Any = None,
     transition_exog: Any = None,
     seasons: Any = None,
+    sequences: Any = None,
     index: Any = None,
     columns: int | Sequence[str] | None = None,
     dtype: Any = "float64",
@@ -144,7 +145,13 @@ def calibrate(
     correct sampler fails. The other arguments are those of `simulate` and `sample_many`.
     """
     level, replications = fraction("level", level), whole_number("replications", replications, 10)
-    shared = {"exog": exog, "transition_exog": transition_exog, "seasons": seasons, "index": index}
+    shared = {
+        "exog": exog,
+        "transition_exog": transition_exog,
+        "seasons": seasons,
+        "sequences": sequences,
+        "index": index,
+    }
     columns = columns or (2 if getattr(model, "multivariate", False) else None)
     simulation = simulate(model, "prior", length, 2 * replications, seed=seed, columns=columns, presample=0.0, **shared)
     y = simulation.y.to_numpy().reshape(len(simulation), length, -1)

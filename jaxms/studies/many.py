@@ -144,8 +144,9 @@ def usable(
             if (
                 not good
                 or np.isnan(data.y).any()
+                or data.sequences is not None
                 or any(part is not None for part in arguments[1:])
-                or "season" in model.transitions.coords(data)
+                or "season" in model.all_transitions.coords(data)
             ):
                 bind(model, data)  # the rest cannot fail where the first did not, and binding is slow
             good[number] = data
@@ -191,6 +192,7 @@ def sample_many(
     transition_exog: Any = None,
     seasons: Any = None,
     known_regimes: Any = None,
+    sequences: Any = None,
     chains: int = 4,
     draws: int = 1000,
     warmup: int = 500,
@@ -213,7 +215,7 @@ def sample_many(
     Args:
         series: A list, a dict by name, a `Simulation`, an array with a row for each series, or a DataFrame with a
             column for each.
-        exog, transition_exog, seasons, known_regimes: One value for all the series, or a list or dict with one each.
+        exog, transition_exog, seasons, known_regimes, sequences: One value for all, or a list or dict with one each.
         keep: "fits", or "summaries" to drop the draws as they come, so that memory stays flat.
         prob: The probability of the summaries' intervals.
         jumps: None searches each series whose chains mix too slowly, as `sample` does, and True searches them all.
@@ -222,7 +224,13 @@ def sample_many(
     """
     named = _named(require_model(model), series)
     names, keep_draws, prob = list(named), one_of("keep", keep, ("fits", "summaries")) == "fits", fraction("prob", prob)
-    extras = {"exog": exog, "transition_exog": transition_exog, "seasons": seasons, "known_regimes": known_regimes}
+    extras = {
+        "exog": exog,
+        "transition_exog": transition_exog,
+        "seasons": seasons,
+        "known_regimes": known_regimes,
+        "sequences": sequences,
+    }
     columns = [_each(argument, value, names) for argument, value in extras.items()]
     good, failures = usable(model, dict(zip(names, zip(named.values(), *columns, strict=True), strict=True)))
     longest = bind(model, max(good.values(), key=len))

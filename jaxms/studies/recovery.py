@@ -29,7 +29,7 @@ from jaxms.studies.simulate import Simulation, simulate
 
 def _finish(run: Run, regimes: Int[np.ndarray, "T"], prob: float) -> Arrays:
     best = path_shares(run).argmax(axis=1)
-    return summarize_quickly(run, prob) | {"accuracy": np.mean(best == regimes[-len(best) :])}
+    return summarize_quickly(run, prob) | {"accuracy": np.mean((best == regimes[-len(best) :])[run.problem.has_regime])}
 
 
 def _mean_and_error(values: Any) -> tuple[float, float]:
@@ -42,7 +42,9 @@ def _rows(simulation: Simulation, results: dict[int, Arrays], comparable: bool) 
     true_problem = bind(without_priors(simulation.model), simulation.observations(numbers[0]))
     # With another number of regimes, "regime 1" is not the same thing in both models.
     shared = {
-        name: array for name, array in simulation.params.items() if comparable or not set(array.dims) & set(REGIME_DIMS)
+        name: array
+        for name, array in simulation.params.items()
+        if comparable or not set(true_problem.target.variables[str(name)].axes) & set(REGIME_DIMS)
     }
     truths = dict(
         tables.scalars(true_problem, {str(name): array.to_numpy()[numbers] for name, array in shared.items()})
@@ -86,7 +88,7 @@ def _scenarios(params: Any) -> dict[Any, Mapping[str, Any]]:
 
 def _as_read_by(model: Model, data: Observations) -> Observations:
     """Without the covariates or labels that only the true model uses."""
-    reads = model.reads + model.transitions.reads
+    reads = model.reads + model.all_transitions.reads
     for name in {"exog", "transition_exog"}.difference(reads):
         data = data.replace(**{name: np.empty((len(data), 0)), f"{name}_names": ()})
     return data if "seasons" in reads else data.replace(seasons=None, season_names=())
@@ -110,6 +112,7 @@ def recover(
     exog: Any = None,
     transition_exog: Any = None,
     seasons: Any = None,
+    sequences: Any = None,
     index: Any = None,
     dtype: Any = "float64",
     progress: bool = True,
@@ -137,7 +140,13 @@ def recover(
     fitted, prob = require_model(model if fitted is None else fitted), fraction("prob", prob)
     scenarios = _scenarios(params)
     lengths = [whole_number("length", each) for each in np.atleast_1d(length).tolist()]
-    given = {"exog": exog, "transition_exog": transition_exog, "seasons": seasons, "index": index}
+    given = {
+        "exog": exog,
+        "transition_exog": transition_exog,
+        "seasons": seasons,
+        "sequences": sequences,
+        "index": index,
+    }
     cells = [(name, each) for name in scenarios for each in lengths]
 
     def simulated(cell: int, count: int) -> Simulation:

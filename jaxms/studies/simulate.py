@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from jaxms.analysis import tables
-from jaxms.analysis.draws import analysis_keys, batch_size, over_draws, some_params, take
+from jaxms.analysis.draws import analysis_keys, batch_size, count_of, over_draws, some_params, take
 from jaxms.analysis.likelihood.density import without_priors
 from jaxms.analysis.prior import prior_draws
 from jaxms.analysis.regimes.probabilities import in_user_units
@@ -19,9 +19,9 @@ from jaxms.backend.trees import Array, Key, Params
 from jaxms.engine.chains import require_memory
 from jaxms.errors import InputError, broadcast, real_array, whole_number
 from jaxms.fit import Fit
-from jaxms.inputs import frames, readings
+from jaxms.inputs import frames, pooling, readings
 from jaxms.inputs.arguments import with_shared_arguments
-from jaxms.inputs.observations import COVARIATES, Observations, accompanied
+from jaxms.inputs.observations import COVARIATES, Observations, accompanied, panel_data
 from jaxms.inputs.order import check_order
 from jaxms.inputs.priors import Centered, Normal
 from jaxms.numerics import random
@@ -101,11 +101,25 @@ def _index(length: int | None, index: Any, beside: Mapping[str, Any]) -> pd.Inde
     return next(iter(given.values())).index
 
 
+def _panel(length: int | None, index: Any, sequences: Any) -> pooling.Panel:
+    if index is None and np.ndim(sequences) != 1:
+        raise InputError("sequences is not valid: give a label for each row, or index= with the name of its level.")
+    index = (
+        pd.RangeIndex(len(sequences)) if index is None else index if isinstance(index, pd.Index) else pd.Index(index)
+    )
+    if length not in (None, len(index)):
+        raise InputError(f"length={length}, but sequences labels {len(index)} rows: give their total, or leave it out.")
+    return pooling.arranged(index, pooling.labels_for(index, sequences), np.ones(len(index), bool))
+
+
 def _blank(
-    names: tuple[str, ...], index: pd.Index, beside: Mapping[str, Any], fitted: Observations | None
+    names: tuple[str, ...], index: pd.Index | pooling.Panel, beside: Mapping[str, Any], fitted: Observations | None
 ) -> Observations:
     """Data whose y is yet to be drawn. Parameters from a fit need the covariates and seasons in its own order."""
-    own = dict(beside)
+    own, panel = dict(beside), index if isinstance(index, pooling.Panel) else None
+    if panel is not None:
+        index = panel.index
+        own |= {name: panel.rows_of(name, own[name]) for name in (*COVARIATES, "seasons")}
     shared: dict[str, Any] = {}
     if fitted is not None:
         for name in COVARIATES:
@@ -118,6 +132,8 @@ def _blank(
             shared |= {"seasons": fitted.seasons_like(own["seasons"], index), "season_names": fitted.season_names}
             own["seasons"] = None
     y = np.full((len(index), len(names)), np.nan)
+    if panel is not None:
+        return panel_data(y, names, panel, **own).replace(**shared)
     return accompanied(y, names, index, slice(None), True, **own).replace(**shared)
 
 
@@ -135,7 +151,8 @@ def _starting_at(problem: Problem, presample: Any) -> Problem:
         presample = real_array("presample", presample).reshape(-1, 1)
     head = broadcast("presample", presample, (problem.model.layout.given, len(names)), ("time", "column"))
     equation = problem.target.equation
-    y = np.concatenate([(head - equation.y_shift[: len(head)]) / equation.y_scale, equation.y[len(head) :]])
+    y, rows = equation.y.copy(), problem.data.position < len(head)
+    y[rows] = (head[problem.data.position[rows]] - equation.y_shift[rows]) / equation.y_scale
     return dataclasses.replace(problem, target=problem.target.replace(equation=equation.replace(y=y)))
 
 
@@ -190,6 +207,7 @@ def simulate(
     transition_exog: Any = None,
     seasons: Any = None,
     known_regimes: Any = None,
+    sequences: Any = None,
     index: Any = None,
     columns: int | Sequence[str] | None = None,
     presample: Any = None,
@@ -201,7 +219,7 @@ def simulate(
             to draw them from the model's priors, where defaults are for data of mean 0 and sd 1; or a fit, to draw
             them from its posterior. `simulate(fit)` is short for `simulate(fit.model, fit)`.
         length: The number of observations. From a fit, the default is to copy its dates, covariates and first values.
-        exog, transition_exog, seasons, known_regimes: As in `sample`, shared by all replications.
+        exog, transition_exog, seasons, known_regimes, sequences: As in `sample`, shared by all replications.
         index: The dates, which seasons read from the calendar need.
         columns: The names, or the number, of a VAR's variables, if `params` does not show them.
         presample: The first observations, where the model conditions on them. By default they end a long stay in the
@@ -214,15 +232,16 @@ def simulate(
     beside = {"exog": exog, "transition_exog": transition_exog, "seasons": seasons, "known_regimes": known_regimes}
     source = params.run if isinstance(params, Fit) else None
     fitted = None if source is None else source.problem.data
-    nothing_new = all(part is None for part in (index, presample, *beside.values()))
+    nothing_new = all(part is None for part in (index, presample, sequences, *beside.values()))
     if fitted is not None and nothing_new and length in (None, len(fitted)):
         data, run_in = fitted.replace(notes=()), False
     else:
-        index = _index(length, index, beside)
+        index = _index(length, index, beside) if sequences is None else _panel(length, index, sequences)
         names = _names(model, params, columns) if fitted is None else fitted.names
         data, run_in = _blank(names, index, beside, fitted), presample is None
     require_memory(3 * 8 * replications * data.y.size, "Simulate fewer replications at a time, with different seeds.")
 
+    model = model.on(data)
     from_prior = params is None or isinstance(params, str)
     problem = bind(
         with_unit_priors(model, data) if from_prior else without_priors(model).replace(visit_all=model.visit_all),
@@ -239,7 +258,7 @@ def simulate(
             drawn = source.problem.target.to_user(some_params(source, replications))
             params = take(
                 {name: drawn[name] for name in drawn if name != "missing"},
-                np.arange(replications) % len(drawn["transition"]),
+                np.arange(replications) % count_of(drawn),
             )
         values = internal_values(problem, params, leading=replications)
         require_stationary(problem, values)
@@ -273,7 +292,7 @@ def _generate(
             "Some series are explosive and overflow: use stationary coefficients, a tighter prior on 'ar', or "
             "give presample=."
         )
-    regimes = np.pad(paths, ((0, 0), (model.layout.skip, 0)), mode="edge")
+    regimes = paths[:, np.arange(len(data)) - np.minimum(data.position, problem.model.layout.skip)]
     return Simulation(
         model=model,
         y=tables.by_date(problem, y, data.index, ("replication",)),

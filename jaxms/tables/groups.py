@@ -1,13 +1,13 @@
 """Long tables, which stack several series and have columns that tell them apart."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxms.errors import suggestion
+from jaxms.errors import InputError, suggestion
 from jaxms.tables.cells import Grid, as_numpy
 from jaxms.tables.request import ColumnNotFoundError
 from jaxms.tables.spelling import normal
@@ -24,6 +24,30 @@ def chosen(grid: Grid, rows: np.ndarray, conditions: Mapping[int, tuple[str, str
         rows = rows.copy()
         rows[np.flatnonzero(rows)] = as_numpy(pc.is_in(texts, pa.array(meant)))
     return rows
+
+
+def each_in_turn(
+    frame: pd.DataFrame,
+    grid: Grid,
+    rows: np.ndarray,
+    name: str,
+    column: int,
+    finished: Callable[[pd.DataFrame, np.ndarray], pd.DataFrame],
+) -> pd.DataFrame:
+    """What `finished` makes of each label's part of the frame and its rows of the grid, under that label."""
+    labels, places, parts = as_numpy(grid.column(column, rows)), np.flatnonzero(rows), {}
+    if (labels == "").any():
+        raise InputError(
+            f"Line {grid.lines[places[labels == ''][0]]} has no label in column {name!r}: label every row."
+        )
+    for label, own in pd.Series(places).groupby(labels, sort=False):
+        own_rows = np.zeros(len(rows), bool)
+        own_rows[own] = True
+        part = frame.iloc[own.index]
+        parts[label] = finished(
+            part if isinstance(frame.index, pd.DatetimeIndex) else part.reset_index(drop=True), own_rows
+        )
+    return pd.concat(parts, names=[name, frame.index.name or "row"])
 
 
 def telling_apart(grid: Grid, rows: np.ndarray, index: pd.Index, columns: Iterable[int]) -> dict[int, list[str]]:

@@ -28,6 +28,7 @@ class Table:
     dates: Dates | None
     date_columns: list[int]
     missing: list[str]  # the caller's marks and the file's own
+    sequences: tuple[str, int] | None = None  # the name and place of the column that tells them apart
 
 
 def find_table(grid: Grid, request: Request) -> Table:
@@ -70,17 +71,23 @@ def _table(grid: Grid, top: Top, request: Request) -> Table:
     missing = [*request.missing, *missing_codes.declared(below)]
 
     conditions = {_column(name, top, grid): (name, value) for name, value in request.where.items()}
-    rows = groups.chosen(grid, rows, conditions)
+    rows, sequences = groups.chosen(grid, rows, conditions), None
+    if request.sequences is not None:
+        place = _column(request.sequences, top, grid)
+        sequences = (_name(request.sequences, place, top), place)
     if keys:
         names = [_name(key, column, top) for key, column in zip(keys, columns, strict=True)]
     else:
         columns = value_columns.find(grid, rows, top, found, conditions, missing)
+        columns = [column for column in columns if sequences is None or column != sequences[1]]
         if not columns:
             raise ColumnNotFoundError(_NO_NUMBERS)
         names = headings.default_names(columns, top.header, top.headings)
     if len(set(names)) < len(names):
         raise InputError(f"column={request.columns!r} gives the names {names}: name each column once.")
-    return Table(grid, top, names, columns, rows, dates, list(found.columns.values()) if found else [], missing)
+    return Table(
+        grid, top, names, columns, rows, dates, list(found.columns.values()) if found else [], missing, sequences
+    )
 
 
 def _column(key: Key, top: Top, grid: Grid) -> int:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxms.errors import InputError, flag, one_of
 from jaxms.inputs import dates
-from jaxms.tables import across, formats, missing_codes, request, timeline
+from jaxms.tables import across, formats, groups, missing_codes, request, timeline
 from jaxms.tables.cells import Grid, as_numpy, shown
 from jaxms.tables.headings import is_text
 from jaxms.tables.layout import Table, find_table
@@ -44,6 +44,7 @@ def read_series(
     encoding: str | None = None,
     sheet: str | int | None = None,
     labels: bool = False,
+    sequences: str | int | None = None,
 ) -> pd.Series | pd.DataFrame:
     """A column of a CSV, Excel, Parquet or Stata file as a Series in date order, or a list of columns as a DataFrame.
 
@@ -68,6 +69,8 @@ def read_series(
         decimal, separator, encoding: What would otherwise be detected.
         sheet: A sheet of a workbook, or a file of an archive that has several.
         labels: Keeps the cells as text, for a column of seasons.
+        sequences: The column of labels of a long table, to read all its series at once. The index is then the label
+            and the date, ready for `sequences=` in `jaxms.sample`.
     """
     one_of("transform", transform, (None, *TRANSFORMS))
     one_of("frequency", frequency, (None, *timeline.FREQUENCIES))
@@ -83,6 +86,7 @@ def read_series(
         where=request.conditions(where),
         labels=labels,
         as_tuple=isinstance(column, tuple),
+        sequences=sequences,
     )
     table = _find(formats.grids(source, sheet, encoding, separator), asked)
 
@@ -97,9 +101,16 @@ def read_series(
         for name, place in zip(table.names, table.columns, strict=True)
     }
     frame = pd.DataFrame(values, index, copy=False)
-    if index is not None:
-        frame = timeline.in_order(frame, table, rows, duplicates, skipped)
-    frame = transformed(frame, transform)
+
+    def finished(own: pd.DataFrame, own_rows: np.ndarray) -> pd.DataFrame:
+        return transformed(
+            own if index is None else timeline.in_order(own, table, own_rows, duplicates, skipped), transform
+        )
+
+    if table.sequences is None:
+        frame = finished(frame, rows)
+    else:
+        frame = groups.each_in_turn(frame, table.grid, rows, *table.sequences, finished)
     as_list = not isinstance(column, str | numbers.Integral | None) and len(asked.columns or ()) == frame.shape[1]
     return frame if as_list or frame.shape[1] > 1 else frame.iloc[:, 0]
 

@@ -24,6 +24,7 @@ class Request:
     where: dict[str, str]
     labels: bool
     as_tuple: bool  # the columns came as a tuple, so they may well be the headings of one
+    sequences: str | int | None = None
 
 
 def listed(value: Any) -> list[Any]:

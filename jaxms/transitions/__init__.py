@@ -2,6 +2,7 @@
 
 from jaxms.transitions.base import Law, Transitions
 from jaxms.transitions.dirichlet import Markov, Periodic
+from jaxms.transitions.duration import DurationDependent
 from jaxms.transitions.logistic import Logistic
 
-__all__ = ["Law", "Logistic", "Markov", "Periodic", "Transitions"]
+__all__ = ["DurationDependent", "Law", "Logistic", "Markov", "Periodic", "Transitions"]

@@ -2,20 +2,57 @@
 
 import abc
 import dataclasses
+import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxms.backend.reductions import pick
 from jaxms.backend.trees import Array, Key, Params, Pytree, static
 from jaxms.errors import InputError, real_array
+from jaxms.hmm.aged import AnyMoves
 from jaxms.hmm.long_run import log_product, log_stationary
 from jaxms.hmm.recursions import Moves
 from jaxms.inputs.observations import Observations
 from jaxms.inputs.spec import FrozenMap, Spec, frozen_numbers
+from jaxms.parameters.processes import Process
 from jaxms.parameters.variables import State, Variable
+
+
+class Pooling(NamedTuple):
+    """How the dates fall into sequences, each of which starts afresh."""
+
+    starts: Int[Array, "S"]  # the first date of each that has a regime
+    numbers: Int[Array, "N"]  # of the sequence at each date
+    fresh: Bool[Array, "N"]  # the starts, and the idle dates
+    idle: Bool[Array, "N"]  # those that only serve as lags. Their regimes mean nothing, and are uniform.
+
+    @classmethod
+    def of(cls, data: Observations, skip: int, padding: int) -> "Pooling | None":
+        if data.sequences is None:
+            return None
+        position = np.pad(data.position[skip:], (0, padding), constant_values=skip + 1)
+        numbers = np.pad(data.sequences[skip:], (0, padding), mode="edge")
+        return cls(np.flatnonzero(position == skip), numbers, position <= skip, position < skip)
+
+    def log_entries(self, log_firsts: Float[Array, "#S K ..."]) -> Float[Array, "N K ..."]:
+        """The law at each date, should it be fresh."""
+        own = log_firsts if len(log_firsts) == 1 else log_firsts[self.numbers]
+        return jnp.where(self.idle.reshape(-1, *(1,) * (own.ndim - 1)), -math.log(own[0].size), own)
+
+    def restarted(self, moves: Moves, log_firsts: Float[Array, "#S K"]) -> Moves:
+        """A fresh date has a matrix whose rows are all its own law."""
+        matrices, regimes = moves.log_matrices, len(moves.log_initial)
+        if len(log_firsts) > 1 or (len(matrices) > 1 and moves.season is None):
+            entries = self.log_entries(log_firsts)[:, None]
+            return Moves(moves.log_initial, jnp.where(self.fresh[:, None, None], entries, moves.by_date()))
+        laws = jnp.stack([log_firsts[0], jnp.full_like(log_firsts[0], -math.log(regimes))])
+        season = jnp.where(self.fresh, len(matrices) + self.idle, 0 if moves.season is None else moves.season)
+        return Moves(moves.log_initial, jnp.concatenate([matrices, jnp.repeat(laws[:, None], regimes, 1)]), season)
 
 
 class Law(Pytree, abc.ABC):
@@ -26,14 +63,17 @@ class Law(Pytree, abc.ABC):
     log_initial: Float[Array, "K"] | None  # None: the stationary law
     irreducible: bool = static(default=True)
     sparse: bool = static(default=False)  # whether some move, or some first regime, is ruled out
+    pooling: Pooling | None = None
 
-    @abc.abstractmethod
+    aged: ClassVar[bool] = False  # whether moves depend on the age of the spell
+
     def log_matrices(self, params: Params) -> tuple[Float[Array, "V K K"], Int[Array, "N"] | None]:
         """The last two fields of `Moves`."""
+        raise NotImplementedError("several processes have these each of their own")
 
-    @abc.abstractmethod
     def log_cycle(self, params: Params) -> Float[Array, "period K K"]:
         """The matrices whose product has the first regime's law as its stationary law."""
+        raise NotImplementedError("several processes have these each of their own")
 
     @abc.abstractmethod
     def log_prior(self, params: Params) -> Float[Array, ""]: ...
@@ -62,25 +102,56 @@ class Law(Pytree, abc.ABC):
     def symmetric_prior(self) -> bool:
         """Whether relabelling the regimes leaves the prior as it is."""
 
-    @abc.abstractmethod
     def log_typical_cycle(self, params: Params) -> Float[Array, "period K K"]:
         """The matrices whose repetition defines durations and long-run shares."""
+        raise NotImplementedError("several processes have these each of their own")
 
     def check_values(self, user: Params) -> None:
         """Refuses values that a user gave and this law cannot take."""
 
-    def log_first(self, params: Params) -> Float[Array, "K"]:
-        if self.log_initial is not None:
-            return jnp.asarray(self.log_initial)
-        cycle = self.log_cycle(params)
+    def part(self, process: Process) -> "Law":
+        """The law of one process, whose parameters `local` gives."""
+        return self
+
+    def local(self, process: Process, params: Params) -> Params:
+        """Under the names that the process's own law knows them by."""
+        return {
+            name: params[process.named(name)] for name in self.part(process).variables if process.named(name) in params
+        }
+
+    @property
+    def moved_into(self) -> Bool[Array, "N"]:
+        """The dates whose move counts. The first date's never does."""
+        return self.present if self.pooling is None else self.present & ~self.pooling.fresh
+
+    def _log_stationary(self, cycle: Float[Array, "period K K"]) -> Float[Array, "K"]:
         return log_stationary(cycle[0] if len(cycle) == 1 else log_product(cycle), irreducible=self.irreducible)
 
-    def log_correction(self, params: Params, path: Int[Array, "N"]) -> Float[Array, ""]:
-        """The factor that keeps the conditional from being conjugate: the chance of the first regime."""
-        return self.log_first(params)[path[0]]
+    def log_first(self, params: Params) -> Float[Array, "K"]:
+        return (
+            self._log_stationary(self.log_cycle(params)) if self.log_initial is None else jnp.asarray(self.log_initial)
+        )
 
-    def moves(self, params: Params) -> Moves:
+    def log_cycles(self, params: Params) -> Float[Array, "S period K K"] | None:
+        """`log_cycle` for each sequence, if they differ."""
+        return None
+
+    def log_firsts(self, params: Params) -> Float[Array, "#S K"]:
+        cycles = self.log_cycles(params) if self.log_initial is None else None
+        return self.log_first(params)[None] if cycles is None else jax.vmap(self._log_stationary)(cycles)
+
+    def log_correction(self, params: Params, path: Int[Array, "N"]) -> Float[Array, ""]:
+        """The factor that keeps the conditional from being conjugate: the chance of each sequence's first regime."""
+        if self.pooling is None:
+            return self.log_first(params)[path[0]]
+        return jnp.sum(pick(self.log_firsts(params).T, path[self.pooling.starts]))
+
+    def unbroken_moves(self, params: Params) -> Moves:
         return Moves(self.log_first(params), *self.log_matrices(params))
+
+    def moves(self, params: Params) -> AnyMoves:
+        moves = self.unbroken_moves(params)
+        return moves if self.pooling is None else self.pooling.restarted(moves, self.log_firsts(params))
 
 
 @dataclasses.dataclass(frozen=True)

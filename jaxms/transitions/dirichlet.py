@@ -5,6 +5,7 @@ import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
@@ -22,9 +23,10 @@ from jaxms.inputs.spec import FrozenMap, frozen_numbers
 from jaxms.numerics import random, steps
 from jaxms.numerics.supports import LogSimplex
 from jaxms.parameters.variables import State, Variable
-from jaxms.transitions.base import Law, Transitions, log_of, treats_regimes_alike
+from jaxms.transitions.base import Law, Pooling, Transitions, log_of, treats_regimes_alike
 
 _DEFAULT_DURATION, _DEFAULT_WEIGHT = 5.0, 10.0
+_WALK, _SHORTEST_STEP = 8, 0.05
 
 
 class DirichletLaw(Law):
@@ -35,6 +37,7 @@ class DirichletLaw(Law):
     fixed: Float[Array, "V K K"]  # zero where the entry is free
     season: Int[Array, "N"] | None
     cycle: Int[Array, "period"] | None
+    cycles: Int[Array, "S period"] | None = None  # of each sequence
 
     @property
     def simplex(self) -> LogSimplex:
@@ -54,6 +57,9 @@ class DirichletLaw(Law):
     def log_cycle(self, params: Params) -> Float[Array, "period K K"]:
         matrices = self.log_matrices(params)[0]
         return matrices if self.cycle is None else matrices[self.cycle]
+
+    def log_cycles(self, params: Params) -> Float[Array, "S period K K"] | None:
+        return None if self.cycles is None else self.log_matrices(params)[0][self.cycles]
 
     def log_typical_cycle(self, params: Params) -> Float[Array, "period K K"]:
         if self.cycle is None and self.season is not None:  # with a given initial law, the seasons need not repeat
@@ -83,10 +89,34 @@ class DirichletLaw(Law):
         """Proposes from the Dirichlet conditional, and accepts by the ratio of the first regime's probabilities."""
         first, second = random.split(key)
         seasons, regimes, _ = self.fixed.shape
-        counts = count_moves(state.path, self.season, self.present, regimes, seasons)
+        counts = count_moves(state.path, self.season, self.moved_into, regimes, seasons)
         proposed = self._draw(first, self.concentration + counts)
         log_ratio = self.log_correction(proposed, state.path) - self.log_correction(state.params, state.path)
-        return steps.metropolis(second, log_ratio, state.having(**proposed), state)
+        if self.pooling is None or self.log_initial is not None:
+            return steps.metropolis(second, log_ratio, state.having(**proposed), state)
+        second, third = random.split(second)
+        state, accepted = steps.metropolis(second, log_ratio, state.having(**proposed), state)
+        state, walked = self._walk(third, state, self.concentration + counts)
+        return state, (accepted + walked) / 2
+
+    def _walk(self, key: Key, state: State, weights: Float[Array, "V K K"]) -> tuple[State, Float[Array, ""]]:
+        """Random-walk steps. Many first regimes can pull the posterior far from where the Dirichlet proposes."""
+
+        def log_density(logs: Array) -> Array:
+            """With the Jacobian of the log odds."""
+            own = jnp.sum(jnp.where(self.simplex.mask, weights * logs, 0))
+            return own + self.log_correction({"transition": logs}, state.path)
+
+        def step(carry: tuple[Array, Array], key: Key) -> tuple[tuple[Array, Array], Array]:
+            first, second, third = random.split(key, 3)
+            length = _SHORTEST_STEP ** random.uniform(first) * 3 * jax.lax.rsqrt(max(self.simplex.size, 1) * weights)
+            logs = self.simplex.normalize(carry[0] + length * random.normal(second, weights.shape))
+            proposed = (logs, log_density(logs))
+            return steps.metropolis(third, proposed[1] - carry[1], proposed, carry)
+
+        current = state.params["transition"]
+        (logs, _), accepted = jax.lax.scan(step, (current, log_density(current)), random.split(key, _WALK))
+        return state.having(transition=logs), accepted.mean()
 
     def to_user(self, params: Params) -> Params:
         logs = params["transition"]
@@ -166,7 +196,9 @@ class _Dirichlet(Transitions):
         weights = np.where(room[..., None] > 1e-9, weights, 0)
         return weights.reshape(-1, regimes, regimes), fixed.reshape(-1, regimes, regimes)
 
-    def _law(self, regimes: int, seasons: int | None, length: int, padding: int, **calendar: Any) -> DirichletLaw:
+    def _law(
+        self, regimes: int, seasons: int | None, data: Observations, skip: int, padding: int, **calendar: Any
+    ) -> DirichletLaw:
         weights, fixed = self._tables(regimes, seasons)
         free = weights > 0
         simplex = LogSimplex(free.shape, tuple(free.ravel().tolist()))
@@ -175,7 +207,8 @@ class _Dirichlet(Transitions):
             variables=FrozenMap(
                 {"transition": Variable(("season" if seasons else None, "from_regime", "to_regime"), simplex)}
             ),
-            present=np.arange(length + padding) < length,
+            present=np.arange(skip, len(data) + padding) < len(data),
+            pooling=Pooling.of(data, skip, padding),
             log_initial=self._log_initial(regimes),
             irreducible=bool(
                 reachable(free[0] | (fixed[0] > 0)).all() if seasons is None else (free | (fixed > 0)).all()
@@ -224,7 +257,7 @@ class Markov(_Dirichlet):
         return self._spelled_out(regimes, None)
 
     def bind(self, regimes: int, data: Observations, skip: int, padding: int) -> Law:
-        return self._law(regimes, None, len(data) - skip, padding, season=None, cycle=None)
+        return self._law(regimes, None, data, skip, padding, season=None, cycle=None)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -258,11 +291,18 @@ class Periodic(_Dirichlet):
 
     def resolved(self, regimes: int, data: Observations) -> "Periodic":
         spelled = self._spelled_out(regimes, len(self.coords(data)["season"]))
-        return spelled.replace(seasons=self._seasons and self._seasons.spelled_out(data.index))
+        return spelled.replace(seasons=self._seasons and self._seasons.spelled_out(data.times))
 
     def bind(self, regimes: int, data: Observations, skip: int, padding: int) -> Law:
         names, index = seasonal.calendar(self._seasons, data)
-        cycle = seasonal.cycle(self._seasons, data, skip) if self.initial is None else None
+        cycles = seasonal.cycles(self._seasons, data, skip) if self.initial is None else None
         return self._law(
-            regimes, len(names), len(data) - skip, padding, season=np.pad(index[skip:], (0, padding)), cycle=cycle
+            regimes,
+            len(names),
+            data,
+            skip,
+            padding,
+            season=np.pad(index[skip:], (0, padding)),
+            cycle=None if cycles is None else cycles[0],
+            cycles=None if data.sequences is None else cycles,
         )

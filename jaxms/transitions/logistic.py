@@ -1,9 +1,10 @@
 """Transition probabilities that depend on covariates."""
 
+import abc
 import dataclasses
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,7 +23,7 @@ from jaxms.numerics.supports import Real
 from jaxms.parameters.coefficients import Coefficients
 from jaxms.parameters.units import Units
 from jaxms.parameters.variables import State, Variable
-from jaxms.transitions.base import Law, Transitions, treats_regimes_alike
+from jaxms.transitions.base import Law, Pooling, Transitions, treats_regimes_alike
 from jaxms.transitions.logistic_step import Rows, update_rows
 
 INTERCEPT, SLOPES = "transition_intercept", "transition_beta"
@@ -41,7 +42,7 @@ class LogisticLaw(Law):
     def _logs(self, params: Params, covariates: Float[Array, "n Q"]) -> Float[Array, "n K K"]:
         return self._moves(params, covariates).log_matrices
 
-    def moves(self, params: Params) -> OddsMoves:
+    def unbroken_moves(self, params: Params) -> OddsMoves:
         return self._moves(params, self.covariates, self.log_first(params))
 
     def log_matrices(self, params: Params) -> tuple[Float[Array, "N K K"], None]:
@@ -49,6 +50,9 @@ class LogisticLaw(Law):
 
     def log_cycle(self, params: Params) -> Float[Array, "1 K K"]:
         return self._logs(params, self.covariates[:1])
+
+    def log_cycles(self, params: Params) -> Float[Array, "S 1 K K"] | None:
+        return None if self.pooling is None else self._logs(params, self.covariates[self.pooling.starts])[:, None]
 
     def log_typical_cycle(self, params: Params) -> Float[Array, "1 K K"]:
         return self._logs(params, jnp.zeros_like(self.covariates[:1]))
@@ -72,20 +76,25 @@ class LogisticLaw(Law):
         return {**noise, INTERCEPT: noise[INTERCEPT] - (1 - jnp.eye(regimes)) * math.log(4 * regimes)}
 
     def update(self, key: Key, state: State) -> tuple[State, Float[Array, ""]]:
+        return self._update(key, state, self.covariates, lambda params: self.log_correction(params, state.path))
+
+    def _update(
+        self, key: Key, state: State, covariates: Float[Array, "N Q"], log_correction: Callable[[Params], Array]
+    ) -> tuple[State, Float[Array, ""]]:
         """A reversible step for each row, and then a test by the ratio of the first regime's probabilities."""
         first, second = random.split(key)
         prior, regimes = self.coefficients, len(state.params[INTERCEPT])
         stacked = np.concatenate([prior.positions[INTERCEPT][..., None], prior.positions[SLOPES]], axis=-1)
         index = stacked[~np.eye(regimes, dtype=bool)].reshape(regimes, -1)
         rows = Rows(
-            design=jnp.column_stack([jnp.ones(len(state.path)), self.covariates]),
-            present=self.present,
+            design=jnp.column_stack([jnp.ones(len(state.path)), covariates]),
+            present=self.moved_into,
             precision=jnp.asarray(prior.precision)[index[:, :, None], index[:, None]],
             shift=jnp.asarray(prior.root.T @ prior.target)[index],
         )
         drawn, rate = update_rows(first, rows, state.path, prior.pack(state.params)[index])
         proposed = prior.unpack(drawn.ravel()[np.argsort(index.ravel())])
-        log_ratio = self.log_correction(proposed, state.path) - self.log_correction(state.params, state.path)
+        log_ratio = log_correction(proposed) - log_correction(state.params)
         state, accepted = steps.metropolis(second, log_ratio, state.having(**proposed), state)
         return state, rate * accepted
 
@@ -103,7 +112,72 @@ class LogisticLaw(Law):
 
 
 @dataclasses.dataclass(frozen=True)
-class Logistic(Transitions):
+class LogOdds(Transitions):
+    """Transitions whose log odds against staying are linear in some covariates."""
+
+    def __post_init__(self) -> None:
+        if self.intercept is not None:
+            require(INTERCEPT, self.intercept, Normal, Centered)
+        if self.beta is not None:
+            require(SLOPES, self.beta, Normal)
+        self._check_initial()
+
+    if TYPE_CHECKING:  # subclasses declare the fields, each in its own order
+
+        @property
+        def intercept(self) -> Normal | None: ...
+
+        @property
+        def beta(self) -> Normal | None: ...
+
+    @abc.abstractmethod
+    def _standardization(self, data: Observations) -> tuple[Float[np.ndarray, "Q"], Float[np.ndarray, "Q"]]:
+        """The centre and scale of each covariate."""
+
+    def check(self, regimes: int) -> None:
+        if regimes < 2:
+            raise InputError(
+                f"{type(self).__name__} transitions need at least two regimes: raise regimes, or leave transitions out."
+            )
+        self._log_initial(regimes)
+
+    def resolved(self, regimes: int, data: Observations) -> Self:
+        self.coords(data)
+        return self.replace(
+            intercept=self.intercept or Centered(-math.log(4 * (regimes - 1)), 1.5),
+            beta=self.beta or Normal(0, 1 / self._standardization(data)[1]),
+        )
+
+    def _fields(self, regimes: int, data: Observations, skip: int, padding: int, dim: str | None) -> dict[str, Any]:
+        """Those of a `LogisticLaw` but its covariates, whose axis has the name `dim`."""
+        resolved, (center, scale) = self.resolved(regimes, data), self._standardization(data)
+        square = ("from_regime", "to_regime")
+        variables = {
+            "transition": Variable(square, Real((regimes, regimes)), derived=True),
+            INTERCEPT: Variable(square, _off_diagonal((regimes, regimes))),
+            SLOPES: Variable((*square, dim), _off_diagonal((regimes, regimes, len(scale)))),
+        }
+        units = Units(
+            scale={INTERCEPT: np.ones((regimes, regimes)), SLOPES: 1 / scale},
+            shift={},
+            centers={SLOPES: center},
+            summed=((SLOPES, (-1,)),),
+            anchor=INTERCEPT,
+        )
+        priors: dict[str, Any] = {INTERCEPT: resolved.intercept, SLOPES: resolved.beta}
+        return {
+            "variables": FrozenMap(variables),
+            "present": np.arange(skip, len(data) + padding) < len(data),
+            "pooling": Pooling.of(data, skip, padding),
+            "log_initial": self._log_initial(regimes),
+            "sparse": self._rules_out_a_start,
+            "coefficients": Coefficients.bind((INTERCEPT, SLOPES), variables, priors, units),
+            "units": units,
+        }
+
+
+@dataclasses.dataclass(frozen=True)
+class Logistic(LogOdds):
     """log(P_t[i, j] / P_t[i, i]) = a[i, j] + z_t' b[i, j], for the move into date t, with z from `transition_exog=`.
 
     The fit has a as `transition_intercept` and b as `transition_beta`, both zero on the diagonal, and the matrix at
@@ -119,59 +193,25 @@ class Logistic(Transitions):
     beta: Normal | None = None
     initial: ArrayLike | None = None
 
-    def __post_init__(self) -> None:
-        if self.intercept is not None:
-            require(INTERCEPT, self.intercept, Normal, Centered)
-        if self.beta is not None:
-            require(SLOPES, self.beta, Normal)
-        self._check_initial()
-
     @property
     def reads(self) -> tuple[str, ...]:
         return ("transition_exog",)
-
-    def check(self, regimes: int) -> None:
-        if regimes < 2:
-            raise InputError("Logistic transitions need at least two regimes: raise regimes, or leave transitions out.")
-        self._log_initial(regimes)
 
     def coords(self, data: Observations) -> Mapping[str, Sequence[Any]]:
         if not data.transition_exog_names:
             raise InputError("Logistic transitions need covariates: pass them as transition_exog=.")
         return {"transition_covariate": data.transition_exog_names}
 
-    def resolved(self, regimes: int, data: Observations) -> "Logistic":
-        self.coords(data)
-        return self.replace(
-            intercept=self.intercept or Centered(-math.log(4 * (regimes - 1)), 1.5),
-            beta=self.beta or Normal(0, 1 / center_and_scale(data.transition_exog[: data.sample_length])[1]),
-        )
+    def _standardization(self, data: Observations) -> tuple[Float[np.ndarray, "Q"], Float[np.ndarray, "Q"]]:
+        return center_and_scale(data.transition_exog[: data.sample_length])
 
     def bind(self, regimes: int, data: Observations, skip: int, padding: int) -> Law:
-        resolved = self.resolved(regimes, data)
-        center, scale = center_and_scale(data.transition_exog[: data.sample_length])
-        square = ("from_regime", "to_regime")
-        variables = {
-            "transition": Variable(square, Real((regimes, regimes)), derived=True),
-            INTERCEPT: Variable(square, _off_diagonal((regimes, regimes))),
-            SLOPES: Variable((*square, "transition_covariate"), _off_diagonal((regimes, regimes, len(scale)))),
-        }
-        units = Units(
-            scale={INTERCEPT: np.ones((regimes, regimes)), SLOPES: 1 / scale},
-            shift={},
-            centers={SLOPES: center},
-            summed=((SLOPES, (-1,)),),
-            anchor=INTERCEPT,
+        fields, (center, scale) = (
+            self._fields(regimes, data, skip, padding, "transition_covariate"),
+            self._standardization(data),
         )
-        priors: dict[str, Any] = {INTERCEPT: resolved.intercept, SLOPES: resolved.beta}
         return LogisticLaw(
-            variables=FrozenMap(variables),
-            present=np.arange(skip, len(data) + padding) < len(data),
-            log_initial=self._log_initial(regimes),
-            sparse=self._rules_out_a_start,
-            covariates=np.pad((data.transition_exog[skip:] - center) / scale, ((0, padding), (0, 0))),
-            coefficients=Coefficients.bind((INTERCEPT, SLOPES), variables, priors, units),
-            units=units,
+            **fields, covariates=np.pad((data.transition_exog[skip:] - center) / scale, ((0, padding), (0, 0)))
         )
 
 

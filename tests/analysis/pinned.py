@@ -23,7 +23,7 @@ def fit_of(model, draws, y, paths=None, **data):
     """A fit of one chain with these draws, and a path for each."""
     problem = bind(model, observe(y, **data))
     draws = {name: np.asarray(values, float)[None] for name, values in draws.items()}
-    count = draws["transition"].shape[1]
+    count = next(iter(draws.values())).shape[1]
     paths = np.broadcast_to(np.asarray(0 if paths is None else paths, np.int8), (1, count, len(problem.index)))
     run = Run(problem, Settings(1, count, 0), draws, paths, np.arange(count), ("regimes",), np.zeros((2, 1, 1)))
     return jaxms.Fit(run)

@@ -98,7 +98,7 @@ def test_companions_are_matched_by_label(index):
     y = pd.Series(VALUES, index)
     x, seasons = (2 * y).iloc[::-1], (y > 0).iloc[::-1]
     data = observe(y.iloc[:SAMPLE], x, seasons=seasons, known_regimes={index[3]: 1})
-    assert np.flatnonzero(data.known_regimes == 1).tolist() == [3]
+    assert np.flatnonzero(data.known_regimes["regime"] == 1).tolist() == [3]
     longer = with_future(data, 4, None, exog=x, seasons=seasons)[0]
     np.testing.assert_array_equal(longer.exog[:, 0], 2 * VALUES)
     np.testing.assert_array_equal(longer.seasons, VALUES > 0)
@@ -115,7 +115,7 @@ FORMS = [QUARTERS, QUARTERS.to_timestamp(), *(LABELS[name] for name in ("quarter
 def test_the_same_dates_match_in_any_two_forms(own, other):
     x = pd.Series(2 * VALUES, other)
     data = observe(pd.Series(VALUES, own).iloc[:SAMPLE], x.iloc[::-1], known_regimes=(0 * x).iloc[4:8])
-    assert np.flatnonzero(data.known_regimes == 0).tolist() == [4, 5, 6, 7]
+    assert np.flatnonzero(data.known_regimes["regime"] == 0).tolist() == [4, 5, 6, 7]
     longer = with_observations(data, x.iloc[SAMPLE:] / 2, exog=x)[0]
     assert longer.index.tolist() == own.tolist()
     np.testing.assert_array_equal(longer.exog, 2 * longer.y)
@@ -259,7 +259,7 @@ def test_text_dates_give_seasons_and_spans_of_known_regimes():
     index = LABELS["text quarters"]
     assert jaxms.Seasons("quarter").calendar(index).numbers.tolist() == [0, 1, 2, 3] * 10
     data = observe(pd.Series(VALUES, index), known_regimes={"1991": 1, datetime.date(1990, 4, 1): 0})
-    assert data.known_regimes[:9].tolist() == [-1, 0, -1, -1, 1, 1, 1, 1, -1]
+    assert data.known_regimes["regime"][:9].tolist() == [-1, 0, -1, -1, 1, 1, 1, 1, -1]
 
 
 def test_parameter_values_are_matched_by_label():

@@ -6,6 +6,7 @@ import pytest
 
 import jaxms
 from jaxms import (
+    DurationDependent,
     Gamma,
     HamiltonAR,
     InverseGamma,
@@ -50,6 +51,8 @@ GARCH = {"intercept": Normal(0.5, 1), "variance": VARIANCE}
 COUNTS, OUTCOMES = (2 * Y).abs().round(), (Y > 1).astype(float)
 EXPOSED = X.assign(size=rng.uniform(0.5, 3, 9))
 INDEX = {"intercept": Normal(0.2, 0.8), "beta": Normal(0.1, 0.3)}
+AGING = DurationDependent(3, Normal(-0.5, 1), Normal(0.2, 0.6))
+TWO, SPELLS = {"a": 2, "b": 2}, list("xxxxyyzzz")
 
 
 def smoothing(low, high, **options):
@@ -319,6 +322,78 @@ CASES = [
         transition_exog=X,
         jumps=True,
     ),
+    case("durations", SIMS.replace(transitions=AGING), slow=True),
+    case(
+        "durations, hamilton, jumps", HamiltonAR(3, lags=1, transitions=AGING, priors=HAMILTON), HOLES, True, jumps=True
+    ),
+    case("durations, smoothing, visiting", smoothing(0, 2, transitions=AGING, visit_all=True), slow=True),
+    case(
+        "processes, jumps",
+        SwitchingRegression(
+            TWO,
+            lags=1,
+            switching={"a": "intercept", "b": ("variance", "ar")},
+            transitions={"a": UNEVEN},
+            priors=REGRESSION,
+        ),
+        slow=True,
+        jumps=True,
+    ),
+    case(
+        "processes, hamilton, student, gaps, known",
+        HamiltonAR(
+            {"a": 2, "b": 3},
+            switching={"a": ("mean", "df"), "b": ("variance", "ar")},
+            order_by={"variance": 0.1},
+            errors="student",
+            transitions={"a": LOGISTIC, "b": Periodic(HALVES, 2)},
+            priors=HAMILTON | {"df": DF},
+        ),
+        HOLES,
+        True,
+        transition_exog=X,
+        known_regimes={"a": {DATES[2]: 0}},
+    ),
+    case(
+        "processes, harris", SwitchingVAR(TWO, switching={"a": "covariance", "b": ("mean", "ar")}, priors=VAR), YY, True
+    ),
+    case(
+        "processes, garch",
+        SwitchingGARCH(TWO, switching={"a": ("variance", "alpha"), "b": ("intercept", "beta")}, priors=GARCH),
+        slow=True,
+    ),
+    case(
+        "processes, poisson",
+        SwitchingPoisson({"a": 1, "b": 2}, switching={"b": "rate"}, priors={"rate": Gamma(2, 0.7)}),
+        COUNTS,
+        True,
+    ),
+    case(
+        "processes, probit, durations, sequences",
+        SwitchingProbit(TWO, switching={"a": "intercept", "b": "beta"}, transitions={"b": AGING}, priors=INDEX),
+        OUTCOMES,
+        True,
+        exog=X,
+        sequences=SPELLS,
+    ),
+    case("sequences, missing", SIMS, Y.mask(np.isin(np.arange(9), (2, 7))), True, sequences=SPELLS, jumps=True),
+    case(
+        "sequences, hamilton, logistic",
+        HamiltonAR(transitions=LOGISTIC, priors=HAMILTON),
+        Y,
+        True,
+        transition_exog=X,
+        sequences=SPELLS,
+    ),
+    case(
+        "sequences, local updates, periodic",
+        HamiltonAR(max_histories=2, transitions=SEASONAL, priors=HAMILTON),
+        Y,
+        True,
+        sequences=SPELLS,
+    ),
+    case("sequences, garch, durations", SwitchingGARCH(transitions=AGING, priors=GARCH), Y, True, sequences=SPELLS),
+    case("sequences, var", SwitchingVAR(transitions=UNEVEN, priors=VAR), YY, True, sequences=SPELLS),
 ]
 
 
@@ -336,6 +411,7 @@ GPU_CASES = {
     "hamilton, local updates, all switching": "float64",
     "change points": "float32",
     "harris": "float64",
+    "sequences, garch, durations": "float64",
     "intercept var, student, fixed entries": "float64",
     "smoothing, everything": "float64",
     "gjr, student, a lag, jumps": "float64",

@@ -139,6 +139,19 @@ def test_every_family_is_calibrated(model):
 
 
 @pytest.mark.slow
+def test_processes_durations_and_sequences_are_calibrated_together():
+    model = jaxms.SwitchingRegression(
+        {"a": 2, "b": 2},
+        lags=1,
+        switching={"a": "intercept", "b": "variance"},
+        transitions={"a": jaxms.DurationDependent(3)},
+        priors={"intercept": Normal(0, 1), "ar": Normal(0, 0.3)},
+    )
+    calibration = jaxms.calibrate(model, 30, 400, draws=100, sequences=np.repeat([0, 1, 2], [15, 5, 10]))
+    assert calibration.passed, calibration
+
+
+@pytest.mark.slow
 def test_forecast_intervals_hold_their_coverage():
     simulation = jaxms.simulate(MODEL, "prior", LENGTH + 4, 400, presample=0.0)
     fits, inside = (

@@ -6,6 +6,7 @@ from jaxtyping import Float
 from jaxms.engine.results import Run
 from jaxms.inputs.priors import InverseGamma, Ratios
 from jaxms.parameters.ordering import Term
+from jaxms.parameters.processes import Process
 
 _CLOSE = 0.2  # the 5% point of the distance between two regimes, over its median
 _FEW_DATES, _SMALL_SHARE = 2, 0.005  # a regime with no more is as good as empty
@@ -45,11 +46,12 @@ def _collapse(run: Run, regime: str, dates: np.ndarray) -> list[str]:
     return []
 
 
-def _occupancy(run: Run) -> list[str]:
-    paths, cautions = run.paths.reshape(-1, run.paths.shape[-1]), []
+def _occupancy(run: Run, process: Process) -> list[str]:
+    paths, cautions = process.regime(run.paths.reshape(-1, run.paths.shape[-1])), []
     alternative = "" if run.problem.target.observation.discrete else ", or errors='student'"
-    for number, regime in enumerate(map(repr, run.problem.model.regime_labels)):
-        inside = paths == number
+    for number, label in enumerate(run.problem.model.labels_of(process)):
+        inside = (paths == number) & run.problem.has_regime
+        regime = repr(label) if process.is_only else f"{label!r} of {process.name!r}"
         share = np.mean(inside.sum(axis=1) <= max(_FEW_DATES, _SMALL_SHARE * paths.shape[1]))
         if share > 0.5:
             cautions.append(
@@ -60,11 +62,12 @@ def _occupancy(run: Run) -> list[str]:
     return cautions
 
 
-def _order(run: Run) -> list[str]:
+def _order(run: Run, process: Process) -> list[str]:
     problem, target = run.problem, run.problem.target
-    if len(target.ordering.terms) != 1 or target.ordering.gaps[0] > 0:
+    own = [pair for pair in zip(target.ordering.terms, target.ordering.gaps, strict=True) if pair[0].process == process]
+    if len(own) != 1 or own[0][1] > 0:
         return []
-    term, step = target.ordering.terms[0], max(1, run.settings.draws // 100)
+    term, step = own[0][0], max(1, run.settings.draws // 100)
     params = run.params(slice(None), slice(None, None, step))
     params = {name: values.reshape(-1, *values.shape[2:]) for name, values in params.items()}
 
@@ -74,7 +77,9 @@ def _order(run: Run) -> list[str]:
     if closeness(term) >= _CLOSE:
         return []
     others = {
-        text: Term.find(text, target.variables, problem.coords) for text in problem.model.switching if text != "df"
+        text: Term.find(text, target.variables, problem.coords)
+        for text in problem.model.terms_of(process)
+        if text != "df"
     }
     rivals = {text: closeness(other) for text, other in others.items() if other != term}
     better = max(rivals, key=rivals.__getitem__, default=None)
@@ -88,7 +93,8 @@ def _order(run: Run) -> list[str]:
 
 
 def about_regimes(run: Run) -> list[str]:
-    return [*_occupancy(run), *_order(run)] if run.problem.model.regimes > 1 else []
+    processes = (own for own in run.problem.model.processes if own.size > 1)
+    return [text for process in processes for text in (*_occupancy(run, process), *_order(run, process))]
 
 
 def impropriety(run: Run) -> tuple[str, bool] | None:

@@ -15,12 +15,12 @@ def _scale_matrices(run: Run) -> xr.DataArray:
     name = "covariance" if problem.model.multivariate else "variance"
     if name not in run.draws:
         raise InputError(f"{type(problem.model).__name__} has no additive errors: fit.volatility() gives the sd of y.")
-    dims = [dim for dim in problem.target.variables[name].dims if dim in ("season", "regime")]
+    dims = [dim for dim in problem.target.variables[name].dims if dim not in ("column", "other_column")]
     stride = max(1, run.settings.chains * run.settings.draws // _MATRIX_DRAWS)
     values = run.draws[name][:, ::stride]
     coords = {dim: list(problem.coords[dim]) for dim in dims} | {"column": names, "other_column": names}
     array = xr.DataArray(values.reshape(-1, *map(len, coords.values())), dims=("sample", *coords), coords=coords)
-    if "regime" not in dims:
+    if "regime" not in problem.target.variables[name].axes:
         array = array.expand_dims(regime=list(problem.model.regime_labels), axis=array.ndim - 2)
     return array
 

@@ -31,7 +31,7 @@ class Shocks(NamedTuple):
 def _matrices(problem: Problem, params: Params, name: str) -> np.ndarray:
     """A VAR's variable in the user's units, with an axis of regimes."""
     values = problem.target.variables[name].unshow(problem.target.to_user(params)[name])
-    return np.broadcast_to(values, (len(values), problem.model.regimes, *values.shape[2:]))
+    return np.broadcast_to(values, (len(values), problem.model.regime_count, *values.shape[2:]))
 
 
 def _dropping(shocks: Shocks, why: str, remedy: str) -> Shocks:
@@ -77,12 +77,12 @@ def _decomposed(covariances: Float[np.ndarray, "draws 2 n n"]) -> _Decomposition
 def _by_covariance(problem: Problem, params: Params) -> tuple[_Decomposition, Float[np.ndarray, "n n"]]:
     """Also the impacts at the mean covariances, each signed to raise the variable that it moves most."""
     variable = problem.target.variables.get("covariance")
-    if variable is None or variable.shape[0] != 2:
+    if variable is None or len(variable.own(np.empty(variable.shape))) != 2:
         raise InputError(
             "Identification by heteroskedasticity needs a SwitchingVAR with two regimes whose covariance switches: "
             "more than two covariances need not share their shocks. Choose another scheme."
         )
-    covariances = _matrices(problem, params, "covariance")
+    covariances = variable.own(_matrices(problem, params, "covariance"))
     mean = covariances.mean(axis=0)
     reference = _decomposed(mean[None]).impacts[0]
     largest = np.abs(reference / np.sqrt(np.diag(mean[0]))[:, None]).argmax(axis=0)
@@ -139,7 +139,9 @@ def _heteroskedastic(problem: Problem, params: Params) -> Shocks:
     by_regime = np.stack([impacts, impacts * np.sqrt(ratios)[:, None]], axis=1)
     if note := _weakness(_equal_to_next(covariances, reference)):
         warnings.warn(note, stacklevel=5)
-    rotations = np.linalg.solve(np.linalg.cholesky(covariances), by_regime)
+    rotations = problem.target.variables["covariance"].repeated(
+        np.linalg.solve(np.linalg.cholesky(covariances), by_regime)
+    )
     return Shocks(rotations, _shock_names(len(reference)), np.ones(len(impacts), bool), note)
 
 
@@ -148,7 +150,7 @@ def _by_signs(problem: Problem, params: Params, signs: Signs, seed: int) -> Shoc
     wanted, generator = signs.table(problem.data.names), np.random.default_rng(whole_number("seed", seed, 0))
     responses = recursive_responses(problem, params, signs.horizon, switching=False)
     draws, regimes = responses.shape[:2]
-    if not {"ar", "covariance"} & {term.partition("[")[0] for term in problem.model.switching}:
+    if not {"ar", "covariance"} & {term.partition("[")[0] for term in problem.model.terms}:
         regimes = 1  # they respond alike, and so share their shocks
     responses = responses[:, :regimes].reshape(draws * regimes, *responses.shape[2:])
     rotations, lacking = np.zeros((len(responses), *wanted.shape)), np.arange(len(responses))

@@ -1,5 +1,6 @@
 """How an error moves later dates. Its shocks are the recursive ones, which `identification` rotates."""
 
+import functools
 from typing import Any
 
 import jax
@@ -13,6 +14,7 @@ from jaxms.analysis.regimes.long_run import Repeated, repeated_law
 from jaxms.backend.trees import Array, Params
 from jaxms.errors import InputError
 from jaxms.families.parts.linear import LinearEquation
+from jaxms.hmm.recursions import log_kronecker
 from jaxms.inputs import seasons
 from jaxms.inputs.dates import continuation
 from jaxms.posterior.binding import Problem, padded_length
@@ -28,14 +30,20 @@ def require_linear(problem: Problem) -> None:
         )
 
 
-def _later_moves(repeated: Repeated | None, params: Params, count: int, regimes: int) -> Float[Array, "count K K"]:
-    if repeated is None:
+def _later_moves(repeated: list[tuple[Repeated, Params]], count: int, regimes: int) -> Float[Array, "count K K"]:
+    """From each process with its parameters. With none, the regime lasts."""
+    if not repeated:
         return jnp.broadcast_to(jnp.eye(regimes), (count, regimes, regimes))
-    cycle = jnp.exp(repeated.law.log_typical_cycle(params))
-    return cycle[jnp.arange(count) % (len(cycle) if repeated.used is None else jnp.sum(repeated.used))]
+    each = []
+    for (law, used), params in repeated:
+        cycle = law.log_typical_cycle(params)
+        each.append(cycle[jnp.arange(count) % (len(cycle) if used is None else jnp.sum(used))])
+    return jnp.exp(functools.reduce(log_kronecker, each))
 
 
-def _responses(shared: tuple[Target, Int[Array, "h"], Repeated | None], params: Params) -> Float[Array, "K h n n"]:
+def _responses(
+    shared: tuple[Target, Int[Array, "h"], list[Repeated]], params: Params, own: list[Params]
+) -> Float[Array, "K h n n"]:
     """Given the regimes the equation is linear. So E[change in the carry × 1{s_t = k}] follows an exact recursion."""
     target, dates, repeated = shared
     stepper, size, regimes = target.equation.stepper(params), target.equation.y.shape[1], jnp.arange(target.regimes)
@@ -57,7 +65,9 @@ def _responses(shared: tuple[Target, Int[Array, "h"], Repeated | None], params: 
         shocks = jnp.zeros((len(dates), target.regimes, size)).at[0, first].set(shock)
         unchanged = jax.tree.map(lambda x: jnp.zeros((target.regimes, *x.shape)), stepper.first)
         return jax.lax.scan(
-            step, unchanged, (shocks, dates, _later_moves(repeated, params, len(dates), target.regimes))
+            step,
+            unchanged,
+            (shocks, dates, _later_moves(list(zip(repeated, own, strict=True)), len(dates), target.regimes)),
         )[1]
 
     return jax.vmap(lambda first: jax.vmap(after, (None, 0), -1)(first, jnp.eye(size)))(regimes)
@@ -68,9 +78,9 @@ def _first_seasons(problem: Problem, known: Int[np.ndarray, "N"], count: int) ->
     if count <= len(known):
         return known[:count]
     model = problem.model
-    calendar = seasons.as_seasons(getattr(model, "seasons", None) or getattr(model.transitions, "seasons", None))
+    calendar = seasons.as_seasons(getattr(model, "seasons", None) or getattr(model.periodic, "seasons", None))
     if calendar is not None:
-        later = continuation(problem.data.index, count - len(known))[0]
+        later = continuation(problem.data.sequence(0).index, count - len(known))[0]
         return np.concatenate([known, calendar.calendar(later).numbers])
     period = seasons.period(known)
     if period is None:
@@ -90,8 +100,17 @@ def recursive_responses(
     # A response depends on the date only through its season.
     dates = np.full(len(steps), settled_date(equation))
     if isinstance(equation, LinearEquation) and equation.season is not None:
-        season = np.resize(_first_seasons(problem, equation.season, count), len(steps))
+        season = np.resize(
+            _first_seasons(problem, equation.season[: problem.data.bounds[1] - equation.layout.skip], count), len(steps)
+        )
         target, dates = target.replace(equation=target.equation.replace(season=season)), steps
-    shared = (target, dates, repeated_law(problem)[0] if switching else None)
-    values = over_draws(_responses, shared, padded_params(problem, params), size=256)
+    if switching and target.law.aged:
+        raise InputError(
+            "switching=True cannot be combined with DurationDependent transitions, where a response would depend on "
+            "the spell's age at the shock: leave it out."
+        )
+    processes = problem.model.processes if switching else ()
+    shared = (target, dates, [repeated_law(problem, process)[0] for process in processes])
+    own = [target.law.local(process, params) for process in processes]
+    values = over_draws(_responses, shared, padded_params(problem, params), own, size=256)
     return values[:, :, :count] * equation.y_scale[:, None]

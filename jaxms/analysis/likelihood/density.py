@@ -65,12 +65,13 @@ def log_likelihood(
     transition_exog: Any = None,
     seasons: Any = None,
     known_regimes: Any = None,
+    sequences: Any = None,
 ) -> float:
     """log p(y | params), with `params` named like the posterior and the regimes summed out.
 
     Priors, the order of regimes and `visit_all` play no part. Known regimes count as data.
     """
-    problem = bind(without_priors(model), observe(y, exog, transition_exog, seasons, known_regimes))
+    problem = bind(without_priors(model), observe(y, exog, transition_exog, seasons, known_regimes, sequences))
     require_summable_gaps(problem, "log_likelihood")
     values = internal_values(problem, params)
     values.pop("missing", None)  # they are summed out
@@ -138,13 +139,14 @@ def log_density(
     transition_exog: Any = None,
     seasons: Any = None,
     known_regimes: Any = None,
+    sequences: Any = None,
 ) -> LogDensity:
     """The unnormalised log-posterior on unconstrained coordinates, with the regimes summed out, for NUTS and the like.
 
     When the priors treat the regimes alike, a position stands for its parameters with the regimes sorted, so the
     order puts up no wall. Other constraints, such as gaps or a VAR's stable region, give −inf outside.
     """
-    problem = problem_from(model, y, exog, transition_exog, seasons, known_regimes)
+    problem = problem_from(model, y, exog, transition_exog, seasons, known_regimes, sequences)
     if problem.target.restricts_paths:
         raise InputError(
             "log_density cannot be combined with visit_all=True, which restricts paths rather than parameters: "

@@ -19,6 +19,7 @@ from jaxms.backend.trees import Array, Key, Params, select
 from jaxms.engine.results import Run
 from jaxms.errors import InputError, whole_number
 from jaxms.hmm.sampling import draw_path_and_likelihood
+from jaxms.inputs.regimes import UNKNOWN
 from jaxms.numerics import random
 from jaxms.numerics.mixture import Mixture, fit_mixture
 from jaxms.parameters.variables import flatten, unflatten
@@ -92,8 +93,8 @@ def _bridge(posterior: Float[np.ndarray, "chains draws"], proposal: Float[np.nda
 def _folded(run: Run) -> Run:
     """An unordered run sorted by any term that can sort it, which folds the K! copies of each mode into one."""
     model = run.problem.model
-    if model.regimes > 1 and not run.problem.target.ordering.terms:
-        for term in model.switching:
+    if model.regime_count > 1 and not run.problem.target.ordering.terms:
+        for term in model.terms:  # with several processes, the others then get their default order
             with contextlib.suppress(InputError):
                 return relabelled(run, term)
     return run
@@ -103,7 +104,7 @@ def _with_own_gaps(problem: Problem) -> Target:
     """The padded target, less any unused gaps that would be coordinates with no density."""
     if problem.target.summable:
         return problem.padded
-    gaps = Gaps.bind(problem.data, problem.padded.equation, batched=False)
+    gaps = Gaps.bind(problem.model, problem.data, problem.padded.equation, batched=False)
     options = tuple(gaps if isinstance(option, Gaps) else option for option in problem.padded.options)
     return problem.padded.replace(options=options)
 
@@ -158,11 +159,13 @@ def evidence(run: Run, draws: int, seed: int) -> Evidence:
 def _covered(run: Run) -> tuple[pd.DataFrame, np.ndarray]:
     """The observations, and the known regimes, that the likelihood is the density of."""
     data, layout = run.problem.data, run.problem.model.layout
-    known = np.full(len(data), -1) if data.known_regimes is None else data.known_regimes
-    from_the_end = known[layout.skip :][::-1]  # models with other lags start at other dates
-    places = np.flatnonzero(from_the_end >= 0)
-    first = 0 if layout.opening else layout.given
-    return data.frame().iloc[first:].dropna(how="all"), np.stack([places, from_the_end[places]])
+    known = [*data.known_regimes.values()] or [np.full(len(data), UNKNOWN)]
+    to_the_end = np.repeat(data.bounds[1:], np.diff(data.bounds)) - np.arange(
+        len(data)
+    )  # other lags, other first dates
+    which, rows = np.nonzero((np.array(known) != UNKNOWN) & (data.position >= layout.skip))
+    covered = data.frame()[data.position >= (0 if layout.opening else layout.given)]
+    return covered.dropna(how="all"), np.stack([to_the_end[rows], np.array(known)[which, rows]])
 
 
 def compare(runs: Mapping[str, Run], draws: int, seed: int) -> pd.DataFrame:

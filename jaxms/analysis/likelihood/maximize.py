@@ -14,8 +14,8 @@ from jaxtyping import Bool, Float, Int
 from jaxms.analysis import tables
 from jaxms.analysis.draws import analysis_keys, batch_size, count_of, dated_batches, joined, over_draws, take
 from jaxms.analysis.likelihood.density import require_summable_gaps, user_log_likelihood, without_priors
-from jaxms.analysis.regimes.probabilities import KINDS, filter_note, mark, probabilities_given, regime_table, scores
-from jaxms.analysis.regimes.relabel import permuted, sorting_order, term_values
+from jaxms.analysis.regimes.probabilities import KINDS, filter_note, mark, probabilities_given, sample_table, scores
+from jaxms.analysis.regimes.relabel import joint_order, permuted, sorting_order, term_values
 from jaxms.backend.trees import Array, Key, Params
 from jaxms.errors import InputError, one_of, whole_number
 from jaxms.inputs.arguments import with_shared_arguments
@@ -23,6 +23,7 @@ from jaxms.inputs.observations import Observations, observe
 from jaxms.inputs.priors import Ratios, Shifts
 from jaxms.numerics.ascent import Summits, ascend
 from jaxms.parameters.ordering import Term, parse_term
+from jaxms.parameters.processes import Process
 from jaxms.parameters.variables import flatten, unflatten
 from jaxms.posterior.binding import Problem, bind, check_estimable
 from jaxms.posterior.model import Model
@@ -61,17 +62,20 @@ class Maximum:
         table = pd.DataFrame({name: dict(tables.scalars(self._problem, values)) for name, values in columns.items()})
         return table.astype(float).rename_axis("parameter")
 
-    def regime_probabilities(self, kind: str = "smoothed") -> pd.DataFrame:
+    def regime_probabilities(self, kind: str = "smoothed", *, process: str | None = None) -> pd.DataFrame:
         """As for a fit, but at the estimates, with no allowance for their error."""
         target = self._problem.target
         params = {name: value[None] for name, value in target.to_internal(self.params).items()}
         kinds = joined(dated_batches(probabilities_given, self._problem, params, filtering=True, most=1))
         values = kinds[one_of("kind", kind, KINDS)][0]
-        return mark(regime_table(self._problem, values, self._problem.index), filter_note(target))
+        own = self.model.process(process)
+        return mark(sample_table(self._problem, own.summed(values, -1), own), filter_note(target))
 
-    def scores(self, chronology: Any, regime: int | str = 0, kind: str = "smoothed") -> pd.Series:
+    def scores(
+        self, chronology: Any, regime: int | str = 0, kind: str = "smoothed", *, process: str | None = None
+    ) -> pd.Series:
         """As for a fit."""
-        return scores(self.regime_probabilities(kind), chronology, regime)
+        return scores(self.regime_probabilities(kind, process=process), chronology, regime)
 
     def __repr__(self) -> str:
         head = (
@@ -124,36 +128,43 @@ def _errors(target: Target, point: Float[np.ndarray, "D"], size: int) -> dict[st
     return errors
 
 
-def _first_order_term(model: Model) -> Any:
-    """As `order_by` takes it. A prior on shifts or ratios implies an order too."""
-    switching = {parse_term(term)[0] for term in model.switching}
-    implied = [name for name, prior in model.priors.items() if isinstance(prior, Shifts | Ratios) and name in switching]
-    return next(iter([*(model.order_terms or ()), *implied]), model.order_by)
+def _first_order_terms(model: Model) -> Any:
+    """One for each process, as `order_by` takes them. A prior on shifts or ratios implies an order too."""
+    implied = [
+        name for name, prior in model.priors.items() if isinstance(prior, Shifts | Ratios) and model.process_of(name)
+    ]
+    firsts: dict[Any, str] = {}
+    for text in (*(model.order_terms or ()), *implied):
+        firsts.setdefault(model.process_of(parse_term(text.removeprefix("-"))[0]), text)
+    return tuple(firsts.values()) or model.order_by
 
 
-def _bind(model: Model, data: Observations) -> tuple[Problem, Term | None]:
-    """The problem to search, and the term to sort the regimes by afterwards."""
-    problem = bind(without_priors(model).replace(order_by=_first_order_term(model)), data)
+def _bind(model: Model, data: Observations) -> tuple[Problem, tuple[Term, ...]]:
+    """The problem to search, and the terms to sort the regimes by afterwards."""
+    problem = bind(without_priors(model).replace(order_by=_first_order_terms(model)), data)
     ordering = problem.target.ordering
     if ordering.terms and not ordering.relabels:  # such an order would keep the starts from part of the space
         problem = bind(without_priors(model), data)
-    return problem, next(iter(ordering.terms), None)
+    return problem, ordering.terms
 
 
-def _orders(target: Target, term: Term | None, found: Params) -> tuple[Int[np.ndarray, "maxima K"], list[str]]:
-    """How to sort the regimes of each maximum, by the term's mean over any seasons, and a note if that falls short."""
-    count = len(found["transition"])
-    if term is None:
-        return np.tile(np.arange(target.regimes), (count, 1)), []
-    values = term_values(target, term, found).reshape(count, -1, target.regimes)
-    orders = np.array([sorting_order(target, by_season.mean(axis=0)) for by_season in values])
-    if (np.diff(values[0][:, orders[0]]) >= 0).all():
-        return orders, []
-    if (np.diff(values[0].mean(axis=0)[orders[0]]) >= 0).all():
-        cause = "in every season, so they are sorted by its mean over the seasons"
-    else:
-        cause = "and the transitions or known regimes fix their labels"
-    return orders, [f"At this maximum the regimes are not in the order of {term.name!r} {cause}."]
+def _orders(target: Target, terms: tuple[Term, ...], found: Params) -> tuple[Int[np.ndarray, "maxima K"], list[str]]:
+    """How to sort the regimes of each maximum, by each term's mean over any seasons, and notes if that falls short."""
+    count, notes = count_of(found), []
+    orders = {Process.only(target.regimes): np.tile(np.arange(target.regimes), (count, 1))}
+    for term in terms:
+        values = term_values(target, term, found).reshape(count, -1, term.process.size)
+        own = orders[term.process] = np.array(
+            [sorting_order(target, term.process, each.mean(axis=0)) for each in values]
+        )
+        if (np.diff(values[0][:, own[0]]) >= 0).all():
+            continue
+        if (np.diff(values[0].mean(axis=0)[own[0]]) >= 0).all():
+            cause = "in every season, so they are sorted by its mean over the seasons"
+        else:
+            cause = "and the transitions or known regimes fix their labels"
+        notes.append(f"At this maximum the regimes are not in the order of {term.name!r} {cause}.")
+    return joint_order(orders), notes
 
 
 def _ranked(summits: Summits, collapsed: Bool[np.ndarray, "starts"]) -> tuple[Int[np.ndarray, "n"], list[str]]:
@@ -189,6 +200,7 @@ def maximize(
     transition_exog: Any = None,
     seasons: Any = None,
     known_regimes: Any = None,
+    sequences: Any = None,
     starts: int = 64,
     start: Mapping[str, Any] | None = None,
     seed: int = 0,
@@ -198,9 +210,9 @@ def maximize(
     Priors, gaps and `visit_all` play no part, and regimes are sorted by the first term of the order. The likelihood of
     a switching variance is unbounded, so starts that collapse onto a zero variance are set aside and counted.
     """
-    data, starts = observe(y, exog, transition_exog, seasons, known_regimes), whole_number("starts", starts)
+    data, starts = observe(y, exog, transition_exog, seasons, known_regimes, sequences), whole_number("starts", starts)
     check_estimable(model, data)
-    problem, term = _bind(model, data)
+    problem, terms = _bind(model, data)
     require_summable_gaps(problem, "maximize")
     target, size = problem.padded, batch_size(problem.padded, most=32)
     points = over_draws(_start, target, analysis_keys(seed, starts), {}, size=size)
@@ -216,7 +228,7 @@ def maximize(
 
     # Estimates and standard errors are worked out where the search ended, and then sorted together.
     found = target.to_user(take(params, ranked[firsts]))
-    orders, order_notes = _orders(problem.target, term, found)
+    orders, order_notes = _orders(problem.target, terms, found)
     found = permuted(target.variables, found, orders)
     errors = permuted(target.variables, _errors(target, summits.points[ranked[0]], size), orders[0])
 

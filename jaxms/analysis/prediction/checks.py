@@ -57,7 +57,7 @@ def realized(run: Run, draws: int) -> pd.DataFrame:
     first = problem.model.layout.given - problem.model.layout.skip
     rows = tables.dated_rows(problem, problem.index[first:])
     table = pd.DataFrame({name: values[first:].ravel() for name, values in columns.items()}, rows)
-    return with_spread_note(table, run)
+    return with_spread_note(tables.from_position(problem, table, problem.model.layout.given), run)
 
 
 def _moment(values: np.ndarray, power: int) -> float:
@@ -101,7 +101,7 @@ STATISTICS: Mapping[str, Statistic] = {
 def _replicate(target: Target, params: Params, key: Key) -> Float[Array, "T n"]:
     first, second = random.split(key)
     if visiting.tracked(target):
-        moves = target.law.moves(params)
+        moves = target.law.moves(params).markov()
         path = visiting.draw_visiting_path(first, target.log_allowed(), moves, target.equation.scored)
     else:
         path = simulate_path(first, target, params)

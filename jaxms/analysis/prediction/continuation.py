@@ -11,8 +11,11 @@ from jaxms.analysis.draws import Later, analysis_keys, joined, over_later_dates,
 from jaxms.analysis.prediction.conditions import Conditions, conditioned
 from jaxms.analysis.prediction.spread import error_sd
 from jaxms.analysis.prediction.weighted import effective_size, resampled, warn_if_thin
+from jaxms.analysis.regimes.probabilities import observed
 from jaxms.backend.trees import Array, Key, Params
 from jaxms.errors import InputError
+from jaxms.hmm import aged
+from jaxms.hmm.aged import AgedMoves
 from jaxms.hmm.recursions import Moves, log_filter
 from jaxms.hmm.sampling import draw_path
 from jaxms.inputs.dates import label
@@ -37,11 +40,24 @@ class Continued(NamedTuple):
     notes: list[str]
 
 
-def _later_path(
-    key: Key, after: Later, params: Params, last: Int[Array, ""]
+def _later_spells(
+    key: Key, after: Later, moves: AgedMoves, path: Int[Array, "N"]
 ) -> tuple[Int[Array, "h"], Bool[Array, "h"]]:
-    """Regimes that follow `last` and keep to any known ones, and up to each date whether that can be done."""
-    matrices = after.target.law.moves(params).by_date()
+    """The whole path bears on the age of the last spell, so it is drawn again with the sample's dates held."""
+    target = after.target
+    held = jnp.where(path[:, None] == jnp.arange(target.regimes), 0, -jnp.inf)
+    log_allowed = jnp.where(jnp.arange(target.dates)[:, None] < after.dates[0], held, target.log_allowed())
+    log_chances = observed(aged.log_predicted(log_allowed, moves), log_allowed)[1][after.dates]
+    return draw_path(key, log_allowed, moves)[after.dates], jnp.cumsum(log_chances) > -jnp.inf
+
+
+def _later_path(
+    key: Key, after: Later, params: Params, path: Int[Array, "N"]
+) -> tuple[Int[Array, "h"], Bool[Array, "h"]]:
+    """Regimes that follow the sample's and keep to any known ones, and up to each date whether that can be done."""
+    if isinstance(whole := after.target.law.moves(params), AgedMoves):
+        return _later_spells(key, after, whole, path)
+    matrices, last = whole.by_date(), path[after.dates[0] - 1]
     if len(matrices) > 1:
         matrices = matrices[after.dates]
     moves = Moves(matrices[0, last], matrices)
@@ -52,7 +68,7 @@ def _later_path(
 
 def _continue(after: Later, params: Params, held: Params, path: Int[Array, "N"], key: Key) -> dict[str, Array]:
     target, start, keys = after.target, after.dates[0], random.split(key, 3)
-    regimes, possible = _later_path(keys[0], after, params, path[start - 1])
+    regimes, possible = _later_path(keys[0], after, params, path)
     carry, size = remembered(target, params, path, start), target.equation.y.shape[1]
     results = {"regimes": regimes, "possible": possible}
 

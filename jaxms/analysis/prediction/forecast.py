@@ -17,7 +17,7 @@ from jaxms.analysis.prediction.conditions import conditions_from
 from jaxms.analysis.prediction.continuation import States, continued
 from jaxms.analysis.prediction.spread import held_params, spread_notes
 from jaxms.analysis.prediction.weighted import Distribution
-from jaxms.analysis.regimes.probabilities import in_user_units, regime_table
+from jaxms.analysis.regimes.probabilities import in_user_units, of_process, regime_table
 from jaxms.backend.trees import Array, Params
 from jaxms.engine.results import Run
 from jaxms.errors import InputError, flag, fraction, one_of, real_array, whole_number
@@ -59,9 +59,10 @@ class Forecast:
             columns["sd"] = self._sd.ravel()
         return pd.DataFrame(columns, index=tables.dated_rows(self._problem, self.index))
 
-    def regime_probabilities(self) -> pd.DataFrame:
-        shares = [np.mean(self.regimes.to_numpy() == regime, axis=0) for regime in range(self._problem.model.regimes)]
-        return regime_table(self._problem, np.stack(shares, axis=1), self.index)
+    def regime_probabilities(self, process: str | None = None) -> pd.DataFrame:
+        model = self._problem.model
+        shares = [np.mean(self.regimes.to_numpy() == regime, axis=0) for regime in range(model.regime_count)]
+        return of_process(model, regime_table(model, np.stack(shares, axis=1), self.index), process)
 
     def risk(self, level: float = 0.01, *, cumulative: bool = False) -> pd.DataFrame:
         """`value_at_risk` is the `level` quantile of y at each date, and `expected_shortfall` the mean below it.

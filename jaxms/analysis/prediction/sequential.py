@@ -11,7 +11,7 @@ from jaxms.analysis import tables
 from jaxms.analysis.draws import count_of, dated_batches, joined, some_params
 from jaxms.analysis.prediction.spread import held_params, with_spread_note
 from jaxms.analysis.regimes import visiting
-from jaxms.analysis.regimes.probabilities import filter_note, in_user_units, mark, observed
+from jaxms.analysis.regimes.probabilities import filter_note, filtered_exactly, in_user_units, mark, observed
 from jaxms.backend.reductions import log_total
 from jaxms.backend.trees import Array, Params
 from jaxms.engine.results import Run
@@ -34,7 +34,7 @@ def predict(
     step = target.one_step(params, moves, target.memory)
     if visiting.tracked(target):
         counted = target.equation.scored & sample
-        step = step._replace(log_weights=visiting.log_predicted(step.log_densities, moves, counted))
+        step = step._replace(log_weights=visiting.log_predicted(step.log_densities, moves.markov(), counted))
     log_weights, locations, roots, log_densities = (part[dates] for part in step[:4])
     y, weights = target.completed(params).dated_y[dates, None], jnp.exp(log_weights)[..., None]
     means, variances = observation.moments(params | held, now, locations, roots)
@@ -93,6 +93,7 @@ def one_step(run: Run, draws: int) -> pd.DataFrame:
         log_score = np.logaddexp(log_score, logsumexp(part["log_score"], axis=0))
     first = layout.given - layout.skip
     table = prediction_table(problem, sums[:, first:] / count, log_score[first:] - np.log(count))
+    table = tables.from_position(problem, table, problem.model.layout.given)
     return mark(with_spread_note(table, run), filter_note(problem.target))
 
 
@@ -108,15 +109,16 @@ def volatility(run: Run, prob: float, draws: int) -> pd.DataFrame:
     sds = joined(dated_batches(_volatility, problem, params, held_params(run, count_of(params)), filtering=True))
     columns = tables.describe(sds[:, first:] * problem.target.equation.y_scale, prob)
     table = pd.DataFrame(columns, tables.dated_rows(problem, problem.index[first:]))
+    table = tables.from_position(problem, table, problem.model.layout.given)
     return mark(with_spread_note(table, run), filter_note(problem.target))
 
 
 def _increments(target: Target, params: Params) -> Float[Array, "N"]:
     moves = target.law.moves(params)
     log_densities = target.log_densities(params, moves, target.memory)
-    if visiting.tracked(target):
-        return observed(visiting.log_predicted(log_densities, moves, target.equation.scored), log_densities)[1]
-    return log_filter(log_densities, moves)[1]
+    if special := filtered_exactly(target, log_densities, moves):
+        return observed(special[0], log_densities)[1]
+    return log_filter(log_densities, moves.markov())[1]
 
 
 def pointwise_log_likelihood(run: Run) -> xr.DataArray:

@@ -26,7 +26,7 @@ from jaxms.analysis.prediction.sequential import MOMENTS, predict, prediction_ta
 from jaxms.analysis.prediction.spread import held_params, with_spread_note
 from jaxms.analysis.prediction.weighted import effective_size, resampled, warn_if_thin
 from jaxms.analysis.regimes import visiting
-from jaxms.analysis.regimes.probabilities import filter_note, mark, regime_table
+from jaxms.analysis.regimes.probabilities import filter_note, mark, of_process, regime_table
 from jaxms.backend.trees import Array, Key, Params
 from jaxms.engine.results import Run
 from jaxms.errors import InputError, whole_number
@@ -70,6 +70,10 @@ class Update:
     def log_score(self) -> float:
         """The log predictive density of all the new observations."""
         return total_log_score(self.predictions)
+
+    def process_probabilities(self, process: str) -> pd.DataFrame:
+        """`regime_probabilities` for one of several processes."""
+        return of_process(self._carried.problem.model, self.regime_probabilities, process)
 
     def update(
         self, y: Any, exog: Any = None, *, transition_exog: Any = None, seasons: Any = None, known_regimes: Any = None
@@ -117,7 +121,9 @@ def _path(target: Target, params: Params, key: Key, sample_dates: Int[Array, ""]
     if not visiting.tracked(target):
         return path
     last = jnp.sum(present) - 1
-    log_predicted = visiting.log_predicted(log_densities, moves, target.equation.scored & (numbers < sample_dates))
+    log_predicted = visiting.log_predicted(
+        log_densities, moves.markov(), target.equation.scored & (numbers < sample_dates)
+    )
     history = jnp.asarray(histories(target.regimes, target.memory))[
         draw_state(log_predicted[last] + log_densities[last], random.uniform(second))
     ]
@@ -167,7 +173,7 @@ def _updated(run: Run, so_far: Observations, params: Params, reweight: bool, y: 
         f"{dates.label(effective.idxmin())}. Sample again on the longer series, or raise draws=.",
     )
     filtered = np.einsum("dt,dtk->tk", after, each["filtered"])
-    probabilities = mark(regime_table(problem, filtered, index), filter_note(problem.target))
+    probabilities = mark(regime_table(problem.model, filtered, index), filter_note(problem.target))
     predictions.attrs.update(probabilities.attrs)
     carried = _Carried(run, problem, params, after[:, -1], reweight)
     return Update(probabilities, with_spread_note(predictions, run), effective, tuple(notes), _carried=carried)

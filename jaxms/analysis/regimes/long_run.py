@@ -16,6 +16,7 @@ from jaxms.engine.results import Run
 from jaxms.errors import InputError
 from jaxms.hmm.long_run import log_product, log_stationary, reachable
 from jaxms.inputs import seasons
+from jaxms.parameters.processes import Process
 from jaxms.posterior.binding import Problem, padded_length
 from jaxms.transitions import Law, Logistic, Periodic
 from jaxms.transitions.dirichlet import DirichletLaw
@@ -69,14 +70,14 @@ def _long_run(repeated: Repeated, params: Params) -> tuple[Float[Array, "K"], Fl
     return jnp.where(time == -jnp.inf, transient, jnp.exp(time - exits)), jnp.exp(time) / period
 
 
-def repeated_law(problem: Problem) -> tuple[Repeated, str | None]:
+def repeated_law(problem: Problem, process: Process) -> tuple[Repeated, str | None]:
     """With a given initial law the sampler needs no cycle of seasons, so one is worked out here."""
-    law, transitions = problem.padded.law, problem.model.transitions
+    law, transitions = problem.padded.law.part(process), problem.model.transitions_of(process)
     if not isinstance(transitions, Periodic) or transitions.initial is None:
         return Repeated(law), None
     assert isinstance(law, DirichletLaw) and law.season is not None
     try:
-        cycle = seasons.cycle(seasons.as_seasons(transitions.seasons), problem.data, problem.model.layout.skip)
+        cycle = seasons.cycles(seasons.as_seasons(transitions.seasons), problem.data, problem.model.layout.skip)[0]
         return Repeated(law.replace(cycle=cycle)), None
     except InputError:
         count = problem.target.dates
@@ -86,16 +87,16 @@ def repeated_law(problem: Problem) -> tuple[Repeated, str | None]:
         return Repeated(whole_sample, places < count), note
 
 
-def long_run(run: Run, draws: int = DRAWS) -> xr.Dataset:
+def long_run(run: Run, process: Process, draws: int = DRAWS) -> xr.Dataset:
     problem = run.problem
-    repeated, note = repeated_law(problem)
-    params = {name: values for name, values in some_params(run, draws).items() if name in repeated.law.variables}
+    repeated, note = repeated_law(problem, process)
+    params = problem.target.law.local(process, some_params(run, draws))
     durations, shares = over_draws(_long_run, repeated, params, size=2048)
     attrs = mark(xr.Dataset(), note).attrs
-    if isinstance(problem.model.transitions, Logistic):
+    if isinstance(problem.model.transitions_of(process), Logistic):
         attrs["note"] = "The covariates of the transitions are held at their sample means."
     dims = ("sample", "regime")
     return xr.Dataset(
         {"duration": (dims, durations, attrs), "share": (dims, shares, attrs)},
-        coords={"regime": list(problem.model.regime_labels)},
+        coords={"regime": list(problem.model.labels_of(process))},
     )

@@ -1,12 +1,12 @@
-"""The chance of each move, by date or at chosen covariates."""
+"""The chance of each move, by date, by age or at chosen covariates."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
-from scipy.special import softmax
+from scipy.special import logsumexp, softmax
 
 from jaxms.analysis import tables
 from jaxms.analysis.draws import spread
@@ -14,41 +14,71 @@ from jaxms.engine.results import Run
 from jaxms.errors import InputError
 from jaxms.inputs import frames
 from jaxms.inputs.observations import Observations
-from jaxms.transitions.logistic import INTERCEPT, SLOPES
+from jaxms.parameters.processes import Process
+from jaxms.transitions import DurationDependent, Logistic
+from jaxms.transitions.logistic import INTERCEPT, SLOPES, LogOdds
 
 DRAWS = 4000
 _AT_ONCE = 128  # rows of covariates
 
 
 def _chosen_covariates(data: Observations, given: Any) -> tuple[Float[np.ndarray, "rows Q"], pd.Index]:
-    if not data.transition_exog_names:
-        raise InputError("These transitions have no covariates: leave transition_exog out, or use jaxms.Logistic().")
     if isinstance(given, Mapping):
         given = pd.DataFrame({name: np.atleast_1d(values) for name, values in given.items()})
     index = frames.as_table("transition_exog", given).index
     return data.covariates_like("transition_exog", given, index), index
 
 
-def transition_probabilities(run: Run, transition_exog: Any, prob: float, draws: int) -> pd.DataFrame:
-    problem = run.problem
-    covariates, index = problem.data.transition_exog[problem.model.layout.skip :], problem.index
+def _described(matrices: Float[np.ndarray, "draws ... K K"], prob: float) -> Float[np.ndarray, "rows moves statistics"]:
+    columns = np.column_stack(list(tables.describe(matrices, prob).values()))
+    return columns.reshape(-1, matrices.shape[-1] ** 2, len(tables.STATISTICS))
+
+
+def _log_odds(run: Run, process: Process, draws: int, covariates: Float[np.ndarray, "rows Q"]) -> Iterator[np.ndarray]:
+    chosen = spread(run.settings.chains, run.settings.draws, draws)
+    intercepts, slopes = (run.draws[process.named(name)][chosen] for name in (INTERCEPT, SLOPES))
+    for part in np.split(covariates, range(_AT_ONCE, len(covariates), _AT_ONCE)):
+        yield intercepts[:, None] + np.einsum("dijq,tq->dtij", slopes.reshape(*intercepts.shape, -1), part)
+
+
+def transition_probabilities(
+    run: Run, transition_exog: Any, prob: float, draws: int, name: str | None = None
+) -> pd.DataFrame:
+    problem, process = run.problem, run.problem.model.one_process(name)
+    transitions, dated = problem.model.transitions_of(process), problem.has_regime
+    covariates, index = problem.data.transition_exog[problem.model.layout.skip :][dated], problem.index[dated]
     if transition_exog is not None:
+        if not isinstance(transitions, Logistic):
+            raise InputError(
+                "These transitions have no covariates: leave transition_exog out, or use jaxms.Logistic()."
+            )
         covariates, index = _chosen_covariates(problem.data, transition_exog)
-    chosen, size = spread(run.settings.chains, run.settings.draws, draws), problem.model.regimes**2
-
-    def described(matrices: Float[np.ndarray, "draws ... K K"]) -> Float[np.ndarray, "rows moves statistics"]:
-        return np.column_stack(list(tables.describe(matrices, prob).values())).reshape(-1, size, len(tables.STATISTICS))
-
-    if INTERCEPT in run.draws:
-        intercepts, slopes = run.draws[INTERCEPT][chosen][:, None], run.draws[SLOPES][chosen]
-        parts = np.split(covariates, range(_AT_ONCE, len(covariates), _AT_ONCE))
+    elif isinstance(transitions, DurationDependent):
+        covariates, index = transitions.ages, pd.RangeIndex(1, transitions.max_age + 1, name="age")
+    if isinstance(transitions, LogOdds):
         values = np.concatenate(
-            [described(softmax(intercepts + np.einsum("dijq,tq->dtij", slopes, part), axis=-1)) for part in parts]
+            [_described(softmax(odds, axis=-1), prob) for odds in _log_odds(run, process, draws, covariates)]
         )
     else:
-        season = getattr(problem.target.law, "season", None)
-        values = described(run.draws["transition"][chosen])[np.zeros(len(index), int) if season is None else season]
-    axes = (tables.regime_axis(problem, name) for name in ("from_regime", "to_regime"))
+        matrices = run.draws[process.named("transition")][spread(run.settings.chains, run.settings.draws, draws)]
+        season = getattr(problem.target.law.part(process), "season", None)
+        values = _described(matrices, prob)[np.zeros(len(index), int) if season is None else season[dated]]
+    axes = (tables.regime_axis(problem.model, axis, process) for axis in ("from_regime", "to_regime"))
     first = index.to_flat_index().rename(index.name or ("time" if transition_exog is None else "row"))
     rows = pd.MultiIndex.from_product([first, *axes])
     return pd.DataFrame(values.reshape(len(rows), -1), rows, list(tables.STATISTICS))
+
+
+def hazard(run: Run, prob: float, draws: int, name: str | None) -> pd.DataFrame:
+    model = run.problem.model
+    aging = [own for own in model.processes if isinstance(model.transitions_of(own), DurationDependent)]
+    process = aging[0] if name is None and aging else model.one_process(name)
+    if not isinstance(transitions := model.transitions_of(process), DurationDependent):
+        raise InputError(
+            "These transitions do not depend on a spell's age: use transitions=jaxms.DurationDependent(9)."
+        )
+    odds = np.concatenate(list(_log_odds(run, process, draws, transitions.ages)), axis=1)
+    leaving = -np.expm1(-logsumexp(odds, axis=-1))
+    ages = pd.RangeIndex(1, transitions.max_age + 1, name="age")
+    rows = pd.MultiIndex.from_product([tables.regime_axis(model, process=process), ages])
+    return pd.DataFrame(tables.describe(leaving.mT, prob), rows)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from jaxtyping import Float
 
 from jaxms.analysis import tables
@@ -14,10 +15,15 @@ from jaxms.backend.reductions import log_total
 from jaxms.backend.trees import Array, Params
 from jaxms.engine.results import Run
 from jaxms.errors import ApproximationWarning, InputError, one_of
+from jaxms.hmm import aged
+from jaxms.hmm.aged import AgedMoves, AnyMoves
 from jaxms.hmm.recursions import LOG, log_filter, log_smoother, predicted_shares, regime_shares
 from jaxms.inputs import regimes
+from jaxms.parameters.processes import Process
 from jaxms.posterior.binding import Problem
+from jaxms.posterior.model import Model
 from jaxms.posterior.target import Target
+from jaxms.transitions import Periodic
 
 KINDS = ("smoothed", "filtered", "predicted")
 _LATENT_DRAWS = 8000
@@ -50,55 +56,88 @@ def observed(
     return LOG.over(joint, marginal[:, None]), marginal
 
 
+def filtered_exactly(target: Target, log_densities: Float[Array, "N S"], moves: AnyMoves) -> tuple[Array, Array] | None:
+    """Log predicted and smoothed probabilities of the states, where the plain filter does not give them."""
+    if isinstance(moves, AgedMoves):
+        return aged.log_predicted(log_densities, moves), aged.log_smoothed(log_densities, moves)
+    if visiting.tracked(target):
+        given = (log_densities, moves, target.equation.scored)
+        return visiting.log_predicted(*given), visiting.log_smoothed(*given)
+    return None
+
+
 def probabilities_given(target: Target, params: Params) -> dict[str, Float[Array, "N K"]]:
     moves, regimes = target.law.moves(params), target.regimes
     log_densities = target.log_densities(params, moves, target.memory)
-    if visiting.tracked(target):
-        log_predicted = visiting.log_predicted(log_densities, moves, target.equation.scored)
+    if special := filtered_exactly(target, log_densities, moves):
+        log_predicted, log_smoothed = special
         return {
-            "smoothed": regime_shares(visiting.log_smoothed(log_densities, moves, target.equation.scored), regimes),
+            "smoothed": regime_shares(log_smoothed, regimes),
             "filtered": regime_shares(observed(log_predicted, log_densities)[0], regimes),
             "predicted": regime_shares(log_predicted, regimes),
         }
-    log_filtered = log_filter(log_densities, moves)[0]
+    plain = moves.markov()
+    log_filtered = log_filter(log_densities, plain)[0]
     filtered = regime_shares(log_filtered, regimes)
     return {
-        "smoothed": regime_shares(log_smoother(log_filtered, moves), regimes),
+        "smoothed": regime_shares(log_smoother(log_filtered, plain), regimes),
         "filtered": filtered,
-        "predicted": predicted_shares(filtered, moves),
+        "predicted": predicted_shares(filtered, plain),
     }
 
 
-def probability_moments(run: Run, draws: int) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+def probability_moments(run: Run, draws: int, process: Process) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
     """The mean and sd over draws of each kind of probability."""
-    return mean_and_sd(dated_batches(probabilities_given, run.problem, some_params(run, draws), filtering=True))
+    parts = dated_batches(probabilities_given, run.problem, some_params(run, draws), filtering=True)
+    return mean_and_sd({kind: process.summed(values, -1) for kind, values in part.items()} for part in parts)
 
 
 def path_shares(run: Run) -> Float[np.ndarray, "N K"]:
     return np.stack([np.mean(run.paths == regime, axis=(0, 1)) for regime in range(run.problem.target.regimes)], axis=1)
 
 
-def regime_table(problem: Problem, values: Float[np.ndarray, "N K"], index: pd.Index) -> pd.DataFrame:
-    return pd.DataFrame(np.clip(values, 0, 1), index=index, columns=tables.regime_axis(problem))
+def regime_table(
+    model: Model, values: Float[np.ndarray, "N K"], index: pd.Index, process: Process | None = None
+) -> pd.DataFrame:
+    return pd.DataFrame(np.clip(values, 0, 1), index=index, columns=tables.regime_axis(model, process=process))
 
 
-def require_seasons(problem: Problem) -> None:
-    if "season" not in problem.target.variables["transition"].dims:
+def sample_table(problem: Problem, values: Float[np.ndarray, "N K"], process: Process) -> pd.DataFrame:
+    """For all the dates that have a regime."""
+    return regime_table(problem.model, values, problem.index, process)[problem.has_regime]
+
+
+def of_process(model: Model, joint: pd.DataFrame, name: str | None) -> pd.DataFrame:
+    """The probabilities of one process, from those of the joint regimes."""
+    process = model.process(name)
+    table = regime_table(model, process.summed(joint.to_numpy(), -1), joint.index, process)
+    table.attrs.update(joint.attrs)
+    return table
+
+
+def seasonal_moves(run: Run, name: str | None) -> xr.DataArray:
+    """Draws of the transition matrices of a periodic process."""
+    model, process = run.problem.model, run.problem.model.one_process(name)
+    if not isinstance(model.transitions_of(process), Periodic):
         raise InputError("This fit has one transition matrix for all seasons: use transitions=jaxms.Periodic(...).")
+    draws = tables.dataset(run.problem, run.draws, ("chain", "draw"))[process.named("transition")]
+    return draws.rename({process.dim(axis): axis for axis in ("from_regime", "to_regime") if not process.is_only})
 
 
-def compare_seasons(run: Run, first: str, second: str) -> pd.DataFrame:
-    require_seasons(run.problem)
+def compare_seasons(run: Run, first: str, second: str, process: str | None) -> pd.DataFrame:
+    draws = seasonal_moves(run, process)
     names = list(run.problem.coords["season"])
-    a, b = (run.draws["transition"][:, :, names.index(one_of("season", str(name), names))] for name in (first, second))
-    rows, columns = (tables.regime_axis(run.problem, name) for name in ("from_regime", "to_regime"))
+    a, b = (draws.to_numpy()[:, :, names.index(one_of("season", str(name), names))] for name in (first, second))
+    rows, columns = (draws.indexes[axis].rename(axis) for axis in ("from_regime", "to_regime"))
     return pd.DataFrame(np.mean(a > b, axis=(0, 1)), rows, columns)
 
 
-def spells(smoothed: pd.DataFrame) -> pd.DataFrame:
+def spells(problem: Problem, smoothed: pd.DataFrame) -> pd.DataFrame:
     values = smoothed.to_numpy()
     best = values.argmax(axis=1)
-    starts = np.flatnonzero(np.diff(best, prepend=-1))
+    skip = problem.model.layout.skip
+    begins_a_sequence = (problem.data.position[skip:] == skip)[problem.has_regime]
+    starts = np.flatnonzero((np.diff(best, prepend=-1) != 0) | begins_a_sequence)
     lengths = np.diff(starts, append=len(best))
     index = smoothed.index.to_flat_index()
     columns = {

@@ -6,6 +6,7 @@ import xarray as xr
 
 from jaxms.analysis import tables
 from jaxms.engine.results import Run
+from jaxms.parameters.processes import Process
 
 _MOST_TERMS = 12  # of the equation; more belong in the summary
 
@@ -14,7 +15,7 @@ def _in_the_data(run: Run, probabilities: np.ndarray) -> dict[str, np.ndarray]:
     """Each date counts by its probability of being in the regime."""
     data = run.problem.data
     rows: dict[str, np.ndarray] = {}
-    for name, column in zip(data.names, data.y[-len(probabilities) :].T, strict=True):
+    for name, column in zip(data.names, data.y[run.problem.model.layout.skip :][run.problem.has_regime].T, strict=True):
         seen = ~np.isnan(column)
         weights, values = probabilities[seen], column[seen, None]
         with np.errstate(invalid="ignore"):  # a regime that never occurs has neither
@@ -24,12 +25,12 @@ def _in_the_data(run: Run, probabilities: np.ndarray) -> dict[str, np.ndarray]:
     return rows
 
 
-def _in_the_model(run: Run) -> dict[str, np.ndarray]:
+def _in_the_model(run: Run, process: Process) -> dict[str, np.ndarray]:
     """The switching terms of a single equation. A VAR has too many, so only the sds of its errors stand here."""
     posterior = tables.dataset(run.problem, run.draws, ("chain", "draw"))
     rows: dict[str, np.ndarray] = {}
     for name, draws in posterior.items():
-        if "regime" not in draws.dims or ("column" in draws.dims and name != "covariance"):
+        if process.name not in draws.dims or ("column" in draws.dims and name != "covariance"):
             continue
         medians = draws.isel(draw=slice(None, None, max(1, draws.sizes["draw"] // 100))).median(("chain", "draw"))
         if name == "covariance":
@@ -38,17 +39,17 @@ def _in_the_model(run: Run) -> dict[str, np.ndarray]:
         elif medians.ndim == 1:
             rows[str(name)] = medians.to_numpy()
         elif medians.ndim == 2:
-            other = next(dim for dim in medians.dims if dim != "regime")
+            other = next(dim for dim in medians.dims if dim != process.name)
             each = {f"{name}[{label}]": medians.sel({other: label}).to_numpy() for label in medians.indexes[other]}
             rows |= {label: own for label, own in each.items() if np.ptp(own)}
     return dict(list(rows.items())[:_MOST_TERMS])
 
 
-def side_by_side(run: Run, probabilities: pd.DataFrame, long_run: xr.Dataset) -> pd.DataFrame:
+def side_by_side(run: Run, process: Process, probabilities: pd.DataFrame, long_run: xr.Dataset) -> pd.DataFrame:
     rows = {
         "share of dates": probabilities.mean().to_numpy(),
         "length of a spell": np.median(long_run["duration"], axis=0),
         **_in_the_data(run, probabilities.to_numpy()),
-        **_in_the_model(run),
+        **_in_the_model(run, process),
     }
-    return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="quantity"), tables.regime_axis(run.problem))
+    return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="quantity"), probabilities.columns)

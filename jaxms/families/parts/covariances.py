@@ -7,38 +7,44 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import multigammaln
 
-from jaxms.backend.trees import Array, Key, Pytree
+from jaxms.backend.trees import Array, Key, Pytree, static
 from jaxms.errors import InputError, broadcast
 from jaxms.families.parts.variances import collapse
 from jaxms.inputs.priors import InverseWishart, require
 from jaxms.numerics import linalg, random
+from jaxms.parameters.variables import Variable
 from jaxms.posterior.model import Binding
 
 
 class Covariances(Pytree):
+    """Its arrays go by the regimes of the variable's own process."""
+
     df: Float[Array, "#K"]
     scale: Float[Array, "#K n n"]
     log_constant: Float[Array, ""]
+    variable: Variable = static()
 
     @classmethod
     def bind(cls, binding: Binding, unit: Float[np.ndarray, "n n"]) -> "Covariances":
         variable, prior, n = binding.variables["covariance"], binding.model.priors["covariance"], len(unit)
         require("covariance", prior, InverseWishart)
         assert isinstance(prior, InverseWishart)
-        df = broadcast("The prior df of 'covariance'", prior.df, variable.shape[:1], ("regime",))
+        df = broadcast(
+            "The prior df of 'covariance'", prior.df, (variable.support.size // (n * (n + 1) // 2),), ("regime",)
+        )
         if (df <= n - 1).any():
             raise InputError(f"InverseWishart's df={prior.df!r} is improper for {n} variables: give more than {n - 1}.")
         given: np.ndarray = np.asarray(prior.scale)
         if given.ndim < 2:
             given = np.diag(broadcast("The prior scale of 'covariance'", given, (n,), ("column",)))
-        scale = variable.spread("The prior scale of 'covariance'", given) / unit
+        scale = variable.own(variable.spread("The prior scale of 'covariance'", given)) / unit
         if not np.allclose(scale, scale.mT) or (np.linalg.eigvalsh(scale) <= 0).any():
             raise InputError("InverseWishart's scale must be symmetric and positive definite: check its entries.")
         constant = df / 2 * (np.linalg.slogdet(scale)[1] - n * math.log(2)) - multigammaln(df / 2, n)
-        return cls(df=df, scale=scale, log_constant=np.asarray(constant.sum()))
+        return cls(df=df, scale=scale, log_constant=np.asarray(constant.sum()), variable=variable)
 
     def log_prior(self, covariance: Float[Array, "#K n n"]) -> Float[Array, ""]:
-        root = linalg.cholesky(covariance)
+        root = linalg.cholesky(self.variable.own(covariance))
         whitener = linalg.inverse_lower(root)
         powers = (self.df + covariance.shape[-1] + 1) * linalg.log_diagonal(root)
         return self.log_constant - jnp.sum(powers) - jnp.sum(whitener.mT @ whitener * self.scale) / 2
@@ -47,8 +53,8 @@ class Covariances(Pytree):
         self, key: Key, counts: Float[Array, "K"] | None = None, scatter: Float[Array, "K n n"] | None = None
     ) -> Array:
         """From the conditional given each regime's number of errors and their scatter, or else from the prior."""
-        if counts is None:
-            return random.inverse_wishart(key, jnp.asarray(self.df), jnp.asarray(self.scale))
-        return random.inverse_wishart(
-            key, self.df + collapse(counts, self.df.shape), self.scale + collapse(scatter, self.df.shape)
-        )
+        variable, df, scale = self.variable, jnp.asarray(self.df), jnp.asarray(self.scale)
+        if counts is not None:
+            df = df + variable.summed(collapse(counts, variable.shape[:1])[:, None, None])[:, 0, 0]
+            scale = scale + variable.summed(collapse(scatter, variable.shape[:1]))
+        return variable.repeated(random.inverse_wishart(key, df, scale))

@@ -159,21 +159,21 @@ class DiscreteModel(Model):
 
     def _switching_slopes(self, data: Observations) -> Bool[np.ndarray, "X"]:
         names = self.covariates(data)[0]
-        if not names and any(term.startswith("beta") for term in self.switching):
+        if not names and any(term.startswith("beta") for term in self.terms):
             raise InputError("'beta' is to switch, but there are no covariates: pass exog=, or leave 'beta' out.")
-        return members("switching", self.switching, "beta", names)
+        return members("switching", self.terms, "beta", names)
 
     def variables(self, data: Observations) -> dict[str, Variable]:
         (axis, size), switches = self.axis("intercept"), self._switching_slopes(data)
         variables = {"intercept": Variable((axis,), Real((size,)))}
         if len(switches):
-            variables["beta"] = Variable((self.axis("beta")[0], "covariate"), tied((self.regimes, switches)))
+            variables["beta"] = Variable((self.axis("beta")[0], "covariate"), tied((self.regime_count, switches)))
         return variables
 
     def _centers_and_scales(self, data: Observations) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The covariates' means, the part of those that the intercept can absorb, and their sds."""
         means, scales = center_and_scale(self.covariates(data)[1][: data.sample_length])
-        return means, means * (("intercept" in self.switching) | ~self._switching_slopes(data)), scales
+        return means, means * (self.absorbs("intercept", "beta") | ~self._switching_slopes(data)), scales
 
     def default_priors(self, data: Observations) -> dict[str, Prior]:
         (level, spread), (means, absorbed, scales) = self.typical_index(data), self._centers_and_scales(data)

@@ -33,6 +33,7 @@ class WeightPrior(Pytree):
     """A uniform or normal prior on α, γ or β, which the stationary region then cuts."""
 
     uniform: bool = static()
+    variable: Variable = static()
     center: Float[Array, "#K"]
     spread: Float[Array, "#K"]  # the sd, or half the range
     low: Float[Array, ""]
@@ -52,13 +53,19 @@ class WeightPrior(Pytree):
             parts = (prior.mean, prior.sd)  # type: ignore[assignment]
         center, spread = (variable.spread(f"The prior on {name!r}", part) for part in parts)
         return cls(
-            uniform=isinstance(prior, Uniform), center=center, spread=spread, low=np.array(low), high=np.array(high)
+            uniform=isinstance(prior, Uniform),
+            variable=variable,
+            center=center,
+            spread=spread,
+            low=np.array(low),
+            high=np.array(high),
         )
 
     def log_density(self, value: Float[Array, "#K"]) -> Float[Array, ""]:
+        center, spread, value = map(self.variable.own, (self.center, self.spread, value))
         if self.uniform:
-            return -jnp.sum(jnp.log(2 * self.spread))
-        return -jnp.sum(((value - self.center) / self.spread) ** 2 / 2 + jnp.log(math.sqrt(2 * math.pi) * self.spread))
+            return -jnp.sum(jnp.log(2 * spread))
+        return -jnp.sum(((value - center) / spread) ** 2 / 2 + jnp.log(math.sqrt(2 * math.pi) * spread))
 
     def draw(self, key: Key) -> Float[Array, "#K"]:
         u = random.uniform(key, self.center.shape)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxms.backend.trees import Array
 from jaxms.errors import InputError
@@ -35,13 +35,21 @@ class LeastSquares(NamedTuple):
     residuals: Float[np.ndarray, "rows n"]  # empty when there are too few rows to trust them
 
     @classmethod
-    def of(cls, y: Float[np.ndarray, "T n"], exog: Float[np.ndarray, "T X"], lags: Sequence[int]) -> "LeastSquares":
+    def of(
+        cls,
+        y: Float[np.ndarray, "T n"],
+        exog: Float[np.ndarray, "T X"],
+        lags: Sequence[int],
+        position: Int[np.ndarray, "T"] | None = None,
+    ) -> "LeastSquares":
+        """`position` is that of each row in its sequence."""
+        position = np.arange(len(y)) if position is None else position[: len(y)]
         (y_center, y_scale), (x_center, x_scale) = center_and_scale(y), center_and_scale(exog)
         y = (y - y_center) / y_scale
         design = np.column_stack(
             [lagged(y, lags).reshape(len(y), len(lags) * y.shape[1]), (exog - x_center) / x_scale, np.ones(len(y))]
         )
-        rows = ~np.isnan(design.sum(axis=1) + y.sum(axis=1)) & (np.arange(len(y)) >= max(lags, default=0))
+        rows = ~np.isnan(design.sum(axis=1) + y.sum(axis=1)) & (position >= max(lags, default=0))
         design, y = design[rows], y[rows]
         if len(y) < design.shape[1] + 3:
             return cls(y_center, y_scale, x_center, x_scale, np.zeros((y.shape[1], design.shape[1] - 1)), y[:0])
@@ -51,7 +59,7 @@ class LeastSquares(NamedTuple):
     @classmethod
     @functools.lru_cache(4)  # the checks, the priors and the equation each ask in turn
     def on(cls, data: Observations, lags: tuple[int, ...]) -> "LeastSquares":
-        return cls.of(data.y[: data.sample_length], data.exog[: data.sample_length], lags)
+        return cls.of(data.y[: data.sample_length], data.exog[: data.sample_length], lags, data.position)
 
     @property
     def residual_variance(self) -> Float[np.ndarray, "n"]:

@@ -41,8 +41,14 @@ def ar_blocks(
     index = ar.positions["ar"].reshape(len(ar.positions["ar"]), -1)
     shared = (index == index[0]).all(axis=0)
 
-    def block(name: str, groups: Int[np.ndarray, "G d"], updates: tuple[str, ...]) -> Block:
-        return Block(name, lambda key, state: _update(key, ar, groups, conditional(state), log_tilt, state), updates)
+    def block(name: str, rows: Int[np.ndarray, "#K d"], updates: tuple[str, ...]) -> Block:
+        groups, group_of = np.unique(rows, axis=0, return_inverse=True)  # joint regimes can share their coefficients
+        regimes = np.argsort(np.resize(group_of, len(index)), kind="stable").reshape(len(groups), -1)
+
+        def step(key: Key, state: State) -> tuple[State, Float[Array, ""]]:
+            return _update(key, ar, groups, regimes, conditional(state), log_tilt, state)
+
+        return Block(name, step, updates)
 
     common = [block("ar" if shared.all() else "common ar", index[:1, shared], ())] if shared.any() else []
     return (*common, *([] if shared.all() else [block("ar", index[:, ~shared], ("ar",))]))
@@ -52,6 +58,7 @@ def _update(
     key: Key,
     ar: Coefficients,
     groups: Int[np.ndarray, "G d"],
+    regimes: Int[np.ndarray, "G each"],
     terms: Quadratics,
     log_tilt: Callable[[State, Array, Array], Array],
     state: State,
@@ -67,18 +74,16 @@ def _update(
     # Where each coordinate is among a group's values followed by all the current ones.
     sources = np.array([_sources(group, ar.size) for group in groups])
 
-    def update(
-        key: Key, source: Array, regime: Array, block: Array, vector: Array, current: Array
-    ) -> tuple[Array, Array]:
+    def update(key: Key, source: Array, own: Array, block: Array, vector: Array, current: Array) -> tuple[Array, Array]:
         def tilt(x: Array) -> Array:
             values = ar.unpack(jnp.concatenate([x, free])[source])["ar"]
-            if len(groups) > 1:
-                return log_tilt(state, values[regime], regime)
-            return jnp.sum(jax.vmap(lambda value, k: log_tilt(state, value, k))(values, jnp.arange(len(values))))
+            if regimes.shape[1] == 1:
+                return log_tilt(state, values[own[0]], own[0])
+            return jnp.sum(jax.vmap(lambda value, regime: log_tilt(state, value, regime))(values[own], own))
 
         return steps.tilted_gaussian(key, block, vector, tilt, current)
 
-    inputs = (random.split(key, len(groups)), sources, jnp.arange(len(groups)), blocks, shifts, free[groups])
+    inputs = (random.split(key, len(groups)), sources, regimes, blocks, shifts, free[groups])
     drawn, accepted = jax.vmap(update)(*inputs)
     free = jnp.concatenate([drawn.ravel(), free])[_sources(groups.ravel(), ar.size)]
     return state.having(**ar.unpack(free)), jnp.mean(accepted)

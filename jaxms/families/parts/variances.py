@@ -1,5 +1,6 @@
 """The error variance of a univariate family: its prior and its Gibbs step, by season and regime."""
 
+import dataclasses
 from collections.abc import Callable
 
 import jax
@@ -13,6 +14,7 @@ from jaxms.errors import InputError
 from jaxms.inputs.priors import InverseGamma, Ratios, require
 from jaxms.numerics import random, steps
 from jaxms.parameters.coefficients import first_and_steps
+from jaxms.parameters.variables import Variable
 from jaxms.posterior.model import Binding
 
 
@@ -34,6 +36,7 @@ class Variances(Pytree):
     sign: int = static()  # 1 or −1 if this step must keep the variances rising or falling, else 0
     ratios: bool = static()
     conjugate: bool = static()
+    variable: Variable = static()
 
     @classmethod
     def bind(cls, binding: Binding, unit: float) -> "Variances":
@@ -61,18 +64,25 @@ class Variances(Pytree):
         return cls(
             shape=shape,
             scale=scale,
-            log_constant=np.asarray(np.sum(shape * np.log(scale) - gammaln(shape)) if prior.proper else 0.0),
+            log_constant=np.asarray(
+                np.sum(variable.own(shape * np.log(scale) - gammaln(shape))) if prior.proper else 0.0
+            ),
             gap=np.asarray(ordering.gaps[own[0]] / unit if own else 0.0),
             sign=ordering.terms[own[0]].sign if own else 0,
             ratios=isinstance(prior, Ratios),
             conjugate=not own and (prior.proper or shape.size == 1),
+            variable=variable,
         )
 
     def log_prior(self, variance: Float[Array, "... K"]) -> Float[Array, ""]:
         logs, log_jacobian = jnp.log(variance), jnp.zeros(())
         if self.ratios:
             logs, log_jacobian = jnp.diff(logs, axis=-1, prepend=0), -jnp.sum(logs[..., :-1])
-        return self.log_constant + log_jacobian - jnp.sum((self.shape + 1) * logs + self.scale * jnp.exp(-logs))
+        return (
+            self.log_constant
+            + log_jacobian
+            - jnp.sum(self.variable.own((self.shape + 1) * logs + self.scale * jnp.exp(-logs)))
+        )
 
     def draw_prior(self, key: Key) -> Float[Array, "... K"]:
         draws = self.scale * jnp.exp(-random.log_gamma(key, self.shape))
@@ -88,6 +98,15 @@ class Variances(Pytree):
     ) -> tuple[Float[Array, "... K"], Float[Array, ""] | float]:
         """Given each cell's number of errors and sum of squares, and any further factor of the likelihood."""
         counts, squares = collapse(counts, current.shape), collapse(squares, current.shape)
+        variable = self.variable
+        if variable.process is not None:  # the same step, for the regimes of that process alone
+            alone = dataclasses.replace(variable, process=None)
+            own = self.replace(shape=variable.own(self.shape), scale=variable.own(self.scale), variable=alone)
+            own_tilt = log_tilt and (lambda variance: log_tilt(variable.repeated(variance)))
+            drawn, rate = own.draw(
+                key, variable.own(current), variable.summed(counts), variable.summed(squares), own_tilt
+            )
+            return variable.repeated(drawn), rate
         if not self.conjugate:
             return self._slice(key, current, counts, squares, log_tilt or (lambda _: 0.0)), 1.0
         first, second = (key, key) if log_tilt is None else random.split(key)

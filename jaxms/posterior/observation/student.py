@@ -14,7 +14,7 @@ from jaxtyping import Float, Int
 
 from jaxms.backend.kernels import kept
 from jaxms.backend.reductions import pick
-from jaxms.backend.trees import Array, Key, Params
+from jaxms.backend.trees import Array, Key, Params, static
 from jaxms.inputs.priors import Gamma, Prior, require
 from jaxms.numerics import random, steps
 from jaxms.numerics.supports import Above
@@ -41,6 +41,7 @@ class StudentErrors(NormalErrors):
     shape: Float[Array, "#K"]
     rate: Float[Array, "#K"]
     log_constant: Float[Array, ""]
+    variable: Variable = static()
 
     cuts_prior: ClassVar[bool] = True
     unbounded_variance: ClassVar[bool] = True
@@ -56,8 +57,8 @@ class StudentErrors(NormalErrors):
         variable, prior = variables["df"], priors["df"]
         require("df", prior, Gamma)
         shape, rate = (variable.spread(f"The prior {part} of 'df'", getattr(prior, part)) for part in ("shape", "rate"))
-        log_constant = np.sum(shape * np.log(rate) - scipy.special.gammaln(shape))
-        return cls(shape=shape, rate=rate, log_constant=np.asarray(log_constant))
+        log_constant = np.sum(variable.own(shape * np.log(rate) - scipy.special.gammaln(shape)))
+        return cls(shape=shape, rate=rate, log_constant=np.asarray(log_constant), variable=variable)
 
     @staticmethod
     def _spread(df: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -97,7 +98,7 @@ class StudentErrors(NormalErrors):
 
     def log_prior(self, params: Params) -> Float[Array, ""]:
         df = params["df"]
-        return self.log_constant + jnp.sum((self.shape - 1) * jnp.log(df) - self.rate * df)
+        return self.log_constant + jnp.sum(self.variable.own((self.shape - 1) * jnp.log(df) - self.rate * df))
 
     def draw_prior(self, key: Key) -> Params:
         return {"df": jnp.exp(random.log_gamma(key, self.shape)) / self.rate}
@@ -114,13 +115,13 @@ class StudentErrors(NormalErrors):
 
     def _update(self, key: Key, equation: Equation, state: State) -> State:
         """ν by slice sampling with the precisions summed out, and then the precisions."""
-        count, size = len(self.shape), equation.y.shape[1]
+        count, size, path = self.variable.support.size, equation.y.shape[1], self.variable.own_path(state.path)
         keys = random.split(key, count + 1)
         distances = equation.distances_along(state.params, state.path)
 
         def update_one(df: Array, inputs: tuple[Key, Array]) -> tuple[Array, None]:
             key, regime = inputs
-            own = equation.scored if count == 1 else equation.scored & (state.path == regime)
+            own = equation.scored if count == 1 else equation.scored & (path == regime)
             squares = kept(jnp.pad(jnp.where(own, distances.squared, 0), (0, -len(own) % _FACTORS)))
             dates = jnp.sum(own, dtype=float)
 
@@ -130,15 +131,15 @@ class StudentErrors(NormalErrors):
                 return (
                     dates * self._log_constant(value, size)
                     - tails
-                    + self.log_prior({"df": df.at[regime].set(value)})
+                    + self.log_prior({"df": self.variable.repeated(df.at[regime].set(value))})
                     + x
                 )
 
             x = steps.slice_step(key, log_conditional, jnp.log(df[regime] - LEAST_DF), _SLICE_WIDTH)
             return df.at[regime].set(LEAST_DF + jnp.exp(x)), None
 
-        df = jax.lax.scan(update_one, state.params["df"], (keys[1:], jnp.arange(count)))[0]
-        return self._with_precisions(keys[0], state.having(df=df), distances, size)
+        df = jax.lax.scan(update_one, self.variable.own(state.params["df"]), (keys[1:], jnp.arange(count)))[0]
+        return self._with_precisions(keys[0], state.having(df=self.variable.repeated(df)), distances, size)
 
     def _with_precisions(self, key: Key, state: State, distances: Distances, size: int) -> State:
         df = state.params["df"]

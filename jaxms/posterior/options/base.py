@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxms.backend.trees import Array, Key, Params, Pytree
 from jaxms.inputs.observations import Observations
+from jaxms.parameters.processes import Process
 from jaxms.parameters.variables import Block, State, Variable
 from jaxms.posterior.equation import Equation, Layout
 
@@ -16,7 +17,7 @@ class Described(Protocol):
     """A model, as far as options read it."""
 
     @property
-    def regimes(self) -> int: ...
+    def processes(self) -> tuple[Process, ...]: ...
 
     @property
     def layout(self) -> Layout: ...
@@ -109,8 +110,8 @@ class Option(Contribution):
         return False
 
     @classmethod
-    def pinned(cls, model: Described, data: Observations) -> list[int]:
-        """The regimes whose labels the option fixes."""
+    def pinned(cls, model: Described, data: Observations, process: Process) -> list[int]:
+        """The regimes of the process whose labels the option fixes."""
         return []
 
     @classmethod
@@ -122,9 +123,11 @@ class Option(Contribution):
         return ()
 
     @classmethod
-    def bind(cls, data: Observations, equation: Equation, *, batched: bool) -> Self:
+    def bind(cls, model: Described, data: Observations, equation: Equation, *, batched: bool) -> Self:
         """`batched` series must share their shapes with others."""
         raise NotImplementedError
 
-    def check_paths(self, start: Bool[np.ndarray, "K"], possible: Bool[np.ndarray, "K K"], index: Any) -> None:
+    def check_paths(
+        self, start: Bool[np.ndarray, "K"], possible: Bool[np.ndarray, "K K"], index: Any, fresh: Bool[np.ndarray, "N"]
+    ) -> None:
         """Refuses transitions that leave no path, given where a path can `start` and which moves are `possible`."""

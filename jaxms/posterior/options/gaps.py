@@ -68,7 +68,7 @@ class Gaps(Option):
     @classmethod
     def check(cls, model: Described, data: Observations) -> None:
         given = model.layout.given
-        rows = np.flatnonzero(_missing(data)[:given].any(axis=1))
+        rows = np.flatnonzero(_missing(data).any(axis=1) & (data.position < given))
         if len(rows) and not model.layout.opening:
             raise InputError(
                 f"y is missing at {dates.label(data.index[rows[-1]])}, among the first {given} observations, which "
@@ -92,7 +92,7 @@ class Gaps(Option):
         )
 
     @classmethod
-    def bind(cls, data: Observations, equation: Equation, *, batched: bool) -> Self:
+    def bind(cls, model: Described, data: Observations, equation: Equation, *, batched: bool) -> Self:
         """In a batch, sizes go up to powers of two, so that its series share a few compilations."""
         missing, rounded = _missing(data), batched
         rows, columns = np.nonzero(missing)

@@ -12,7 +12,7 @@ from jaxms.hmm.long_run import unreachable_note
 from jaxms.inputs.observations import Observations
 from jaxms.posterior.equation import Equation
 from jaxms.posterior.local import visits_all
-from jaxms.posterior.options.base import Option
+from jaxms.posterior.options.base import Described, Option
 
 
 class VisitAll(Option):
@@ -21,13 +21,15 @@ class VisitAll(Option):
 
     @classmethod
     def applies(cls, model: Any, data: Observations) -> bool:
-        return model.visit_all and model.regimes > 1
+        return model.visit_all and model.regime_count > 1
 
     @classmethod
-    def bind(cls, data: Observations, equation: Equation, *, batched: bool) -> Self:
+    def bind(cls, model: Described, data: Observations, equation: Equation, *, batched: bool) -> Self:
         return cls()
 
-    def check_paths(self, start: Bool[np.ndarray, "K"], possible: Bool[np.ndarray, "K K"], index: Any) -> None:
+    def check_paths(
+        self, start: Bool[np.ndarray, "K"], possible: Bool[np.ndarray, "K K"], index: Any, fresh: Bool[np.ndarray, "N"]
+    ) -> None:
         if note := unreachable_note(start, possible):
             raise InputError(note)
 

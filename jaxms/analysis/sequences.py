@@ -1,0 +1,38 @@
+"""Given the parameters, pooled sequences are independent, so each can be analysed as a series of its own."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxms.engine.results import Run
+from jaxms.errors import InputError, suggestion
+from jaxms.posterior.binding import bind
+
+
+def one_sequence(run: Run, label: Any, verb: str | None = None) -> Run:
+    """The draws with the data of one sequence: by default the first, unless a `verb` needs it to be named.
+
+    Its prior and its evidence are not those of a fit to that sequence.
+    """
+    problem, data = run.problem, run.problem.data
+    if data.sequences is None:
+        if label is not None:
+            raise InputError(f"sequence={label!r} was given, but this fit has one series: leave it out.")
+        return run
+    if label is None and verb is not None:
+        raise InputError(f"{verb} goes by sequence: give sequence=, such as {data.sequence_labels[:1].tolist()[0]!r}.")
+    number = 0 if label is None else _number(data.sequence_labels, label)
+    first, end = data.bounds[number : number + 2]
+    draws, own_gaps = dict(run.draws), data.sequences[np.nonzero(np.isnan(data.y))[0]] == number
+    if (missing := draws.pop("missing", None)) is not None and own_gaps.any():
+        draws["missing"] = missing[..., own_gaps]
+    paths = run.paths[..., first : end - problem.model.layout.skip]
+    return run.replace(problem=bind(problem.model, data.sequence(number)), draws=draws, paths=paths)
+
+
+def _number(labels: Any, label: Any) -> int:
+    """A command line gives every label as text."""
+    for known in (labels, labels.astype(str)):
+        if np.ndim(label) == 0 and label in known:
+            return known.get_loc(label)
+    raise InputError(f"There is no sequence {label!r}. {suggestion(label, labels)}")
