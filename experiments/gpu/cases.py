@@ -44,6 +44,7 @@ CASES = {
     "harris": Case(SwitchingVAR(4, lags=2)),
     "harris-all": Case(
         SwitchingVAR(4, lags=2, visit_all=True, min_determinant=0.1, transitions=Logistic()),
+        most_kernels=None,  # it is above 300, as docs/gpu.md says
         gaps_and_known_regimes=True,
     ),
     "hamilton": Case(HamiltonAR(lags=4), 260, 135),

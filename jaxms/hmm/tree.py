@@ -6,6 +6,8 @@ both ends of a pair, the one between them has the weights left[i, ·] + right[·
 any input. A state here is the last m regimes, with m at least one, and a first block holds m dates.
 """
 
+import functools
+import itertools
 from typing import NamedTuple
 
 import jax
@@ -13,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxms.backend.reductions import invert, largest, log_total, pick
+from jaxms.backend.reductions import log_total
 from jaxms.backend.trees import Array, Key
 from jaxms.hmm.recursions import Moves, histories
 from jaxms.numerics import random
@@ -52,6 +54,22 @@ class _Tree(NamedTuple):
     log_likelihood: Float[Array, ""]
 
 
+def _scaled(logs: list[Array]) -> tuple[Array, list[Array]]:
+    """The largest, and each over that. They come as a list, since XLA would store a stack."""
+    top = functools.reduce(jnp.maximum, logs, jnp.finfo(logs[0].dtype).min)
+    return top, [jnp.exp(own - top) for own in logs]
+
+
+def _log_sum(logs: list[Array]) -> Array:
+    top, weights = _scaled(logs)
+    return top + jnp.log(sum(weights))
+
+
+def _choose(logs: list[Array], uniform: Float[Array, "..."]) -> Int[Array, "..."]:
+    *sums, whole = itertools.accumulate(_scaled(logs)[1])
+    return sum((own < uniform * whole for own in sums), jnp.int32(0))
+
+
 def _grow(blocks: Float[Array, "n H H"]) -> _Tree:
     (count, size, _), levels, offset = blocks.shape, [], jnp.zeros((), blocks.dtype)
     identity = np.where(np.eye(size), 0, -np.inf).astype(blocks.dtype)
@@ -62,27 +80,23 @@ def _grow(blocks: Float[Array, "n H H"]) -> _Tree:
             peaks = jnp.nan_to_num(blocks.max(axis=(1, 2)), nan=jnp.nan, neginf=0)
             blocks, offset = blocks - peaks[:, None, None], offset + peaks.sum()
         pairs = jax.lax.optimization_barrier(blocks).reshape(-1, 2, size, size)  # or XLA cuts a level into pieces
-        blocks = log_total(pairs[:, 0, :, :, None] + pairs[:, 1, None], 2)
+        blocks = _log_sum([pairs[:, 0, :, k, None] + pairs[:, 1, None, k] for k in range(size)])
         levels.append(pairs)
     # The regimes before the first date are placeholders, spread evenly.
     return _Tree(levels, blocks[0], offset + log_total(log_total(blocks[0])) - np.log(size).item())
 
 
-def _choose(log_weights: Float[Array, "H ..."], uniform: Float[Array, "..."]) -> Int[Array, "..."]:
-    return invert(jnp.exp(log_weights - largest(log_weights)), uniform)
-
-
 def _descend(key: Key, tree: _Tree) -> Int[Array, "n"]:
     """The state at the end of each leaf."""
     u = random.uniform(key, (2 + sum(map(len, tree.pairs)),))
-    end = _choose(log_total(tree.top), u[0])
-    bounds = jnp.stack([_choose(pick(tree.top.T, end), u[1]), end])
+    end = _choose(list(log_total(tree.top)), u[0])
+    bounds = jnp.stack([_choose(list(tree.top[:, end]), u[1]), end])
     for pairs in reversed(tree.pairs):
         # Each pair is looked at twice, for its start and its middle, so that a level is one elementwise kernel.
         places = np.arange(2 * len(pairs) + 1)
         own, bounds = np.minimum(places // 2, len(pairs) - 1), jax.lax.optimization_barrier(bounds)
         weights = [pairs[own, 0, bounds[own], k] + pairs[own, 1, k, bounds[own + 1]] for k in range(len(tree.top))]
-        middles = _choose(jnp.stack(weights), u[1 + len(pairs) + own])
+        middles = _choose(weights, u[1 + len(pairs) + own])
         bounds = jnp.where(places % 2, middles, bounds[places // 2])
     return bounds[1:]
 
