@@ -165,7 +165,7 @@ class Fit:
 
     def spells(self, *, process: str | None = None) -> pd.DataFrame:
         """Each stretch of dates with the same most probable regime, and that regime's mean probability over it."""
-        return regimes.spells(self._run.problem, self.regime_probabilities(process=process))
+        return self._findings.spells(process)
 
     def scores(
         self, chronology: Any, regime: int | str = 0, kind: str = "smoothed", *, process: str | None = None

@@ -56,6 +56,10 @@ class Findings:
         }
         return tables.stacked(each, axis=1)
 
+    def spells(self, process: str | None = None) -> pd.DataFrame:
+        pooled = self.run.problem.data.sequences is not None
+        return probabilities.spells(self.regime_probabilities(process=process), pooled=pooled)
+
     def regime_probabilities(
         self,
         kind: str = "smoothed",

@@ -16,7 +16,6 @@ from jaxms.analysis import tables
 from jaxms.analysis.dynamics import errors
 from jaxms.analysis.findings import PROB, Findings
 from jaxms.analysis.prediction import forecast
-from jaxms.analysis.regimes import probabilities
 from jaxms.analysis.sequences import one_sequence
 from jaxms.errors import ApproximationWarning
 from jaxms.files import replacing
@@ -79,7 +78,7 @@ def _process_contents(findings: Findings, process: Process) -> dict[str, Any]:
         ),
         "durations": findings.long_run_table("duration", process=name),
         "shares": findings.long_run_table("share", process=name),
-        "spells": probabilities.spells(findings.run.problem, findings.probabilities_of(process)),
+        "spells": findings.spells(name),
         "transitions": type(transitions).__name__,
     }
 

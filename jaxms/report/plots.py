@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 
 from jaxms.analysis import tables
@@ -59,14 +60,13 @@ class Plots:
             chosen |= found
         return chosen
 
-    def _of(self, sequence: Any) -> "Plots":
-        """Figures against time show one of several pooled sequences, by default the first."""
+    def _of(self, sequence: Any) -> tuple[Findings, pd.DataFrame]:
+        """With its observations. Figures against time show one of several pooled sequences, by default the first."""
         run = one_sequence(self._run, sequence)
         if run is self._run:
-            return self
-        own, labels = Plots(Findings(run)), self._run.problem.data.sequence_labels
-        own._y = own._y.add_suffix(f", {labels[0] if sequence is None else sequence}")
-        return own
+            return self._findings, self._y
+        label = self._run.problem.data.sequence_labels[0] if sequence is None else sequence
+        return Findings(run), run.problem.data.frame().add_suffix(f", {label}")
 
     def regimes(
         self, kind: str = "smoothed", *, chronology: Any = None, process: str | None = None, sequence: Any = None
@@ -75,27 +75,25 @@ class Plots:
 
         Each process has a panel, and the first shades the series.
         """
-        own = self._of(sequence)
-        processes = own._findings.processes(process)
-        probabilities = {each: own._findings.probabilities_of(each, kind) for each in processes}
-        return series_plots.regimes(own._y, probabilities, kind, chronology)
+        own, y = self._of(sequence)
+        processes = own.processes(process)
+        probabilities = {each: own.probabilities_of(each, kind) for each in processes}
+        return series_plots.regimes(y, probabilities, kind, chronology)
 
     def forecast(self, horizon: int | Forecast = 8, *, sequence: Any = None, **options: Any) -> Figure:
         """A fan chart of a forecast, or of one made now with the options of `Fit.forecast`."""
         if isinstance(horizon, Forecast) and sequence is None and self._run.problem.data.sequences is not None:
             raise InputError("Say whose forecast this is: give sequence=.")
-        own = self._of(sequence)
-        return series_plots.fan(
-            own._y, horizon if isinstance(horizon, Forecast) else forecast(own._run, horizon, **options)
-        )
+        own, y = self._of(sequence)
+        return series_plots.fan(y, horizon if isinstance(horizon, Forecast) else forecast(own.run, horizon, **options))
 
     def level(self) -> Figure:
         return series_plots.level(self._y, latent(self._run, "level", PROB))
 
     def volatility(self, *, sequence: Any = None) -> Figure:
         """The sd of each date given the earlier ones, under the series."""
-        own = self._of(sequence)
-        return series_plots.volatility(own._y, sequential.volatility(own._run, PROB, sequential.RESIDUAL_DRAWS))
+        own, y = self._of(sequence)
+        return series_plots.volatility(y, sequential.volatility(own.run, PROB, sequential.RESIDUAL_DRAWS))
 
     def residuals(self) -> Figure:
         """Pooled sequences stand one after another."""
@@ -131,7 +129,7 @@ class Plots:
 
     def transition_probabilities(self, *, process: str | None = None, sequence: Any = None) -> Figure:
         """The chance of each move at each date, or at each age."""
-        run = self._of(sequence)._run
+        run = one_sequence(self._run, sequence)
         table = moves.transition_probabilities(run, None, PROB, moves.DRAWS, process)
         return regime_plots.moves_by_date(
             table, table.index.unique(0) if "age" in table.index.names else run.problem.index
@@ -148,6 +146,6 @@ class Plots:
         return regime_plots.responses(tables.describe_array(shares, PROB), "Shares of forecast variance")
 
     def historical_decomposition(self, *, identify: str | Signs = "recursive", sequence: Any = None) -> Figure:
-        run = self._of(sequence)._run
+        run = one_sequence(self._run, sequence)
         parts = history.historical_decomposition(run, history.DRAWS, identify, seed=0)
         return regime_plots.history(parts.mean("sample"), run.problem.index)

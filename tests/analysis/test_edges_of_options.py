@@ -12,6 +12,7 @@ from jaxms import Markov, SwitchingRegression
 from jaxms.analysis.regimes.probabilities import scores
 from jaxms.analysis.regimes.relabel import sorting_order
 from jaxms.inputs.observations import observe
+from jaxms.parameters.processes import Process
 from jaxms.posterior.binding import bind
 
 Y = jaxms.datasets.gnp_growth()
@@ -125,7 +126,7 @@ def test_a_chronology_is_matched_by_its_labels_in_any_form():
 )
 def test_estimates_are_sorted_as_far_as_the_likelihood_allows(transitions, known, expected):
     target = bind(SwitchingRegression(3, transitions=transitions), observe(Y, known_regimes=known)).target
-    assert sorting_order(target, np.array([3.0, 2.0, 1.0])).tolist() == expected
+    assert sorting_order(target, Process.only(3), np.array([3.0, 2.0, 1.0])).tolist() == expected
 
 
 @pytest.mark.slow

@@ -35,7 +35,8 @@ def by_job(name, lines):
 
 def test_every_option_has_a_flag():
     flags = inspect.signature(reads_a_file(lambda reader: None)).parameters
-    assert inspect.signature(jaxms.read_series).parameters.keys() - flags == {"source", "column", "transform", "labels"}
+    of_fit_alone = {"source", "column", "transform", "labels", "sequences"}
+    assert inspect.signature(jaxms.read_series).parameters.keys() - flags == of_fit_alone
 
 
 def test_the_advice_can_be_typed_as_it_stands():

@@ -132,12 +132,12 @@ def compare_seasons(run: Run, first: str, second: str, process: str | None) -> p
     return pd.DataFrame(np.mean(a > b, axis=(0, 1)), rows, columns)
 
 
-def spells(problem: Problem, smoothed: pd.DataFrame) -> pd.DataFrame:
+def spells(smoothed: pd.DataFrame, *, pooled: bool = False) -> pd.DataFrame:
+    """If `pooled`, the first level of the index names sequences, and no spell runs on into the next."""
     values = smoothed.to_numpy()
     best = values.argmax(axis=1)
-    skip = problem.model.layout.skip
-    begins_a_sequence = (problem.data.position[skip:] == skip)[problem.has_regime]
-    starts = np.flatnonzero((np.diff(best, prepend=-1) != 0) | begins_a_sequence)
+    sequences = pd.factorize(smoothed.index.get_level_values(0))[0] if pooled else 0
+    starts = np.flatnonzero(np.diff(best + sequences * values.shape[1], prepend=-1))
     lengths = np.diff(starts, append=len(best))
     index = smoothed.index.to_flat_index()
     columns = {
