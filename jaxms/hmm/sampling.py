@@ -115,8 +115,8 @@ def _relative_densities(logs: Float[Array, "S *lanes"]) -> tuple[Float[Array, "S
 
 
 def _matrices(moves: Moves, states: int) -> Matrices:
-    """With histories, a step already costs no more than their number."""
-    return moves.factors() if states == len(moves.log_initial) else moves.probabilities()
+    """With histories, a step already costs no more than their number. Four joint regimes gain nothing either."""
+    return moves.factors() if states == len(moves.log_initial) > 4 else moves.probabilities()
 
 
 class _Filtering(NamedTuple):

@@ -100,6 +100,10 @@ class Equation(Pytree, abc.ABC):
         """Statistics of the path that the blocks share. They find them in `state.summary`."""
         return None
 
+    def relabelled(self, summary: Any, order: Int[Array, "K"]) -> Any:
+        """The summary once old regime order[k] is regime k, or None to have it worked out again."""
+        return None
+
     def admissible(self, params: Params) -> Bool[Array, ""]:
         """Whether the values are in the region that the prior is cut to."""
         return True

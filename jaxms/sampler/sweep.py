@@ -90,7 +90,8 @@ def _family_step(target: Target, name: str, key: Key, state: State) -> tuple[Sta
         log_ratio = jnp.where(unchanged, 0, target.law.log_prior(params) - target.law.log_prior(drawn.params))
         params, kept = steps.metropolis(second, jnp.where(sound, log_ratio, jnp.nan), params, state.params)
         labels = jnp.where(kept == 1, ranks, jnp.arange(len(ranks))).astype(state.path.dtype)
-        return state._replace(params=params, path=relabel_path(labels, state.path), summary=None), accepted * kept
+        path, summary = relabel_path(labels, state.path), equation.relabelled(state.summary, inverse(labels))
+        return state._replace(params=params, path=path, summary=summary), accepted * kept
     ordered = target.ordering.holds(target.equation.units, drawn.params)
     return select(ordered, drawn, state), jnp.where(sound, accepted * ordered, jnp.nan)
 

@@ -1,9 +1,11 @@
 """Each verb against each option, on tiny data. A cell is right, flagged as approximate, or refused by name."""
 
 import contextlib
+import functools
 import re
 import warnings
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,6 +14,8 @@ from oracles import assert_frequencies, assert_within_errors
 from scipy import special, stats
 
 import jaxms
+from jaxms.analysis.draws import over_draws, some_params
+from jaxms.analysis.prediction import ahead
 from jaxms.analysis.prediction.sequential import pointwise_log_likelihood
 from jaxms.inputs.observations import observe
 from jaxms.studies.real_time import Design, carried_forward
@@ -302,3 +306,20 @@ def test_predictions_ahead_match_all_paths(case, fit):
         )
         for share, limit in ((0.3, rows[0]["quantiles"][:, 0]), (rows[0]["pit"], rows[0]["observed"])):
             assert_within_errors(np.mean(simulated <= limit, axis=0), share, np.sqrt(2 * share * (1 - share) / DRAWS))
+
+
+def _both_ways(target, params):
+    moves, origin = target.law.moves(params), target.dates - 2
+    return ahead._by_last_regime(target, params, moves, origin), ahead._by_one_filter(
+        target, params, moves, np.array([origin])
+    )
+
+
+def test_a_rolling_windows_faster_filter_agrees_with_the_plain_one(case, fit):
+    target = fit.run.problem.target
+    if target.equation.layout.memory != 0:
+        pytest.skip("it serves only models with no memory of earlier regimes")
+    jax.tree.map(
+        functools.partial(np.testing.assert_allclose, atol=1e-10),
+        *over_draws(_both_ways, target, some_params(fit.run, 1), size=1),
+    )

@@ -14,6 +14,8 @@ from scipy import special
 import jaxms
 from jaxms import DurationDependent, HamiltonAR, Logistic, Periodic, SwitchingRegression
 from jaxms.analysis.draws import analysis_keys, over_draws
+from jaxms.hmm.recursions import JointMoves, Moves
+from jaxms.hmm.sampling import draw_path_and_likelihood
 from jaxms.inputs.observations import observe
 from jaxms.posterior.binding import bind
 from jaxms.posterior.values import internal_values
@@ -270,6 +272,22 @@ def test_a_backtest_two_dates_ahead_follows_the_ages():
     deviations = Y[rows] - means
     expected = means[:, 9] + first * (first * deviations[:, 7] + second * deviations[:, 6]) + second * deviations[:, 7]
     oracles.assert_within_errors(found["mean"], expected.mean(), np.sqrt((2 * expected.var() + 0.75) / count))
+
+
+def _by_factors(shared, key):
+    return draw_path_and_likelihood(key, *shared)
+
+
+def test_the_filter_that_moves_one_process_at_a_time_has_the_joint_law(x64):
+    generator, sizes = np.random.default_rng(0), (2, 3, 2)
+    matrices = [generator.dirichlet(np.ones(size), (3, size)) for size in sizes]
+    joint = np.array([functools.reduce(np.kron, each) for each in zip(*matrices, strict=True)])
+    first, log_densities = np.full(12, 1 / 12), generator.normal(size=(3, 12))
+    exact = Enumeration(lambda path: log_densities[np.arange(3), path], joint, first)
+    moves = JointMoves(np.log(first), tuple(Moves(np.zeros(len(own[0])), np.log(own)) for own in matrices))
+    paths, values = over_draws(_by_factors, (log_densities, moves), analysis_keys(0, 40_000), size=512, lanes=True)
+    np.testing.assert_allclose(values, exact.log_likelihood)
+    assert_frequencies(np.bincount(paths @ 12 ** np.arange(3)[::-1], minlength=12**3), exact.posterior)
 
 
 def test_durations_shares_and_hazards_by_age():

@@ -9,16 +9,19 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxms.analysis.regimes.probabilities import observed
+from jaxms.backend.kernels import kept
 from jaxms.backend.reductions import log_total, pick
 from jaxms.backend.trees import Array, Key, Params
 from jaxms.hmm.aged import AgedMoves, AnyMoves, log_predicted_ages
-from jaxms.hmm.recursions import LOG, at_date, regime_shares
+from jaxms.hmm.recursions import LOG, Moves, at_date, predict, regime_shares
+from jaxms.hmm.sampling import log_likelihood
 from jaxms.numerics import random
-from jaxms.posterior.collapsed import OneStep
 from jaxms.posterior.local import draw_state
+from jaxms.posterior.simulation import remembered
 from jaxms.posterior.target import Target
 
 _OUTCOMES = 4  # simulated for each draw and last regime
+_MOST_LAST_REGIMES = 4
 
 
 class Origins(NamedTuple):
@@ -40,24 +43,58 @@ class Ahead(NamedTuple):
     weights: Float[Array, "M K"]
 
 
-def _by_age(moves: AnyMoves, step: OneStep) -> tuple[Float[Array, "N S A"], Callable[..., Float[Array, "K A"]]]:
-    """The predicted states with their ages, and the law that follows a regime and age. A plain chain has one age."""
+class _Known(NamedTuple):
+    """Given the data up to each origin. A plain chain has one age."""
+
+    log_likelihood: Float[Array, "M"]
+    log_filtered: Float[Array, "M S"]
+    log_next: Float[Array, "M S A"]  # of the history and the age at the date after
+    carries: Any  # what the stepper then remembers, by origin and by history of earlier regimes
+
+
+def _by_one_filter(target: Target, params: Params, moves: AnyMoves, origins: Int[Array, "M"]) -> _Known:
+    step = target.one_step(params, moves, target.memory, with_carries=True)
+    log_filtered, increments = observed(step.log_weights, step.log_densities)
+    so_far = jnp.where(np.arange(target.dates)[:, None] <= origins, increments[:, None], 0).sum(axis=0)
+    log_next = step.log_weights[..., None]
     if isinstance(moves, AgedMoves):
-        return log_predicted_ages(step.log_densities, moves), moves.following
+        log_next = log_predicted_ages(step.log_densities, moves)
+    return _Known(so_far, log_filtered[origins], *jax.tree.map(lambda x: x[origins + 1], (log_next, step.carries)))
+
+
+def _by_last_regime(target: Target, params: Params, moves: Moves, origin: Int[Array, ""]) -> _Known:
+    """For one origin and no memory, the sampler's likelihood with each last regime in turn is several times faster."""
+    dates, regimes = np.arange(target.dates)[:, None], np.arange(target.regimes)
+    log_densities = kept(jnp.where(dates <= origin, target.log_densities(params, moves, 0), 0))
+    each = (jnp.where((dates == origin) & (regimes != last), -jnp.inf, log_densities) for last in regimes)
+    joint = jnp.stack([log_likelihood(own, moves, sparse=target.law.sparse) for own in each])
+    log_filtered = LOG.over(joint, log_total(joint))
+    log_next = predict(LOG, log_filtered, at_date(moves.by_date(), origin + 1))[:, None]
+    carry = jax.tree.map(lambda x: x[None], remembered(target, params, jnp.zeros(target.dates, jnp.int8), origin + 1))
+    return jax.tree.map(lambda x: x[None], _Known(log_total(joint), log_filtered, log_next, carry))
+
+
+def _known(target: Target, params: Params, moves: AnyMoves, origins: Int[Array, "M"]) -> _Known:
+    forgets = target.equation.layout.memory == 0 and target.regimes <= _MOST_LAST_REGIMES
+    if len(origins) == 1 and forgets and isinstance(moves, Moves):
+        return _by_last_regime(target, params, moves, origins[0])
+    return _by_one_filter(target, params, moves, origins)
+
+
+def _following(moves: AnyMoves) -> Callable[..., Float[Array, "K A"]]:
+    """From a date, and the regime and age before it, to their log law at that date."""
+    if isinstance(moves, AgedMoves):
+        return moves.following
     matrices = moves.by_date()
-    return step.log_weights[..., None], lambda date, regime, age: pick(at_date(matrices, date), regime)[:, None]
+    return lambda date, regime, age: pick(at_date(matrices, date), regime)[:, None]
 
 
 def ahead(origins: Origins, params: Params, held: Params, key: Key, horizon: int, cumulative: bool) -> Ahead:
     """The dates before the last are simulated, and the last is a mixture over its regime, in closed form."""
     target, equation, law = origins.target, origins.target.equation, origins.target.observation
     moves, regimes, size = target.law.moves(params), jnp.arange(target.regimes), equation.y.shape[1]
-    step, stepper = (
-        target.one_step(params, moves, target.memory, with_carries=True),
-        target.completed(params).stepper(params),
-    )
+    stepper, following = target.completed(params).stepper(params), _following(moves)
     shifts = jnp.asarray(equation.y_shift)[equation.layout.skip :]
-    log_predicted, following = _by_age(moves, step)
     keys = random.split(key, horizon + 1)  # all the origins share them
     noise = law.draw_noise(keys[0], params, jnp.tile(regimes, _OUTCOMES), size).reshape(_OUTCOMES, -1, size)
 
@@ -69,11 +106,11 @@ def ahead(origins: Origins, params: Params, held: Params, key: Key, horizon: int
         total = total + cumulative * (shifts[date] + equation.y_scale * y)
         return (stepper.advance(carry, regime, date, y), following(date + 1, regime, age), total), None
 
-    def from_origin(origin: Array, outcome: Array) -> tuple[Array, ...]:
-        log_next = log_predicted[origin + 1].reshape(target.regimes, -1, log_predicted.shape[2])
+    def from_origin(origin: Array, outcome: Array, known: _Known) -> tuple[Array, ...]:
+        log_next = known.log_next.reshape(target.regimes, -1, known.log_next.shape[1])
         history = draw_state(log_total(log_total(log_next, 2)), random.uniform(keys[1]))
         log_law = pick(log_next.swapaxes(0, 1), history)
-        carry = jax.tree.map(lambda x: pick(x[origin + 1], history), step.carries)
+        carry = jax.tree.map(lambda x: pick(x, history), known.carries)
         state = (carry, LOG.over(log_law, log_total(log_law.ravel())), jnp.zeros(size))
         if horizon > 1:
             state = jax.lax.scan(simulate, state, (origin + jnp.arange(1, horizon), keys[2:]))[0]
@@ -91,7 +128,6 @@ def ahead(origins: Origins, params: Params, held: Params, key: Key, horizon: int
             weights,
         )
 
-    log_filtered, increments = observed(step.log_weights, step.log_densities)
-    so_far = jnp.where(np.arange(target.dates)[:, None] <= origins.dates, increments[:, None], 0).sum(axis=0)
-    filtered = regime_shares(log_filtered[origins.dates], target.regimes)
-    return Ahead(so_far, filtered, *jax.vmap(from_origin)(origins.dates, origins.outcomes))
+    known = _known(target, params, moves, origins.dates)
+    filtered = regime_shares(known.log_filtered, target.regimes)
+    return Ahead(known.log_likelihood, filtered, *jax.vmap(from_origin)(origins.dates, origins.outcomes, known))

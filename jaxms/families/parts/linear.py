@@ -157,6 +157,12 @@ class LinearEquation(Equation):
         own = self._moments(self._patched_rows(self.patch), *self._at_patch(self.patch, state))
         return jax.tree.map(jnp.add, moments, own)
 
+    def relabelled(self, summary: Moments, order: Int[Array, "K"]) -> Moments:
+        def reordered(sums: Array) -> Array:
+            return kept(pick(jnp.moveaxis(sums, 1, 0)[:, :, None], order.reshape(-1, *(1,) * (sums.ndim - 2))))
+
+        return jax.tree.map(reordered, summary)
+
     def scatter(self, params: Params, moments: Moments) -> Float[Array, "V K n n"]:
         """Σ (y − B z)(y − B z)'."""
         change = kept(self.matrices(params) - self.reference)
