@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import functools
 import itertools
 import numbers
 from collections.abc import Iterable, Mapping, Sequence
@@ -145,7 +146,7 @@ class Model(Spec, abc.ABC):
             return None if self.order_by is None else dict(self.order_by)
         return dict.fromkeys(as_terms("order_by", self.order_by), 0.0)
 
-    @property
+    @functools.cached_property
     def processes(self) -> tuple[Process, ...]:
         return processes_of(self.regimes)
 
@@ -174,7 +175,7 @@ class Model(Spec, abc.ABC):
     def terms_of(self, process: Process) -> tuple[str, ...]:
         return tuple(self.switching[process.name] if isinstance(self.switching, Mapping) else self.switching)
 
-    @property
+    @functools.cached_property
     def terms(self) -> tuple[str, ...]:
         """All that switch."""
         return tuple(term for process in self.processes for term in self.terms_of(process))
