@@ -264,7 +264,7 @@ class Fit:
         draws: int = forecast.DRAWS,
         seed: int = 0,
         sequence: Any = None,
-    ) -> Any:
+    ) -> forecast.Forecast | Forecasts:
         """Predictive draws for the next `horizon` dates. Covariates and labels are given for those dates alone.
 
         `known_regimes` makes it a scenario: future paths are held to them, and the posterior is left as it is, but

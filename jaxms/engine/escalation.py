@@ -11,7 +11,7 @@ from jaxms.engine.crew import Crew
 from jaxms.engine.position import Position, lengthened, padded_values
 from jaxms.engine.reporting import log
 from jaxms.engine.results import Run
-from jaxms.engine.settings import SWEEP_KEYS, Settings
+from jaxms.engine.settings import SWEEP_KEYS, USUAL_DRAWS, Settings
 from jaxms.engine.tiles import Origin
 from jaxms.parameters.variables import State
 from jaxms.posterior.binding import Problem
@@ -22,7 +22,7 @@ from jaxms.sampler.search import Found, Stretch
 
 _SHORTEST_PROBE, _LONGEST_PROBE = 100, 200  # sweeps of warm-up that show whether plain Gibbs sampling will do
 _LEAST_WARMUP = 0.1  # the share of the warm-up that is run under the final plan, however long the search took
-_USUAL_DRAWS, _LEAST_DRAWS = 1000, 200
+_LEAST_DRAWS = 200
 _LIMIT_TIME = 8.5  # R-hat passes 1.01 at 10, and the two estimates differ a little
 _LOOKED_AT = 256  # draws of each chain
 _MOST_ATTEMPTS = 2
@@ -30,7 +30,7 @@ _JOBS_PER_ATTEMPT = 1000
 
 
 def _allowance(settings: Settings) -> float:
-    return settings.thin * max(1, settings.draws / _USUAL_DRAWS)
+    return settings.thin * max(1, settings.draws / USUAL_DRAWS)
 
 
 def exploring(settings: Settings) -> Bool[np.ndarray, "chains"]:

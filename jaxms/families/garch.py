@@ -37,9 +37,10 @@ from jaxms.parameters.processes import Process
 from jaxms.parameters.units import Units
 from jaxms.parameters.variables import Block, State, Variable, flatten, unflatten
 from jaxms.posterior.equation import Distances, Equation, Layout, Stepper
-from jaxms.posterior.model import Binding, Model, Switching, as_lags, lag_list, present
+from jaxms.posterior.model import Binding, Model, as_lags, lag_list, present
 from jaxms.posterior.observation.normal import NormalErrors
 from jaxms.posterior.observation.student import UnitStudentErrors
+from jaxms.posterior.regime_structure import Switching
 
 _STARTS = {"alpha": (0.02, 0.15), "gamma": (0.01, 0.08), "beta": (0.5, 0.95)}  # as shares of the prior's range
 _LEAST_CURVATURE = 0.5  # about that of a flat prior, in the free coordinates

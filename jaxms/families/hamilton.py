@@ -29,7 +29,8 @@ from jaxms.parameters.units import Units
 from jaxms.parameters.variables import Block, State, Variable
 from jaxms.posterior.equation import Distances, Equation, Layout, Stepper, by_regime
 from jaxms.posterior.local import PathContext, one_of_the_first
-from jaxms.posterior.model import Binding, Model, Switching, as_lags, initial_treatment, lag_list, present
+from jaxms.posterior.model import Binding, Model, as_lags, initial_treatment, lag_list, present
+from jaxms.posterior.regime_structure import Switching
 
 
 def _shifted(values: Float[Array, "... N"], lag: int) -> Float[Array, "... N"]:

@@ -26,7 +26,8 @@ from jaxms.numerics.supports import Above
 from jaxms.parameters.units import Units
 from jaxms.parameters.variables import Block, State, Variable
 from jaxms.posterior.by_process import as_terms
-from jaxms.posterior.model import Binding, Model, Switching
+from jaxms.posterior.model import Binding, Model
+from jaxms.posterior.regime_structure import Switching
 
 _STIRLING = 100  # from this count on, three terms of the series are exact to rounding
 

@@ -13,7 +13,8 @@ from jaxms.backend.trees import Array, Params
 from jaxms.families.parts.discrete import DiscreteLaw, DiscreteModel, refuse_values
 from jaxms.inputs.columns import center_and_scale
 from jaxms.inputs.observations import Observations
-from jaxms.posterior.model import Model, Switching
+from jaxms.posterior.model import Model
+from jaxms.posterior.regime_structure import Switching
 
 
 class ProbitLaw(DiscreteLaw):

@@ -25,7 +25,8 @@ from jaxms.parameters.units import Units
 from jaxms.parameters.variables import Block, State, Variable
 from jaxms.posterior.by_process import as_terms
 from jaxms.posterior.equation import Layout
-from jaxms.posterior.model import Binding, Model, Switching, as_lags, lag_list, present
+from jaxms.posterior.model import Binding, Model, as_lags, lag_list, present
+from jaxms.posterior.regime_structure import Switching
 
 _TERMS = ("intercept", "ar", "beta")
 

@@ -25,7 +25,8 @@ from jaxms.parameters.units import Units
 from jaxms.parameters.variables import Block, State, Variable
 from jaxms.posterior.equation import Distances, Equation, Layout, Stepper, by_regime
 from jaxms.posterior.local import PathContext
-from jaxms.posterior.model import Binding, Model, Switching
+from jaxms.posterior.model import Binding, Model
+from jaxms.posterior.regime_structure import Switching
 
 _fast_discounted = one_kernel(discounted)
 

@@ -26,7 +26,8 @@ from jaxms.parameters.coefficients import Coefficients
 from jaxms.parameters.units import Units
 from jaxms.parameters.variables import Block, State, Variable
 from jaxms.posterior.equation import Layout, by_regime
-from jaxms.posterior.model import Binding, Model, Switching, as_lags, initial_treatment, lag_list, present
+from jaxms.posterior.model import Binding, Model, as_lags, initial_treatment, lag_list, present
+from jaxms.posterior.regime_structure import Switching
 
 
 def _wide(ar: Float[Array, "... L n n"]) -> Float[Array, "... n L*n"]:

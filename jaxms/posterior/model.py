@@ -2,11 +2,9 @@
 
 import abc
 import dataclasses
-import functools
-import itertools
 import numbers
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, ClassVar, NamedTuple, TypeAlias
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -17,17 +15,14 @@ from jaxms.inputs.priors import Prior
 from jaxms.inputs.regimes import ONLY_PROCESS
 from jaxms.inputs.spec import FrozenMap, Spec
 from jaxms.parameters.ordering import Ordering, parse_term
-from jaxms.parameters.processes import Process, processes_of
 from jaxms.parameters.units import Units
 from jaxms.parameters.variables import Variable
 from jaxms.posterior import by_process
 from jaxms.posterior.by_process import as_terms
 from jaxms.posterior.equation import Equation, Layout
 from jaxms.posterior.observation import ERRORS, ObservationLaw
-from jaxms.transitions import Markov, Periodic, Transitions
-from jaxms.transitions.joint import Independent
-
-Switching: TypeAlias = Sequence[str] | str | Mapping[str, Sequence[str] | str]
+from jaxms.posterior.regime_structure import RegimeStructure, Switching
+from jaxms.transitions import Markov, Transitions
 
 _SMALL_COUNT = 100  # larger ones are as good as continuous
 
@@ -49,6 +44,7 @@ class Binding(NamedTuple):
     def fields(self, units: Units, shift: Float[np.ndarray, "#T n"], scale: Float[np.ndarray, "n"]) -> dict[str, Any]:
         """The fields of `Equation`, for data standardised as (y − shift) / scale."""
         shift = np.broadcast_to(shift, self.data.y.shape)
+        position = np.pad(self.data.position, (0, self.padding), constant_values=len(self.data))
         return {
             "regimes": self.model.regime_count,
             "layout": self.model.layout,
@@ -58,14 +54,12 @@ class Binding(NamedTuple):
             "y_shift": self.pad(shift),
             "y_scale": scale,
             "scored": self.scored,
-            "position": None
-            if self.data.sequences is None
-            else np.append(self.data.position, [len(self.data)] * self.padding).astype(int),
+            "position": None if self.data.sequences is None else position,
         }
 
 
 @dataclasses.dataclass(frozen=True)
-class Model(Spec, abc.ABC):
+class Model(Spec, RegimeStructure, abc.ABC):
     """An immutable description of a model. It holds no data.
 
     Args:
@@ -146,80 +140,6 @@ class Model(Spec, abc.ABC):
             return None if self.order_by is None else dict(self.order_by)
         return dict.fromkeys(as_terms("order_by", self.order_by), 0.0)
 
-    @functools.cached_property
-    def processes(self) -> tuple[Process, ...]:
-        return processes_of(self.regimes)
-
-    @property
-    def regime_count(self) -> int:
-        """With several processes, that of their joint regimes."""
-        return self.processes[0].joint
-
-    def process(self, name: str | None) -> Process:
-        """The one that an argument `process=` names. None stands for the joint regimes."""
-        if name is None:
-            return Process.only(self.regime_count)
-        if self.processes[0].is_only:
-            raise InputError(f"process={name!r} was given, but this model names no processes: leave it out.")
-        named = {process.name: process for process in self.processes}
-        return named[one_of("process", name, named)]
-
-    def one_process(self, name: str | None) -> Process:
-        """For results that the joint regimes do not have."""
-        if name is None and len(self.processes) > 1:
-            raise InputError(
-                f"This model has several processes: give process=, one of {[own.name for own in self.processes]}."
-            )
-        return self.processes[0] if name is None else self.process(name)
-
-    def terms_of(self, process: Process) -> tuple[str, ...]:
-        return tuple(self.switching[process.name] if isinstance(self.switching, Mapping) else self.switching)
-
-    @functools.cached_property
-    def terms(self) -> tuple[str, ...]:
-        """All that switch."""
-        return tuple(term for process in self.processes for term in self.terms_of(process))
-
-    def process_of(self, name: str) -> Process | None:
-        """That with which a variable switches."""
-        owners = (own for own in self.processes if any(parse_term(term)[0] == name for term in self.terms_of(own)))
-        return next(owners, None)
-
-    def absorbs(self, level: str, slopes: str) -> bool:
-        """Whether the level switches with the slopes, and so can take up the means of their regressors."""
-        return self.process_of(level) is not None and self.process_of(slopes) in (None, self.process_of(level))
-
-    def transitions_of(self, process: Process) -> Transitions:
-        return self.transitions[process.name] if isinstance(self.transitions, Mapping) else self.transitions
-
-    @property
-    def all_transitions(self) -> Transitions | Independent:
-        if not isinstance(self.transitions, Mapping):
-            return self.transitions
-        return Independent({process: self.transitions_of(process) for process in self.processes})
-
-    @property
-    def periodic(self) -> Periodic | None:
-        """The first such transitions. Any others have the same seasons."""
-        return next((own for own in map(self.transitions_of, self.processes) if isinstance(own, Periodic)), None)
-
-    def labels_of(self, process: Process) -> Sequence[Any]:
-        """What results call its regimes."""
-        if process in self.processes:
-            names = self.regime_names.get(process.name) if isinstance(self.regime_names, Mapping) else self.regime_names
-            return names or range(process.size)
-        each = [[f"{own.name} {label}" for label in self.labels_of(own)] for own in self.processes]
-        return [", ".join(parts) for parts in itertools.product(*each)]
-
-    @property
-    def regime_labels(self) -> Sequence[Any]:
-        return self.labels_of(self.process(None))
-
-    def axis(self, name: str) -> tuple[str | None, int]:
-        """The name and length of a variable's axis of regimes."""
-        switches = any(parse_term(term)[0] == name for term in self.terms)
-        return ("regime", self.regime_count) if switches else (None, 1)
-
     def whole_variables_only(self, *names: str) -> None:
         for term in self.terms:
             name, label = parse_term(term)
@@ -277,6 +197,7 @@ class Model(Spec, abc.ABC):
         return self.replace(initial="conditional") if hasattr(self, "initial") else self
 
     def on(self, data: Observations) -> "Model":
+        """As it is fitted to these data."""
         return self if data.sequences is None else self.pooled()
 
     def own_variables(self, data: Observations) -> dict[str, Variable]:

@@ -23,7 +23,8 @@ from jaxms.inputs.spec import FrozenMap, frozen_numbers
 from jaxms.numerics import random, steps
 from jaxms.numerics.supports import LogSimplex
 from jaxms.parameters.variables import State, Variable
-from jaxms.transitions.base import Law, Pooling, Transitions, log_of, treats_regimes_alike
+from jaxms.transitions.base import Law, Transitions, log_of, treats_regimes_alike
+from jaxms.transitions.pooling import Pooling
 
 _DEFAULT_DURATION, _DEFAULT_WEIGHT = 5.0, 10.0
 _WALK, _SHORTEST_STEP = 8, 0.05

@@ -23,8 +23,9 @@ from jaxms.numerics.supports import Real
 from jaxms.parameters.coefficients import Coefficients
 from jaxms.parameters.units import Units
 from jaxms.parameters.variables import State, Variable
-from jaxms.transitions.base import Law, Pooling, Transitions, treats_regimes_alike
+from jaxms.transitions.base import Law, Transitions, treats_regimes_alike
 from jaxms.transitions.logistic_step import Rows, update_rows
+from jaxms.transitions.pooling import Pooling
 
 INTERCEPT, SLOPES = "transition_intercept", "transition_beta"
 

@@ -12,13 +12,13 @@ from jaxms.analysis.convergence.cautions import about_regimes, impropriety
 from jaxms.analysis.convergence.modes import Modes, kept_apart, moved_between
 from jaxms.analysis.convergence.summary import LEAST_DRAWS, gross_r_hat, nested_limit
 from jaxms.engine.results import Run
+from jaxms.engine.settings import USUAL_DRAWS
 from jaxms.sampler.plan import Pace
 
 R_HAT, ESS = 1.01, 400
 _RARELY_ACCEPTED = 0.05
 _NAMED = 3  # parameters, and other modes, that a message names
 _MARGIN, _LONGEST_EXTENSION, _LARGEST_FACTOR, _MORE_EFFORT = 2.0, 12, 30, 4  # factors in the advice
-_USUAL_DRAWS = 1000
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -98,7 +98,7 @@ def _mode_caution(modes: Modes) -> str:
 def _slow_remedy(run: Run, factor: float) -> str:
     """For chains that would have to be `factor` times as long. Very slow ones may be stuck, which no length cures."""
     draws = run.settings.draws
-    slowness = factor * min(1, draws / _USUAL_DRAWS)  # the same factor for chains of at least the usual length
+    slowness = factor * min(1, draws / USUAL_DRAWS)  # the same factor for chains of at least the usual length
     harder = _harder(run, float(np.clip(slowness, _MARGIN, _LARGEST_FACTOR)))
     if slowness > _LONGEST_EXTENSION:
         return f"the chains move too slowly for a longer run to help much. Sample {harder}."
