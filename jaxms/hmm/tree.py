@@ -56,7 +56,8 @@ class _Tree(NamedTuple):
 
 def _scaled(logs: list[Array]) -> tuple[Array, list[Array]]:
     """The largest, and each over that. They come as a list, since XLA would store a stack."""
-    top = functools.reduce(jnp.maximum, logs, jnp.finfo(logs[0].dtype).min)
+    lowest: Array = np.asarray(jnp.finfo(logs[0].dtype).min)
+    top = functools.reduce(jnp.maximum, logs, lowest)
     return top, [jnp.exp(own - top) for own in logs]
 
 
