@@ -1,6 +1,7 @@
 """Markov-switching GARCH in the form of Haas, Mittnik and Paolella (2004)."""
 
 import dataclasses
+import functools
 from collections.abc import Iterable, Sequence
 from typing import Any, ClassVar
 
@@ -30,7 +31,7 @@ from jaxms.inputs.observations import Observations
 from jaxms.inputs.priors import Centered, Normal, Prior, Uniform
 from jaxms.numerics import linalg, random
 from jaxms.numerics.newton import Expansion, newton_step
-from jaxms.numerics.recurrences import discounted
+from jaxms.numerics.recurrences import discounted, regression_on_discounted
 from jaxms.numerics.supports import Above, Between, Real
 from jaxms.parameters.coefficients import Coefficients
 from jaxms.parameters.processes import Process
@@ -128,23 +129,19 @@ class GarchEquation(Equation):
         start = (jnp.broadcast_to(params["variance"], self.regimes), y[:order, 0][::-1])
         return Stepper(advance(start, 0, 0, y[order]), predict, advance)
 
-    def _slopes(self, params: Params, variances: Float[Array, "N K"]) -> Float[Array, "N K d"]:
-        """Of each regime's variance in its own parameters. They follow the same recurrence as the variance."""
-        errors, level, beta = self._errors(params)[:-1], params["variance"], params["beta"]
-        first, falls = self._first, errors < 0
+    def _slopes(self, params: Params, date: tuple[Any, ...]) -> Float[Array, "K d"]:
+        """What one date adds to the slopes of each regime's variance, which follow the same recurrence as it does."""
+        errors, last, regressors, first = date
+        level, falls = params["variance"], errors < 0
         in_the_mean = -2 * (params["alpha"] + params.get("gamma", 0.0) * falls) * errors
         inputs = {
-            "variance": 1 - persistence(params) + first * beta,
+            "variance": 1 - persistence(params) + first * params["beta"],
             "alpha": errors**2 - level,
             "gamma": falls * errors**2 - level / 2,
-            "beta": ~first * jnp.pad(variances[:-1] - level, ((1, 0), (0, 0))),
+            "beta": ~first * (last - level),
         }
-        others = [values[..., None] for name, values in inputs.items() if name in params]
-        return discounted(
-            side_by_side(jnp, [in_the_mean[..., None] * self._design()[:-1, None], *others]),
-            beta[:, None],
-            self._since_start,
-        )
+        others = [values[:, None] for name, values in inputs.items() if name in params]
+        return side_by_side(jnp, others if regressors is None else [in_the_mean[:, None] * regressors, *others])
 
     def _by_regime(self, params: Params, path: Int[Array, "N"]) -> tuple[Array, Float[Array, "K d"], Array]:
         """The log-likelihood given the path, its gradient in each regime's parameters, and their information."""
@@ -152,26 +149,30 @@ class GarchEquation(Equation):
         variances, errors = (kept(pick(part.T, path)) for part in (all_variances, self._errors(params)[1:]))
         inside = (path[:, None] == jnp.arange(self.regimes, dtype=path.dtype)) & self.scored[:, None]
 
-        def products(columns: Float[Array, "N d"], scores: Float[Array, "N"]) -> tuple[Array, Array]:
-            joined = jnp.concatenate([columns, scores[:, None]], axis=1)
-            sums = jnp.einsum("nki,nj->kij", inside[:, :, None] * columns[:, None], joined)
-            return sums[..., -1], sums[..., :-1]
-
         def log_densities(squared: Array) -> Array:
             return self.errors.at_distance(params, path, Distances(squared, jnp.log(variances) / 2), 1)
 
         squared = errors**2 / variances
         terms, falloff = jax.jvp(log_densities, (squared,), (jnp.ones_like(squared),))
-        slopes = pick(jnp.moveaxis(self._slopes(params, all_variances), 1, 0), path[:, None]) / variances[:, None]
-        gradient, information = products(kept(slopes), kept(-falloff * squared - 0.5))
+        regressors = self._design()[:-1] if self.mean.size else None  # an empty array would keep a loop from fusing
+        gradient, information = regression_on_discounted(
+            functools.partial(self._slopes, params),
+            (self._errors(params)[:-1], jnp.roll(all_variances, 1, axis=0), regressors, self._first),
+            params["beta"][:, None],
+            self._since_start,
+            weights=inside * kept(1 / variances)[:, None],
+            scores=-falloff * squared - 0.5,
+        )
         information = information / 2
         if "df" in params:
             information = information * (params["df"] / (params["df"] + 3))[:, None, None]
         if self.mean.size:  # it also moves each date's own error
             scale = kept(jax.lax.rsqrt(variances))
-            direct = products(self._design()[1:] * scale[:, None], kept(-2 * falloff * errors * scale))
-            place = jnp.eye(direct[0].shape[1], gradient.shape[1])
-            gradient, information = gradient + direct[0] @ place, information + place.T @ direct[1] @ place
+            columns = self._design()[1:] * scale[:, None]
+            joined = jnp.concatenate([columns, kept(-2 * falloff * errors * scale)[:, None]], axis=1)
+            sums = jnp.einsum("nki,nj->kij", inside[:, :, None] * columns[:, None], joined)
+            place = jnp.eye(columns.shape[1], gradient.shape[1])
+            gradient, information = gradient + sums[..., -1] @ place, information + place.T @ sums[..., :-1] @ place
         return jnp.sum(jnp.where(self.scored, terms, 0)), gradient, information
 
     def _prior_curvature(self, params: Params) -> Float[Array, "K d d"]:

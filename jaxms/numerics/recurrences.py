@@ -1,6 +1,7 @@
 """Recurrences over the dates."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -41,6 +42,40 @@ def _by_widening(sums: Array, factor: Array, since_start: Array | None) -> Array
         sums = sums + sum(factor**power * earlier(sums, lag) for power, lag in enumerate(lags, 1))
         factor, reach = factor**_RADIX, reach * _RADIX
     return sums
+
+
+def regression_on_discounted(
+    inputs_at: Callable[[Any], Float[Array, "K d"]],
+    dated: Any,
+    factor: Float[Array, "#K 1"],
+    since_start: Int[Array, "N"] | None,
+    weights: Float[Array, "N K"],
+    scores: Float[Array, "N"],
+) -> tuple[Float[Array, "K d"], Float[Array, "K d d"]]:
+    """Σ x_t score_t and Σ x_t x_t', where x_t is weight_t times the `discounted` sum of `inputs_at(dated_t)`."""
+
+    def all_at_once() -> Array:
+        columns = discounted(jax.vmap(inputs_at)(dated), factor, since_start) * weights[..., None]
+        return jax.vmap(_products)(columns, scores).sum(axis=0)
+
+    def date_by_date() -> Array:
+        """No x_t is stored, which would take longer than the arithmetic."""
+
+        def step(carry: tuple[Array, Array], date: tuple) -> tuple[tuple[Array, Array], None]:
+            (last, sums), (own, since, weight, score) = carry, date
+            last = inputs_at(own) + factor * (last if since is None else jnp.where(since > 0, last, 0))
+            return (last, sums + _products(last * weight[:, None], score)), None
+
+        zero = jnp.zeros_like(inputs_at(jax.tree.map(lambda values: values[0], dated)))
+        return jax.lax.scan(step, (zero, _products(zero, 0.0)), (dated, since_start, weights, scores))[0][1]
+
+    sums = by_platform(cpu=date_by_date, gpu=all_at_once)
+    return sums[..., -1], sums[..., :-1]
+
+
+def _products(columns: Float[Array, "K d"], score: Float[Array, ""] | float) -> Float[Array, "K d d+1"]:
+    joined = jnp.concatenate([columns, jnp.full_like(columns[:, :1], score)], axis=1)
+    return columns[:, :, None] * joined[:, None]
 
 
 def settled(update: Callable[[Int[Array, "N"]], Int[Array, "N"]], guess: Int[Array, "N"]) -> Int[Array, "N"]:
