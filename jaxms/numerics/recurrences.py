@@ -54,28 +54,25 @@ def regression_on_discounted(
 ) -> tuple[Float[Array, "K d"], Float[Array, "K d d"]]:
     """Σ x_t score_t and Σ x_t x_t', where x_t is weight_t times the `discounted` sum of `inputs_at(dated_t)`."""
 
-    def all_at_once() -> Array:
-        columns = discounted(jax.vmap(inputs_at)(dated), factor, since_start) * weights[..., None]
-        return jax.vmap(_products)(columns, scores).sum(axis=0)
+    def products(columns: Float[Array, "K d"], score: Array | float) -> tuple[Array, Array]:
+        return columns * score, columns[:, :, None] * columns[:, None]
 
-    def date_by_date() -> Array:
+    def all_at_once() -> tuple[Array, Array]:
+        columns = discounted(jax.vmap(inputs_at)(dated), factor, since_start) * weights[..., None]
+        return jax.tree.map(lambda terms: terms.sum(axis=0), jax.vmap(products)(columns, scores))
+
+    def date_by_date() -> tuple[Array, Array]:
         """No x_t is stored, which would take longer than the arithmetic."""
 
-        def step(carry: tuple[Array, Array], date: tuple) -> tuple[tuple[Array, Array], None]:
+        def step(carry: tuple, date: tuple) -> tuple[tuple, None]:
             (last, sums), (own, since, weight, score) = carry, date
             last = inputs_at(own) + factor * (last if since is None else jnp.where(since > 0, last, 0))
-            return (last, sums + _products(last * weight[:, None], score)), None
+            return (last, jax.tree.map(jnp.add, sums, products(last * weight[:, None], score))), None
 
         zero = jnp.zeros_like(inputs_at(jax.tree.map(lambda values: values[0], dated)))
-        return jax.lax.scan(step, (zero, _products(zero, 0.0)), (dated, since_start, weights, scores))[0][1]
+        return jax.lax.scan(step, (zero, products(zero, 0.0)), (dated, since_start, weights, scores))[0][1]
 
-    sums = by_platform(cpu=date_by_date, gpu=all_at_once)
-    return sums[..., -1], sums[..., :-1]
-
-
-def _products(columns: Float[Array, "K d"], score: Float[Array, ""] | float) -> Float[Array, "K d d+1"]:
-    joined = jnp.concatenate([columns, jnp.full_like(columns[:, :1], score)], axis=1)
-    return columns[:, :, None] * joined[:, None]
+    return by_platform(cpu=date_by_date, gpu=all_at_once)
 
 
 def settled(update: Callable[[Int[Array, "N"]], Int[Array, "N"]], guess: Int[Array, "N"]) -> Int[Array, "N"]:
