@@ -77,6 +77,7 @@ class Grid:
     typed: Mapping[int, np.ndarray] = dataclasses.field(default_factory=dict)  # by column; NaN where a cell is text
     separator: str | None = None
     sheet: str | None = None
+    guessed_encoding: str | None = None
 
     @classmethod
     def of(cls, rows: Sequence[Sequence[Cell]], lines: Iterable[int], sheet: str | None = None) -> "Grid":

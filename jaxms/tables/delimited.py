@@ -2,6 +2,7 @@
 
 import codecs
 import csv
+import dataclasses
 import itertools
 import re
 from collections.abc import Iterable, Iterator
@@ -36,11 +37,15 @@ def grids(content: bytearray, encoding: str | None, separator: str | None) -> It
         text = content if encoding is None and content.isascii() else _recoded(content, encoding or "utf-8", "strict")
     except (UnicodeError, LookupError) as error:
         if encoding is None:
-            return (_grid(_recoded(content, name, "replace"), separator) for name in _code_pages(content))
+            return (_guessed_grid(content, name, separator) for name in _code_pages(content))
         raise InputError(
             f"The file cannot be read as encoding={encoding!r} ({error}): give another, or leave it out."
         ) from None
     return [_grid(text, separator)]
+
+
+def _guessed_grid(content: bytearray, encoding: str, separator: str | None) -> Grid:
+    return dataclasses.replace(_grid(_recoded(content, encoding, "replace"), separator), guessed_encoding=encoding)
 
 
 def _marked_encoding(content: bytearray) -> str | None:

@@ -2,6 +2,7 @@
 
 import numbers
 import re
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -101,6 +102,8 @@ def read_series(
         for name, place in zip(table.names, table.columns, strict=True)
     }
     frame = pd.DataFrame(values, index, copy=False)
+    if labels:
+        _warn_of_guessed_spelling(table.grid, frame.to_numpy().flat)
 
     def finished(own: pd.DataFrame, own_rows: np.ndarray) -> pd.DataFrame:
         return transformed(
@@ -111,8 +114,20 @@ def read_series(
         frame = finished(frame, rows)
     else:
         frame = groups.each_in_turn(frame, table.grid, rows, *table.sequences, finished)
+        _warn_of_guessed_spelling(table.grid, frame.index.unique(0))
     as_list = not isinstance(column, str | numbers.Integral | None) and len(asked.columns or ()) == frame.shape[1]
     return frame if as_list or frame.shape[1] > 1 else frame.iloc[:, 0]
+
+
+def _warn_of_guessed_spelling(grid: Grid, labels: Iterable[Any]) -> None:
+    if grid.guessed_encoding is None:
+        return
+    if doubtful := next((label for label in labels if not str(label).isascii()), None):
+        warnings.warn(
+            f"The file is not UTF-8, so it was read as {grid.guessed_encoding}. If the label {doubtful!r} is "
+            "misspelt, give the file's encoding=.",
+            stacklevel=3,
+        )
 
 
 def _labels(table: Table, column: int, rows: np.ndarray) -> np.ndarray:

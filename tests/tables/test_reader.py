@@ -185,3 +185,14 @@ def test_files_as_their_publishers_issue_them(files_folder, name, column, count,
     series = jaxms.read_series(files_folder / name, column).dropna()
     assert [(f"{day:%Y-%m-%d}", value) for day, value in series.iloc[[0, -1]].items()] == [first, last]
     assert (len(series), series.mean()) == (count, pytest.approx(mean, abs=1e-5))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("asked", [{"column": "sales", "sequences": "firm"}, {"column": "firm", "labels": True}])
+def test_labels_in_a_guessed_encoding_bring_a_warning(tmp_path, asked):
+    path = tmp_path / "long.csv"
+    rows = "".join(f"2020-0{month}-15,北京,{month}.5\n" for month in range(1, 6))
+    path.write_bytes(f"date,firm,sales\n{rows}".encode("gbk"))
+    with pytest.warns(UserWarning, match="read as cp1252.*encoding="):
+        jaxms.read_series(path, **asked)
+    assert "北京" in jaxms.read_series(path, **asked, encoding="gbk").to_csv()
