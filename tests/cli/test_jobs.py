@@ -33,8 +33,10 @@ type = "SwitchingRegression"
 lags = 1
 switching = ["variance"]
 [options]
-checkpoint_every = 0.05
+checkpoint_every = 30
 """ + "".join(f"{key} = {value}\n" for key, value in RUN.items())
+# A thousand checkpoints, however fast the machine. Those of a job that goes by the clock cannot be counted on.
+SAVING_EVERY_DRAW = JOB.replace("checkpoint_every = 30", "checkpoint_every = 0")
 
 
 @pytest.fixture(scope="module")
@@ -160,12 +162,14 @@ def test_a_job_survives_signals_and_ends_with_the_draws_of_an_unbroken_run(folde
             text=True,
         )
 
+    (folder / "job.toml").write_text(SAVING_EVERY_DRAW)
     for number, expected in ((signal.SIGKILL, -9), (signal.SIGTERM, 143), (signal.SIGINT, 130)):
         with start() as process:
             lines = (line for line in process.stdout if "checkpoint at sweep" in line and "going on" not in line)
             next(lines), next(lines), next(lines)
             process.send_signal(number)
             assert "Traceback" not in process.communicate()[0] and process.returncode == expected
+    (folder / "job.toml").write_text(JOB)
     with start() as process:
         assert "going on from the checkpoint" in process.communicate()[0] and process.returncode == 0
     fit = jaxms.load("out/fit.nc")
@@ -190,9 +194,11 @@ def file_size_limit(size):
 
 
 def test_a_full_disk_loses_nothing(folder, command, unbroken, monkeypatch):
+    (folder / "job.toml").write_text(SAVING_EVERY_DRAW)
     fail_on_call(monkeypatch, checkpoints.np, "savez", 4, OSError(errno.ENOSPC, "No space left on device"))
     code, printed = command("run job.toml")
     assert code == 4 and "Free some space" in printed
+    (folder / "job.toml").write_text(JOB)
     save = jaxms.Fit.save
 
     def save_with_no_room(fit, path):
@@ -277,7 +283,7 @@ def test_dask_gives_the_local_draws_though_a_worker_is_killed(folder, command, u
             return future
 
         monkeypatch.setattr(DaskExecutor, "_submit", submit_and_kill)
-        (folder / "job.toml").write_text(f'scheduler = "{cluster.scheduler_address}"' + JOB.replace("0.05", "0.5"))
+        (folder / "job.toml").write_text(f'scheduler = "{cluster.scheduler_address}"' + JOB)
         assert command("run job.toml")[0] == 0
         assert killed and victim not in client.run(os.getpid, on_error="ignore").values()
         xr.testing.assert_identical(jaxms.load("out/fit.nc").posterior, unbroken.posterior)
