@@ -24,7 +24,7 @@ from jaxms.posterior.binding import bind
 from jaxms.posterior.options import Gaps, KnownRegimes
 from jaxms.posterior.simulation import generate
 from jaxms.sampler import sweep
-from jaxms.sampler.plan import Pace, Plan
+from jaxms.sampler.plan import Pace, Plan, Turn
 
 
 def _observe(key, target, state):
@@ -51,6 +51,20 @@ def _features(target, state):
     return jnp.concatenate([own, own**2, own * jnp.roll(own, 1), own * path[0], own * path[1], path, inside[-1], fit])
 
 
+def _sweep(key, target, state, plan):
+    """With jumps: a whole pass, and then two that only jump, of which the second is handed its weight."""
+    if plan.proposal is None:
+        return sweep.sweep(key, target, state, plan)
+
+    def one_pass(state, number):
+        turn = Turn(number, weighed=number == 2, shows_path=number == 2)
+        return sweep.sweep(random.fold_in(key, number), target, state, plan, turn)
+
+    state, info = jax.lax.scan(one_pass, state._replace(jump_weight=jnp.zeros(())), jnp.arange(3))
+    accepted = {name: shares.mean() for name, shares in info.accepted.items()}
+    return state._replace(jump_weight=None), sweep.Info(accepted, jax.tree.map(jnp.any, info.failed))
+
+
 def _chain(shared, key, params, path, rounds):
     base, plan = shared
     state = base.with_scratch(State(params, path))
@@ -60,7 +74,7 @@ def _chain(shared, key, params, path, rounds):
     def step(state, key):
         first, second = random.split(key)
         target, before = _observe(first, base, state)
-        after, info = sweep.sweep(second, target, before, plan)
+        after, info = _sweep(second, target, before, plan)
         features = jax.vmap(lambda state: _features(target, state))(
             jax.tree.map(lambda *pair: jnp.stack(pair), before, after)
         )
@@ -103,7 +117,7 @@ def z_scores(model, y, *, jumps=False, dtype="float64", chains=4096, rounds=16, 
         feature = None if feature is None else feature[::-1]  # not the one that the model is ordered by
         points = coordinates(problem.target, {name: values[None] for name, values in params.items()}, feature)[0]
         # Off centre on purpose: a wrong proposal density must not go unnoticed.
-        plan = Plan(Pace(tries=2), fit_mixture(0.9 * points + 0.1, 2), feature)
+        plan = Plan(Pace(tries=1, gibbs_period=3), fit_mixture(0.9 * points + 0.1, 2), feature)
     shared, each = (tamper(problem.target), plan), (analysis_keys(1, chains), params, paths)
     shared, each = with_precision((shared, each), dtype)
     with jax.enable_x64(dtype == "float64"):

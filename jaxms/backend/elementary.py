@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxms.backend.trees import Array
 
@@ -86,12 +86,12 @@ def log(x: Float[Array, "..."]) -> Float[Array, "..."]:
     return _log_of(k, m - 1)
 
 
-def log_split(x: Float[Array, "..."]) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
-    """a and m, near one, with x = e^a m. It keeps a running product in range for far less than a log costs."""
-    if x.dtype != jnp.float64:
-        return jnp.log(x), jnp.ones_like(x)
-    k, m = _reduced(x)
-    return jnp.where(x > 0, k * math.log(2), jnp.nan), m
+def binary_scale(x: Float[Array, "..."]) -> tuple[Float[Array, "..."], Int[Array, "..."]]:
+    """2^−k and k, for positive x in [2^k, 2^(k+1)). It keeps a product in range with no division and no rounding."""
+    precision, whole = jnp.finfo(x.dtype), np.dtype(f"i{x.dtype.itemsize}")
+    bias = precision.maxexp - 1
+    biased = jax.lax.shift_right_logical(jax.lax.bitcast_convert_type(x, whole), whole.type(precision.nmant))
+    return jax.lax.bitcast_convert_type((2 * bias - biased) << precision.nmant, x.dtype), biased - bias
 
 
 def _special(x: Array) -> Array:

@@ -8,10 +8,13 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+from jaxms.backend.kernels import KEPT, in_kernel
 from jaxms.backend.lane_rules import RULES, Value
 
 _MOST_REPEATED = 24  # operations for each element; about what storing it and reading it back costs
 _MOST_JOINED = 8  # each piece of a concatenation brings along its own copy of all that it was made from
+_MOST_COPIED = 24  # operations that take as long to compile as one more kernel
+_SMALL = 64  # elements in a lane
 _FREE = ("reshape", "squeeze", "slice", "transpose", "broadcast_in_dim", "convert_element_type", "unstack", "split")
 _JOINING = ("concatenate", "stack", "pad")
 
@@ -38,12 +41,24 @@ def work(equation: Any, values: Sequence[Value]) -> int:
     return _summed(equation) * (sum(behind) + (name not in _FREE))
 
 
-def would_repeat(equation: Any, var: Any, value: Value) -> bool:
-    """Whether this operand should be stored before the equation reads it."""
-    name = equation.primitive.name
-    if not value.mapped or not value.work or name not in RULES or not equation.outvars:
-        return False
-    if name in _JOINING:
+def _repeats_work(equation: Any, var: Any, value: Value) -> bool:
+    if equation.primitive.name in _JOINING:
         return value.work > _MOST_JOINED
     reads = _size(equation.outvars[0]) * _summed(equation) / _size(var)
     return value.work * (reads - 1) > _MOST_REPEATED
+
+
+def _repeats_code(equation: Any, var: Any, value: Value, readers: int) -> bool:
+    """Each reader, and each term of a sum, gets its own copy of the code. Small arrays cost nothing to store."""
+    if _size(var) > _SMALL or in_kernel.value:
+        return False
+    copies = readers - 1 + max(_summed(equation), len(equation.outvars))
+    return value.work * (copies - 1) > _MOST_COPIED
+
+
+def should_store(equation: Any, var: Any, value: Value, readers: int) -> bool:
+    """Whether to store this operand before the equation, which is one of so many that read it."""
+    if not value.mapped or not value.work or not equation.outvars or equation.primitive.name == KEPT:
+        return False
+    fuses = equation.primitive.name in RULES
+    return (fuses and _repeats_work(equation, var, value)) or _repeats_code(equation, var, value, readers)

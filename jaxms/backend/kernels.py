@@ -7,6 +7,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 
 from jaxms.backend.trees import Array
 
@@ -20,7 +22,9 @@ single_kernels = jax.make_user_context(False)
 one_lane = jax.make_user_context(False)  # whether `lane_map.over_lanes` is tracing, and will add the lanes itself
 in_kernel = jax.make_user_context(False)
 
-KERNEL, EVERYWHERE = "marked_as_one_kernel", "true_in_every_lane"  # the names by which `lane_map` knows these calls
+# The names by which `lane_map` knows these calls.
+KERNEL, EVERYWHERE, KEPT = "marked_as_one_kernel", "true_in_every_lane", "kept"
+_BARRIERS_STOP_FUSION = (0, 12)  # the first version of JAX in which they do
 
 
 def _named(name: str, function: Callable[..., Any]) -> Callable[..., Any]:
@@ -104,19 +108,24 @@ def chains_last(kernel: Callable[..., Any], *, broadcast: bool = True) -> Callab
     return call
 
 
-_identity = jax.jit(lambda x: x)
-_BARRIERS_STOP_FUSION = (0, 12)
+def _lower_kept(_: Any, x: Any) -> list[Any]:
+    from jaxlib.mlir.dialects import stablehlo
+
+    if jax.version.__version_info__ >= _BARRIERS_STOP_FUSION:
+        return [stablehlo.optimization_barrier([x])]
+    from jaxlib.mlir.dialects import mhlo
+
+    return [mhlo.add_dependency(x, stablehlo.create_token())]  # a wait for nothing, which emits no code
 
 
-@jax.custom_jvp
+_kept = Primitive(KEPT)
+_kept.def_impl(lambda x: x)
+_kept.def_abstract_eval(lambda x: x)
+mlir.register_lowering(_kept, _lower_kept)
+batching.defvectorized(_kept)
+ad.defjvp(_kept, lambda tangent, _: tangent)
+
+
 def kept(x: Array) -> Array:
     """`x` itself, but computed once and stored. XLA would otherwise compute it again wherever it is read."""
-    if not single_kernels.value or not jnp.size(x):
-        return x
-    x = jax.lax.optimization_barrier(x)
-    if one_lane.value or jax.version.__version_info__ >= _BARRIERS_STOP_FUSION:
-        return x
-    return _as_kernel(_identity(x))
-
-
-kept.defjvp(lambda primals, tangents: (primals[0], tangents[0]))
+    return _kept.bind(x) if single_kernels.value and jnp.size(x) else x

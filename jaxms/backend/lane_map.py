@@ -5,6 +5,7 @@ runs over a few regimes or coefficients, and a CPU cannot vectorise it. Here a f
 replayed with the lanes innermost. The results are those of `jax.vmap`, which stands in wherever this is not on.
 """
 
+import collections
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -24,6 +25,10 @@ _CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_
 
 def _open(closed: Any) -> Any:
     return getattr(closed, "jaxpr", closed)
+
+
+def _variables(operands: Sequence[Any]) -> list[Any]:
+    return list(dict.fromkeys(var for var in operands if not isinstance(var, Literal)))
 
 
 def _scan_counts(params: dict[str, Any]) -> tuple[int, int]:
@@ -87,8 +92,6 @@ class _Replay:
                 return carried
         elif name == "cond" and not flags[0] and "branches_platforms" not in params:
             return functools.reduce(_either, (self.mapped(branch, flags[1:]) for branch in params["branches"]))
-        elif name == "optimization_barrier":
-            return flags
         return (True,) * len(equation.outvars)
 
     def _settled(self, body: Any, flags: Flags, first: int, count: int) -> Flags:
@@ -110,9 +113,11 @@ class _Replay:
         def read(var: Any) -> Value:
             return Value(var.val, False) if isinstance(var, Literal) else known[var]
 
+        readers = collections.Counter(var for equation in jaxpr.eqns for var in _variables(equation.invars))
+        readers.update(_variables(jaxpr.outvars))
         for equation in jaxpr.eqns:
-            for var in equation.invars:
-                if not isinstance(var, Literal) and fusion.would_repeat(equation, var, known[var]):
+            for var in _variables(equation.invars):
+                if fusion.should_store(equation, var, known[var], readers[var]):
                     known[var] = Value(kernels.kept(known[var].array), True)
             values = list(map(read, equation.invars))
             results = self._apply(equation, values)
@@ -134,9 +139,7 @@ class _Replay:
         if name in ("scan", "while", "cond") and "branches_platforms" not in params:
             arrays = self._control(equation, values, outputs)
         else:
-            if name == "optimization_barrier":
-                arrays = [kernels.kept(value.array) for value in values]
-            elif not any(flags):
+            if name == kernels.KEPT or not any(flags):
                 arrays = equation.primitive.bind(*(value.array for value in values), **params)
             elif name not in RULES or (arrays := RULES[name](equation, values, self.lanes)) is None:
                 arrays = by_vmap(equation, values, self.lanes)

@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 
 from jaxms.backend import elementary
-from jaxms.backend.kernels import in_kernel, kept, one_kernel
+from jaxms.backend.kernels import KEPT, in_kernel, kept, one_kernel
 from jaxms.backend.reductions import dynamic_rows
 from jaxms.backend.trees import Array
 
@@ -269,7 +269,7 @@ def needs_a_library(equation: Any, flags: Sequence[bool]) -> bool:
         return not (all(flags) or (any(flags) and count <= _WRITTEN_OUT_IF_SHARED))
     if name in ("gather", "dynamic_slice", "dynamic_update_slice"):
         return any(flags[2 if name == "dynamic_update_slice" else 1 :])
-    return name not in ("iota", "optimization_barrier", *RULES) or name.startswith(("scatter", "cum", "arg"))
+    return name not in ("iota", KEPT, *RULES) or name.startswith(("scatter", "cum", "arg"))
 
 
 def by_vmap(equation: Any, values: Sequence[Value], lanes: int) -> Any:

@@ -21,6 +21,7 @@ from jaxms.posterior.binding import Problem
 from jaxms.sampler.sweep import block_names
 
 _FIRST_ROUND = 16  # sweeps: enough to time, and few enough for a slow model to show progress soon
+_SECONDS_PER_TILE = 0.1  # in a round, or handing out many tiles would leave no time for their sweeps
 _ROUND_GROWTH = 30  # a short round is timed badly, so the next is at most this many times as long
 
 
@@ -111,7 +112,8 @@ def _finish(
     """Rounds are sized by the clock. That cannot change a draw, as each sweep's randomness depends on its number."""
     checkpoint, keys = resources.checkpoint, settings.keys(SWEEP_KEYS, settings.chains)
     saved, saved_at, length = position, time.monotonic(), _FIRST_ROUND
-    seconds = min(resources.executor.seconds_per_round, resources.checkpoint_every)
+    in_a_row = settings.chains / (crew.width * crew.workers)  # tiles that each worker runs in a round
+    seconds = min(max(resources.executor.seconds_per_round, _SECONDS_PER_TILE * in_a_row), resources.checkpoint_every)
 
     def save() -> None:
         nonlocal saved, saved_at

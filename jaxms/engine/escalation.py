@@ -47,8 +47,11 @@ def _origin(problem: Problem, settings: Settings, values: Params | None) -> Orig
     return Origin(keys, values, np.zeros(settings.chains, bool))
 
 
-def _limits(problem: Problem, settings: Settings) -> search.Limits:
-    return search.Limits(settings.effort, settings.effort * problem.model.sweep_budget, _allowance(settings))
+def _limits(problem: Problem, settings: Settings, values: Params | None) -> search.Limits:
+    """Chains that start where they are told may need Gibbs passes to reach the proposal at all."""
+    may_relax = values is None and not settings.superchains and settings.draws >= _LEAST_DRAWS
+    budget = settings.effort * problem.model.sweep_budget
+    return search.Limits(settings.effort, budget, _allowance(settings), may_relax)
 
 
 def _after_search(settings: Settings, crew: Crew, found: Found, origin: Origin, sweeps: int) -> Position:
@@ -80,7 +83,7 @@ def begin(problem: Problem, settings: Settings, crew: Crew, values: Params | Non
         return Position(0, plan, origin, crew.width)
     if values is not None or settings.superchains:  # they started from too few places to serve as scouts
         seen = None
-    found = search.search(crew.target, crew, seen, plan.pace, _limits(problem, settings))
+    found = search.search(crew.target, crew, seen, plan.pace, _limits(problem, settings, values))
     return _after_search(settings, crew, found, origin, probe)
 
 
@@ -104,7 +107,7 @@ def resume(run: Run, crew: Crew) -> Position:
     plan = Plan(run.pace)
     if run.pace.tries:
         proposal = search.proposal_for(crew.target, crew.points(_some_draws(run)))
-        plan = Plan(run.pace._replace(tries=0)) if proposal is None else Plan(run.pace, proposal)
+        plan = Plan(run.pace.without_jumps()) if proposal is None else Plan(run.pace, proposal)
     if "jump" in run.blocks:
         plan = crew.completed(plan)
     return Position(0, plan, _last_state(run), crew.width)
@@ -127,7 +130,7 @@ def again(run: Run, position: Position, crew: Crew, values: Params | None) -> Po
         return None
     if not (factor := slowness(run)):
         return None
-    limits = _limits(problem, settings)
+    limits = _limits(problem, settings, values)
     pace = pacing.quickened(crew.target, run.pace, factor, limits.budget)
     if pace is None:
         return None

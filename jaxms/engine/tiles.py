@@ -17,7 +17,7 @@ from jaxms.parameters.variables import State
 from jaxms.posterior.target import Target
 from jaxms.sampler import starts
 from jaxms.sampler import sweep as one_chain
-from jaxms.sampler.plan import Plan
+from jaxms.sampler.plan import Plan, Turn
 
 BUFFER = 64  # draws that one compiled call can return; their number is not compiled in
 _PATH_BUFFER_BYTES = 2**20
@@ -147,9 +147,15 @@ def run_tile(target: Target, plan: Plan, keys: Array, state: State, stint: Stint
         state, draws, paths, tallies = carry
         done, within = jax.lax.div(i, passes), jax.lax.rem(i, passes)
         sweep, draw = stint.first + done, jax.lax.div(done, stint.thin)
+        number, sweeps_since_path = sweep * passes + within, done + stint.since_path * stint.thin
+        turn = Turn(
+            number,
+            weighed=(i > 0) & ((number - 1) % plan.pace.gibbs_period != 0),
+            shows_path=(sweeps_since_path + 1) % (stint.path_stride * stint.thin) == 0,
+        )
 
         def one(target: Target, own: tuple[Array, State]) -> tuple[State, Array]:
-            state, info = one_chain.sweep(own[0], target, own[1], plan, sweep * passes + within)
+            state, info = one_chain.sweep(own[0], target, own[1], plan, turn)
             return state, jnp.array([list(info.accepted.values()), list(info.failed.values())], float)
 
         state, tally = _over_lanes(one, target, (random.fold_in(keys, sweep, within), state))
@@ -161,7 +167,11 @@ def run_tile(target: Target, plan: Plan, keys: Array, state: State, stint: Stint
     draws = jax.tree.map(lambda value: jnp.zeros((BUFFER, *value.shape), value.dtype), state.params)
     paths = jnp.zeros((path_room(state.path), *state.path.shape), state.path.dtype)
     tallies = jnp.zeros((2, len(one_chain.blocks(target, plan)), *keys.shape[1:]))
-    return jax.lax.fori_loop(jnp.int32(0), stint.sweeps * passes, step, (state, draws, paths, tallies))
+    if plan.proposal is not None:
+        state = state._replace(jump_weight=jnp.zeros(keys.shape[1:]))
+    start = (state, draws, paths, tallies)
+    state, draws, paths, tallies = jax.lax.fori_loop(jnp.int32(0), stint.sweeps * passes, step, start)
+    return state._replace(jump_weight=None), draws, paths, tallies
 
 
 def blank_state(target: Target, lanes: tuple[int, ...]) -> State:

@@ -163,7 +163,7 @@ def forward(
     def step(predicted: Array, inputs: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
         density, next_date = inputs
         joint = arithmetic.times(predicted, density)
-        marginal = arithmetic.total(joint)
+        marginal = kept(arithmetic.total(joint))
         return predict(arithmetic, arithmetic.over(joint, marginal), at_date(matrices, next_date)), (joint, marginal)
 
     return jax.lax.scan(step, first, (densities, jnp.arange(1, len(densities) + 1, dtype=jnp.int32)))[1]

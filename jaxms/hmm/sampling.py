@@ -121,8 +121,7 @@ def _matrices(moves: Moves, states: int) -> Matrices:
 
 class _Filtering(NamedTuple):
     predicted: Float[Array, "S *lanes"]
-    log_part: Float[Array, "*lanes"]  # the likelihood so far is e^log_part × factor
-    factor: Float[Array, "*lanes"]
+    log_part: Float[Array, "*lanes"]  # the likelihood so far is e^log_part times the total of `predicted`
     doubt: Float[Array, "S *lanes"] | None  # bounds what underflow has done to `predicted`, in units of the floor
 
 
@@ -131,9 +130,10 @@ def _filter(
 ) -> tuple[Float[Array, "T S *lanes"] | None, Float[Array, "*lanes"], Bool[Array, ""]]:
     """p(state_t, y_t | past) up to a factor if it `stores` them, the log-likelihood, and whether both are exact.
 
-    A plain chain with no rare move forgets an underflow at the next date. Otherwise each state may be wrong by the
-    floor at each date, and the filter carries those errors forward too. Their sum at the end bounds the relative
-    error of the likelihood, and so the distance of the paths' law from the true one.
+    A plain chain with no rare move forgets an underflow at the next date. Otherwise each state may be wrong by
+    twice the floor at each date, as the states sum to between 1 and 2, and the filter carries those errors forward
+    too. Their sum at the end bounds the relative error of the likelihood, and so the distance of the paths' law from
+    the true one.
     """
     states, precision = log_densities.shape[1], jnp.finfo(log_densities.dtype)
     bounded = sparse or states > len(moves.log_initial)
@@ -147,21 +147,20 @@ def _filter(
                 densities, top = (row(part, date) for part in stored)
             densities = kept(densities) if bounded else densities
             joint, matrix = kept(now.predicted * densities), at_date(matrices, date + 1)
-            marginal = kept(total(joint))
-            scale = kept(1 / marginal)
-            log_part, factor = elementary.log_split(now.factor * marginal)
-            doubt = None if now.doubt is None else predict(LINEAR, (now.doubt * densities + 1) * scale, matrix)
-            following = _Filtering(predict(LINEAR, joint, matrix) * scale, now.log_part + top + log_part, factor, doubt)
+            scale, exponent = elementary.binary_scale(kept(total(joint)))
+            doubt = None if now.doubt is None else predict(LINEAR, (now.doubt * densities + 2) * scale, matrix)
+            log_part = now.log_part + (top + exponent.astype(top.dtype) * math.log(2))
+            following = _Filtering(predict(LINEAR, joint, matrix) * scale, log_part, doubt)
             return following, joint if stores else None
 
-        start = _Filtering(first, jnp.zeros_like(first[0]), jnp.ones_like(first[0]), 0 * first if bounded else None)
+        start = _Filtering(first, jnp.zeros_like(first[0]), 0 * first if bounded else None)
         return jax.lax.scan(step, start, jnp.arange(len(log_densities), dtype=jnp.int32))
 
     first = jnp.exp(first_states(moves.log_initial, states))
     # Outside a single kernel, XLA would work the exponentials out again for each operation that reads them.
     stored = None if single_kernels.value else jax.vmap(_relative_densities)(log_densities)
     end, joint = run(log_densities, stored, _matrices(moves, states), first)
-    value = end.log_part + jnp.log(end.factor)
+    value = end.log_part + jnp.log(total(end.predicted))
     if end.doubt is None:
         return joint, value, _no_rare_move(moves) & everywhere(jnp.isfinite(value))
     return joint, value, everywhere((total(end.doubt) < precision.eps / _floor(first.dtype)) & jnp.isfinite(value))

@@ -6,7 +6,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxms.backend import elementary
 from jaxms.backend.reductions import invert, log_total, total
 from jaxms.backend.trees import Array, Key, Pytree
 from jaxms.numerics import random
@@ -36,10 +35,11 @@ class Mixture(Pytree):
     def draw(self, key: Key) -> Float[Array, "d"]:
         size = self.centers.shape[1]
         df = degrees_of_freedom(size)
-        u = random.uniform(key, (size + df // 2 + 1,))
+        first, second = random.split(key)
+        u = random.uniform(first, (df // 2 + 1,))
         chosen = invert(jnp.exp(self.log_weights), u[-1]) == np.arange(len(self.centers))
-        chi_square = -2 * elementary.log(jnp.prod(u[size:-1]))
-        noise = random.normal_quantile(u[:size]) * jnp.sqrt(df / chi_square)
+        chi_square = -2 * jnp.log(jnp.prod(u[:-1]))
+        noise = random.normal(second, (size,)) * jnp.sqrt(df / chi_square)
         return total(jnp.where(chosen[:, None], self.centers + self.roots @ noise, 0))
 
     def log_density(self, x: Float[Array, "d"]) -> Float[Array, ""]:

@@ -124,6 +124,7 @@ class State(NamedTuple):
     weights: Float[Array, "N"] | None = None  # the precision of each date's error, under Student errors
     summary: Any = None  # the equation's sufficient statistics, held only while its blocks run
     held: Int[Array, ""] | None = None  # sweeps for which a starting path is still to be kept
+    jump_weight: Float[Array, ""] | None = None  # saves a filter when one jump follows another
 
     def having(self, **params: Array) -> "State":
         return self._replace(params={**self.params, **params})

@@ -7,7 +7,7 @@ probability min(1, w(θ') / w(θ)), where w = prior × likelihood / q, so each m
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxms.backend.trees import Array, Key, Params, select
 from jaxms.hmm.sampling import draw_path_and_likelihood, log_likelihood
@@ -38,8 +38,10 @@ def _weigh(key: Key, target: Target, state: State, fresh: Array) -> tuple[State,
     return state._replace(path=path), value + log_excess(target, state.params, path, log_densities)
 
 
-def jump(target: Target, plan: Plan, key: Key, state: State) -> tuple[State, Float[Array, ""]]:
-    """Makes the plan's tries. Unless the target is `corrected`, the path is left stale and must be redrawn next."""
+def jump(
+    target: Target, plan: Plan, weighed: Bool[Array, ""], key: Key, state: State
+) -> tuple[State, Float[Array, ""]]:
+    """Makes the plan's tries. Unless the target is `corrected`, the path is left stale until it is next redrawn."""
     proposal, tries, variables = plan.proposal, plan.pace.tries, target.free_variables()
     assert proposal is not None
     relabelled = labelling.sorted_by(variables, plan.feature, state.params)
@@ -64,7 +66,10 @@ def jump(target: Target, plan: Plan, key: Key, state: State) -> tuple[State, Flo
         moves = fresh & placed & (jnp.log(random.uniform(accept_key)) < weight - current_weight)
         return select(moves, proposed, current), jnp.where(moves | ~fresh, weight, current_weight), accepted + moves
 
-    start = (State(state.params, state.path if target.corrected else None), jnp.zeros(()), jnp.zeros(()))
-    end, _, accepted = jax.lax.fori_loop(0, jnp.where(tries > 0, tries + 1, 0), attempt, start)
-    state = state._replace(params=end.params, path=end.path if target.corrected else state.path)
-    return state, accepted / jnp.maximum(tries, 1)
+    known = jnp.zeros(()) if state.jump_weight is None else state.jump_weight
+    start = (State(state.params, state.path if target.corrected else None), known, jnp.zeros(()))
+    first, beyond = jnp.int32(weighed), jnp.int32(jnp.where(tries > 0, tries + 1, 0))
+    end, weight, accepted = jax.lax.fori_loop(first, beyond, attempt, start)
+    path = end.path if target.corrected else state.path
+    weight = None if state.jump_weight is None else weight
+    return state._replace(params=end.params, path=path, jump_weight=weight), accepted / jnp.maximum(tries, 1)

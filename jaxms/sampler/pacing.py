@@ -15,6 +15,8 @@ _JUMP_COST, _JUMP_COST_WITH_A_PATH = 0.4, 1.0  # of one try, in passes through t
 _JUMPS_A_PASS, _FIRST_TRIES, _MOST_TRIES = 1.4, 3, 8
 _USELESS_JUMPS, _FREQUENT_JUMPS, _USELESS_PATHS = 0.02, 0.3, 0.1  # acceptance rates, where the filter is not exact
 _RARE_PATHS = 64  # passes from one proposal of a whole path to the next, where they do not pay
+# Jumps alone carry chains that accept so many and mix so fast. Gibbs passes then only free those that are caught.
+_CARRYING_RATE, _CARRYING_TIME, _CARRYING_JUMPS, _RARE_GIBBS = 0.35, 3.0, 1.1, 8
 
 
 def first_pace(target: Target) -> Pace:
@@ -56,10 +58,22 @@ def next_pace(
     return Pace(tries, int(max(1, min(round(wanted), affordable))), period)
 
 
+def relaxed(target: Target, pace: Pace, acceptance: Mapping[str, float], time: float) -> Pace:
+    """Leaves most Gibbs passes out where it can. A jump that follows a jump costs one filter, and no more."""
+    if not pace.tries or pace.passes > 1 or not target.summable:
+        return pace
+    if acceptance["jump"] < _CARRYING_RATE or time > _CARRYING_TIME:
+        return pace
+    tries = round(_CARRYING_JUMPS / acceptance["jump"])
+    return pace._replace(tries=tries, gibbs_period=_RARE_GIBBS)
+
+
 def quickened(target: Target, pace: Pace, factor: float, budget: float) -> Pace | None:
     """A pace for chains that mixed `factor` times too slowly, or None if the budget has nothing to offer."""
     if pace == Pace():  # they were never searched for
         return pace
+    if pace.gibbs_period > 1:
+        return pace._replace(gibbs_period=1)
     affordable = int(budget // _cost(target, pace._replace(passes=1)))
     passes = min(math.ceil(pace.passes * factor * _MARGIN), affordable)
     return pace._replace(passes=passes) if passes >= pace.passes * min(factor, 2) else None

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxms.backend.trees import Array
 from jaxms.numerics.mixture import Mixture
@@ -16,9 +16,21 @@ _LARGE, _TOO_LARGE = 96, 256  # free parameters; a mixture's cost and the draws 
 class Pace(NamedTuple):
     """The default is plain Gibbs sampling."""
 
-    tries: Int[Array, ""] = 0  # jumps before each pass through the Gibbs blocks
+    tries: Int[Array, ""] = 0  # jumps in each pass, before its Gibbs blocks
     passes: Int[Array, ""] = 1  # in each sweep
     path_period: Int[Array, ""] = 1  # without an exact filter, a whole path is proposed once in so many passes
+    gibbs_period: Int[Array, ""] = 1  # the Gibbs blocks run once in so many passes, and the others only jump
+
+    def without_jumps(self) -> "Pace":
+        return self._replace(tries=0, gibbs_period=1)
+
+
+class Turn(NamedTuple):
+    """Where a pass stands among the others."""
+
+    number: Int[Array, ""] = 0
+    weighed: Bool[Array, ""] = False  # whether the state still has the weight that its last jump left
+    shows_path: Bool[Array, ""] = True  # whether anything will read the path that this pass ends with
 
 
 class Plan(NamedTuple):
@@ -34,7 +46,7 @@ class Plan(NamedTuple):
         return Plan(self.pace, Mixture.standard(count, target.free_size), feature)
 
 
-PLAIN = Plan()
+PLAIN, FIRST_TURN = Plan(), Turn()
 
 
 def components(target: Target) -> int:

@@ -19,7 +19,7 @@ from jaxms.numerics.mixture import Mixture
 from jaxms.parameters.variables import State
 from jaxms.posterior.target import Target
 from jaxms.sampler.mixing import slowest_time
-from jaxms.sampler.pacing import EASY_TIME, first_pace, next_pace
+from jaxms.sampler.pacing import EASY_TIME, first_pace, next_pace, relaxed
 from jaxms.sampler.plan import Pace, Plan, components
 
 SCOUTS = 64
@@ -77,6 +77,7 @@ class Limits(NamedTuple):
     effort: float
     budget: float  # the most that a sweep may cost, in plain passes through the Gibbs blocks
     allowance: float  # how much slower than usual a sweep may mix, as the user has asked for more of them
+    may_relax: bool  # whether Gibbs passes may be left out
 
 
 class Found(NamedTuple):
@@ -154,5 +155,7 @@ def search(target: Target, scouting: Scouting, seen: Stretch | None, pace: Pace,
             break
     if pace.tries:
         proposal = _fitted(target, scouting, history)
-    plan = Plan(pace._replace(tries=0)) if proposal is None else Plan(pace, proposal)
+    if limits.may_relax and not resumed:
+        pace = relaxed(target, pace, stretch.acceptance, time)
+    plan = Plan(pace.without_jumps()) if proposal is None else Plan(pace, proposal)
     return Found(plan, _most_varied(scouting, stretch).state, (number + 1) * _ROUND)

@@ -1,10 +1,12 @@
 """One Gibbs sweep of one chain: a list of named blocks."""
 
 import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxms.backend.trees import Array, Key, Params, select
 from jaxms.hmm.statistics import relabel_path
@@ -13,7 +15,7 @@ from jaxms.parameters.ordering import inverse
 from jaxms.parameters.variables import Block, State, permute
 from jaxms.posterior.target import Target
 from jaxms.sampler import jumps, paths
-from jaxms.sampler.plan import PLAIN, Plan
+from jaxms.sampler.plan import FIRST_TURN, PLAIN, Plan, Turn
 
 
 class Info(NamedTuple):
@@ -44,10 +46,10 @@ def _unless_held(block: Block) -> Block:
     return block._replace(step=step)
 
 
-def blocks(target: Target, plan: Plan = PLAIN, number: Int[Array, ""] | int = 0) -> tuple[Block, ...]:
-    """Of the pass with this `number`."""
-    listed = [] if plan.proposal is None else [Block("jump", functools.partial(jumps.jump, target, plan))]
-    listed += map(_unless_held, _path_blocks(target, plan, number))
+def blocks(target: Target, plan: Plan = PLAIN, turn: Turn = FIRST_TURN) -> tuple[Block, ...]:
+    jump = Block("jump", functools.partial(jumps.jump, target, plan, turn.weighed))
+    listed = [] if plan.proposal is None else [jump]
+    listed += map(_unless_held, _path_blocks(target, plan, turn.number))
     for part in target.contributions:
         listed += part.early_blocks(target)
     if target.regimes > 1:
@@ -102,19 +104,50 @@ def _finite(new: Params, old: Params) -> Array:
     return functools.reduce(jnp.logical_and, changed, jnp.asarray(True))
 
 
-def sweep(
-    key: Key, target: Target, state: State, plan: Plan = PLAIN, number: Int[Array, ""] | int = 0
-) -> tuple[State, Info]:
-    """One pass through the blocks."""
-    listed, info = blocks(target, plan, number), Info({}, {})
-    keys = random.split(key, len(listed))
-    if plan.proposal is not None:  # the Gibbs blocks keep their keys whether or not jumps are compiled in
-        keys = jnp.roll(keys, 1, axis=0)
-    for block, block_key in zip(listed, keys, strict=True):
-        drawn, accepted = block.step(block_key, state)
+def _run(listed: Sequence[tuple[Block, Key]], state: State) -> tuple[State, Info]:
+    info = Info({}, {})
+    for block, key in listed:
+        drawn, accepted = block.step(key, state)
         sound = _finite(drawn.params, state.params)
         state = drawn._replace(params=select(sound, drawn.params, state.params))
         info.failed[block.name] = ~sound | jnp.isnan(accepted)
         info.accepted[block.name] = jnp.where(info.failed[block.name], 0.0, accepted)
+    return state._replace(summary=None), info
+
+
+def _run_if(condition: Bool[Array, ""], listed: Sequence[tuple[Block, Key]], state: State) -> tuple[State, Info]:
+    """A loop of one pass or none. Unlike with a branch, XLA then works out what depends on the data alone just once."""
+    names = [block.name for block, _ in listed]
+    skipped = Info(dict.fromkeys(names, jnp.zeros(())), dict.fromkeys(names, jnp.asarray(False)))
+    return jax.lax.fori_loop(
+        jnp.int32(0), jnp.int32(condition), lambda _, carry: _run(listed, carry[0]), (state, skipped)
+    )
+
+
+def _jump_and_run(
+    target: Target, plan: Plan, turn: Turn, listed: Sequence[tuple[Block, Key]], state: State
+) -> tuple[State, Info]:
+    """Where jumps leave the path stale, it is also drawn when it is to be shown. That changes no later draw."""
+    due = turn.number % plan.pace.gibbs_period == 0
+    jump, *gibbs = listed
+    state, info = _run([jump], state)
+    stages = [(due, gibbs)] if target.corrected else [(due | turn.shows_path, gibbs[:1]), (due, gibbs[1:])]
+    for condition, stage in stages:
+        state, more = _run_if(condition, stage, state)
+        for block, _ in stage:
+            info.accepted[block.name] = due * more.accepted[block.name]
+            info.failed[block.name] = more.failed[block.name]
+    return state, info
+
+
+def sweep(key: Key, target: Target, state: State, plan: Plan = PLAIN, turn: Turn = FIRST_TURN) -> tuple[State, Info]:
+    """One pass through the blocks. Those that the plan leaves out report no acceptance."""
+    listed = blocks(target, plan, turn)
+    keys = list(random.split(key, len(listed)))
+    if plan.proposal is None:
+        state, info = _run(list(zip(listed, keys, strict=True)), state)
+    else:
+        keys.insert(0, keys.pop())  # the Gibbs blocks keep their keys whether or not jumps are compiled in
+        state, info = _jump_and_run(target, plan, turn, list(zip(listed, keys, strict=True)), state)
     held = None if state.held is None else jnp.maximum(state.held - 1, 0)
-    return state._replace(summary=None, held=held), info
+    return state._replace(held=held), info

@@ -7,7 +7,7 @@ import pytest
 
 import jaxms
 from jaxms.analysis import tables
-from jaxms.analysis.convergence import summary, vectorized
+from jaxms.analysis.convergence import summary, vectorized, verdict
 from jaxms.posterior.binding import bind
 
 Y = 100 * np.log(jaxms.datasets.macro()["real_gdp"]).diff().dropna()
@@ -28,11 +28,22 @@ def test_a_summary_leaves_the_warning_filters_alone(fit):
 
 
 def test_many_short_chains_are_judged_by_nested_r_hat():
-    short = RUN | {"chains": 512, "draws": 1, "superchains": 16}
+    short = RUN | {"chains": 4096, "draws": 1, "superchains": 16, "tile": None}
     assert jaxms.sample(MODEL, Y, **short).diagnose().converged
     with pytest.warns(jaxms.ConvergenceWarning, match="disagree"):
         unsettled = jaxms.sample(MODEL, Y, **short | {"warmup": 0})
-    assert "Nested R-hat" in unsettled.diagnose().problems[0]
+    assert "Nested R-hat" in unsettled.diagnose().problems[0] and "longer warmup" in unsettled.diagnose().problems[0]
+
+
+def test_small_groups_that_differ_by_chance_are_not_told_to_warm_up(fit):
+    """Independent draws of one posterior pass the limit in groups of 8 more often than not."""
+    settings, said = fit.run.settings.replace(chains=128, draws=1, superchains=16), []
+    for seed in range(10):
+        chosen = np.random.default_rng(seed).choice(16_000, (128, 1), replace=False)
+        draws = {name: values.reshape(-1, *values.shape[2:])[chosen] for name, values in fit.run.draws.items()}
+        run = fit.run.replace(settings=settings, draws=draws)
+        said += [text for text in verdict.precision_problems(run, summary.summarize(run)) if "Nested" in text]
+    assert len(said) > 3 and all("chains=4096" in text for text in said)
 
 
 def test_the_verdict_finds_chains_in_another_mode():

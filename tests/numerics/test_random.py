@@ -2,14 +2,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.extend.random import threefry_2x32
 from oracles import assert_within_errors
 from scipy import special, stats
 
 from jaxms.analysis.draws import analysis_keys, over_draws
 from jaxms.backend.compiling import compiled
 from jaxms.backend.lane_map import over_lanes
-from jaxms.numerics import random, steps
+from jaxms.numerics import generator, random, steps
 
 KEYS = analysis_keys(0, 20_000)
 
@@ -18,19 +17,35 @@ def assert_follows(draws, cdf):
     assert stats.kstest(np.asarray(draws, float), cdf).pvalue > 1e-5
 
 
-def test_the_generator_is_jaxs_threefry():
-    key, counter = np.array([7, 2**31 + 5], np.uint32), np.arange(10, dtype=np.uint32) * 123_456_789
-    np.testing.assert_array_equal(
-        np.concatenate(random.threefry(key, counter[:5], counter[5:])), threefry_2x32(key, counter)
-    )
+def _splitmix(state, count):
+    outputs = []
+    for _ in range(count):
+        z = state = (state + 0x9E3779B97F4A7C15) % 2**64
+        z = (z ^ z >> 30) * 0xBF58476D1CE4E5B9 % 2**64
+        z = (z ^ z >> 27) * 0x94D049BB133111EB % 2**64
+        outputs.append(z ^ z >> 31)
+    return outputs
 
 
-def _many_words(keys):
-    return random.words(keys, 1001)
+def test_the_generator_gives_splitmix64s_published_outputs(x64):
+    expected = [6457827717110365317, 3203168211198807973, 9817491932198370423]
+    assert generator.long_words(np.array([0, 1234567], np.uint32), 3).tolist() == expected == _splitmix(1234567, 3)
 
 
-def test_the_tuned_words_are_the_plain_ones():
-    np.testing.assert_array_equal(compiled(_many_words)(KEYS[:64].T), _many_words(KEYS[:64].T))
+def _words_and_folded(keys):
+    return random.words(keys, 101), random.fold_in(keys, 77, 3)
+
+
+@pytest.mark.parametrize("float64", [True, False])
+def test_the_bits_are_splitmix64s_in_either_precision(float64):
+    keys = np.concatenate([KEYS[:62], np.array([[0, 0], [2**32 - 1, 2**32 - 1]], np.uint32)])
+    with jax.enable_x64(float64):
+        words, folded = map(np.asarray, compiled(_words_and_folded)(keys.T))
+    before_the_fold = ((2**32 + 1 - 3 * 256) * 2**32 + 76) * 0x9E3779B97F4A7C15
+    for (high, low), own, key in zip(keys.tolist(), words.T, folded.T, strict=True):
+        state = high * 2**32 + low
+        assert own.tolist() == [output >> 32 for output in _splitmix(state, 101)]
+        assert tuple(key.tolist()) == divmod(_splitmix(state + before_the_fold, 1)[0], 2**32)
 
 
 def _basic_draws(keys, shapes):
@@ -129,12 +144,16 @@ def test_many_gammas_follow_their_law_in_every_place(shapes, x64):
     assert_within_errors(correlations, 0, 1 / np.sqrt(len(KEYS)))
 
 
-def test_split_keys_are_distinct_and_their_draws_independent(x64):
+COUNTED_KEYS = np.column_stack([np.zeros(len(KEYS)), np.arange(len(KEYS))]).astype(np.uint32)  # as of key(0), key(1)...
+
+
+@pytest.mark.parametrize("roots", [KEYS, COUNTED_KEYS], ids=["random", "counted"])
+def test_split_keys_are_distinct_and_their_draws_independent(roots, x64):
     def family(key):
         keys = jax.vmap(lambda key: random.split(key, 4))(random.split(key, 4)).reshape(-1, 2)
         keys = jnp.concatenate([key[None], random.split(key, 4), keys])
         return keys, jax.vmap(random.uniform)(keys)
 
-    keys, uniforms = jax.jit(jax.vmap(family))(KEYS)
+    keys, uniforms = jax.jit(jax.vmap(family))(roots)
     assert len(np.unique(np.reshape(keys, (-1, 2)), axis=0)) == 21 * len(KEYS)
     assert_within_errors(np.corrcoef(uniforms.T)[np.triu_indices(21, 1)], 0, 1 / np.sqrt(len(KEYS)))

@@ -68,7 +68,7 @@ def test_unequal_lengths_share_a_few_shapes():
 
 def test_a_recovery_study():
     table = jaxms.recover(
-        MODEL, {"calm": TRUTH, "wild": TRUTH | {"variance": [1, 100]}}, LENGTH, 128, draws=200, warmup=100
+        MODEL, {"calm": TRUTH, "wild": TRUTH | {"variance": [1, 100]}}, LENGTH, 512, draws=200, warmup=100
     )
     assert list(table.columns) == [
         "scenario",
@@ -81,11 +81,18 @@ def test_a_recovery_study():
         "replications",
     ]
     rows = table.set_index(["scenario", "parameter", "measure"])
-    coverage = rows.loc["calm", "intercept", "coverage"]
-    assert_within_errors(coverage["value"], 0.9, coverage["mcse"])
     calm, wild = (rows.loc[name, "regimes", "accuracy"] for name in ("calm", "wild"))
     assert wild["value"] > calm["value"] > 0.75 + 3 * calm["mcse"]  # always guessing regime 0 scores 0.75
     assert rows.loc["calm", "ar[1]", "rmse"]["value"] >= abs(rows.loc["calm", "ar[1]", "bias"]["value"])
+
+
+def test_a_study_finds_the_coverage_of_intervals_whose_coverage_is_known():
+    """With one regime and flat priors they are the t and χ² intervals. Other priors promise nothing at a fixed truth."""
+    flat = {"intercept": Normal(0, 1e4), "variance": jaxms.InverseGamma(1e-4, 1e-4)}
+    model = jaxms.SwitchingRegression(1, switching=(), priors=flat)
+    rows = jaxms.recover(model, {"intercept": 1, "variance": 4}, 20, 1024).set_index(["measure", "parameter"])
+    coverage = rows.loc["coverage"].loc[["intercept", "variance"]]
+    assert_within_errors(coverage["value"].to_numpy(), 0.9, coverage["mcse"].to_numpy())
 
 
 @pytest.mark.slow

@@ -87,8 +87,9 @@ def _ess(draws: Float[np.ndarray, "... chains draws"]) -> Float[np.ndarray, "...
 def diagnostics(draws: Float[np.ndarray, "P chains draws"]) -> Float[np.ndarray, "P 4"]:
     """The Monte Carlo error of the mean, bulk ESS, tail ESS and rank-normalised R-hat of each parameter."""
     flat, halves = draws.reshape(len(draws), -1), _split(draws)
-    low, median, high = np.quantile(np.sort(flat, axis=1), [0.05, 0.5, 0.95], axis=1)[..., None, None]
     ordered, places = _sorted(halves.reshape(len(draws), -1))
+    whole = ordered if halves.size == draws.size else np.sort(flat, axis=1)  # odd chains lose their middle draw
+    low, median, high = np.quantile(whole, [0.05, 0.5, 0.95], axis=1)[..., None, None]
     folded, folds = _sorted(np.abs(ordered - median[:, 0]), "stable")  # two runs, which a stable sort only merges
     scores = _rank_normalized(ordered, places).reshape(halves.shape)
     folded_scores = _rank_normalized(folded, places.take(folds)).reshape(halves.shape)

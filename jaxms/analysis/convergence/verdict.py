@@ -6,6 +6,7 @@ import textwrap
 
 import numpy as np
 import pandas as pd
+from scipy.special import chdtrc
 
 from jaxms.analysis import tables
 from jaxms.analysis.convergence.cautions import about_regimes, impropriety
@@ -18,6 +19,7 @@ from jaxms.sampler.plan import Pace
 R_HAT, ESS = 1.01, 400
 _RARELY_ACCEPTED = 0.05
 _NAMED = 3  # parameters, and other modes, that a message names
+_CHANCE, _TELLING_GROUP = 0.001, 256  # in groups of so many chains, noise alone does not pass the nested limit
 _MARGIN, _LONGEST_EXTENSION, _LARGEST_FACTOR, _MORE_EFFORT = 2.0, 12, 30, 4  # factors in the advice
 
 
@@ -45,10 +47,17 @@ class Diagnosis:
         return "\n".join([textwrap.fill(self.verdict, 100), *points])
 
 
+def _turns(run: Run, block: str) -> float:
+    """How often each chain ran the block after warm-up, in the tallies' unit of whole sweeps."""
+    pace, settings = run.pace, run.settings
+    period = 1 if block == "jump" else math.lcm(pace.gibbs_period, pace.path_period if block == "regimes" else 1)
+    first, beyond = (math.ceil(sweep * pace.passes / period) for sweep in (settings.warmup, settings.schedule().sweeps))
+    return max(beyond - first, 1) / pace.passes
+
+
 def block_table(run: Run) -> pd.DataFrame:
-    sweeps = run.settings.chains * run.settings.draws * run.settings.thin
     accepted, failed = run.tallies.sum(axis=2)
-    proposals = np.where(np.array(run.blocks) == "regimes", sweeps / run.pace.path_period, sweeps)
+    proposals = run.settings.chains * np.array([_turns(run, block) for block in run.blocks])
     table = pd.DataFrame(
         {"acceptance": np.minimum(accepted / proposals, 1), "failures": failed.astype(int)},
         index=pd.Index(run.blocks, name="block"),
@@ -106,14 +115,27 @@ def _slow_remedy(run: Run, factor: float) -> str:
     return f"the chains are too short to agree. Run them longer, as with fit.extend({more}), or sample {harder}."
 
 
+def _nested_remedy(run: Run, r_hat: float, parameters: int) -> str:
+    """Among converged groups of M independent draws, (R-hat² − 1) M is about χ² over its degrees of freedom."""
+    settings = run.settings
+    assert settings.superchains
+    freedom, size = settings.superchains - 1, settings.chains * settings.draws / settings.superchains
+    if chdtrc(freedom, (r_hat**2 - 1) * size * freedom) * parameters > _CHANCE:
+        return (
+            "the groups of chains are too small to tell whether they remember where they started. Sample again with "
+            f"chains={_TELLING_GROUP * settings.superchains}."
+        )
+    return "the groups of chains still remember where they started. Sample again with a longer warmup."
+
+
 def precision_problems(run: Run, summary: pd.DataFrame, r_hat: float = R_HAT, ess: float = ESS) -> list[str]:
     settings, problems = run.settings, []
     if settings.superchains:
         nested, limit = summary["r_hat_nested"].dropna(), max(r_hat, nested_limit(run))
         if nested.max() > limit:
             problems.append(
-                f"Nested R-hat is {nested.max():.3f} for {nested.idxmax()}, above {limit:.3f}: the groups of chains "
-                "still remember where they started. Sample again with a longer warmup."
+                f"Nested R-hat is {nested.max():.3f} for {nested.idxmax()}, above {limit:.3f}: "
+                + _nested_remedy(run, nested.max(), len(nested))
             )
         if settings.chains >= ess:  # once the start is forgotten, each chain is worth at least one draw
             return problems
