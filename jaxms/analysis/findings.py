@@ -8,11 +8,13 @@ import xarray as xr
 
 from jaxms.analysis import tables
 from jaxms.analysis.convergence import summary, verdict
+from jaxms.analysis.prediction import sequential
+from jaxms.analysis.prior import prior_params
 from jaxms.analysis.regimes import probabilities
 from jaxms.analysis.regimes.long_run import long_run
 from jaxms.analysis.regimes.side_by_side import side_by_side
 from jaxms.engine.results import Run
-from jaxms.errors import one_of
+from jaxms.errors import InputError, one_of
 from jaxms.parameters.processes import Process
 
 PROB = 0.9  # of an interval, unless another is asked for
@@ -34,6 +36,20 @@ class Findings:
     @functools.cached_property
     def diagnosis(self) -> verdict.Diagnosis:
         return verdict.diagnose(self.run, self.summary())
+
+    @functools.cached_property
+    def one_step(self) -> pd.DataFrame:
+        """What the residuals are drawn from."""
+        return sequential.one_step(self.run, sequential.RESIDUAL_DRAWS)
+
+    @functools.cached_property
+    def prior_draws(self) -> dict[str, np.ndarray] | None:
+        """Of each scalar, or None if the prior is improper or too diffuse to draw from."""
+        problem = self.run.problem
+        try:
+            return dict(tables.scalars(problem, problem.target.to_user(prior_params(problem, seed=0))))
+        except InputError:
+            return None
 
     def long_run(self, process: Process) -> xr.Dataset:
         if process not in self._long_runs:

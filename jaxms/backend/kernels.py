@@ -108,24 +108,33 @@ def chains_last(kernel: Callable[..., Any], *, broadcast: bool = True) -> Callab
     return call
 
 
-def _lower_kept(_: Any, x: Any) -> list[Any]:
+_identity = jax.jit(lambda x: x)
+
+
+def _lower_kept(context: Any, x: Any, *, shared: bool) -> Any:
+    """XLA fuses nothing across a barrier, a kernel or a wait. A wait emits no code, but stays inside its loop."""
     from jaxlib.mlir.dialects import stablehlo
 
     if jax.version.__version_info__ >= _BARRIERS_STOP_FUSION:
         return [stablehlo.optimization_barrier([x])]
+    if shared:
+        return mlir.lower_fun(lambda x: [_as_kernel(_identity(jax.lax.optimization_barrier(x)))])(context, x)
     from jaxlib.mlir.dialects import mhlo
 
-    return [mhlo.add_dependency(x, stablehlo.create_token())]  # a wait for nothing, which emits no code
+    return [mhlo.add_dependency(x, stablehlo.create_token())]
 
 
 _kept = Primitive(KEPT)
-_kept.def_impl(lambda x: x)
-_kept.def_abstract_eval(lambda x: x)
+_kept.def_impl(lambda x, shared: x)
+_kept.def_abstract_eval(lambda x, shared: x)
 mlir.register_lowering(_kept, _lower_kept)
 batching.defvectorized(_kept)
-ad.defjvp(_kept, lambda tangent, _: tangent)
+ad.defjvp(_kept, lambda tangent, x, shared: tangent)
 
 
-def kept(x: Array) -> Array:
-    """`x` itself, but computed once and stored. XLA would otherwise compute it again wherever it is read."""
-    return _kept.bind(x) if single_kernels.value and jnp.size(x) else x
+def kept(x: Array, *, shared: bool = False) -> Array:
+    """`x` itself, but computed once and stored. XLA would otherwise compute it again wherever it is read.
+
+    What is `shared` by the lanes often depends on the data alone, and can then be computed before the first sweep.
+    """
+    return _kept.bind(x, shared=shared) if single_kernels.value and jnp.size(x) else x

@@ -139,7 +139,9 @@ class _Replay:
         if name in ("scan", "while", "cond") and "branches_platforms" not in params:
             arrays = self._control(equation, values, outputs)
         else:
-            if name == kernels.KEPT or not any(flags):
+            if name == kernels.KEPT:
+                arrays = kernels.kept(values[0].array, shared=params["shared"] or not values[0].mapped)
+            elif not any(flags):
                 arrays = equation.primitive.bind(*(value.array for value in values), **params)
             elif name not in RULES or (arrays := RULES[name](equation, values, self.lanes)) is None:
                 arrays = by_vmap(equation, values, self.lanes)

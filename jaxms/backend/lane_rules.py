@@ -248,7 +248,7 @@ def _shared_product(equation: Any, values: Sequence[Value]) -> Array:
     own = [axis for axis in range(values[shared].rank) if axis not in (*summed[shared], *batch[shared])]
     order, first, middle = [*batch[shared], *own, *summed[shared]], len(batch[0]), len(batch[0]) + len(own)
     # Stored as it is read, since XLA gives a transposed factor to a slower library, whose threads fight the tiles'.
-    factor = kept(lax.transpose(values[shared].array, order))
+    factor = kept(lax.transpose(values[shared].array, order), shared=True)
     numbers = ((tuple(range(middle, len(order))), summed[laned]), (tuple(range(first)), batch[laned]))
     product = _bind(equation, factor, values[laned].array, dimension_numbers=numbers)
     last = product.ndim - 1

@@ -1,6 +1,8 @@
 """The `jaxms` command."""
 
+import atexit
 import errno
+import gc
 import importlib.metadata
 import io
 import os
@@ -97,7 +99,14 @@ def _leave_at_once_if_signalled(code: Any) -> None:
         os._exit(code)
 
 
+def _collect_garbage_seldom() -> None:
+    """Imports make a million objects that live to the end, and looking through them took a quarter of a short run."""
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
+
+
 def main() -> None:
+    _collect_garbage_seldom()
     _print_any_character()
     warnings.showwarning = _show_warning
     signal.signal(signal.SIGTERM, _unwind)

@@ -21,10 +21,15 @@ def discounted(
     return by_platform(inputs, factor, since_start, cpu=_date_by_date, gpu=_by_widening)
 
 
+def _carried(last: Array, since_start: Array | None) -> Array:
+    return last if since_start is None else jnp.where(since_start > 0, last, 0)
+
+
 def _date_by_date(inputs: Array, factor: Array, since_start: Array | None) -> Array:
     def step(last: Array, date: tuple[Array, Array | None]) -> tuple[Array, Array]:
-        last = last if date[1] is None else jnp.where(date[1] > 0, last, 0)
-        return (date[0] + factor * last,) * 2
+        own, since = date
+        last = own + factor * _carried(last, since)
+        return last, last
 
     return jax.lax.scan(step, jnp.zeros_like(inputs[0]), (inputs, since_start))[1]
 
@@ -66,7 +71,7 @@ def regression_on_discounted(
 
         def step(carry: tuple, date: tuple) -> tuple[tuple, None]:
             (last, sums), (own, since, weight, score) = carry, date
-            last = inputs_at(own) + factor * (last if since is None else jnp.where(since > 0, last, 0))
+            last = inputs_at(own) + factor * _carried(last, since)
             return (last, jax.tree.map(jnp.add, sums, products(last * weight[:, None], score))), None
 
         zero = jnp.zeros_like(inputs_at(jax.tree.map(lambda values: values[0], dated)))

@@ -17,6 +17,7 @@ from jaxms.analysis.dynamics import errors
 from jaxms.analysis.findings import PROB, Findings
 from jaxms.analysis.prediction import forecast
 from jaxms.analysis.sequences import one_sequence
+from jaxms.engine.executors import thread_pool
 from jaxms.errors import ApproximationWarning
 from jaxms.files import replacing
 from jaxms.inputs import dates
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
 
 _MOST_ROWS, _SHORT_TABLE = 300, 16  # longer tables are cut, and folded away
 _HORIZON, _FORECAST_DRAWS = 8, 4000
+_SIDE_BY_SIDE = 3
 _LONGEST_PRIOR = 400  # characters
 _ILLEGAL = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")  # in XML, and so in a figure
 
@@ -83,13 +85,26 @@ def _process_contents(findings: Findings, process: Process) -> dict[str, Any]:
     }
 
 
+def _forecast(findings: Findings) -> forecast.Forecast | None:
+    """None if it would need future covariates or seasons."""
+    data = findings.run.problem.data
+    if data.exog_names or data.transition_exog_names or data.season_names:
+        return None
+    return forecast.forecast(one_sequence(findings.run, None), _HORIZON, draws=_FORECAST_DRAWS)
+
+
 def _contents(findings: Findings) -> dict[str, Any]:
     """All that the template shows. A part that this model has no use for is None."""
-    from jaxms.report.plots import Plots  # matplotlib is slow to import, and a notebook's table needs none of it
-
     run, problem = findings.run, findings.run.problem
     data, target = problem.data, problem.target
-    needs_future = bool(data.exog_names or data.transition_exog_names or data.season_names)
+    with thread_pool(_SIDE_BY_SIDE) as pool:  # each compiles a program of its own
+        ahead = pool.submit(_forecast, findings)
+        cached = [pool.submit(lambda: findings.prior_draws), pool.submit(lambda: findings.one_step)]
+        from jaxms.report.plots import Plots  # matplotlib is slow to import, and a notebook's table needs none of it
+
+        processes = [_process_contents(findings, process) for process in problem.model.processes]
+        for future in (ahead, *cached):
+            future.result()
     deviations = errors.standard_deviations(run) if problem.model.multivariate else None
     return {
         "plot": Plots(findings),
@@ -97,13 +112,11 @@ def _contents(findings: Findings) -> dict[str, Any]:
         "names": ", ".join(data.names),
         "notes": problem.notes,
         "diagnosis": findings.diagnosis,
-        "processes": [_process_contents(findings, process) for process in problem.model.processes],
+        "processes": processes,
         "sequence": None if data.sequences is None else data.sequence_labels[0],
         "short": _SHORT_TABLE,
         "deviations": None if deviations is None else tables.describe_array(deviations, PROB),
-        "forecast": None
-        if needs_future
-        else forecast.forecast(one_sequence(run, None), _HORIZON, draws=_FORECAST_DRAWS),
+        "forecast": ahead.result(),
         "approximate": not target.exact_filter,
         "has_volatility": "omega" in target.variables,
         "has_level": "level0" in target.variables,

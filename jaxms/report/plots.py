@@ -12,7 +12,6 @@ from jaxms.analysis.dynamics import history, impulse
 from jaxms.analysis.findings import PROB, Findings
 from jaxms.analysis.prediction import sequential
 from jaxms.analysis.prediction.forecast import Forecast, forecast
-from jaxms.analysis.prior import prior_params
 from jaxms.analysis.regimes import moves
 from jaxms.analysis.regimes.probabilities import latent, seasonal_moves
 from jaxms.analysis.sequences import one_sequence
@@ -98,14 +97,12 @@ class Plots:
     def residuals(self) -> Figure:
         """Pooled sequences stand one after another."""
         y = self._y if self._run.problem.data.sequences is None else self._y.reset_index(drop=True)
-        return series_plots.residuals(y, sequential.one_step(self._run, sequential.RESIDUAL_DRAWS))
+        return series_plots.residuals(y, self._findings.one_step)
 
     def posterior(self, parameters: str | Sequence[str] | None = None) -> Figure:
         """Each posterior against its prior, as cut to the ordered and stable region."""
-        problem, draws = self._run.problem, self._draws(parameters)
-        try:
-            prior = dict(tables.scalars(problem, problem.target.to_user(prior_params(problem, seed=0))))
-        except InputError:
+        draws, prior = self._draws(parameters), self._findings.prior_draws
+        if prior is None:
             return chain_plots.prior_and_posterior(draws, None, "The prior is improper, or too diffuse to draw from")
         return chain_plots.prior_and_posterior(draws, prior)
 

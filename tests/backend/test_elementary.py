@@ -17,3 +17,11 @@ from jaxms.backend.compiling import compiled
 )
 def test_polynomials_match_numpy_to_the_last_few_bits(ours, numpy, x, x64):
     np.testing.assert_allclose(compiled(ours)(x), numpy(x), rtol=4 * np.finfo(float).eps)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_binary_scales_are_those_of_frexp(dtype, x64):
+    x = np.append(np.geomspace(np.finfo(dtype).tiny, 1e6, 1000), [0.5, 1, 2]).astype(dtype)
+    scale, exponent = elementary.binary_scale(x)
+    np.testing.assert_array_equal(exponent, np.frexp(x)[1] - 1)
+    np.testing.assert_array_equal(x * np.asarray(scale), 2 * np.frexp(x)[0])

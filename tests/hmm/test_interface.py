@@ -143,3 +143,9 @@ def test_stationary_law_with_sims_rule_for_reducible_chains(matrix, expected):
 def test_bad_input_is_named(inputs, message):
     with pytest.raises(jaxms.InputError, match=message):
         hmm.smooth(*inputs)
+
+
+@pytest.mark.parametrize("regimes", [2, 3, 4, 5, 6])
+def test_the_stationary_law_by_trees_and_by_elimination(regimes):
+    matrix = np.random.default_rng(regimes).dirichlet(np.ones(regimes), regimes)
+    np.testing.assert_allclose(hmm.stationary(matrix), stationary(matrix), rtol=1e-10)

@@ -87,7 +87,7 @@ def test_a_recovery_study():
 
 
 def test_a_study_finds_the_coverage_of_intervals_whose_coverage_is_known():
-    """With one regime and flat priors they are the t and χ² intervals. Other priors promise nothing at a fixed truth."""
+    """With one regime and flat priors they are the t and χ² intervals. Other priors promise no such thing."""
     flat = {"intercept": Normal(0, 1e4), "variance": jaxms.InverseGamma(1e-4, 1e-4)}
     model = jaxms.SwitchingRegression(1, switching=(), priors=flat)
     rows = jaxms.recover(model, {"intercept": 1, "variance": 4}, 20, 1024).set_index(["measure", "parameter"])
