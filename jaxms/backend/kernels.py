@@ -35,12 +35,14 @@ def _named(name: str, function: Callable[..., Any]) -> Callable[..., Any]:
     return jax.jit(call)
 
 
-_everywhere = _named(EVERYWHERE, jnp.all)
+_everywhere = Primitive(EVERYWHERE)  # only ever replayed, so it needs no lowering
+_everywhere.def_abstract_eval(lambda _: jax.core.ShapedArray((), bool))
+batching.primitive_batchers[_everywhere] = lambda args, _: (_everywhere.bind(*args), None)
 
 
 def everywhere(condition: Array) -> Array:
-    """Whether it holds throughout, in all the lanes together, so that they all take one branch."""
-    return _everywhere(condition) if one_lane.value else jnp.all(condition)
+    """Whether it holds throughout, in all the lanes and any `vmap` within them, so that they all take one branch."""
+    return _everywhere.bind(condition) if one_lane.value else jnp.all(condition)
 
 
 def can_mark_kernels() -> bool:

@@ -76,7 +76,7 @@ class _Replay:
 
     def _mapped_by(self, equation: Any, flags: Flags) -> Flags:
         name, params = equation.primitive.name, equation.params
-        if name == "jit" and params["name"] == kernels.EVERYWHERE:
+        if name == kernels.EVERYWHERE:
             return (False,)
         if name in _CALLS:
             return self.mapped(params[_CALLS[name]], flags)
@@ -130,6 +130,8 @@ class _Replay:
         name, params, flags = equation.primitive.name, equation.params, tuple(value.mapped for value in values)
         if name in _CALLS:
             return self._call(params[_CALLS[name]], params.get("name"), values)
+        if name == kernels.EVERYWHERE:
+            return [Value(kernels.everywhere(values[0].array), False)]
         if name == "custom_linear_solve":
             lengths = params["const_lengths"]
             solve = values[lengths.matvec + lengths.vecmat :][: lengths.solve]
@@ -171,8 +173,6 @@ class _Replay:
         return True
 
     def _call(self, closed: Any, name: str | None, values: list[Value]) -> list[Value]:
-        if name == kernels.EVERYWHERE:
-            return [Value(jnp.broadcast_to(kernels.everywhere(values[0].array), closed.out_avals[0].shape), False)]
         if name != kernels.KERNEL:
             return self.run(closed, values)
         flags = tuple(value.mapped for value in values)

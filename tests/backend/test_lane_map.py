@@ -53,6 +53,11 @@ def algebra(x):
     for size in (3, 7):
         root = linalg.cholesky(x[:size] @ x[:size].T)
         results += [root, linalg.inverse_lower(root), linalg.solve_lower(root, x[:2, :size], transposed=True)]
+    several = x[:8, :2].reshape(4, 2, 2)  # whose loops all stop together
+    results += [
+        jax.vmap(linalg.is_stable)(several),
+        jax.vmap(linalg.stationary_covariance, (0, None))(several / 9, jnp.eye(2)),
+    ]
     return results, linalg.stationary_covariance(x[:3, :3] / 9, jnp.eye(3)), linalg.is_stable(x[:2, :2])
 
 
