@@ -134,3 +134,23 @@ def z_scores(model, y, *, jumps=False, dtype="float64", chains=4096, rounds=16, 
 
 def passes(z):
     return np.abs(z).max() < z_limit(len(z))
+
+
+def _swept(target, each):
+    def one(own):
+        key, params, path = own
+        state, info = sweep.sweep(key, target, target.with_scratch(State(params, path)))
+        return state.params, state.path, info
+
+    return over_lanes(one, each)
+
+
+def tuned_and_plain(model, y, **options):
+    """One sweep as the sampler compiles it, and under plain `vmap`, on the same random numbers."""
+    data = {name: value for name, value in options.items() if name not in ("jumps", "dtype", "chains", "rounds")}
+    problem = bind(model, observe(y, **data))
+    each = (analysis_keys(1, 64), *prior_draws(problem, 64, seed=0))
+    arguments = with_precision(
+        (problem.target, jax.tree.map(lambda values: np.moveaxis(values, 0, -1), each)), "float64"
+    )
+    return compiled(_swept)(*arguments), jax.jit(_swept)(*arguments)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Float, Int
 
 from jaxms.backend.trees import Array
@@ -28,6 +29,19 @@ def total(x: Array, axis: int = 0) -> Array:
 
 def largest(x: Array, axis: int = 0) -> Array:
     return _fold(jnp.maximum, x, axis)
+
+
+def least(x: Array, axis: int = 0) -> Array:
+    """Safe to differentiate, which `jnp.min` is not.
+
+    That finds its winner again by equality, and gives NaN if XLA has worked `x` out twice with different rounding.
+    """
+    return _fold(lambda a, b: jnp.where(a < b, a, b), x, axis)
+
+
+def peak(x: Array, axis: int) -> Array:
+    """What to take off logs before their exponential. It has no gradient, and takes NumPy arrays too."""
+    return (x if isinstance(x, np.ndarray) else jax.lax.stop_gradient(x)).max(axis=axis, keepdims=True)
 
 
 def log_total(x: Array, axis: int = 0) -> Array:

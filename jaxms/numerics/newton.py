@@ -37,16 +37,17 @@ def newton_step(
     chi_square = -2 * jnp.log(jnp.prod(u[size:-2], axis=0))
     noise = spread * (random.normal_quantile(u[:size]) * jnp.sqrt(_TAILS / chi_square)).T
 
-    def visit(x: Array, _: None) -> tuple[Array, tuple[Array, Array, Array, Array]]:
+    def visit(x: Array, _: None) -> tuple[Array, tuple[Array, ...]]:
         here = expand(x)
         root = linalg.cholesky(here.curvature)
         drift = length * linalg.solve_lower(root, here.gradient)  # like the noise, it is in whitened coordinates
-        return x + linalg.solve_lower(root, drift + noise, transposed=True), (x, here.log_density, root, drift)
+        following = x + linalg.solve_lower(root, drift + noise, transposed=True)
+        return following, (x, here.log_density, here.gradient, root, drift)
 
     # The current point and then the proposal, so that the expansion is compiled once.
-    points, log_densities, roots, drifts = jax.lax.scan(visit, current, length=2)[1]
+    points, log_densities, gradients, roots, drifts = jax.lax.scan(visit, current, length=2)[1]
     offsets = (linalg.apply(roots.mT, points[::-1] - points) - drifts) / spread
     log_proposal = linalg.log_diagonal(roots) - (_TAILS + size) / 2 * jnp.log1p(linalg.squared_norm(offsets) / _TAILS)
     accept = jnp.log(u[-1]) < (log_densities[1] + log_proposal[1]) - (log_densities[0] + log_proposal[0])
-    failed = jnp.isnan(log_densities[0]).any()
+    failed = jnp.isnan(log_densities[0]).any() | jnp.isnan(gradients[0]).any()
     return jnp.where(accept[:, None], points[1], current), jnp.where(failed, jnp.nan, jnp.mean(accept, dtype=float))

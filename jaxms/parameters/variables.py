@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxms.backend.reductions import pick
+from jaxms.backend.reductions import least, pick
 from jaxms.backend.trees import Array, Key, Params
 from jaxms.errors import broadcast
 from jaxms.numerics.supports import Real, Support
@@ -92,8 +92,8 @@ class Variable:
         assert self.room is not None
         room = self.room(params)
         if self.process is not None:
-            return jnp.min(jnp.where(self.process.members[:, None] == self.process.members, room, jnp.inf), axis=1)
-        return jnp.broadcast_to(jnp.min(room) if self.support.size == 1 else room, self.shape)
+            return least(jnp.where(self.process.members[:, None] == self.process.members, room, jnp.inf), 1)
+        return jnp.broadcast_to(least(room) if self.support.size == 1 else room, self.shape)
 
     def show(self, value: Array) -> Array:
         return self.own(value).reshape(value.shape[: value.ndim - len(self.shape)] + self.shown_shape)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
-from jaxms.backend.reductions import pick
+from jaxms.backend.reductions import peak, pick
 from jaxms.backend.trees import Array, Key, Params
 from jaxms.errors import whole_number
 from jaxms.hmm.aged import AgedMoves
@@ -24,7 +24,7 @@ from jaxms.transitions.logistic import INTERCEPT, SLOPES, LogisticLaw, LogOdds
 
 
 def _log_sum(xp: Any, logs: Array, axis: int) -> Array:
-    top = logs.max(axis=axis, keepdims=True)
+    top = peak(logs, axis)
     return top + xp.log(xp.exp(logs - top).sum(axis=axis, keepdims=True))
 
 

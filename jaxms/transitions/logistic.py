@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
+from jaxms.backend.reductions import peak
 from jaxms.backend.trees import Array, Key, Params
 from jaxms.errors import InputError
 from jaxms.hmm.recursions import OddsMoves
@@ -101,7 +102,7 @@ class LogisticLaw(Law):
 
     def to_user(self, params: Params) -> Params:
         logits = params[INTERCEPT]
-        odds = logits.__array_namespace__().exp(logits - logits.max(axis=-1, keepdims=True))
+        odds = logits.__array_namespace__().exp(logits - peak(logits, -1))
         own = self.units.to_user({name: params[name] for name in (INTERCEPT, SLOPES)})
         return {**own, "transition": odds / odds.sum(axis=-1, keepdims=True)}
 

@@ -1,4 +1,5 @@
 import geweke
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -433,3 +434,14 @@ class Uncorrected(DirichletLaw):
 def test_the_test_fails_without_the_correction_for_the_first_regime():
     z = geweke.z_scores(SIMS, Y, tamper=lambda target: target.replace(law=Uncorrected(**vars(target.law))))
     assert not geweke.passes(z)
+
+
+SCORING = [case for case in CASES if case.id.startswith(("garch", "poisson")) and "missing" not in case.id]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("model", "y", "options"), SCORING)
+def test_the_tuned_sweep_makes_the_moves_of_plain_vmap(model, y, options, x64):
+    """A step that follows a wrong gradient still keeps the posterior, so the test above would let it pass."""
+    tuned, plain = geweke.tuned_and_plain(model, y, **options)
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-6, atol=1e-9), tuned, plain)
