@@ -263,7 +263,7 @@ class SwitchingVAR(Model):
 
     @property
     def sweep_budget(self) -> float:
-        return 36.0 if self.form == "mean" else 12.0
+        return 56.0 if self.form == "mean" else 12.0
 
     def coords(self, data: Observations) -> dict[str, Sequence[Any]]:
         columns = dict.fromkeys(("column", "lagged_column", "other_column"), data.names)
