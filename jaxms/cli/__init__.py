@@ -100,7 +100,7 @@ def _leave_at_once_if_signalled(code: Any) -> None:
 
 
 def _collect_garbage_seldom() -> None:
-    """Imports make a million objects that live to the end, and looking through them took a quarter of a short run."""
+    """The objects that imports make live to the end, so looking through them only slows a short run and its exit."""
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)
 

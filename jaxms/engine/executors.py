@@ -93,7 +93,7 @@ class Executor:
         """The size of equal tiles, at most `most`, that share `count` items evenly among the workers."""
         tiles_each = math.ceil(count / (self.workers * most))
         even = math.ceil(count / (self.workers * tiles_each))
-        if self.on_cpu:  # a whole vector of lanes costs less than half of one
+        if self.on_cpu:  # eight lanes fill a vector, and so run faster than four
             even = min(most, math.ceil(even / _VECTOR) * _VECTOR) if count >= _VECTOR // 2 else min(most, count)
         whole = self.on_cpu and most in (_CPU_LANES, _CPU_LANES // 2)
         return most if whole and _NEARLY_FULL * most < even else even
