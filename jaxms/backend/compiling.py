@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import contextvars
 import dataclasses
 import functools
 import gc
@@ -106,16 +107,42 @@ def _store(name: str, program: Program) -> None:
         program_store.write(name, content)
 
 
+_tracing_lock = threading.RLock()
+
+
 @contextlib.contextmanager
-def _no_garbage_collection() -> Iterator[None]:
-    """Tracing makes millions of objects that live to its end, and looking through them takes a fifth of its time."""
-    was_on = gc.isenabled()
-    gc.disable()
+def _tracing_alone() -> Iterator[None]:
+    """Threads take turns, so that XLA can start on one program while the next is traced.
+
+    Tracing makes millions of objects that live to its end, and looking through them for garbage takes a fifth of its
+    time.
+    """
+    with _tracing_lock:
+        was_on = gc.isenabled()
+        gc.disable()
+        try:
+            yield
+        finally:
+            if was_on:
+                gc.enable()
+
+
+class _NotRunError(Exception):
+    """Leaves `until_compiled`."""
+
+
+_runs_programs = contextvars.ContextVar("runs_programs", default=True)
+
+
+@contextlib.contextmanager
+def until_compiled() -> Iterator[None]:
+    """Ends its block at the first program that this thread calls, once that is ready and before it runs."""
+    token = _runs_programs.set(False)
     try:
-        yield
+        with contextlib.suppress(_NotRunError):
+            yield
     finally:
-        if was_on:
-            gc.enable()
+        _runs_programs.reset(token)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -128,7 +155,10 @@ class Compiled:
 
     def __call__(self, *args: Any, device: Any = None) -> Any:
         args = jax.tree.map(lambda leaf: leaf if hasattr(leaf, "dtype") else np.asarray(leaf), args)
-        return self.program(*args, device=device)(*args)
+        program = self.program(*args, device=device)
+        if not _runs_programs.get():
+            raise _NotRunError
+        return program(*args)
 
     def program(self, *args: Any, device: Any = None, when_traced: Callable[[], Any] = lambda: None) -> Program:
         """For arguments like these, which may be `jax.ShapeDtypeStruct`s.
@@ -196,7 +226,7 @@ class Compiled:
         arguments = [jax.ShapeDtypeStruct(shape, dtype, sharding=sharding) for shape, dtype in signature]
         forms = platforms.forms_for(device)
         single = forms == platforms.CPU and compiler_options.allows_single_kernels()
-        with platforms.tracing_for(forms), single_kernels(single), _no_garbage_collection():
+        with platforms.tracing_for(forms), single_kernels(single), _tracing_alone():
             return jax.jit(flat, keep_unused=True, out_shardings=sharding).lower(*arguments), results[0]
 
 

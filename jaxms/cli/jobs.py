@@ -16,12 +16,16 @@ import pandas as pd
 
 from jaxms.backend.platforms import local_devices
 from jaxms.cli.csv_output import write_csv
-from jaxms.cli.job_file import VERBS, Job, read_data
+from jaxms.cli.job_file import BESIDE_Y, VERBS, Job, read_data
+from jaxms.cli.startup import reveal_dask
 from jaxms.engine.checkpoints import OtherRunError
+from jaxms.engine.executors import thread_pool
 from jaxms.engine.reporting import log
 from jaxms.errors import InputError
 from jaxms.files import remove_scratch, replacing
 from jaxms.inputs.spec import to_plain
+from jaxms.posterior.binding import problem_from
+from jaxms.report.preparation import prepare_report
 from jaxms.report.text import SHOWN_ROWS, table_text
 
 RECORD, CHECKPOINT = "run.json", "checkpoint"
@@ -163,7 +167,12 @@ def execute(job: Job, *, overwrite: bool, progress: bool) -> Outcome:
     accepted = inspect.signature(VERBS[job.task]).parameters
     _guard(job.out, overwrite)
     data = read_data(job.data, with_y="y" in accepted or "series" in accepted)
-    result = _carry_out(job, data, overwrite, progress)
+    if job.scheduler:
+        reveal_dask()
+    with thread_pool(1) as pool:
+        if job.task == "sample" and job.report:
+            pool.submit(_prepare_report, job, data)
+        result = _carry_out(job, data, overwrite, progress)
 
     checkpoint.mkdir(parents=True, exist_ok=True)
     remove_scratch(job.out)
@@ -173,6 +182,11 @@ def execute(job: Job, *, overwrite: bool, progress: bool) -> Outcome:
     _write_record(job.out, _record(job, outcome, data, time.monotonic() - started))
     shutil.rmtree(checkpoint, ignore_errors=True)  # some systems cannot delete files that are still mapped
     return outcome
+
+
+def _prepare_report(job: Job, data: dict[str, Any]) -> None:
+    """Nothing waits for its outcome: the job meets any fault of the data or the report itself, and says so."""
+    prepare_report(problem_from(job.model, data["y"], *map(data.get, (*BESIDE_Y, "sequences"))))
 
 
 def _carry_out(job: Job, data: dict[str, Any], overwrite: bool, progress: bool) -> Any:

@@ -7,6 +7,7 @@ import io
 import os
 import re
 import warnings
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import jinja2
@@ -93,18 +94,26 @@ def _forecast(findings: Findings) -> forecast.Forecast | None:
     return forecast.forecast(one_sequence(findings.run, None), _HORIZON, draws=_FORECAST_DRAWS)
 
 
+def computations(findings: Findings) -> list[Callable[[], Any]]:
+    """What the page needs a compiled program for, with the forecast first."""
+    return [
+        functools.partial(_forecast, findings),
+        lambda: findings.one_step,
+        lambda: findings.prior_draws,
+        findings.regime_probabilities,
+        *(functools.partial(findings.long_run, process) for process in findings.processes(None)),
+    ]
+
+
 def _contents(findings: Findings) -> dict[str, Any]:
     """All that the template shows. A part that this model has no use for is None."""
     run, problem = findings.run, findings.run.problem
     data, target = problem.data, problem.target
-    with thread_pool(_SIDE_BY_SIDE) as pool:  # each compiles a program of its own
-        ahead = pool.submit(_forecast, findings)
-        cached = [pool.submit(lambda: findings.prior_draws), pool.submit(lambda: findings.one_step)]
+    with thread_pool(_SIDE_BY_SIDE) as pool:
+        futures = [pool.submit(compute) for compute in computations(findings)]
         from jaxms.report.plots import Plots  # matplotlib is slow to import, and a notebook's table needs none of it
 
-        processes = [_process_contents(findings, process) for process in problem.model.processes]
-        for future in (ahead, *cached):
-            future.result()
+        ahead, *_ = (future.result() for future in futures)  # `findings` keeps the others
     deviations = errors.standard_deviations(run) if problem.model.multivariate else None
     return {
         "plot": Plots(findings),
@@ -112,11 +121,11 @@ def _contents(findings: Findings) -> dict[str, Any]:
         "names": ", ".join(data.names),
         "notes": problem.notes,
         "diagnosis": findings.diagnosis,
-        "processes": processes,
+        "processes": [_process_contents(findings, process) for process in problem.model.processes],
         "sequence": None if data.sequences is None else data.sequence_labels[0],
         "short": _SHORT_TABLE,
         "deviations": None if deviations is None else tables.describe_array(deviations, PROB),
-        "forecast": ahead.result(),
+        "forecast": ahead,
         "approximate": not target.exact_filter,
         "has_volatility": "omega" in target.variables,
         "has_level": "level0" in target.variables,
