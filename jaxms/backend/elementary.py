@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
+from numpy.polynomial import Chebyshev, Polynomial
 
 from jaxms.backend.trees import Array
 
@@ -20,10 +21,36 @@ _LOG2_LOW = -1.904654299957768e-09  # log 2 less that
 _WHOLE = 2.0**52  # from here up, a float's last bits count whole numbers
 _ROOT_HALF = np.float64(math.sqrt(0.5)).view(np.int64)
 
+# (f − log(1 + f)) / f² as a ratio, with the lowest power first. It is exact where log(1 + f) is at one of the twelve
+# Chebyshev nodes of ±log √2, and within 10⁻¹⁷ between them.
+_LOG_ABOVE = (
+    0.5,
+    1.2821187780427983,
+    1.1917555147213899,
+    0.484334390351445,
+    0.08096098742714725,
+    0.0039452053039056014,
+)
+_LOG_BELOW = (
+    1.0,
+    3.2309042227522626,
+    4.037447177944247,
+    2.4448481212895365,
+    0.7321254891801735,
+    0.09727509205881132,
+    0.004026331386068999,
+)
 
-# artanh(s) / s as a ratio of quartics in s², from its continued fraction, with the highest power first
-_ARTANH_ABOVE = (16384.0, -638055.0, 3738735.0, -6831825.0, 3828825.0)
-_ARTANH_BELOW = (99225.0, -1455300.0, 5675670.0, -8108100.0, 3828825.0)
+
+def _economized(taylor: Sequence[float], low: float, high: float, terms: int) -> list[float]:
+    """The first `terms`, adjusted to make up for the others between `low` and `high` as Chebyshev's series does."""
+    rest = Polynomial([0] * terms + list(taylor[terms:])).convert([low, high], Chebyshev)
+    adjusted = Polynomial(taylor[:terms]) + rest.truncate(terms).convert(kind=Polynomial)
+    return list(map(float, adjusted.coef))
+
+
+_EXP = _economized([1 / math.factorial(n) for n in range(16)], -math.log(2) / 2, math.log(2) / 2, 11)
+_SINE = _economized([(-1) ** n / math.factorial(2 * n + 1) for n in range(13)], 0, math.pi**2 / 4, 9)
 
 
 def _polynomial(x: Array, coefficients: Sequence[float]) -> Array:
@@ -40,18 +67,27 @@ def _float(bits: Array) -> Array:
     return jax.lax.bitcast_convert_type(bits, jnp.float64)
 
 
+def at_most(x: Float[Array, "..."], bound: float) -> Float[Array, "..."]:
+    """One instruction, where `jnp.minimum` takes three in case the bound is NaN. NaN in x stays NaN."""
+    return jnp.where(x > bound, bound, x)
+
+
+def at_least(x: Float[Array, "..."], bound: float) -> Float[Array, "..."]:
+    return jnp.where(x < bound, bound, x)
+
+
 def exp(x: Float[Array, "..."]) -> Float[Array, "..."]:
     """e^x = 2^k e^r with |r| ≤ log(2)/2, for |x| < 708. NaN stays NaN."""
     if x.dtype != jnp.float64:
         return jnp.exp(x)
     k = jnp.floor(x * (1 / math.log(2)) + 0.5)
     r = x - k * _LOG2_HIGH - k * _LOG2_LOW
-    return _polynomial(r, [1 / math.factorial(n) for n in range(13)]) * _float(_bits(k + (_WHOLE + 1023)) << 52)
+    return _polynomial(r, _EXP) * _float(_bits(k + (_WHOLE + 1023)) << 52)
 
 
 def exp_of_minus(x: Float[Array, "..."]) -> Float[Array, "..."]:
     """e^−x for x ≥ 0. Not differentiable."""
-    return exp(-jnp.minimum(x, 707)) * (x < 707)
+    return exp(-at_most(x, 707)) * (x < 707)
 
 
 def _reduced(x: Array) -> tuple[Array, Array]:
@@ -63,19 +99,9 @@ def _reduced(x: Array) -> tuple[Array, Array]:
 
 
 def _log_of(k: Array, excess: Array) -> Array:
-    """log(2^k (1 + f)) = k log 2 + 2 artanh(s), with s = f / (2 + f).
-
-    A Padé form with the fractions cleared leaves one division, at the end. XLA would store any that came earlier.
-    """
-    below = 2 + excess
-    a, b = excess * excess, below * below
-    powers = [b, b * b, b * b * b, (b * b) * (b * b)]
-
-    def form(coefficients: Sequence[float]) -> Array:
-        terms = zip(coefficients[1:], powers, strict=True)
-        return functools.reduce(lambda head, term: head * a + term[0] * term[1], terms, coefficients[0])
-
-    return k * math.log(2) + 2 * excess * form(_ARTANH_ABOVE) / (below * form(_ARTANH_BELOW))
+    """log(2^k (1 + f)). Its one division comes last, since XLA would store any that came earlier."""
+    shortfall = excess * excess * _polynomial(excess, _LOG_ABOVE) / _polynomial(excess, _LOG_BELOW)
+    return k * math.log(2) + (excess - shortfall)
 
 
 def log(x: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -114,4 +140,4 @@ def log1p(x: Float[Array, "..."]) -> Float[Array, "..."]:
 
 def sine(x: Float[Array, "..."]) -> Float[Array, "..."]:
     """For |x| ≤ π/2."""
-    return x * _polynomial(x * x, [(-1) ** n / math.factorial(2 * n + 1) for n in range(11)])
+    return x * _polynomial(x * x, _SINE)

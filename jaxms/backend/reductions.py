@@ -83,4 +83,7 @@ def invert(weights: Float[Array, "n ..."], uniform: Float[Array, "..."]) -> Int[
     for number in range(1, len(weights)):
         sums.append(sums[-1] + weights[number])
     threshold = uniform * sums[-1]
-    return sum(((s < threshold).astype(jnp.int32) for s in sums[:-1]), jnp.zeros(threshold.shape, jnp.int32))
+    chosen = jnp.zeros(threshold.shape, jnp.int32)
+    for number, below in enumerate(sums[:-1], 1):
+        chosen = jnp.where(below < threshold, jnp.int32(number), chosen)
+    return chosen

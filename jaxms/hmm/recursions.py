@@ -17,7 +17,7 @@ from jaxtyping import Float, Int
 
 from jaxms.backend import elementary
 from jaxms.backend.kernels import kept
-from jaxms.backend.reductions import largest, log_total, pick, row, total
+from jaxms.backend.reductions import SHORT, largest, log_total, pick, row, total
 from jaxms.backend.trees import Array
 
 Matrices: TypeAlias = Any  # an array of matrices, or a tuple of them whose Kronecker product is meant
@@ -196,6 +196,9 @@ def backward(
     columns = jax.tree.map(lambda own: jnp.swapaxes(own, 1, 2), matrices)
     older = jnp.int32(states // regimes)
 
+    def regime_of(state: Array) -> Array:
+        return jax.lax.div(state, older).astype(jnp.int8)
+
     def step(later: Array, date: Array) -> tuple[Array, Array]:
         here = row(joint, date)
         if states == regimes:
@@ -203,14 +206,13 @@ def backward(
         else:
             recent = jax.lax.rem(later, older)
             weights, base = pick(here.reshape(-1, regimes, *lanes), recent), recent * regimes
-        if regimes > 2:  # or the choice would look them up again for each of its comparisons
+        if regimes > SHORT:  # they were gathered, and the choice would gather them again for each of its comparisons
             weights = kept(weights)
-        return base + choose(weights, row(noise, date)), later
+        chosen = kept(base + choose(weights, row(noise, date)))
+        return chosen, regime_of(chosen)
 
-    first, rest = jax.lax.scan(
-        step, choose(joint[-1], noise[-1]), jnp.arange(length - 1, dtype=jnp.int32), reverse=True
-    )
-    return jax.lax.div(jnp.concatenate([first[None], rest]), older).astype(jnp.int8)
+    last, dates = choose(joint[-1], noise[-1]), jnp.arange(length - 1, dtype=jnp.int32)
+    return jnp.concatenate([jax.lax.scan(step, last, dates, reverse=True)[1], regime_of(last)[None]])
 
 
 def log_filter(log_densities: Float[Array, "T S"], moves: Moves) -> tuple[Float[Array, "T S"], Float[Array, "T"]]:

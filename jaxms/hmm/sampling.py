@@ -109,8 +109,8 @@ def _relative_densities(logs: Float[Array, "S *lanes"]) -> tuple[Float[Array, "S
     """One date's densities over the largest, raised to the floor, and the log of the largest."""
     top, least = kept(largest(logs)), math.log(_floor(logs.dtype))
     if len(logs) != 2:
-        return elementary.exp(jnp.maximum(logs - top, least)), top
-    lesser = kept(elementary.exp(jnp.maximum(-jnp.abs(logs[1] - logs[0]), least)))
+        return elementary.exp(elementary.at_least(logs - top, least)), top
+    lesser = kept(elementary.exp(elementary.at_least(-jnp.abs(logs[1] - logs[0]), least)))
     return jnp.where(logs == top, 1, lesser), top
 
 
@@ -201,10 +201,13 @@ def _filtered_odds(
 ) -> Float[Array, "T *lanes"]:
     limit = _limits(log_ratios.dtype)[1]
 
-    def step(predicted: Array, date: Array) -> tuple[Array, Array]:
-        odds = kept(predicted * elementary.exp(jnp.clip(row(log_ratios, date), -limit, limit)))
-        matrix = at_date(matrices, date + 1)
-        return (matrix[0, 1] + odds * matrix[1, 1]) / (matrix[0, 0] + odds * matrix[1, 0]), odds
+    def step(odds: Array, date: Array) -> tuple[Array, Array]:
+        """One expression, since with few lanes a step takes as long as its chain of stores and loads."""
+        matrix = at_date(matrices, date)
+        predicted = (matrix[0, 1] + odds * matrix[1, 1]) / (matrix[0, 0] + odds * matrix[1, 0])
+        log_ratio = elementary.at_least(elementary.at_most(row(log_ratios, date), limit), -limit)
+        odds = kept(jnp.where(date == 0, odds, predicted) * elementary.exp(log_ratio))
+        return odds, odds
 
     return jax.lax.scan(step, first, jnp.arange(len(log_ratios), dtype=jnp.int32))[1]
 
