@@ -14,6 +14,7 @@ from jaxms.backend.reductions import pick, total
 from jaxms.backend.trees import Array, Key, Params, static
 from jaxms.errors import whole_number
 from jaxms.families.parts.lagged_pass import backward_pass
+from jaxms.families.parts.lagged_products import lagged_products
 from jaxms.families.parts.least_squares import WIDTH, LeastSquares, lagged
 from jaxms.families.parts.linear import dispersed, members, tied
 from jaxms.families.parts.stable import Quadratics, ar_blocks, refuse_gaps, shrunk_until
@@ -197,10 +198,9 @@ class HamiltonEquation(Equation):
 
     def ar_conditional(self, state: State) -> Quadratics:
         deviations = kept(self._deviations(state.params, state.path))
-        columns = jnp.stack([*(_shifted(deviations, lag) for lag in self.lags), deviations], axis=1)
         precisions = self.date_weights(state) * pick(1 / state.params["variance"], state.path)
         weights = self._cells(state, len(state.params["ar"]), self.order) * precisions
-        cross = jnp.einsum("nki,nj->kij", weights.T[:, :, None] * columns[:, None, :-1], columns)
+        cross = lagged_products(deviations, self.lags, weights)
         return Quadratics(self.ar.positions["ar"], cross[..., :-1], cross[..., -1])
 
     def ar_tilt(self, state: State, ar: Float[Array, "L"], regime: Int[Array, ""]) -> Float[Array, ""]:
