@@ -137,17 +137,20 @@ def _doubling(companion: Float[Array, "n n"], noise: Float[Array, "n n"] | None)
     """Further squarings do no harm to a matrix that has settled, so all the lanes stop together."""
     small = jnp.finfo(companion.dtype).eps
 
-    def unsettled(carry: tuple[Array, Array, Array]) -> Array:
-        count, power, _ = carry
-        size = jnp.sum(power * power)
+    def unsettled(carry: tuple[Array, ...]) -> Array:
+        size, count, _, _ = carry
         return ~everywhere(~((size > small) & (size < _EXPLODED))) & (count < _DOUBLINGS)
 
-    def double(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        count, power, partial = carry
-        return count + 1, power @ power, None if partial is None else partial + power @ partial @ power.T
+    def double(count: Array, power: Array, partial: Array | None) -> tuple[Array, ...]:
+        if partial is not None:
+            partial = partial + product(kept(product(power, partial)), power.T)
+        power = kept(product(power, power))
+        return total(squared_norm(power)), count + 1, power, partial
 
-    _, power, covariance = jax.lax.while_loop(unsettled, double, (jnp.int32(0), companion, noise))
-    return covariance, jnp.sum(power * power) <= small
+    step = one_kernel(double) if one_lane.value and len(companion) <= SHORT else double
+    start = (total(squared_norm(companion)), jnp.int32(0), companion, noise)
+    size, _, _, covariance = jax.lax.while_loop(unsettled, lambda carry: step(*carry[1:]), start)
+    return covariance, size <= small
 
 
 def is_stable(companion: Float[Array, "n n"]) -> Bool[Array, ""]:

@@ -32,7 +32,16 @@ class Mixture(Pytree):
         weights = np.full(components, -math.log(components))
         return cls(log_weights=weights, centers=np.zeros((components, size)), roots=identity, whiteners=identity)
 
-    def draw(self, key: Key) -> Float[Array, "d"]:
+    def _log_terms(self, squared: Float[Array, "#m"]) -> Float[Array, "m"]:
+        """Each component's weight times its density, at these squared distances from them."""
+        size = self.centers.shape[1]
+        df = degrees_of_freedom(size)
+        log_scales = jnp.log(jnp.diagonal(self.roots, axis1=1, axis2=2)).sum(axis=1)
+        constant = math.lgamma((df + size) / 2) - math.lgamma(df / 2) - size / 2 * math.log(df * math.pi)
+        return constant + self.log_weights - log_scales - (df + size) / 2 * jnp.log1p(squared / df)
+
+    def draw_with_floor(self, key: Key) -> tuple[Float[Array, "d"], Float[Array, ""]]:
+        """A draw, and a lower bound on its `log_density` that costs nothing: the term of its own component."""
         size = self.centers.shape[1]
         df = degrees_of_freedom(size)
         first, second = random.split(key)
@@ -40,16 +49,15 @@ class Mixture(Pytree):
         chosen = invert(jnp.exp(self.log_weights), u[-1]) == np.arange(len(self.centers))
         chi_square = -2 * jnp.log(jnp.prod(u[:-1]))
         noise = random.normal(second, (size,)) * jnp.sqrt(df / chi_square)
-        return total(jnp.where(chosen[:, None], self.centers + self.roots @ noise, 0))
+        point = total(jnp.where(chosen[:, None], self.centers + self.roots @ noise, 0))
+        return point, total(jnp.where(chosen, self._log_terms(total(noise**2)), 0))
+
+    def draw(self, key: Key) -> Float[Array, "d"]:
+        return self.draw_with_floor(key)[0]
 
     def log_density(self, x: Float[Array, "d"]) -> Float[Array, ""]:
-        size = len(x)
-        df = degrees_of_freedom(size)
         whitened = self.whiteners @ x - jnp.einsum("mij,mj->mi", self.whiteners, self.centers)
-        log_scales = jnp.log(jnp.diagonal(self.roots, axis1=1, axis2=2)).sum(axis=1)
-        constant = math.lgamma((df + size) / 2) - math.lgamma(df / 2) - size / 2 * math.log(df * math.pi)
-        tails = (df + size) / 2 * jnp.log1p(total(whitened**2, 1) / df)
-        return constant + log_total(self.log_weights - log_scales - tails)
+        return log_total(self._log_terms(total(whitened**2, 1)))
 
 
 def _memberships(mixture: Mixture, points: Float[np.ndarray, "n d"]) -> tuple[np.ndarray, np.ndarray]:

@@ -9,14 +9,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Bool, Float
 
+from jaxms.backend.kernels import everywhere
+from jaxms.backend.platforms import by_platform
 from jaxms.backend.trees import Array, Key, Params, select
 from jaxms.hmm.sampling import draw_path_and_likelihood, log_likelihood
 from jaxms.numerics import random
+from jaxms.numerics.mixture import Mixture
 from jaxms.parameters.variables import State, Variable, flatten, unflatten
 from jaxms.posterior.target import Target
 from jaxms.sampler import labelling
 from jaxms.sampler.paths import log_excess
 from jaxms.sampler.plan import Plan
+
+_MANY_PARAMETERS = 32
 
 
 def coordinates(
@@ -38,6 +43,21 @@ def _weigh(key: Key, target: Target, state: State, fresh: Array) -> tuple[State,
     return state._replace(path=path), value + log_excess(target, state.params, path, log_densities)
 
 
+def _log_density_unless(hopeless: Bool[Array, ""], proposal: Mixture, point: Float[Array, "D"]) -> Float[Array, ""]:
+    """A try that fails with only its own component in q fails with them all.
+
+    With many parameters, q is a quarter of the work, and most tries fail so in every lane at once.
+    """
+
+    def in_full() -> Array:
+        return proposal.log_density(point)
+
+    def if_needed() -> Array:
+        return jax.lax.cond(everywhere(hopeless), lambda: jnp.full((), jnp.inf, point.dtype), in_full)
+
+    return by_platform(cpu=if_needed, gpu=in_full) if len(point) >= _MANY_PARAMETERS else in_full()
+
+
 def jump(
     target: Target, plan: Plan, weighed: Bool[Array, ""], key: Key, state: State
 ) -> tuple[State, Float[Array, ""]]:
@@ -54,7 +74,8 @@ def jump(
         current, current_weight, accepted = carry
         point_key, path_key, accept_key = random.split(random.fold_in(key, number), 3)
         fresh = number > 0
-        point = jnp.where(fresh, proposal.draw(point_key), here)
+        drawn, floor = proposal.draw_with_floor(point_key)
+        point = jnp.where(fresh, drawn, here)
         params, log_jacobian = unflatten(variables, point)
         in_order = labelling.is_sorted_by(variables, plan.feature, params)
         params = params if plan.feature is None else target.sorted(params)
@@ -62,8 +83,10 @@ def jump(
         # Outside the prior the old values stand in, which keeps NaN out of the filter.
         params = select(fresh & (log_prior > -jnp.inf), state.params | params, state.params)
         proposed, value = _weigh(path_key, target, current._replace(params=params), fresh)
-        weight = log_prior + value - proposal.log_density(point)
-        moves = fresh & placed & (jnp.log(random.uniform(accept_key)) < weight - current_weight)
+        needed = current_weight + jnp.log(random.uniform(accept_key))
+        hopeless = fresh & ~(log_prior + value - floor > needed)
+        weight = log_prior + value - _log_density_unless(hopeless, proposal, point)
+        moves = fresh & placed & (weight > needed)
         return select(moves, proposed, current), jnp.where(moves | ~fresh, weight, current_weight), accepted + moves
 
     known = jnp.zeros(()) if state.jump_weight is None else state.jump_weight
