@@ -216,18 +216,16 @@ def _filtered_odds(
 def _back_from_odds(
     words: UInt32[Array, "T *lanes"], odds: Float[Array, "T *lanes"], matrices: Array
 ) -> Int[Array, "T *lanes"]:
-    def chosen(date: Array, from_0: Array, from_1: Array) -> Array:
-        u = random.unit_interval(row(words, date), odds.dtype)
-        return (u * row(odds, date) * from_1 > (1 - u) * from_0).astype(jnp.int8)
-
     def step(later: Array, date: Array) -> tuple[Array, Array]:
-        matrix = at_date(matrices, date + 1)
-        regime = kept(chosen(date, *(jnp.where(later == 1, matrix[i, 1], matrix[i, 0]) for i in (0, 1))))
+        """Both answers are worked out first, so that only a choice between them waits for the later date."""
+        matrix = jnp.where(date == len(odds) - 1, 1, at_date(matrices, date + 1))
+        u = random.unit_interval(row(words, date), odds.dtype)
+        before_0, before_1 = (u * row(odds, date) * matrix[1, j] > (1 - u) * matrix[0, j] for j in (0, 1))
+        regime = kept(jnp.where(later == 1, before_1, before_0).astype(jnp.int8))
         return regime, regime
 
-    dates = jnp.arange(len(odds) - 1, dtype=jnp.int32)
-    last = chosen(jnp.int32(len(odds) - 1), 1, 1)
-    return jnp.concatenate([jax.lax.scan(step, last, dates, reverse=True)[1], last[None]])
+    dates = jnp.arange(len(odds), dtype=jnp.int32)
+    return jax.lax.scan(step, jnp.zeros(odds.shape[1:], jnp.int8), dates, reverse=True)[1]
 
 
 @chains_last
