@@ -171,7 +171,8 @@ def execute(job: Job, *, overwrite: bool, progress: bool) -> Outcome:
         reveal_dask()
     with thread_pool(1) as pool:
         if job.task == "sample" and job.report:
-            pool.submit(_prepare_report, job, data)
+            problem = problem_from(job.model, data["y"], *map(data.get, (*BESIDE_Y, "sequences")))
+            pool.submit(prepare_report, problem)  # its outcome is not read, as the report would meet any fault again
         result = _carry_out(job, data, overwrite, progress)
 
     checkpoint.mkdir(parents=True, exist_ok=True)
@@ -182,11 +183,6 @@ def execute(job: Job, *, overwrite: bool, progress: bool) -> Outcome:
     _write_record(job.out, _record(job, outcome, data, time.monotonic() - started))
     shutil.rmtree(checkpoint, ignore_errors=True)  # some systems cannot delete files that are still mapped
     return outcome
-
-
-def _prepare_report(job: Job, data: dict[str, Any]) -> None:
-    """Nothing waits for its outcome: the job meets any fault of the data or the report itself, and says so."""
-    prepare_report(problem_from(job.model, data["y"], *map(data.get, (*BESIDE_Y, "sequences"))))
 
 
 def _carry_out(job: Job, data: dict[str, Any], overwrite: bool, progress: bool) -> Any:
