@@ -95,7 +95,7 @@ def _forecast(findings: Findings) -> forecast.Forecast | None:
 
 
 def computations(findings: Findings) -> list[Callable[[], Any]]:
-    """What the page needs a compiled program for, with the forecast first."""
+    """What the page needs a compiled program for, from the largest, the forecast, to the smallest."""
     return [
         functools.partial(_forecast, findings),
         lambda: findings.one_step,

@@ -23,7 +23,8 @@ def _blank_run(problem: Problem) -> Run:
 
 
 def prepare_report(problem: Problem) -> None:
-    for compute in computations(Findings(_blank_run(problem))):
+    """The smallest programs come first, so that the sweep soon gets its turn to be traced."""
+    for compute in reversed(computations(Findings(_blank_run(problem)))):
         with until_compiled(), np.errstate(all="ignore"):
             compute()
     for module in _SLOW_IMPORTS:
