@@ -1,6 +1,8 @@
 """The `jaxms` command."""
 
+import atexit
 import errno
+import gc
 import importlib.metadata
 import io
 import os
@@ -14,7 +16,7 @@ from typing import Annotated, Any
 import typer
 
 from jaxms.backend.program_store import clear_cache
-from jaxms.cli import fitting, predicting, results, startup
+from jaxms.cli import fitting, predicting, results
 from jaxms.cli.exit_codes import BAD_INPUT, SIGNALLED, SYSTEM_FAILURE
 from jaxms.cli.options import where_as_flags
 from jaxms.errors import InputError
@@ -97,9 +99,14 @@ def _leave_at_once_if_signalled(code: Any) -> None:
         os._exit(code)
 
 
+def _collect_garbage_seldom() -> None:
+    """The objects that imports make live to the end, so looking through them only slows a short run and its exit."""
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
+
+
 def main() -> None:
-    startup.collect_garbage_seldom()
-    startup.hide_dask()
+    _collect_garbage_seldom()
     _print_any_character()
     warnings.showwarning = _show_warning
     signal.signal(signal.SIGTERM, _unwind)

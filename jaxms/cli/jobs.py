@@ -17,7 +17,6 @@ import pandas as pd
 from jaxms.backend.platforms import local_devices
 from jaxms.cli.csv_output import write_csv
 from jaxms.cli.job_file import BESIDE_Y, VERBS, Job, read_data
-from jaxms.cli.startup import reveal_dask
 from jaxms.engine.checkpoints import OtherRunError
 from jaxms.engine.executors import thread_pool
 from jaxms.engine.reporting import log
@@ -167,8 +166,6 @@ def execute(job: Job, *, overwrite: bool, progress: bool) -> Outcome:
     accepted = inspect.signature(VERBS[job.task]).parameters
     _guard(job.out, overwrite)
     data = read_data(job.data, with_y="y" in accepted or "series" in accepted)
-    if job.scheduler:
-        reveal_dask()
     with thread_pool(1) as pool:
         if job.task == "sample" and job.report:
             problem = problem_from(job.model, data["y"], *map(data.get, (*BESIDE_Y, "sequences")))
