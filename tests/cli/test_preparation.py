@@ -1,6 +1,5 @@
 """The command compiles a report's programs before there are any draws."""
 
-
 import pytest
 from compilations import compilations
 
