@@ -22,7 +22,7 @@ _WHOLE = 2.0**52  # from here up, a float's last bits count whole numbers
 _ROOT_HALF = np.float64(math.sqrt(0.5)).view(np.int64)
 
 # (f − log(1 + f)) / f² as a ratio, with the lowest power first. It is exact where log(1 + f) is at one of the twelve
-# Chebyshev nodes of ±log √2, and within 10⁻¹⁷ between them.
+# Chebyshev nodes of ±log √2.
 _LOG_ABOVE = (
     0.5,
     1.2821187780427983,

@@ -22,9 +22,8 @@ Result = TypeVar("Result")
 _CPU_LANES = 128  # enough to fill the vector units and hide dispatch, few enough to stay in cache
 _VECTOR = 8  # floats in one instruction. Lanes beyond a multiple of it go one at a time.
 _NEARLY_FULL = 0.8  # a tile so full is padded up, which costs less than the scalar tail of each loop
-_CPU_TILE_BYTES = (
-    384 * 2**20
-)  # two vectors of chains on 100,000 dates. With one, each step of a loop waits on the last.
+# Room for two vectors of chains on 100,000 dates. With one, each step of a loop waits on the last.
+_CPU_TILE_BYTES = 384 * 2**20
 _GPU_LANES = 4096  # enough to fill a large device. A batch is saved tile by tile, so more would only put more at risk.
 
 
