@@ -18,7 +18,7 @@ _MASS_DRAWS, _MASS_LEAST = 10_000, 25
 
 
 def _inside(target: Target, key: Key) -> Bool[Array, ""]:
-    return prior_candidate(key, target)[2]
+    return prior_candidate(key, target, with_path=False)[2]
 
 
 def _candidate(target: Target, key: Key) -> tuple[Params, Array]:
@@ -64,7 +64,7 @@ def prior_draws(problem: Problem, count: int, seed: int) -> tuple[Params, np.nda
 
 
 def _judged(target: Target, key: Key) -> tuple[Params, Array]:
-    params, _, inside = prior_candidate(key, target)
+    params, _, inside = prior_candidate(key, target, with_path=False)
     return params, inside
 
 

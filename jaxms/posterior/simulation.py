@@ -119,9 +119,16 @@ def generate(key: Key, target: Target, params: Params, path: Int[Array, "N"], *,
     return Generated(jnp.concatenate([y[: layout.skip], values]), path, means, roots)
 
 
-def prior_candidate(key: Key, target: Target) -> tuple[Params, Int[Array, "N"], Bool[Array, ""]]:
-    """Parameters and a path from the prior before it is cut, and whether they are inside the cut."""
+def prior_candidate(
+    key: Key, target: Target, *, with_path: bool = True
+) -> tuple[Params, Int[Array, "N"] | None, Bool[Array, ""]]:
+    """Parameters and a path from the prior before it is cut, and whether they are inside the cut.
+
+    Without `with_path`, a path is drawn only if the cut depends on it.
+    """
     first, second = random.split(key)
     params = target.draw_prior(first)
+    if not (with_path or target.restricts_paths):
+        return params, None, target.allowed(params)
     path = simulate_path(second, target.without(KnownRegimes), params)
     return params, path, target.allowed(params) & target.path_allowed(path)

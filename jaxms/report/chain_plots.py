@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 from matplotlib.figure import Figure
 
-from jaxms.report.style import BLUE, GREY, INK, band, bars, color, panels
+from jaxms.report.style import BLUE, GREY, INK, band, bars, color, outer_ticks_only, panels
 
 Draws = Mapping[str, Float[np.ndarray, "chains draws"]]
 _TRACE_POINTS, _DRAWS_PER_BIN, _MANY_CHAINS = 150, 40, 128
@@ -27,6 +27,7 @@ def trace(draws: Draws) -> Figure:
         unusual = np.argmax(np.abs(np.median(shown, axis=1) - np.median(shown)))
         axis.plot(steps, shown[unusual], color=color(1), linewidth=0.5)
         axis.plot(steps, shown[0], color=INK, linewidth=0.5)
+    outer_ticks_only(axes)
     figure.supxlabel("draw", fontsize=9)
     return figure
 
@@ -45,10 +46,12 @@ def ranks(draws: Draws) -> Figure:
             vmin=0,
             vmax=2,
             aspect="auto",
-            interpolation="antialiased" if many else "nearest",  # so that no chain falls between pixels
+            interpolation="antialiased" if many else "none",  # so that no chain falls between pixels
             extent=(0, 1, len(values) - 0.5, -0.5),
         )
+        axis.locator_params(axis="x", nbins=2)
         axis.locator_params(axis="y", integer=True)
+    outer_ticks_only(axes, y=True)
     scale = figure.colorbar(image, cax=figure.add_axes((0.9, 0.2, 0.015, 0.6)), extend="max", ticks=[0, 1, 2])
     scale.set_label("draws over expected", fontsize=9)
     scale.ax.tick_params(labelsize=8)

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import NullLocator
 from matplotlib.transforms import ScaledTranslation
 
 from jaxms.inputs.dates import as_timestamps
@@ -113,6 +114,15 @@ def panels(titles: Sequence[str], text: str, height: float = 1.7, **sides: float
         title(axis, plain(own))
         axis.locator_params(axis="x", nbins=5)
     return figure, list(axes.flat[: len(titles)])
+
+
+def outer_ticks_only(axes: Sequence[Axes], *, y: bool = False) -> None:
+    """For `panels` with one range of x, and perhaps of y. Ticks are half the cost of drawing a figure."""
+    for axis in axes[:-_PANEL_COLUMNS]:
+        axis.xaxis.set_major_locator(NullLocator())
+    for place, axis in enumerate(axes):
+        if y and place % _PANEL_COLUMNS:
+            axis.yaxis.set_major_locator(NullLocator())
 
 
 def positions(index: pd.Index) -> np.ndarray:

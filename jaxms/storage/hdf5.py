@@ -4,7 +4,6 @@ import contextlib
 import errno
 import io
 import os
-import sys
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -58,9 +57,15 @@ class _ForgivingFile(io.RawIOBase):
 
 
 def _without_a_cluster() -> contextlib.AbstractContextManager[Any]:
-    """While a Dask client is open, xarray would send the file to the scheduler as the name of a lock."""
-    dask = sys.modules.get("dask")
-    return contextlib.nullcontext() if dask is None else dask.config.set(scheduler="synchronous")
+    """While a Dask client is open, xarray would send the file to the scheduler as the name of a lock.
+
+    The scheduler is given as a function, since for a name Dask would import all of `distributed` to look for a client.
+    """
+    try:
+        import dask
+    except ImportError:
+        return contextlib.nullcontext()
+    return dask.config.set(scheduler=dask.get)
 
 
 def write(tree: xr.DataTree, path: Path) -> None:

@@ -13,10 +13,8 @@ from jaxms.engine.results import Run
 from jaxms.posterior.target import Target
 
 _LOOKED_AT, _LEAST_DRAWS = 250, 20  # of each chain
-_PIECES, _PEAK_PIECES = (
-    200,
-    3,
-)  # densities are read from the spacing of so many quantiles, and peaks from a few together
+_PIECES = 200  # densities are read from the spacing of so many quantiles
+_PEAK_PIECES = 3  # and peaks from so many of those together
 _VALLEY = 1 / 3  # of the lower peak
 _LEAST_SHARE = 0.01
 _LEAST_TOTAL = 4000  # with fewer draws, chance alone digs valleys
@@ -41,9 +39,9 @@ def _values(run: Run) -> dict[str, Float[np.ndarray, "chains n"]]:
     return dict(tables.scalars(run.problem, {name: array[:, :: _step(run)] for name, array in run.draws.items()}))
 
 
-def _by_size(keys: Int[np.ndarray, "n keys"]) -> Int[np.ndarray, "n"]:
-    """Numbers the distinct rows, the commonest first."""
-    _, group, sizes = np.unique(keys, axis=0, return_inverse=True, return_counts=True)
+def _by_size(keys: Int[np.ndarray, "n *keys"]) -> Int[np.ndarray, "n"]:
+    """Numbers the distinct values or rows, the commonest first."""
+    _, group, sizes = np.unique(keys, axis=0 if keys.ndim > 1 else None, return_inverse=True, return_counts=True)
     return np.argsort(np.argsort(-sizes, kind="stable"))[group.ravel()]
 
 
@@ -130,7 +128,7 @@ def moved_between(run: Run) -> Modes | None:
             telling[label], count = values[label], found
         if len(sides) > _MOST_CUTS:
             break
-    places = _by_size(np.packbits(sides, axis=0).T).reshape(shape)
+    places = _by_size(np.packbits(sides, axis=0)[0]).reshape(shape)
     count = int(np.sum(np.bincount(places.ravel()) >= _LEAST_SHARE * places.size))
     if count < 2:
         return None
