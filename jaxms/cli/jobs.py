@@ -1,5 +1,6 @@
 """Carries out a job and writes its results."""
 
+import contextlib
 import datetime
 import hashlib
 import importlib.metadata
@@ -8,7 +9,7 @@ import json
 import platform
 import shutil
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -166,10 +167,7 @@ def execute(job: Job, *, overwrite: bool, progress: bool) -> Outcome:
     accepted = inspect.signature(VERBS[job.task]).parameters
     _guard(job.out, overwrite)
     data = read_data(job.data, with_y="y" in accepted or "series" in accepted)
-    with thread_pool(1) as pool:
-        if job.task == "sample" and job.report:
-            problem = problem_from(job.model, data["y"], *map(data.get, (*BESIDE_Y, "sequences")))
-            pool.submit(prepare_report, problem)  # its outcome is not read, as the report would meet any fault again
+    with _preparing_the_report(job, data):
         result = _carry_out(job, data, overwrite, progress)
 
     checkpoint.mkdir(parents=True, exist_ok=True)
@@ -180,6 +178,18 @@ def execute(job: Job, *, overwrite: bool, progress: bool) -> Outcome:
     _write_record(job.out, _record(job, outcome, data, time.monotonic() - started))
     shutil.rmtree(checkpoint, ignore_errors=True)  # some systems cannot delete files that are still mapped
     return outcome
+
+
+@contextlib.contextmanager
+def _preparing_the_report(job: Job, data: dict[str, Any]) -> Iterator[None]:
+    """On a second thread, if the job has a report."""
+    if not (job.task == "sample" and job.report):
+        yield
+        return
+    problem = problem_from(job.model, data["y"], *map(data.get, (*BESIDE_Y, "sequences")))
+    with thread_pool(1) as pool:
+        pool.submit(prepare_report, problem)  # its outcome is not read, as the report would meet any fault again
+        yield
 
 
 def _carry_out(job: Job, data: dict[str, Any], overwrite: bool, progress: bool) -> Any:
