@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
 import jaxms
 from jaxms.analysis import tables
@@ -86,6 +87,16 @@ def test_a_poor_order_is_noticed_and_can_be_changed():
     assert fit.diagnose().converged and not fit.diagnose().cautions
     assert (fit.paths.mean(("chain", "draw")).round() == (sds > 1)).mean() > 0.98
     np.testing.assert_allclose(np.sort(mixed.posterior["variance"]), fit.posterior["variance"])
+
+
+@pytest.mark.parametrize("draws", [20, 32, 64, 67, 2000])
+def test_effective_sizes_are_arvizs_however_many_lags_they_need(draws):
+    from arviz_stats.base import array_stats
+
+    noise = np.random.default_rng(0).normal(size=(4, draws))
+    chains = np.stack([lfilter([1], [1, -ar], noise) for ar in (-0.5, 0, 0.99, 0.5, 0.8, 0.9)])
+    expected = [[array_stats.mcse(one), array_stats.ess(one)] for one in chains]
+    np.testing.assert_allclose(vectorized.diagnostics(chains)[:, :2], expected, rtol=2e-3)
 
 
 def test_the_vectorised_diagnostics_are_arvizs(fit):

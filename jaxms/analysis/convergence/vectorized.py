@@ -12,6 +12,8 @@ import scipy.fft
 from jaxtyping import Float, Int
 from scipy.special import ndtri
 
+_FEW_LAGS = 32  # enough for chains that mix well
+
 
 def _split(draws: Float[np.ndarray, "... chains draws"]) -> Float[np.ndarray, "... 2*chains half"]:
     half = draws.shape[-1] // 2
@@ -63,25 +65,37 @@ def nested_r_hat(draws: Float[np.ndarray, "chains draws"], superchains: int) -> 
     return float(np.sqrt(1 + grouped.mean(axis=(1, 2)).var(ddof=1) / within))
 
 
-def _ess(draws: Float[np.ndarray, "... chains draws"]) -> Float[np.ndarray, "..."]:
-    """By Geyer's initial monotone sequence of sums of paired autocorrelations."""
-    chains, length = draws.shape[-2:]
-    means, size = draws.mean(axis=-1), scipy.fft.next_fast_len(2 * length, real=True)
-    spectrum = scipy.fft.rfft(draws - means[..., None], size)
-    covariances = (
-        scipy.fft.irfft((spectrum.real**2 + spectrum.imag**2).mean(axis=-2), size)[..., :length].astype(float) / length
-    )
-    total = covariances[..., :1] + means.var(axis=-1, ddof=1)[..., None]
-    rho = 1 - (covariances[..., :1] * length / (length - 1) - covariances) / total
-    rho[..., 0] = 1
-    count = max(1, (length - 1) // 2)
-    pairs = rho[..., : 2 * count : 2] + rho[..., 1 : 2 * count : 2]
-    stop = np.argmax((pairs <= 0) | (np.arange(count) == count - 1), axis=-1)[..., None]
+def _autocovariances(centered: Float[np.ndarray, "P chains draws"], lags: int) -> Float[np.ndarray, "P lags"]:
+    """Averaged over the chains. A few cost less one at a time than all do by the Fourier transform."""
+    length = centered.shape[-1]
+    if lags < length:
+        sums = [np.vecdot(centered[..., lag:], centered[..., : length - lag]) for lag in range(lags)]
+        return np.stack(sums, axis=-1).mean(axis=-2, dtype=float) / length
+    size = scipy.fft.next_fast_len(2 * length, real=True)
+    spectrum = scipy.fft.rfft(centered, size)
+    power = (spectrum.real**2 + spectrum.imag**2).mean(axis=-2)
+    return scipy.fft.irfft(power, size)[:, :length].astype(float) / length
+
+
+def _ess(draws: Float[np.ndarray, "P chains draws"], lags: int = _FEW_LAGS) -> Float[np.ndarray, "P"]:
+    """By Geyer's initial monotone sequence of sums of paired autocorrelations. If it outlasts `lags`, all are used."""
+    chains, length = draws.shape[1:]
+    means, lags = draws.mean(axis=-1), min(lags, length)
+    covariances = _autocovariances(draws - means[..., None], lags)
+    total = covariances[:, :1] + means.var(axis=-1, ddof=1)[:, None]
+    rho = 1 - (covariances[:, :1] * length / (length - 1) - covariances) / total
+    rho[:, 0] = 1
+    count = max(1, (lags - 1) // 2)
+    pairs = rho[:, : 2 * count : 2] + rho[:, 1 : 2 * count : 2]
+    stop = np.argmax((pairs <= 0) | (np.arange(count) == count - 1), axis=-1)[:, None]
     summed = np.sum(np.minimum.accumulate(pairs, axis=-1) * (np.arange(count) < stop), axis=-1)
-    tau = 2 * summed - 1 + np.maximum(np.take_along_axis(rho, 2 * stop, axis=-1)[..., 0], 0)
-    return np.where(
-        total[..., 0] > 0, chains * length / np.maximum(tau, 1 / np.log10(chains * length)), chains * length
-    )
+    tau = 2 * summed - 1 + np.maximum(np.take_along_axis(rho, 2 * stop, axis=-1)[:, 0], 0)
+    size = chains * length
+    ess = np.where(total[:, 0] > 0, size / np.maximum(tau, 1 / np.log10(size)), size)
+    unfinished = (pairs > 0).all(axis=-1)
+    if lags < length and unfinished.any():
+        ess[unfinished] = _ess(draws[unfinished], length)
+    return ess
 
 
 def diagnostics(draws: Float[np.ndarray, "P chains draws"]) -> Float[np.ndarray, "P 4"]:
@@ -96,6 +110,6 @@ def diagnostics(draws: Float[np.ndarray, "P chains draws"]) -> Float[np.ndarray,
     sd = flat.std(axis=1, ddof=1)
     with np.errstate(divide="ignore", invalid="ignore"):
         series = [(halves - median) / sd[:, None, None], scores, halves <= low, halves <= high]
-        mean, bulk, *tails = _ess(np.stack(series, dtype=np.float32))
+        mean, bulk, *tails = _ess(np.concatenate(series, dtype=np.float32)).reshape(len(series), -1)
         r_hat = np.fmax(_r_hat(scores), _r_hat(folded_scores))
     return np.column_stack([sd / np.sqrt(mean), bulk, np.minimum(*tails), r_hat])
