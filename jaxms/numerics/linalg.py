@@ -1,11 +1,12 @@
 """Small dense linear algebra. A matrix that is not positive definite gives NaN, which the sweep counts."""
 
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jaxms.backend import lapack
 from jaxms.backend.kernels import everywhere, kept, one_kernel, one_lane
@@ -133,24 +134,31 @@ def squared_norm(x: Float[Array, "*batch n"]) -> Float[Array, "*batch"]:
     return total(x * x, axis=x.ndim - 1)
 
 
+class _Doubled(NamedTuple):
+    size: Float[Array, ""]  # the squared norm of `power`
+    times: Int[Array, ""]
+    power: Float[Array, "n n"]
+    partial_sum: Float[Array, "n n"] | None
+
+
 def _doubling(companion: Float[Array, "n n"], noise: Float[Array, "n n"] | None) -> tuple[Array, Bool[Array, ""]]:
     """Further squarings do no harm to a matrix that has settled, so all the lanes stop together."""
     small = jnp.finfo(companion.dtype).eps
 
-    def unsettled(carry: tuple[Array, ...]) -> Array:
-        size, count, _, _ = carry
-        return ~everywhere(~((size > small) & (size < _EXPLODED))) & (count < _DOUBLINGS)
+    def unsettled(now: _Doubled) -> Array:
+        undecided = (now.size > small) & (now.size < _EXPLODED)
+        return ~everywhere(~undecided) & (now.times < _DOUBLINGS)
 
-    def double(count: Array, power: Array, partial: Array | None) -> tuple[Array, ...]:
-        if partial is not None:
-            partial = partial + product(kept(product(power, partial)), power.T)
+    def double(times: Array, power: Array, partial_sum: Array | None) -> _Doubled:
+        if partial_sum is not None:
+            partial_sum = partial_sum + product(kept(product(power, partial_sum)), power.T)
         power = kept(product(power, power))
-        return total(squared_norm(power)), count + 1, power, partial
+        return _Doubled(total(squared_norm(power)), times + 1, power, partial_sum)
 
     step = one_kernel(double) if one_lane.value and len(companion) <= SHORT else double
-    start = (total(squared_norm(companion)), jnp.int32(0), companion, noise)
-    size, _, _, covariance = jax.lax.while_loop(unsettled, lambda carry: step(*carry[1:]), start)
-    return covariance, size <= small
+    start = _Doubled(total(squared_norm(companion)), jnp.int32(0), companion, noise)
+    end = jax.lax.while_loop(unsettled, lambda now: step(now.times, now.power, now.partial_sum), start)
+    return end.partial_sum, end.size <= small
 
 
 def is_stable(companion: Float[Array, "n n"]) -> Bool[Array, ""]:

@@ -11,6 +11,8 @@ from jaxms.backend.reductions import SHORT, dynamic_rows, total
 from jaxms.backend.trees import Array
 from jaxms.families.parts.least_squares import lagged
 
+_CHUNK = SHORT  # the most dates whose sum `total` writes out term by term
+
 
 def lagged_products(
     values: Float[Array, "N"], lags: Sequence[int], weights: Float[Array, "K N"]
@@ -24,13 +26,13 @@ def lagged_products(
 
 def _in_chunks(values: Float[Array, "N"], lags: Sequence[int], weights: Float[Array, "K N"]) -> Array:
     """The lags of a few dates at a time stay in the processor's cache, which those of all the dates do not."""
-    longest, spare = max(lags), -len(values) % SHORT
+    longest, spare = max(lags), -len(values) % _CHUNK
     padded, dated = kept(jnp.pad(values, (longest, spare))), kept(jnp.pad(weights.T, ((0, spare), (0, 0))))
 
     def add(sums: Array, first: Array) -> tuple[Array, None]:
-        columns = kept(jnp.stack([dynamic_rows(padded, first + longest - lag, SHORT) for lag in (*lags, 0)]))
-        weighted = kept(dynamic_rows(dated, first, SHORT).T[:, None] * columns[:-1])
+        columns = kept(jnp.stack([dynamic_rows(padded, first + longest - lag, _CHUNK) for lag in (*lags, 0)]))
+        weighted = kept(dynamic_rows(dated, first, _CHUNK).T[:, None] * columns[:-1])
         return sums + total(weighted[:, :, None] * columns, 3), None
 
     start = jnp.zeros((len(weights), len(lags), len(lags) + 1))
-    return jax.lax.scan(add, start, jnp.arange(0, len(dated), SHORT, dtype=jnp.int32))[0]
+    return jax.lax.scan(add, start, jnp.arange(0, len(dated), _CHUNK, dtype=jnp.int32))[0]
