@@ -2,12 +2,13 @@
 
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Bool, Float, Int
 
+from jaxms.backend.kernels import kept
 from jaxms.backend.trees import Array, Key, Params, select
 from jaxms.hmm.statistics import relabel_path
 from jaxms.numerics import random, steps
@@ -90,10 +91,10 @@ def _family_step(target: Target, name: str, key: Key, state: State) -> tuple[Sta
         params = permute(target.variables, drawn.params, inverse(ranks))
         unchanged = jnp.all(ranks == jnp.arange(len(ranks)))
         log_ratio = jnp.where(unchanged, 0, target.law.log_prior(params) - target.law.log_prior(drawn.params))
-        params, kept = steps.metropolis(second, jnp.where(sound, log_ratio, jnp.nan), params, state.params)
-        labels = jnp.where(kept == 1, ranks, jnp.arange(len(ranks))).astype(state.path.dtype)
+        params, taken = steps.metropolis(second, jnp.where(sound, log_ratio, jnp.nan), params, state.params)
+        labels = jnp.where(taken == 1, ranks, jnp.arange(len(ranks))).astype(state.path.dtype)
         path, summary = relabel_path(labels, state.path), equation.relabelled(state.summary, inverse(labels))
-        return state._replace(params=params, path=path, summary=summary), accepted * kept
+        return state._replace(params=params, path=path, summary=summary), accepted * taken
     ordered = target.ordering.holds(target.equation.units, drawn.params)
     return select(ordered, drawn, state), jnp.where(sound, accepted * ordered, jnp.nan)
 
@@ -117,11 +118,18 @@ def _run(listed: Sequence[tuple[Block, Key]], state: State) -> tuple[State, Info
 
 def _run_if(condition: Bool[Array, ""], listed: Sequence[tuple[Block, Key]], state: State) -> tuple[State, Info]:
     """A loop of one pass or none. Unlike with a branch, XLA then works out what depends on the data alone just once."""
-    names = [block.name for block, _ in listed]
+    stage, keys = zip(*listed, strict=True)
+    names = [block.name for block in stage]
     skipped = Info(dict.fromkeys(names, jnp.zeros(())), dict.fromkeys(names, jnp.asarray(False)))
-    return jax.lax.fori_loop(
-        jnp.int32(0), jnp.int32(condition), lambda _, carry: _run(listed, carry[0]), (state, skipped)
-    )
+
+    def one_pass(_: Array, carry: tuple[Any, State, Info]) -> tuple[Any, State, Info]:
+        keys, state, _ = carry
+        state, info = _run(list(zip(stage, keys, strict=True)), state)
+        # These must seem to change, or XLA would do all that depends on them before the loop, whatever the condition.
+        keys, params = jax.tree.map(kept, (keys, state.params))
+        return keys, state._replace(params=params), info
+
+    return jax.lax.fori_loop(jnp.int32(0), jnp.int32(condition), one_pass, (keys, state, skipped))[1:]
 
 
 def _jump_and_run(
