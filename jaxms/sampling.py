@@ -15,6 +15,7 @@ import numpy as np
 from jaxms.analysis.convergence.summary import disagreement
 from jaxms.analysis.convergence.verdict import ESS, R_HAT, precision_problems
 from jaxms.backend.trees import Params
+from jaxms.docstrings import with_shared_arguments
 from jaxms.engine.chains import Resources, run_chains
 from jaxms.engine.checkpoints import Checkpoint
 from jaxms.engine.cluster import executor_for
@@ -22,7 +23,6 @@ from jaxms.engine.reporting import log
 from jaxms.engine.settings import Settings
 from jaxms.errors import ConvergenceWarning, InputError, flag, whole_number
 from jaxms.fit import Fit
-from jaxms.inputs.arguments import with_shared_arguments
 from jaxms.inputs.spec import to_plain
 from jaxms.posterior.binding import Problem, problem_from
 from jaxms.posterior.model import Model

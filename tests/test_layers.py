@@ -9,7 +9,8 @@ import jaxms
 
 PACKAGE = Path(jaxms.__file__).parent
 LAYERS = [
-    *("process", "errors", "files", "datasets", "backend", "numerics", "hmm", "inputs", "parameters", "transitions"),
+    *("process", "errors", "files", "docstrings", "datasets", "text"),
+    *("backend", "numerics", "hmm", "inputs", "parameters", "transitions"),
     *("posterior", "families", "sampler", "engine", "analysis", "tables", "storage", "report"),
     *("fit", "sampling", "studies", "cli", "__main__", "__init__"),
 ]

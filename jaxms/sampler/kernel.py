@@ -10,8 +10,8 @@ from jaxtyping import Int
 
 from jaxms.backend.platforms import full_precision
 from jaxms.backend.trees import Array, Params
+from jaxms.docstrings import with_shared_arguments
 from jaxms.errors import InputError
-from jaxms.inputs.arguments import with_shared_arguments
 from jaxms.numerics import random
 from jaxms.parameters.variables import State
 from jaxms.posterior.binding import problem_from

@@ -17,13 +17,13 @@ from jaxms.analysis.prediction import scoring
 from jaxms.analysis.prediction.sequential import pit_jitter
 from jaxms.analysis.prediction.update import total_log_score
 from jaxms.analysis.regimes import probabilities
+from jaxms.docstrings import with_shared_arguments
 from jaxms.engine.chains import Resources, run_chains
 from jaxms.engine.checkpoints import Checkpoint
 from jaxms.engine.reporting import log, reporter
 from jaxms.engine.settings import Settings
 from jaxms.errors import ConvergenceWarning, InputError, flag, fraction, whole_number
 from jaxms.inputs import dates
-from jaxms.inputs.arguments import with_shared_arguments
 from jaxms.inputs.observations import observe
 from jaxms.inputs.regimes import first_row
 from jaxms.inputs.spec import to_plain

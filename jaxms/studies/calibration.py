@@ -18,11 +18,11 @@ from jaxms.analysis import tables
 from jaxms.analysis.convergence.summary import summarize_quickly
 from jaxms.analysis.draws import batch_size, over_draws, spread
 from jaxms.backend.trees import Array, Params
+from jaxms.docstrings import with_shared_arguments
 from jaxms.engine.batches import Arrays
 from jaxms.engine.results import Run
 from jaxms.engine.settings import Settings
 from jaxms.errors import InputError, fraction, whole_number
-from jaxms.inputs.arguments import with_shared_arguments
 from jaxms.posterior.binding import bind
 from jaxms.posterior.model import Model
 from jaxms.posterior.target import Target

@@ -13,6 +13,7 @@ import pandas as pd
 
 from jaxms.analysis.convergence.summary import DIAGNOSTICS, disagreement, summarize_quickly
 from jaxms.analysis.tables import STATISTICS
+from jaxms.docstrings import with_shared_arguments
 from jaxms.engine import batches
 from jaxms.engine.batches import Arrays
 from jaxms.engine.chains import require_memory
@@ -22,7 +23,6 @@ from jaxms.engine.results import Run, array_layout
 from jaxms.engine.settings import Settings
 from jaxms.errors import ConvergenceWarning, InputError, fraction, one_of, suggestion
 from jaxms.fit import Fit
-from jaxms.inputs.arguments import with_shared_arguments
 from jaxms.inputs.frames import as_pandas
 from jaxms.inputs.observations import Observations, observe
 from jaxms.inputs.spec import to_plain

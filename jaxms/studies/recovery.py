@@ -14,11 +14,11 @@ from jaxms.analysis import tables
 from jaxms.analysis.convergence.summary import summarize_quickly
 from jaxms.analysis.likelihood.density import without_priors
 from jaxms.analysis.regimes.probabilities import path_shares
+from jaxms.docstrings import with_shared_arguments
 from jaxms.engine.batches import Arrays
 from jaxms.engine.results import Run
 from jaxms.engine.settings import Settings
 from jaxms.errors import InputError, fraction, whole_number
-from jaxms.inputs.arguments import with_shared_arguments
 from jaxms.inputs.observations import Observations
 from jaxms.parameters.variables import REGIME_DIMS
 from jaxms.posterior.binding import bind, require_model

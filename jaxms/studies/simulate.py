@@ -16,11 +16,11 @@ from jaxms.analysis.likelihood.density import without_priors
 from jaxms.analysis.prior import prior_draws
 from jaxms.analysis.regimes.probabilities import in_user_units
 from jaxms.backend.trees import Array, Key, Params
+from jaxms.docstrings import with_shared_arguments
 from jaxms.engine.chains import require_memory
 from jaxms.errors import InputError, broadcast, real_array, whole_number
 from jaxms.fit import Fit
 from jaxms.inputs import frames, pooling, readings
-from jaxms.inputs.arguments import with_shared_arguments
 from jaxms.inputs.observations import COVARIATES, Observations, accompanied, panel_data
 from jaxms.inputs.order import check_order
 from jaxms.inputs.priors import Centered, Normal

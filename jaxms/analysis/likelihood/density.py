@@ -14,8 +14,8 @@ from jaxms.analysis.regimes.probabilities import filter_note
 from jaxms.backend.compiling import compiled
 from jaxms.backend.platforms import full_precision
 from jaxms.backend.trees import Array, Params, to_numpy
+from jaxms.docstrings import with_shared_arguments
 from jaxms.errors import ApproximationWarning, InputError
-from jaxms.inputs.arguments import with_shared_arguments
 from jaxms.inputs.observations import observe
 from jaxms.numerics import random
 from jaxms.parameters.variables import flatten, unflatten

@@ -17,8 +17,8 @@ from jaxms.analysis.likelihood.density import require_summable_gaps, user_log_li
 from jaxms.analysis.regimes.probabilities import KINDS, filter_note, mark, probabilities_given, sample_table, scores
 from jaxms.analysis.regimes.relabel import joint_order, permuted, sorting_order, term_values
 from jaxms.backend.trees import Array, Key, Params
+from jaxms.docstrings import with_shared_arguments
 from jaxms.errors import InputError, one_of, whole_number
-from jaxms.inputs.arguments import with_shared_arguments
 from jaxms.inputs.observations import Observations, observe
 from jaxms.inputs.priors import Ratios, Shifts
 from jaxms.numerics.ascent import Summits, ascend
