@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Int, UInt32
+from jaxtyping import Int, UInt32
 
 from jaxms.analysis.regimes import visiting
 from jaxms.backend.compiling import compiled
@@ -145,7 +145,6 @@ class Later(NamedTuple):
 
     target: Target
     dates: Int[Array, "h"]
-    real: Bool[Array, "h"]
     given: Any = None  # what is known of them
 
 
@@ -162,7 +161,7 @@ def over_later_dates(
     """All the results of `function(later, params, *each)`, which have a row for each of the last `count` dates."""
     end = problem.target.dates
     dates = end - count + np.arange(padded_length(count))
-    later = Later(problem.padded, np.minimum(dates, end - 1), dates < end, given)
+    later = Later(problem.padded, np.minimum(dates, end - 1), given)
     size = batch_size(problem.padded, filtering=filtering, most=most)
     parts = batches(function, later, padded_params(problem, params), *each, size=size)
     return joined(jax.tree.map(lambda values: values[:, :count], part) for part in parts)

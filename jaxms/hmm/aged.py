@@ -17,12 +17,16 @@ from jaxtyping import Bool, Float, Int
 from jaxms.backend.kernels import kept
 from jaxms.backend.reductions import invert, largest, log_total, pick
 from jaxms.backend.trees import Array, Key, Pytree, static
-from jaxms.hmm.recursions import LOG, MAX, Arithmetic, Moves, at_date
+from jaxms.hmm.moves import Moves
+from jaxms.hmm.recursions import LOG, MAX, Arithmetic, at_date, observed, staying_unless
 from jaxms.numerics import random
 
 
 class AgedMoves(Pytree):
-    """`log_matrices[t, a]` governs the move into date t, if the spell had age a at the date before."""
+    """`log_matrices[t, a]` governs the move into date t, if the spell had age a at the date before.
+
+    The methods are those of `Moves`. All is in logs already, so it makes no difference whether moves are `sparse`.
+    """
 
     log_entry: Float[Array, "#T K A"]  # the law of the regime and its age, at dates where the chain starts
     log_matrices: Float[Array, "#T A K K"]
@@ -40,13 +44,69 @@ class AgedMoves(Pytree):
             matrices = jnp.where(self.fresh[:, None, None], log_total(self.log_entry, 2)[:, None], matrices)
         return Moves(self.log_initial, matrices)
 
+    def written_out(self) -> "AgedMoves":
+        return self
+
+    def by_age(self, *, restarts: bool) -> tuple[Float[Array, "#T K A"], Float[Array, "#T A K K"]]:
+        return self.log_entry, self.log_matrices
+
     def following(self, date: Int[Array, ""], regime: Int[Array, ""], age: Int[Array, ""]) -> Float[Array, "K A"]:
-        """The log law of the regime and age at `date`, given those at the date before."""
         spells, ages = jnp.array(self.spells), self.log_matrices.shape[1]
         later = jnp.where(spells == spells[regime], jnp.minimum(age + 1, ages - 1), 0)
         return jnp.where(
             later[:, None] == jnp.arange(ages), at_date(self.log_matrices, date)[age, regime, :, None], -jnp.inf
         )
+
+    def log_likelihood(self, log_densities: Float[Array, "T S"], *, sparse: bool = False) -> Float[Array, ""]:
+        ahead, constant, _ = _backwards(LOG, log_densities, self)
+        return constant + log_total(_entering(ahead, self)[0])
+
+    quick_log_likelihood = log_likelihood
+
+    def draw_path_and_likelihood(
+        self, log_densities: Float[Array, "T S"], key: Key, *, sparse: bool = False
+    ) -> tuple[Int[Array, "T"], Float[Array, ""]]:
+        def choose(terms: Array, uniform: Array) -> Array:
+            return invert(kept(jnp.exp(terms - largest(terms))), uniform).astype(jnp.int8)
+
+        first, second = random.split(key)
+        uniforms = random.uniform(first, log_densities.shape[:1])
+        ahead, constant, regimes = _backwards(LOG, log_densities, self, choose, uniforms)
+        entering = _entering(ahead, self)
+        firsts = jnp.argmax(entering - jnp.log(-jnp.log(random.uniform(second, entering.shape))), axis=1)
+        return _follow(_states_of(log_densities, self)[0], firsts, regimes, self), constant + log_total(entering[0])
+
+    def draw_path(self, log_densities: Float[Array, "T S"], key: Key, *, sparse: bool = False) -> Int[Array, "T"]:
+        return self.draw_path_and_likelihood(log_densities, key)[0]
+
+    def log_predicted(self, log_densities: Float[Array, "T S"]) -> Float[Array, "T S"]:
+        states, predicted = _predicted_states(log_densities, self)
+        return _log_totals(predicted.T, states.history, log_densities.shape[1]).T
+
+    def log_predicted_ages(self, log_densities: Float[Array, "T S"]) -> Float[Array, "T S A"]:
+        (states, predicted), ages = _predicted_states(log_densities, self), self.log_matrices.shape[1]
+        return jnp.full((*log_densities.shape, ages), -jnp.inf).at[:, states.history, states.age].set(predicted)
+
+    def forward_backward(self, log_densities: Float[Array, "T S"]) -> tuple[Float[Array, "T S"], Float[Array, "T S"]]:
+        states, predicted = _predicted_states(log_densities, self)
+        both = (predicted, predicted + _backwards(LOG, log_densities, self)[0])
+        predicted, joint = (_log_totals(own.T, states.history, log_densities.shape[1]) for own in both)
+        return predicted.T, LOG.over(joint, log_total(joint)).T
+
+    def most_likely_path(self, log_densities: Float[Array, "T S"], present: Bool[Array, "T"]) -> Int[Array, "T"]:
+        """Together with the likeliest age of the first spell."""
+        moves = self.replace(log_matrices=staying_unless(present, self.log_matrices))
+        ahead, _, regimes = _backwards(MAX, log_densities, moves, lambda terms, _: jnp.argmax(terms, axis=0))
+        return _follow(_states_of(log_densities, moves)[0], jnp.argmax(_entering(ahead, moves), axis=1), regimes, moves)
+
+    def continue_path(
+        self, log_allowed: Float[Array, "T K"], key: Key, path: Int[Array, "T"], dates: Int[Array, "h"]
+    ) -> tuple[Int[Array, "h"], Bool[Array, "h"]]:
+        """The whole path bears on the age of the last spell, so it is drawn again with the earlier dates held."""
+        held = jnp.where(path[:, None] == jnp.arange(len(self.spells)), 0, -jnp.inf)
+        log_allowed = jnp.where(jnp.arange(len(path))[:, None] < dates[0], held, log_allowed)
+        log_chances = observed(self.log_predicted(log_allowed), log_allowed)[1][dates]
+        return self.draw_path(log_allowed, key)[dates], jnp.cumsum(log_chances) > -jnp.inf
 
 
 AnyMoves: TypeAlias = Moves | AgedMoves
@@ -125,12 +185,6 @@ def _entering(ahead: Float[Array, "T n"], moves: AgedMoves) -> Float[Array, "#T 
     return entries + ahead[: 1 if moves.fresh is None else None, : entries.shape[1]]
 
 
-def log_likelihood(log_densities: Float[Array, "T S"], moves: AgedMoves) -> Float[Array, ""]:
-    """Differentiable."""
-    ahead, constant, _ = _backwards(LOG, log_densities, moves)
-    return constant + log_total(_entering(ahead, moves)[0])
-
-
 def _follow(states: _States, firsts: Int[Array, "#T"], regimes: Int[Array, "T n"], moves: AgedMoves) -> Int[Array, "T"]:
     """The path, from the state at each start and each date's regime after each state."""
     fresh = (np.arange(len(regimes)) == 0) | (False if moves.fresh is None else moves.fresh)
@@ -140,24 +194,6 @@ def _follow(states: _States, firsts: Int[Array, "#T"], regimes: Int[Array, "T n"
         lambda state, own: (own.at[state].get(mode="promise_in_bounds"),) * 2, jnp.int32(0), following
     )[1]
     return jnp.asarray(states.regime, jnp.int8)[visited]
-
-
-def path_and_likelihood(key: Key, log_densities: Float[Array, "T S"], moves: AgedMoves) -> tuple[Array, Array]:
-    def choose(terms: Array, uniform: Array) -> Array:
-        return invert(kept(jnp.exp(terms - largest(terms))), uniform).astype(jnp.int8)
-
-    first, second = random.split(key)
-    uniforms = random.uniform(first, log_densities.shape[:1])
-    ahead, constant, regimes = _backwards(LOG, log_densities, moves, choose, uniforms)
-    entering = _entering(ahead, moves)
-    firsts = jnp.argmax(entering - jnp.log(-jnp.log(random.uniform(second, entering.shape))), axis=1)
-    return _follow(_states_of(log_densities, moves)[0], firsts, regimes, moves), constant + log_total(entering[0])
-
-
-def most_likely_path(log_densities: Float[Array, "T S"], moves: AgedMoves) -> Int[Array, "T"]:
-    """Together with the likeliest age of the first spell."""
-    ahead, _, regimes = _backwards(MAX, log_densities, moves, lambda terms, _: jnp.argmax(terms, axis=0))
-    return _follow(_states_of(log_densities, moves)[0], jnp.argmax(_entering(ahead, moves), axis=1), regimes, moves)
 
 
 def _log_totals(values: Float[Array, "n ..."], groups: Int[np.ndarray, "n"], count: int) -> Float[Array, "count ..."]:
@@ -178,23 +214,3 @@ def _predicted_states(log_densities: Float[Array, "T S"], moves: AgedMoves) -> t
         return _log_totals(terms.ravel(), states.successors.ravel(), count), predicted
 
     return states, jax.lax.scan(step, entries[0], (jnp.arange(len(log_densities)), log_densities, moves.fresh))[1]
-
-
-def log_predicted_ages(log_densities: Float[Array, "T S"], moves: AgedMoves) -> Float[Array, "T S A"]:
-    """log p(history_t, age_t | data before t)."""
-    (states, predicted), ages = _predicted_states(log_densities, moves), moves.log_matrices.shape[1]
-    return jnp.full((*log_densities.shape, ages), -jnp.inf).at[:, states.history, states.age].set(predicted)
-
-
-def log_predicted(log_densities: Float[Array, "T S"], moves: AgedMoves) -> Float[Array, "T S"]:
-    """log p(history_t | data before t)."""
-    states, predicted = _predicted_states(log_densities, moves)
-    return _log_totals(predicted.T, states.history, log_densities.shape[1]).T
-
-
-def log_smoothed(log_densities: Float[Array, "T S"], moves: AgedMoves) -> Float[Array, "T S"]:
-    states, predicted = _predicted_states(log_densities, moves)
-    joint = _log_totals(
-        (predicted + _backwards(LOG, log_densities, moves)[0]).T, states.history, log_densities.shape[1]
-    )
-    return LOG.over(joint, log_total(joint)).T

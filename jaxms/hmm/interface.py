@@ -10,10 +10,9 @@ from jaxtyping import Float, Int
 
 from jaxms.backend.trees import Array, to_numpy
 from jaxms.errors import InputError, real_array, whole_number
-from jaxms.hmm import recursions
 from jaxms.hmm.long_run import log_stationary
-from jaxms.hmm.recursions import Moves
-from jaxms.hmm.sampling import draw_path
+from jaxms.hmm.moves import Moves
+from jaxms.hmm.recursions import observed, regime_shares
 from jaxms.numerics import random
 from jaxms.process import refuse_if_forked
 
@@ -95,32 +94,29 @@ def _stationary(transition: Array) -> Array:
 
 @jax.jit
 def _log_likelihood(*inputs: Array) -> Array:
-    return jnp.sum(recursions.log_filter(inputs[0], _moves(*inputs))[1])
+    return _moves(*inputs).log_likelihood(inputs[0])
 
 
 @jax.jit
 def _filter(*inputs: Array) -> Filtered:
-    moves = _moves(*inputs)
-    log_filtered, increments = recursions.log_filter(inputs[0], moves)
-    filtered = recursions.regime_shares(log_filtered, len(moves.log_initial))
-    return Filtered(jnp.sum(increments), filtered, recursions.predicted_shares(filtered, moves))
+    log_predicted, regimes = _moves(*inputs).log_predicted(inputs[0]), inputs[1].shape[-1]
+    log_filtered, increments = observed(log_predicted, inputs[0])
+    return Filtered(jnp.sum(increments), regime_shares(log_filtered, regimes), regime_shares(log_predicted, regimes))
 
 
 @jax.jit
 def _smooth(*inputs: Array) -> Array:
-    moves = _moves(*inputs)
-    log_smoothed = recursions.log_smoother(recursions.log_filter(inputs[0], moves)[0], moves)
-    return recursions.regime_shares(log_smoothed, len(moves.log_initial))
+    return regime_shares(_moves(*inputs).forward_backward(inputs[0])[1], inputs[1].shape[-1])
 
 
 @jax.jit
 def _viterbi(*inputs: Array) -> Array:
-    return recursions.most_likely_path(inputs[0], _moves(*inputs))
+    return _moves(*inputs).most_likely_path(inputs[0], jnp.ones(len(inputs[0]), bool))
 
 
 @jax.jit
 def _sample_path(log_densities: Array, transition: Array, initial: Array | None, key: Array) -> Array:
-    return draw_path(key, log_densities, _moves(log_densities, transition, initial))
+    return _moves(log_densities, transition, initial).draw_path(log_densities, key)
 
 
 def _probabilities(name: str, value: Any) -> np.ndarray:

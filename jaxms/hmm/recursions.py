@@ -13,9 +13,8 @@ from typing import Any, NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
-from jaxms.backend import elementary
 from jaxms.backend.kernels import kept
 from jaxms.backend.reductions import SHORT, largest, log_total, pick, row, total
 from jaxms.backend.trees import Array
@@ -23,8 +22,8 @@ from jaxms.backend.trees import Array
 Matrices: TypeAlias = Any  # an array of matrices, or a tuple of them whose Kronecker product is meant
 
 
-class Moves(NamedTuple):
-    """The law of the regimes. `log_matrices[season[t]]` governs the move into date t."""
+class Chain(NamedTuple):
+    """The arrays of a Markov chain. `log_matrices[season[t]]` governs the move into date t."""
 
     log_initial: Float[Array, "K *lanes"]
     log_matrices: Float[Array, "V K K *lanes"]
@@ -47,51 +46,6 @@ class Moves(NamedTuple):
     def factors(self) -> "Matrices":
         """`probabilities`, or those of each process if the regimes are joint ones."""
         return self.probabilities()
-
-    def markov(self) -> "Moves":
-        return self
-
-
-class OddsMoves(Moves):
-    """Moves from log odds against staying. Probabilities then need no logs, which matters with a matrix a date."""
-
-    @property
-    def log_matrices(self) -> Float[Array, "V K K *lanes"]:  # type: ignore[override]
-        return self[1] - kept(log_total(self[1], 2))[:, :, None]
-
-    def probabilities(self) -> Float[Array, "#T K K *lanes"]:
-        odds = self[1]
-        if odds.shape[1] > 2:
-            weights = kept(jnp.exp(odds - kept(largest(odds, 2))[:, :, None]))
-            return weights * kept(1 / total(weights, 2))[:, :, None]
-        gap = kept(odds[:, :, 1] - odds[:, :, 0])
-        lesser = kept(elementary.exp_of_minus(jnp.abs(gap)))
-        second = np.array([False, True]).reshape(2, *(1,) * (odds.ndim - 3))
-        return jnp.where((gap > 0)[:, :, None] == second, 1, lesser[:, :, None]) * kept(1 / (1 + lesser))[:, :, None]
-
-    def log_floor(self) -> Float[Array, "..."]:
-        odds = self[1]
-        return -2 * largest(largest(jnp.abs(odds), 2), 1) - math.log(odds.shape[1])
-
-
-def log_kronecker(first: Float[Array, "#T K K *lanes"], second: Float[Array, "#T L L *lanes"]) -> Array:
-    joint, size = first[:, :, None, :, None] + second[:, None, :, None], first.shape[1] * second.shape[1]
-    return joint.reshape(len(joint), size, size, *joint.shape[5:])
-
-
-class JointMoves(Moves):
-    """Independent processes. The second field holds the moves of each."""
-
-    @property
-    def log_matrices(self) -> Float[Array, "#T K K *lanes"]:  # type: ignore[override]
-        return functools.reduce(log_kronecker, (part.by_date() for part in self[1]))
-
-    def factors(self) -> Matrices:
-        return tuple(part.probabilities() for part in self[1])
-
-    def log_floor(self) -> Float[Array, "..."]:
-        floors, lanes = (part.log_floor() for part in self[1]), self.log_initial.shape[1:]
-        return sum(floor.reshape(-1, *lanes).min(axis=0) for floor in floors)
 
 
 class Arithmetic(NamedTuple):
@@ -169,6 +123,10 @@ def forward(
     return jax.lax.scan(step, first, (densities, jnp.arange(1, len(densities) + 1, dtype=jnp.int32)))[1]
 
 
+def filter_in_logs(log_densities: Float[Array, "T S *lanes"], chain: Chain) -> tuple[Array, Array]:
+    return forward(LOG, log_densities, chain.by_date(), first_states(chain.log_initial, log_densities.shape[1]))
+
+
 def _into(arithmetic: Arithmetic, columns: Matrices, later: Int[Array, "*lanes"]) -> Float[Array, "K *lanes"]:
     """The chance of moving into regime `later` from each."""
     if not isinstance(columns, tuple):
@@ -215,17 +173,9 @@ def backward(
     return jnp.concatenate([jax.lax.scan(step, last, dates, reverse=True)[1], regime_of(last)[None]])
 
 
-def log_filter(log_densities: Float[Array, "T S"], moves: Moves) -> tuple[Float[Array, "T S"], Float[Array, "T"]]:
-    """Log filtered probabilities of the states, and log p(y_t | past). Differentiable."""
-    first = first_states(moves.log_initial, log_densities.shape[1])
-    joint, marginal = forward(LOG, log_densities, moves.by_date(), first)
-    return LOG.over(joint, marginal[:, None]), marginal
-
-
-def log_smoother(log_filtered: Float[Array, "T S"], moves: Moves) -> Float[Array, "T S"]:
+def log_smoother(log_filtered: Float[Array, "T S"], matrices: Float[Array, "#T K K"]) -> Float[Array, "T S"]:
     """Log probabilities of the states given all the data."""
-    matrices, (length, states) = moves.by_date(), log_filtered.shape
-    regimes = matrices.shape[1]
+    (length, states), regimes = log_filtered.shape, matrices.shape[1]
 
     def step(later: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
         filtered, next_date = inputs
@@ -248,14 +198,16 @@ def regime_shares(log_states: Float[Array, "*batch S"], regimes: int) -> Float[A
     return jnp.exp(log_states).reshape(*log_states.shape[:-1], regimes, -1).sum(axis=-1)
 
 
-def predicted_shares(filtered: Float[Array, "T K"], moves: Moves) -> Float[Array, "T K"]:
-    """Probabilities of each date's regime given the data before it."""
-    matrices = moves.probabilities()
-    later = jnp.sum(filtered[:-1, :, None] * (matrices if len(matrices) == 1 else matrices[1:]), axis=1)
-    return jnp.concatenate([jnp.exp(moves.log_initial)[None], later])
+def observed(
+    log_predicted: Float[Array, "T S"], log_densities: Float[Array, "T S"]
+) -> tuple[Float[Array, "T S"], Float[Array, "T"]]:
+    """Log filtered probabilities of the states, and log p(y_t | past)."""
+    joint = log_predicted + log_densities
+    marginal = log_total(joint, 1)
+    return LOG.over(joint, marginal[:, None]), marginal
 
 
-def most_likely_path(log_densities: Float[Array, "T S"], moves: Moves) -> Int[Array, "T"]:
-    matrices = moves.by_date()
-    joint, marginal = forward(MAX, log_densities, matrices, first_states(moves.log_initial, log_densities.shape[1]))
-    return backward(MAX, lambda weights, _: jnp.argmax(weights, axis=0).astype(jnp.int32), joint, matrices, marginal)
+def staying_unless(present: Bool[Array, "T"], log_matrices: Float[Array, "#T *ages K K"]) -> Array:
+    """At the other dates a path stays where it is at no cost, so they have no bearing on the likeliest one."""
+    staying = np.where(np.eye(log_matrices.shape[-1]), 0, -np.inf)
+    return jnp.where(present.reshape(-1, *(1,) * (log_matrices.ndim - 1)), log_matrices, staying)

@@ -19,20 +19,15 @@ from jaxms.backend.kernels import chains_last, everywhere, kept, one_kernel, sin
 from jaxms.backend.platforms import by_platform
 from jaxms.backend.reductions import invert, largest, row, total
 from jaxms.backend.trees import Array, Key
-from jaxms.hmm import aged, tree
-from jaxms.hmm.aged import AgedMoves, AnyMoves
-from jaxms.hmm.recursions import LINEAR, LOG, Matrices, Moves, at_date, backward, first_states, forward, predict
+from jaxms.hmm import tree
+from jaxms.hmm.recursions import LINEAR, LOG, Chain, Matrices, at_date, backward, filter_in_logs, first_states, predict
 from jaxms.numerics import random
 
 
-def draw_path(
-    key: Key, log_densities: Float[Array, "T S"], moves: AnyMoves, *, sparse: bool = False
-) -> Int[Array, "T"]:
+def draw_path(moves: Chain, log_densities: Float[Array, "T S"], key: Key, *, sparse: bool = False) -> Int[Array, "T"]:
     """A path from its posterior."""
     if len(moves.log_initial) == 1:
         return jnp.zeros(len(log_densities), jnp.int8)
-    if isinstance(moves, AgedMoves):
-        return aged.path_and_likelihood(key, log_densities, moves)[0]
 
     def on_a_cpu() -> Array:
         if log_densities.shape[1] == 2 and not sparse:
@@ -43,48 +38,40 @@ def draw_path(
 
 
 def draw_path_and_likelihood(
-    key: Key, log_densities: Float[Array, "T S"], moves: AnyMoves, *, sparse: bool = False
+    moves: Chain, log_densities: Float[Array, "T S"], key: Key, *, sparse: bool = False
 ) -> tuple[Int[Array, "T"], Float[Array, ""]]:
     """A path from its posterior, and the log-likelihood."""
-    if isinstance(moves, AgedMoves):
-        return aged.path_and_likelihood(key, log_densities, moves)
     on_a_cpu = chains_last(functools.partial(_path_and_likelihood, sparse=sparse))
     return by_platform(key, log_densities, moves, cpu=on_a_cpu, gpu=_gpu_path_and_likelihood)
 
 
-def log_likelihood(log_densities: Float[Array, "T S"], moves: AnyMoves, *, sparse: bool = False) -> Float[Array, ""]:
+def log_likelihood(moves: Chain, log_densities: Float[Array, "T S"], *, sparse: bool = False) -> Float[Array, ""]:
     """On a CPU it stores nothing by date. Not differentiable."""
-    if isinstance(moves, AgedMoves):
-        return aged.log_likelihood(log_densities, moves)
     on_a_cpu = chains_last(functools.partial(_likelihood, sparse=sparse))
     return by_platform(log_densities, moves, cpu=on_a_cpu, gpu=_gpu_likelihood)
 
 
-def _gpu_path_and_likelihood(key: Key, log_densities: Float[Array, "T S"], moves: Moves) -> tuple[Array, Array]:
+def _gpu_path_and_likelihood(key: Key, log_densities: Float[Array, "T S"], moves: Chain) -> tuple[Array, Array]:
     if tree.suits(log_densities.shape[1], len(moves.log_initial)):
         return tree.path_and_likelihood(key, log_densities, moves)
     path, marginal = _in_logs(random.words(key, len(log_densities)), log_densities, moves)
     return path, marginal.sum()
 
 
-def _gpu_likelihood(log_densities: Float[Array, "T S"], moves: Moves) -> Float[Array, ""]:
+def _gpu_likelihood(log_densities: Float[Array, "T S"], moves: Chain) -> Float[Array, ""]:
     if tree.suits(log_densities.shape[1], len(moves.log_initial)):
         return tree.log_likelihood(log_densities, moves)
-    return _filter_in_logs(log_densities, moves)[1].sum()
-
-
-def _filter_in_logs(log_densities: Float[Array, "T S *lanes"], moves: Moves) -> tuple[Array, Array]:
-    return forward(LOG, log_densities, moves.by_date(), first_states(moves.log_initial, log_densities.shape[1]))
+    return filter_in_logs(log_densities, moves)[1].sum()
 
 
 @one_kernel
 def _in_logs(
-    words: UInt32[Array, "T *lanes"], log_densities: Float[Array, "T S *lanes"], moves: Moves
+    words: UInt32[Array, "T *lanes"], log_densities: Float[Array, "T S *lanes"], moves: Chain
 ) -> tuple[Array, Array]:
     def choose(log_weights: Array, word: Array) -> Array:
         return invert(jnp.exp(log_weights - largest(log_weights)), random.unit_interval(word, log_weights.dtype))
 
-    joint, marginal = _filter_in_logs(log_densities, moves)
+    joint, marginal = filter_in_logs(log_densities, moves)
     return backward(LOG, choose, joint, moves.by_date(), words), marginal
 
 
@@ -100,7 +87,7 @@ def _floor(dtype: jnp.dtype) -> float:
     return float(jnp.finfo(dtype).tiny) / float(jnp.finfo(dtype).eps)
 
 
-def _no_rare_move(moves: Moves) -> Bool[Array, ""]:
+def _no_rare_move(moves: Chain) -> Bool[Array, ""]:
     rarest = -_limits(moves.log_initial.dtype)[0]
     return everywhere(moves.log_floor() > rarest) & everywhere(moves.log_initial > rarest)
 
@@ -114,7 +101,7 @@ def _relative_densities(logs: Float[Array, "S *lanes"]) -> tuple[Float[Array, "S
     return jnp.where(logs == top, 1, lesser), top
 
 
-def _matrices(moves: Moves, states: int) -> Matrices:
+def _matrices(moves: Chain, states: int) -> Matrices:
     """With histories, a step already costs no more than their number. Four joint regimes gain nothing either."""
     return moves.factors() if states == len(moves.log_initial) > 4 else moves.probabilities()
 
@@ -126,7 +113,7 @@ class _Filtering(NamedTuple):
 
 
 def _filter(
-    log_densities: Float[Array, "T S *lanes"], moves: Moves, *, sparse: bool, stores: bool
+    log_densities: Float[Array, "T S *lanes"], moves: Chain, *, sparse: bool, stores: bool
 ) -> tuple[Float[Array, "T S *lanes"] | None, Float[Array, "*lanes"], Bool[Array, ""]]:
     """p(state_t, y_t | past) up to a factor if it `stores` them, the log-likelihood, and whether both are exact.
 
@@ -175,7 +162,7 @@ def _draw_back(words: UInt32[Array, "T *lanes"], joint: Array, matrices: Array) 
 
 
 def _path_and_likelihood(
-    key: UInt32[Array, "2 *lanes"], log_densities: Float[Array, "T S *lanes"], moves: Moves, *, sparse: bool
+    key: UInt32[Array, "2 *lanes"], log_densities: Float[Array, "T S *lanes"], moves: Chain, *, sparse: bool
 ) -> tuple[Array, Array]:
     words = random.words(key, len(log_densities))
     joint, value, exact = _filter(log_densities, moves, sparse=sparse, stores=True)
@@ -190,9 +177,9 @@ def _path_and_likelihood(
     return jax.lax.cond(exact, in_probabilities, in_logs)
 
 
-def _likelihood(log_densities: Float[Array, "T S *lanes"], moves: Moves, *, sparse: bool) -> Float[Array, "*lanes"]:
+def _likelihood(log_densities: Float[Array, "T S *lanes"], moves: Chain, *, sparse: bool) -> Float[Array, "*lanes"]:
     _, value, exact = _filter(log_densities, moves, sparse=sparse, stores=False)
-    return jax.lax.cond(exact, lambda: value, lambda: _filter_in_logs(log_densities, moves)[1].sum(axis=0))
+    return jax.lax.cond(exact, lambda: value, lambda: filter_in_logs(log_densities, moves)[1].sum(axis=0))
 
 
 @one_kernel
@@ -230,7 +217,7 @@ def _back_from_odds(
 
 @chains_last
 def _two_regimes(
-    key: UInt32[Array, "2 *lanes"], log_ratios: Float[Array, "T *lanes"], moves: Moves
+    key: UInt32[Array, "2 *lanes"], log_ratios: Float[Array, "T *lanes"], moves: Chain
 ) -> Int[Array, "T *lanes"]:
     """Carries the odds of regime 1 alone: one exponential and one division a date."""
     words = random.words(key, len(log_ratios))

@@ -17,7 +17,7 @@ from jaxtyping import Float, Int
 
 from jaxms.backend.reductions import log_total
 from jaxms.backend.trees import Array, Key
-from jaxms.hmm.recursions import Moves, histories
+from jaxms.hmm.recursions import Chain, histories
 from jaxms.numerics import random
 
 _MOST_STATES = 16  # the work grows with their cube, and beyond this a loop over the dates does less harm
@@ -33,7 +33,7 @@ def suits(states: int, regimes: int) -> bool:
     return regimes ** _span(states, regimes) <= _MOST_STATES
 
 
-def _leaves(log_densities: Float[Array, "T S"], moves: Moves) -> Float[Array, "n H H"]:
+def _leaves(log_densities: Float[Array, "T S"], moves: Chain) -> Float[Array, "n H H"]:
     (length, states), regimes = log_densities.shape, len(moves.log_initial)
     span, first = _span(states, regimes), (np.arange(length) == 0)[:, None, None]
     log_moves = jnp.where(first, moves.log_initial, moves.by_date()).mT  # by the later regime, and then the earlier
@@ -102,12 +102,12 @@ def _descend(key: Key, tree: _Tree) -> Int[Array, "n"]:
     return bounds[1:]
 
 
-def log_likelihood(log_densities: Float[Array, "T S"], moves: Moves) -> Float[Array, ""]:
+def log_likelihood(log_densities: Float[Array, "T S"], moves: Chain) -> Float[Array, ""]:
     return _grow(_leaves(log_densities, moves)).log_likelihood
 
 
 def path_and_likelihood(
-    key: Key, log_densities: Float[Array, "T S"], moves: Moves
+    key: Key, log_densities: Float[Array, "T S"], moves: Chain
 ) -> tuple[Int[Array, "T"], Float[Array, ""]]:
     regimes, tree = len(moves.log_initial), _grow(_leaves(log_densities, moves))
     oldest_first = histories(regimes, _span(log_densities.shape[1], regimes) - 1)[:, ::-1].astype(np.int8)

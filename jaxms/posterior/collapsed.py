@@ -11,15 +11,15 @@ from jaxtyping import Float
 
 from jaxms.backend.reductions import log_total, total
 from jaxms.backend.trees import Array, Params
-from jaxms.hmm.recursions import LOG, Moves, at_date, extend, first_states, histories, predict
+from jaxms.hmm.moves import Moves
+from jaxms.hmm.recursions import LOG, at_date, extend, first_states, histories, predict
 from jaxms.posterior.equation import Equation
 from jaxms.posterior.observation import ObservationLaw
 
 
 class OneStep(NamedTuple):
-    """Each date's predictive law, a mixture over histories of regimes."""
+    """Each date's predictive law, under each history of regimes."""
 
-    log_weights: Float[Array, "N S"]
     means: Float[Array, "N S n"]
     roots: Float[Array, "N S n n"]
     log_densities: Float[Array, "N S"]
@@ -62,9 +62,7 @@ def collapsed_filter(
             if memory
             else predict(LOG, LOG.over(joint, marginal), matrix)
         )
-        return (following, advanced), OneStep(
-            log_predicted, means, roots, log_densities, remembered if with_carries else None
-        )
+        return (following, advanced), OneStep(means, roots, log_densities, remembered if with_carries else None)
 
     first = (
         first_states(moves.log_initial, len(now)),

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxms.backend.reductions import invert, largest, pick
 from jaxms.backend.trees import Array, Key
-from jaxms.hmm.recursions import Moves
+from jaxms.hmm.moves import Moves
 from jaxms.numerics import random
 
 

@@ -9,7 +9,6 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxms.backend.trees import Array, Key, Params, select
-from jaxms.hmm.sampling import draw_path
 from jaxms.numerics import random
 from jaxms.posterior.equation import Equation
 from jaxms.posterior.options import KnownRegimes
@@ -28,7 +27,7 @@ class Generated(NamedTuple):
 
 def simulate_path(key: Key, target: Target, params: Params) -> Int[Array, "N"]:
     """A path from the chain, given the target's known regimes."""
-    return draw_path(key, target.log_allowed(), target.law.moves(params))
+    return target.law.moves(params).draw_path(target.log_allowed(), key)
 
 
 def settled_date(equation: Equation) -> int:

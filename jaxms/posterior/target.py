@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Int
 from jaxms.backend.platforms import by_platform
 from jaxms.backend.trees import Array, Key, Params, Pytree, static
 from jaxms.hmm import aged
-from jaxms.hmm.recursions import histories, log_filter
+from jaxms.hmm.recursions import histories
 from jaxms.numerics import random
 from jaxms.parameters.ordering import Ordering, inverse
 from jaxms.parameters.variables import State, Variable, permute
@@ -157,10 +157,7 @@ class Target(Pytree):
     def one_step(self, params: Params, moves: aged.AnyMoves, memory: int, *, with_carries: bool = False) -> OneStep:
         equation = self.completed(params)
         log_extra = self._log_extra(equation, params)
-        step = collapsed_filter(equation, self.observation, params, moves.markov(), log_extra, memory, with_carries)
-        if isinstance(moves, aged.AgedMoves):
-            return step._replace(log_weights=aged.log_predicted(step.log_densities, moves))
-        return step
+        return collapsed_filter(equation, self.observation, params, moves.markov(), log_extra, memory, with_carries)
 
     def log_densities(self, params: Params, moves: aged.AnyMoves, memory: int) -> Float[Array, "N S"]:
         """Of each date under each history of regimes. They are exact if `memory` is the equation's."""
@@ -202,10 +199,7 @@ class Target(Pytree):
     def log_likelihood(self, params: Params) -> Float[Array, ""]:
         """Of the standardised data and any known regimes, with the others summed out. Differentiable."""
         moves = self.law.moves(params)
-        log_densities = self.log_densities(params, moves, self.memory)
-        if isinstance(moves, aged.AgedMoves):
-            return aged.log_likelihood(log_densities, moves)
-        return jnp.sum(log_filter(log_densities, moves)[1])
+        return moves.log_likelihood(self.log_densities(params, moves, self.memory))
 
     def path_context(self, params: Params) -> PathContext:
         visited = [dates for part in self.contributions for dates in part.must_visit(self.equation)]

@@ -12,7 +12,6 @@ from jaxtyping import Bool, Float
 from jaxms.backend.kernels import everywhere
 from jaxms.backend.platforms import by_platform
 from jaxms.backend.trees import Array, Key, Params, select
-from jaxms.hmm.sampling import draw_path_and_likelihood, log_likelihood
 from jaxms.numerics import random
 from jaxms.numerics.mixture import Mixture
 from jaxms.parameters.variables import State, Variable, flatten, unflatten
@@ -37,8 +36,8 @@ def _weigh(key: Key, target: Target, state: State, fresh: Array) -> tuple[State,
     moves = target.law.moves(state.params)
     log_densities = target.path_densities(state.params, moves)
     if not target.corrected:
-        return state, log_likelihood(log_densities, moves, sparse=target.law.sparse)
-    path, value = draw_path_and_likelihood(key, log_densities, moves, sparse=target.law.sparse)
+        return state, moves.quick_log_likelihood(log_densities, sparse=target.law.sparse)
+    path, value = moves.draw_path_and_likelihood(log_densities, key, sparse=target.law.sparse)
     path = jnp.where(fresh, path, state.path)
     return state._replace(path=path), value + log_excess(target, state.params, path, log_densities)
 

@@ -8,7 +8,6 @@ from jaxms.backend.platforms import by_platform
 from jaxms.backend.reductions import pick
 from jaxms.backend.trees import Array, Key, Params
 from jaxms.hmm.recursions import histories, path_states
-from jaxms.hmm.sampling import draw_path
 from jaxms.numerics import random, steps
 from jaxms.parameters.variables import State
 from jaxms.posterior.local import spaced_pass
@@ -38,7 +37,7 @@ def propose_path(
     moves = target.law.moves(params)
     log_densities = target.path_densities(params, moves)
     restricted = log_densities if log_held is None else log_densities + log_held
-    return draw_path(key, restricted, moves, sparse=target.law.sparse), log_densities
+    return moves.draw_path(restricted, key, sparse=target.law.sparse), log_densities
 
 
 def first_path(key: Key, target: Target, params: Params) -> Int[Array, "N"]:

@@ -15,7 +15,7 @@ from jaxms.backend.trees import Array, Key, Params, Pytree, static
 from jaxms.errors import InputError, real_array
 from jaxms.hmm.aged import AnyMoves
 from jaxms.hmm.long_run import log_product, log_stationary
-from jaxms.hmm.recursions import Moves
+from jaxms.hmm.moves import Moves
 from jaxms.inputs.observations import Observations
 from jaxms.inputs.spec import FrozenMap, Spec, frozen_numbers
 from jaxms.parameters.processes import Process

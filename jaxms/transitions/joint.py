@@ -12,7 +12,7 @@ from jaxtyping import Float
 from jaxms.backend.trees import Array, Key, Params, static
 from jaxms.errors import InputError
 from jaxms.hmm.aged import AgedMoves, AnyMoves
-from jaxms.hmm.recursions import JointMoves, log_kronecker
+from jaxms.hmm.moves import JointMoves, log_kronecker
 from jaxms.inputs.observations import Observations
 from jaxms.inputs.spec import FrozenMap
 from jaxms.numerics import random
@@ -64,15 +64,7 @@ class JointLaw(Law):
         each = [law.moves(own) for law, own in self._each(params)]
         if not self.aged:
             return JointMoves(self.log_first(params), tuple(each))
-        entries, matrices = [], []
-        for (law, own), moves in zip(self._each(params), each, strict=True):
-            if isinstance(moves, AgedMoves):
-                entries.append(moves.log_entry)
-                matrices.append(moves.log_matrices)
-            else:
-                firsts = law.log_firsts(own)[..., None]
-                entries.append(firsts if self.pooling is None else self.pooling.log_entries(firsts))
-                matrices.append(moves.by_date()[:, None])
+        entries, matrices = zip(*(moves.by_age(restarts=self.pooling is not None) for moves in each), strict=True)
         aging = next(process for process in self.processes if self.part(process).aged)
         return AgedMoves(
             log_entry=functools.reduce(_log_outer, entries),

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from jaxms.backend.reductions import peak
 from jaxms.backend.trees import Array, Key, Params
 from jaxms.errors import InputError
-from jaxms.hmm.recursions import OddsMoves
+from jaxms.hmm.moves import OddsMoves
 from jaxms.inputs.columns import center_and_scale
 from jaxms.inputs.observations import Observations
 from jaxms.inputs.priors import Centered, Normal, require

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxms.backend.trees import Array
-from jaxms.hmm.recursions import Moves
+from jaxms.hmm.moves import Moves
 from jaxms.inputs.observations import Observations
 
 

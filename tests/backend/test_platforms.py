@@ -18,7 +18,7 @@ from jaxms.backend.compiling import compiled
 from jaxms.backend.trees import with_precision
 from jaxms.engine import tiles
 from jaxms.families.parts.discounted_pass import discounted_pass
-from jaxms.hmm.recursions import Moves
+from jaxms.hmm.moves import Moves
 from jaxms.inputs.observations import observe
 from jaxms.numerics import random, steps
 from jaxms.numerics.recurrences import discounted

@@ -12,7 +12,7 @@ from jaxms.analysis.draws import analysis_keys
 from jaxms.backend.compiling import compiled
 from jaxms.backend.lane_map import over_lanes
 from jaxms.hmm import sampling
-from jaxms.hmm.recursions import Moves, OddsMoves, log_filter
+from jaxms.hmm.moves import Moves, OddsMoves
 
 ONWARDS = [[0.9, 0.1, 0], [0, 0.9, 0.1], [0, 0, 1]]
 
@@ -22,8 +22,8 @@ def _values(log_densities, first, matrix, sparse):
         moves = Moves(jnp.log(first), jnp.log(matrix)[None])
         exact = sampling._filter(log_densities, moves, sparse=sparse, stores=False)[2]
         return (
-            sampling.log_likelihood(log_densities, moves, sparse=sparse),
-            log_filter(log_densities, moves)[1].sum(),
+            moves.quick_log_likelihood(log_densities, sparse=sparse),
+            moves.log_likelihood(log_densities),
             exact,
         )
 
@@ -46,7 +46,7 @@ def test_the_likelihood_is_exact_and_needs_logs_only_after_an_underflow_that_mat
 
 def _paths(keys, log_densities, first, matrix):
     moves = Moves(jnp.log(first), jnp.log(matrix)[None])
-    return over_lanes(lambda key: sampling.draw_path(key, log_densities, moves, sparse=True), keys.T).T
+    return over_lanes(lambda key: moves.draw_path(log_densities, key, sparse=True), keys.T).T
 
 
 @pytest.mark.parametrize("depth", [0, 600, 660, 674, 710, 1500])

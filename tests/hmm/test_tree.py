@@ -11,16 +11,15 @@ from scipy.special import logsumexp
 
 from jaxms.analysis.draws import analysis_keys
 from jaxms.backend.compiling import compiled
-from jaxms.hmm import sampling
-from jaxms.hmm.recursions import Moves, log_filter
+from jaxms.hmm.moves import Moves
 
 pytestmark = pytest.mark.usefixtures("gpu_forms")
 
 
 def _draws(keys, log_densities, first, matrices):
     moves = Moves(jnp.log(first), jnp.log(matrices))
-    paths, values = jax.vmap(lambda key: sampling.draw_path_and_likelihood(key, log_densities, moves))(keys)
-    return paths, values[0], sampling.log_likelihood(log_densities, moves)
+    paths, values = jax.vmap(lambda key: moves.draw_path_and_likelihood(log_densities, key))(keys)
+    return paths, values[0], moves.quick_log_likelihood(log_densities)
 
 
 def _every_path(log_densities, first, matrices, memory):
@@ -71,6 +70,6 @@ def test_a_long_series_keeps_its_last_date_exact_in_single_precision():
     rng, matrix, first = np.random.default_rng(0), np.array([[[0.9, 0.1], [0.3, 0.7]]]), np.array([0.5, 0.5])
     log_densities = (rng.normal(size=(2001, 2)) - 1e4).astype(np.float32)
     with jax.enable_x64(True):
-        last = np.exp(log_filter(log_densities.astype(float), Moves(np.log(first), np.log(matrix)))[0][-1])
+        last = np.exp(Moves(np.log(first), np.log(matrix)).forward_backward(log_densities.astype(float))[1][-1])
     paths = compiled(_draws)(analysis_keys(0, 4000), log_densities, np.float32(first), np.float32(matrix))[0]
     assert_frequencies(np.bincount(np.asarray(paths)[:, -1]), last)

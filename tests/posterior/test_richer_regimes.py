@@ -14,8 +14,7 @@ from scipy import special
 import jaxms
 from jaxms import DurationDependent, HamiltonAR, Logistic, Periodic, SwitchingRegression
 from jaxms.analysis.draws import analysis_keys, over_draws
-from jaxms.hmm.recursions import JointMoves, Moves
-from jaxms.hmm.sampling import draw_path_and_likelihood
+from jaxms.hmm.moves import JointMoves, Moves
 from jaxms.inputs.observations import observe
 from jaxms.posterior.binding import bind
 from jaxms.posterior.values import internal_values
@@ -275,7 +274,7 @@ def test_a_backtest_two_dates_ahead_follows_the_ages():
 
 
 def _by_factors(shared, key):
-    return draw_path_and_likelihood(key, *shared)
+    return shared[1].draw_path_and_likelihood(shared[0], key)
 
 
 def test_the_filter_that_moves_one_process_at_a_time_has_the_joint_law(x64):

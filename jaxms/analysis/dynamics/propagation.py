@@ -14,7 +14,7 @@ from jaxms.analysis.regimes.long_run import Repeated, repeated_law
 from jaxms.backend.trees import Array, Params
 from jaxms.errors import InputError
 from jaxms.families.parts.linear import LinearEquation
-from jaxms.hmm.recursions import log_kronecker
+from jaxms.hmm.moves import log_kronecker
 from jaxms.inputs import seasons
 from jaxms.inputs.dates import continuation
 from jaxms.posterior.binding import Problem, padded_length

@@ -18,7 +18,6 @@ from jaxms.analysis.regimes.relabel import relabelled
 from jaxms.backend.trees import Array, Key, Params, select
 from jaxms.engine.results import Run
 from jaxms.errors import InputError, whole_number
-from jaxms.hmm.sampling import draw_path_and_likelihood
 from jaxms.inputs.regimes import UNKNOWN
 from jaxms.numerics import random
 from jaxms.numerics.mixture import Mixture, fit_mixture
@@ -61,7 +60,7 @@ def _log_weight(shared: tuple[Target, Mixture], key: Key, free: Array, path: Arr
     params = select(log_prior > -jnp.inf, params, unflatten(variables, free)[0])  # keeps NaN out of the filter
     moves = target.law.moves(params)
     log_densities = target.log_densities(params, moves, target.path_memory)
-    drawn, log_likelihood = draw_path_and_likelihood(second, log_densities, moves)
+    drawn, log_likelihood = moves.draw_path_and_likelihood(log_densities, second)
     excess = log_excess(target, params, jnp.where(fresh, drawn, path), log_densities)
     weight = log_prior + log_likelihood + excess + target.log_jacobian() - mixture.log_density(point)
     return jnp.where(fresh & ~(weight > -jnp.inf), -jnp.inf, weight)

@@ -1,6 +1,5 @@
 """What draws of the parameters predict from each of some origins, given the data up to that origin alone."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,13 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxms.analysis.regimes.probabilities import observed
 from jaxms.backend.kernels import kept
 from jaxms.backend.reductions import log_total, pick
 from jaxms.backend.trees import Array, Key, Params
-from jaxms.hmm.aged import AgedMoves, AnyMoves, log_predicted_ages
-from jaxms.hmm.recursions import LOG, Moves, at_date, predict, regime_shares
-from jaxms.hmm.sampling import log_likelihood
+from jaxms.hmm.aged import AnyMoves
+from jaxms.hmm.moves import Moves
+from jaxms.hmm.recursions import LOG, at_date, observed, predict, regime_shares
 from jaxms.numerics import random
 from jaxms.posterior.local import draw_state
 from jaxms.posterior.simulation import remembered
@@ -54,11 +52,9 @@ class _Known(NamedTuple):
 
 def _by_one_filter(target: Target, params: Params, moves: AnyMoves, origins: Int[Array, "M"]) -> _Known:
     step = target.one_step(params, moves, target.memory, with_carries=True)
-    log_filtered, increments = observed(step.log_weights, step.log_densities)
+    log_next = moves.log_predicted_ages(step.log_densities)
+    log_filtered, increments = observed(log_total(log_next, 2), step.log_densities)
     so_far = jnp.where(np.arange(target.dates)[:, None] <= origins, increments[:, None], 0).sum(axis=0)
-    log_next = step.log_weights[..., None]
-    if isinstance(moves, AgedMoves):
-        log_next = log_predicted_ages(step.log_densities, moves)
     return _Known(so_far, log_filtered[origins], *jax.tree.map(lambda x: x[origins + 1], (log_next, step.carries)))
 
 
@@ -67,7 +63,7 @@ def _by_last_regime(target: Target, params: Params, moves: Moves, origin: Int[Ar
     dates, regimes = np.arange(target.dates)[:, None], np.arange(target.regimes)
     log_densities = kept(jnp.where(dates <= origin, target.log_densities(params, moves, 0), 0))
     each = (jnp.where((dates == origin) & (regimes != last), -jnp.inf, log_densities) for last in regimes)
-    joint = jnp.stack([log_likelihood(own, moves, sparse=target.law.sparse) for own in each])
+    joint = jnp.stack([moves.quick_log_likelihood(own, sparse=target.law.sparse) for own in each])
     log_filtered = LOG.over(joint, log_total(joint))
     log_next = predict(LOG, log_filtered, at_date(moves.by_date(), origin + 1))[:, None]
     carry = jax.tree.map(lambda x: x[None], remembered(target, params, jnp.zeros(target.dates, jnp.int8), origin + 1))
@@ -76,24 +72,16 @@ def _by_last_regime(target: Target, params: Params, moves: Moves, origin: Int[Ar
 
 def _known(target: Target, params: Params, moves: AnyMoves, origins: Int[Array, "M"]) -> _Known:
     forgets = target.equation.layout.memory == 0 and target.regimes <= _MOST_LAST_REGIMES
-    if len(origins) == 1 and forgets and isinstance(moves, Moves):
-        return _by_last_regime(target, params, moves, origins[0])
+    if len(origins) == 1 and forgets and not target.law.aged:
+        return _by_last_regime(target, params, moves.markov(), origins[0])
     return _by_one_filter(target, params, moves, origins)
-
-
-def _following(moves: AnyMoves) -> Callable[..., Float[Array, "K A"]]:
-    """From a date, and the regime and age before it, to their log law at that date."""
-    if isinstance(moves, AgedMoves):
-        return moves.following
-    matrices = moves.by_date()
-    return lambda date, regime, age: pick(at_date(matrices, date), regime)[:, None]
 
 
 def ahead(origins: Origins, params: Params, held: Params, key: Key, horizon: int, cumulative: bool) -> Ahead:
     """The dates before the last are simulated, and the last is a mixture over its regime, in closed form."""
     target, equation, law = origins.target, origins.target.equation, origins.target.observation
     moves, regimes, size = target.law.moves(params), jnp.arange(target.regimes), equation.y.shape[1]
-    stepper, following = target.completed(params).stepper(params), _following(moves)
+    stepper = target.completed(params).stepper(params)
     shifts = jnp.asarray(equation.y_shift)[equation.layout.skip :]
     keys = random.split(key, horizon + 1)  # all the origins share them
     noise = law.draw_noise(keys[0], params, jnp.tile(regimes, _OUTCOMES), size).reshape(_OUTCOMES, -1, size)
@@ -104,7 +92,7 @@ def ahead(origins: Origins, params: Params, held: Params, key: Key, horizon: int
         regime, age = jnp.divmod(draw_state(log_law.ravel(), random.uniform(first)), log_law.shape[1])
         y = law.realize(law.draw_noise(second, params, regime[None], size)[0], *stepper.predict(carry, regime, date))
         total = total + cumulative * (shifts[date] + equation.y_scale * y)
-        return (stepper.advance(carry, regime, date, y), following(date + 1, regime, age), total), None
+        return (stepper.advance(carry, regime, date, y), moves.following(date + 1, regime, age), total), None
 
     def from_origin(origin: Array, outcome: Array, known: _Known) -> tuple[Array, ...]:
         log_next = known.log_next.reshape(target.regimes, -1, known.log_next.shape[1])

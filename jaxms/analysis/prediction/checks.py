@@ -26,7 +26,7 @@ from jaxms.backend.trees import Array, Key, Params
 from jaxms.engine.results import Run
 from jaxms.errors import InputError
 from jaxms.numerics import random
-from jaxms.posterior.simulation import generate, simulate_path
+from jaxms.posterior.simulation import generate
 from jaxms.posterior.target import Target
 
 Statistic = Callable[[Float[np.ndarray, "T"]], SupportsFloat]
@@ -100,11 +100,7 @@ STATISTICS: Mapping[str, Statistic] = {
 
 def _replicate(target: Target, params: Params, key: Key) -> Float[Array, "T n"]:
     first, second = random.split(key)
-    if visiting.tracked(target):
-        moves = target.law.moves(params).markov()
-        path = visiting.draw_visiting_path(first, target.log_allowed(), moves, target.equation.scored)
-    else:
-        path = simulate_path(first, target, params)
+    path = visiting.restricted(target, target.law.moves(params)).draw_path(target.log_allowed(), first)
     return generate(second, target, params, path).y
 
 

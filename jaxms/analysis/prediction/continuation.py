@@ -11,13 +11,8 @@ from jaxms.analysis.draws import Later, analysis_keys, joined, over_later_dates,
 from jaxms.analysis.prediction.conditions import Conditions, conditioned
 from jaxms.analysis.prediction.spread import error_sd
 from jaxms.analysis.prediction.weighted import effective_size, resampled, warn_if_thin
-from jaxms.analysis.regimes.probabilities import observed
 from jaxms.backend.trees import Array, Key, Params
 from jaxms.errors import InputError
-from jaxms.hmm import aged
-from jaxms.hmm.aged import AgedMoves
-from jaxms.hmm.recursions import Moves, log_filter
-from jaxms.hmm.sampling import draw_path
 from jaxms.inputs.dates import label
 from jaxms.numerics import random
 from jaxms.posterior.binding import Problem
@@ -40,35 +35,9 @@ class Continued(NamedTuple):
     notes: list[str]
 
 
-def _later_spells(
-    key: Key, after: Later, moves: AgedMoves, path: Int[Array, "N"]
-) -> tuple[Int[Array, "h"], Bool[Array, "h"]]:
-    """The whole path bears on the age of the last spell, so it is drawn again with the sample's dates held."""
-    target = after.target
-    held = jnp.where(path[:, None] == jnp.arange(target.regimes), 0, -jnp.inf)
-    log_allowed = jnp.where(jnp.arange(target.dates)[:, None] < after.dates[0], held, target.log_allowed())
-    log_chances = observed(aged.log_predicted(log_allowed, moves), log_allowed)[1][after.dates]
-    return draw_path(key, log_allowed, moves)[after.dates], jnp.cumsum(log_chances) > -jnp.inf
-
-
-def _later_path(
-    key: Key, after: Later, params: Params, path: Int[Array, "N"]
-) -> tuple[Int[Array, "h"], Bool[Array, "h"]]:
-    """Regimes that follow the sample's and keep to any known ones, and up to each date whether that can be done."""
-    if isinstance(whole := after.target.law.moves(params), AgedMoves):
-        return _later_spells(key, after, whole, path)
-    matrices, last = whole.by_date(), path[after.dates[0] - 1]
-    if len(matrices) > 1:
-        matrices = matrices[after.dates]
-    moves = Moves(matrices[0, last], matrices)
-    log_allowed = jnp.where(after.real[:, None], after.target.log_allowed()[after.dates], 0)
-    log_chance = jnp.cumsum(log_filter(log_allowed, moves)[1])
-    return draw_path(key, log_allowed, moves), log_chance > -jnp.inf
-
-
 def _continue(after: Later, params: Params, held: Params, path: Int[Array, "N"], key: Key) -> dict[str, Array]:
     target, start, keys = after.target, after.dates[0], random.split(key, 3)
-    regimes, possible = _later_path(keys[0], after, params, path)
+    regimes, possible = target.law.moves(params).continue_path(target.log_allowed(), keys[0], path, after.dates)
     carry, size = remembered(target, params, path, start), target.equation.y.shape[1]
     results = {"regimes": regimes, "possible": possible}
 

@@ -11,12 +11,12 @@ from jaxms.analysis import tables
 from jaxms.analysis.draws import count_of, dated_batches, joined, some_params
 from jaxms.analysis.prediction.spread import held_params, with_spread_note
 from jaxms.analysis.regimes import visiting
-from jaxms.analysis.regimes.probabilities import filter_note, filtered_exactly, in_user_units, mark, observed
+from jaxms.analysis.regimes.probabilities import filter_note, in_user_units, mark
 from jaxms.backend.reductions import log_total
 from jaxms.backend.trees import Array, Params
 from jaxms.engine.results import Run
 from jaxms.errors import InputError
-from jaxms.hmm.recursions import histories, log_filter, regime_shares
+from jaxms.hmm.recursions import histories, observed, regime_shares
 from jaxms.inputs import dates
 from jaxms.posterior.binding import Problem
 from jaxms.posterior.target import Target
@@ -32,10 +32,8 @@ def predict(
     observation, now = target.observation, histories(target.regimes, target.memory)[:, 0]
     moves = target.law.moves(params)
     step = target.one_step(params, moves, target.memory)
-    if visiting.tracked(target):
-        counted = target.equation.scored & sample
-        step = step._replace(log_weights=visiting.log_predicted(step.log_densities, moves.markov(), counted))
-    log_weights, locations, roots, log_densities = (part[dates] for part in step[:4])
+    log_weights = visiting.restricted(target, moves, sample).log_predicted(step.log_densities)[dates]
+    locations, roots, log_densities = step.means[dates], step.roots[dates], step.log_densities[dates]
     y, weights = target.completed(params).dated_y[dates, None], jnp.exp(log_weights)[..., None]
     means, variances = observation.moments(params | held, now, locations, roots)
     mean = jnp.sum(weights * means, axis=1)
@@ -116,9 +114,7 @@ def volatility(run: Run, prob: float, draws: int) -> pd.DataFrame:
 def _increments(target: Target, params: Params) -> Float[Array, "N"]:
     moves = target.law.moves(params)
     log_densities = target.log_densities(params, moves, target.memory)
-    if special := filtered_exactly(target, log_densities, moves):
-        return observed(special[0], log_densities)[1]
-    return log_filter(log_densities, moves.markov())[1]
+    return observed(visiting.restricted(target, moves).log_predicted(log_densities), log_densities)[1]
 
 
 def pointwise_log_likelihood(run: Run) -> xr.DataArray:

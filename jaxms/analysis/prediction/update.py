@@ -31,7 +31,6 @@ from jaxms.backend.trees import Array, Key, Params
 from jaxms.engine.results import Run
 from jaxms.errors import InputError, whole_number
 from jaxms.hmm.recursions import histories
-from jaxms.hmm.sampling import draw_path
 from jaxms.inputs import dates, later
 from jaxms.inputs.observations import Observations
 from jaxms.numerics import random
@@ -117,13 +116,11 @@ def _path(target: Target, params: Params, key: Key, sample_dates: Int[Array, ""]
     (first, second), moves = random.split(key), target.law.moves(params)
     numbers, present = jnp.arange(target.dates), target.law.present
     log_densities = target.log_densities(params, moves, target.memory)
-    path = draw_path(first, log_densities, moves, sparse=target.law.sparse)
+    path = moves.draw_path(log_densities, first, sparse=target.law.sparse)
     if not visiting.tracked(target):
         return path
     last = jnp.sum(present) - 1
-    log_predicted = visiting.log_predicted(
-        log_densities, moves.markov(), target.equation.scored & (numbers < sample_dates)
-    )
+    log_predicted = visiting.restricted(target, moves, numbers < sample_dates).log_predicted(log_densities)
     history = jnp.asarray(histories(target.regimes, target.memory))[
         draw_state(log_predicted[last] + log_densities[last], random.uniform(second))
     ]

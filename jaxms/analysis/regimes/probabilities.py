@@ -11,13 +11,10 @@ from jaxtyping import Float
 from jaxms.analysis import tables
 from jaxms.analysis.draws import dated_batches, joined, mean_and_sd, padded_paths, some_params, some_states
 from jaxms.analysis.regimes import visiting
-from jaxms.backend.reductions import log_total
 from jaxms.backend.trees import Array, Params
 from jaxms.engine.results import Run
 from jaxms.errors import ApproximationWarning, InputError, one_of
-from jaxms.hmm import aged
-from jaxms.hmm.aged import AgedMoves, AnyMoves
-from jaxms.hmm.recursions import LOG, log_filter, log_smoother, predicted_shares, regime_shares
+from jaxms.hmm.recursions import observed, regime_shares
 from jaxms.inputs import regimes
 from jaxms.parameters.processes import Process
 from jaxms.posterior.binding import Problem
@@ -47,43 +44,12 @@ def mark(table: Any, note: str | None) -> Any:
     return table
 
 
-def observed(
-    log_predicted: Float[Array, "N S"], log_densities: Float[Array, "N S"]
-) -> tuple[Float[Array, "N S"], Float[Array, "N"]]:
-    """Log filtered probabilities of the states, and log p(y_t | past)."""
-    joint = log_predicted + log_densities
-    marginal = log_total(joint, 1)
-    return LOG.over(joint, marginal[:, None]), marginal
-
-
-def filtered_exactly(target: Target, log_densities: Float[Array, "N S"], moves: AnyMoves) -> tuple[Array, Array] | None:
-    """Log predicted and smoothed probabilities of the states, where the plain filter does not give them."""
-    if isinstance(moves, AgedMoves):
-        return aged.log_predicted(log_densities, moves), aged.log_smoothed(log_densities, moves)
-    if visiting.tracked(target):
-        given = (log_densities, moves, target.equation.scored)
-        return visiting.log_predicted(*given), visiting.log_smoothed(*given)
-    return None
-
-
 def probabilities_given(target: Target, params: Params) -> dict[str, Float[Array, "N K"]]:
-    moves, regimes = target.law.moves(params), target.regimes
+    moves = target.law.moves(params)
     log_densities = target.log_densities(params, moves, target.memory)
-    if special := filtered_exactly(target, log_densities, moves):
-        log_predicted, log_smoothed = special
-        return {
-            "smoothed": regime_shares(log_smoothed, regimes),
-            "filtered": regime_shares(observed(log_predicted, log_densities)[0], regimes),
-            "predicted": regime_shares(log_predicted, regimes),
-        }
-    plain = moves.markov()
-    log_filtered = log_filter(log_densities, plain)[0]
-    filtered = regime_shares(log_filtered, regimes)
-    return {
-        "smoothed": regime_shares(log_smoother(log_filtered, plain), regimes),
-        "filtered": filtered,
-        "predicted": predicted_shares(filtered, plain),
-    }
+    predicted, smoothed = visiting.restricted(target, moves).forward_backward(log_densities)
+    logs = {"smoothed": smoothed, "filtered": observed(predicted, log_densities)[0], "predicted": predicted}
+    return {kind: regime_shares(values, target.regimes) for kind, values in logs.items()}
 
 
 def probability_moments(run: Run, draws: int, process: Process) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:

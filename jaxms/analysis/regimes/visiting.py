@@ -5,6 +5,8 @@ Markov again once its state holds the set A of the regimes visited so far. A set
 M = 2^K of them.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +14,9 @@ from jaxtyping import Bool, Float, Int
 
 from jaxms.backend.reductions import log_total
 from jaxms.backend.trees import Array, Key
-from jaxms.hmm.recursions import LOG, Moves, at_date, first_states, histories, predict
+from jaxms.hmm.aged import AnyMoves
+from jaxms.hmm.moves import Moves
+from jaxms.hmm.recursions import LOG, at_date, first_states, histories, observed, predict
 from jaxms.numerics import random
 from jaxms.posterior.local import draw_regime
 from jaxms.posterior.options import VisitAll
@@ -35,10 +39,6 @@ def untracked_note(target: Target) -> str | None:
 
 def _current_regimes(states: int, regimes: int) -> Int[np.ndarray, "S"]:
     return histories(regimes, 0)[:, 0].repeat(states // regimes)
-
-
-def _normalized(logs: Float[Array, "N S"]) -> Float[Array, "N S"]:
-    return LOG.over(logs, log_total(logs, 1)[:, None])
 
 
 def _behind(log_densities: Float[Array, "N S"], moves: Moves, counted: Bool[Array, "N"]) -> Float[Array, "N S M"]:
@@ -79,30 +79,38 @@ def _ahead(log_densities: Float[Array, "N S"], moves: Moves, counted: Bool[Array
     return jax.lax.scan(step, last, (jnp.arange(len(counted)), log_densities, counted), reverse=True)[1]
 
 
-def log_predicted(log_densities: Float[Array, "N S"], moves: Moves, counted: Bool[Array, "N"]) -> Float[Array, "N S"]:
-    """log p(state_t | data before t, V)."""
-    chance_of_the_rest = _ahead(jnp.zeros_like(log_densities), moves, counted)
-    return _normalized(log_total(_behind(log_densities, moves, counted) + chance_of_the_rest, 2))
+class Visiting(NamedTuple):
+    """Moves given V, with those methods of `Moves` that analyses need."""
+
+    moves: Moves
+    counted: Bool[Array, "N"]
+
+    def log_predicted(self, log_densities: Float[Array, "N S"]) -> Float[Array, "N S"]:
+        return self._given(_behind(log_densities, *self), jnp.zeros_like(log_densities))
+
+    def forward_backward(self, log_densities: Float[Array, "N S"]) -> tuple[Float[Array, "N S"], Float[Array, "N S"]]:
+        behind = _behind(log_densities, *self)
+        return self._given(behind, jnp.zeros_like(log_densities)), self._given(behind, log_densities)
+
+    def _given(self, behind: Float[Array, "N S M"], log_densities: Float[Array, "N S"]) -> Float[Array, "N S"]:
+        """The log law of each state given the data before it, V, and these densities from its date on."""
+        return observed(log_total(behind + _ahead(log_densities, *self), 2), log_densities)[0]
+
+    def draw_path(self, log_allowed: Float[Array, "N K"], key: Key) -> Int[Array, "N"]:
+        """Drawn forwards. Rejection could take for ever, as V can be very unlikely."""
+        matrices, counted = self.moves.by_date(), self.counted
+
+        def step(carry: tuple[Array, Array], inputs: tuple[Array, ...]) -> tuple[tuple[Array, Array], Array]:
+            (log_law, visited), (date, allowed, ahead, counts, uniform) = carry, inputs
+            regime = draw_regime(log_law + allowed + ahead[:, visited], uniform)
+            visited = jnp.where(counts, visited | (1 << regime.astype(jnp.int32)), visited)
+            return (at_date(matrices, date + 1)[regime], visited), regime
+
+        dates, uniforms = jnp.arange(len(counted)), random.uniform(key, counted.shape)
+        inputs = (dates, log_allowed, _ahead(log_allowed, *self), counted, uniforms)
+        return jax.lax.scan(step, (self.moves.log_initial, jnp.int32(0)), inputs)[1]
 
 
-def log_smoothed(log_densities: Float[Array, "N S"], moves: Moves, counted: Bool[Array, "N"]) -> Float[Array, "N S"]:
-    """log p(state_t | all data, V)."""
-    around = _behind(log_densities, moves, counted) + _ahead(log_densities, moves, counted)
-    return _normalized(log_total(around, 2) + log_densities)
-
-
-def draw_visiting_path(
-    key: Key, log_allowed: Float[Array, "N K"], moves: Moves, counted: Bool[Array, "N"]
-) -> Int[Array, "N"]:
-    """A path from the chain given V, drawn forwards. Rejection could take for ever, as V can be very unlikely."""
-    matrices = moves.by_date()
-
-    def step(carry: tuple[Array, Array], inputs: tuple[Array, ...]) -> tuple[tuple[Array, Array], Array]:
-        (log_law, visited), (date, allowed, ahead, counts, uniform) = carry, inputs
-        regime = draw_regime(log_law + allowed + ahead[:, visited], uniform)
-        visited = jnp.where(counts, visited | (1 << regime.astype(jnp.int32)), visited)
-        return (at_date(matrices, date + 1)[regime], visited), regime
-
-    dates, uniforms = jnp.arange(len(counted)), random.uniform(key, counted.shape)
-    inputs = (dates, log_allowed, _ahead(log_allowed, moves, counted), counted, uniforms)
-    return jax.lax.scan(step, (moves.log_initial, jnp.int32(0)), inputs)[1]
+def restricted(target: Target, moves: AnyMoves, sample: Bool[Array, "N"] | bool = True) -> AnyMoves | Visiting:
+    """The moves given `visit_all`, if that is tracked. It binds the dates of the `sample` alone."""
+    return Visiting(moves.markov(), target.equation.scored & sample) if tracked(target) else moves
