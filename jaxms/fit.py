@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxms.analysis import tables
+from jaxms.analysis import outputs
 from jaxms.analysis.convergence import verdict as convergence
 from jaxms.analysis.draws import some_params
 from jaxms.analysis.dynamics import errors, history, identification, impulse
@@ -77,7 +77,7 @@ class Fit:
 
     @functools.cached_property
     def posterior(self) -> xr.Dataset:
-        return tables.dataset(self._run.problem, self._run.draws, ("chain", "draw"))
+        return outputs.dataset(self._run.problem, self._run.draws, ("chain", "draw"))
 
     @property
     def paths(self) -> xr.DataArray:
@@ -86,7 +86,7 @@ class Fit:
         coords = {
             "chain": np.arange(len(run.paths)),
             "draw": run.path_draws,
-            "time": tables.time_axis(run.problem.index[dated]),
+            "time": outputs.time_axis(run.problem.index[dated]),
         }
         return xr.DataArray(
             run.paths if dated.all() else run.paths[..., dated], coords=coords, dims=tuple(coords), name="regime"
@@ -188,7 +188,7 @@ class Fit:
 
         For `SwitchingGARCH` it is each regime's long-run sd.
         """
-        return tables.describe_array(errors.standard_deviations(self._run), prob)
+        return outputs.describe_array(errors.standard_deviations(self._run), prob)
 
     def volatility(self, prob: float = 0.9, *, draws: int = sequential.RESIDUAL_DRAWS) -> pd.DataFrame:
         """The sd of each date's observation given the earlier ones, over the regimes that it may be in."""
@@ -196,7 +196,7 @@ class Fit:
 
     def correlations(self, prob: float = 0.9) -> pd.DataFrame:
         """The correlations of the errors by regime."""
-        return tables.describe_array(errors.correlations(self._run), prob)
+        return outputs.describe_array(errors.correlations(self._run), prob)
 
     def impulse_responses(
         self,
@@ -220,7 +220,7 @@ class Fit:
             seed: For the rotations that sign restrictions draw.
         """
         responses = impulse.impulse_responses(self._run, horizon, draws, identify, seed, switching)
-        return tables.describe_array(responses, prob)
+        return outputs.describe_array(responses, prob)
 
     def variance_decomposition(
         self,
@@ -232,7 +232,7 @@ class Fit:
         seed: int = 0,
     ) -> pd.DataFrame:
         """Each shock's share of the forecast variance while a regime lasts. Horizon 0 is the impact."""
-        return tables.describe_array(impulse.variance_decomposition(self._run, horizon, draws, identify, seed), prob)
+        return outputs.describe_array(impulse.variance_decomposition(self._run, horizon, draws, identify, seed), prob)
 
     def historical_decomposition(
         self,
@@ -245,7 +245,7 @@ class Fit:
     ) -> pd.DataFrame:
         """What each shock has added to each observation. With the "baseline" of no shocks, the means sum to y."""
         run = one_sequence(self._run, sequence, "A historical decomposition")
-        return tables.describe_array(history.historical_decomposition(run, draws, identify, seed), prob)
+        return outputs.describe_array(history.historical_decomposition(run, draws, identify, seed), prob)
 
     def relative_variances(self, prob: float = 0.9, *, draws: int = impulse.DRAWS) -> pd.DataFrame:
         """Each shock's variance in regime 1 over that in regime 0, and whether they differ enough to identify it."""

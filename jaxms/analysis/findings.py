@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxms.analysis import tables
+from jaxms.analysis import outputs
 from jaxms.analysis.convergence import summary, verdict
 from jaxms.analysis.prediction import sequential
 from jaxms.analysis.prior import prior_params
@@ -47,7 +47,7 @@ class Findings:
         """Of each scalar, or None if the prior is improper or too diffuse to draw from."""
         problem = self.run.problem
         try:
-            return dict(tables.scalars(problem, problem.target.to_user(prior_params(problem, seed=0))))
+            return dict(outputs.scalars(problem, problem.target.to_user(prior_params(problem, seed=0))))
         except InputError:
             return None
 
@@ -62,15 +62,15 @@ class Findings:
         return model.processes if name is None else (model.process(name),)
 
     def long_run_table(self, quantity: str, prob: float = PROB, process: str | None = None) -> pd.DataFrame:
-        each = {own.name: tables.describe_array(self.long_run(own)[quantity], prob) for own in self.processes(process)}
-        return tables.stacked(each)
+        each = {own.name: outputs.describe_array(self.long_run(own)[quantity], prob) for own in self.processes(process)}
+        return outputs.stacked(each)
 
     def regime_summary(self, process: str | None = None) -> pd.DataFrame:
         each = {
             own.name: side_by_side(self.run, own, self.probabilities_of(own), self.long_run(own))
             for own in self.processes(process)
         }
-        return tables.stacked(each, axis=1)
+        return outputs.stacked(each, axis=1)
 
     def spells(self, process: str | None = None) -> pd.DataFrame:
         pooled = self.run.problem.data.sequences is not None

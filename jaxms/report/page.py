@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 import jinja2
 import pandas as pd
 
-from jaxms.analysis import tables
+from jaxms.analysis import outputs
 from jaxms.analysis.dynamics import errors
 from jaxms.analysis.findings import PROB, Findings
 from jaxms.analysis.prediction import forecast
@@ -124,7 +124,7 @@ def _contents(findings: Findings) -> dict[str, Any]:
         "processes": [_process_contents(findings, process) for process in problem.model.processes],
         "sequence": None if data.sequences is None else data.sequence_labels[0],
         "short": _SHORT_TABLE,
-        "deviations": None if deviations is None else tables.describe_array(deviations, PROB),
+        "deviations": None if deviations is None else outputs.describe_array(deviations, PROB),
         "forecast": ahead,
         "approximate": not target.exact_filter,
         "has_volatility": "omega" in target.variables,

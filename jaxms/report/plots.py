@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from jaxms.analysis import tables
+from jaxms.analysis import outputs
 from jaxms.analysis.dynamics import history, impulse
 from jaxms.analysis.findings import PROB, Findings
 from jaxms.analysis.prediction import sequential
@@ -34,7 +34,7 @@ class Plots:
 
     def _draws(self, parameters: str | Sequence[str] | None) -> dict[str, np.ndarray]:
         run = self._run
-        draws = {label: values for label, values in tables.scalars(run.problem, run.draws) if np.ptp(values) > 0}
+        draws = {label: values for label, values in outputs.scalars(run.problem, run.draws) if np.ptp(values) > 0}
         if parameters is None:
             model = run.problem.model
             for process in (own for own in model.processes if own.size == 2):  # staying says no more than leaving
@@ -136,11 +136,11 @@ class Plots:
         self, horizon: int = 12, *, identify: str | Signs = "recursive", switching: bool = False
     ) -> Figure:
         responses = impulse.impulse_responses(self._run, horizon, identify=identify, switching=switching)
-        return regime_plots.responses(tables.describe_array(responses, PROB), "Impulse responses")
+        return regime_plots.responses(outputs.describe_array(responses, PROB), "Impulse responses")
 
     def variance_decomposition(self, horizon: int = 12, *, identify: str | Signs = "recursive") -> Figure:
         shares = impulse.variance_decomposition(self._run, horizon, identify=identify)
-        return regime_plots.responses(tables.describe_array(shares, PROB), "Shares of forecast variance")
+        return regime_plots.responses(outputs.describe_array(shares, PROB), "Shares of forecast variance")
 
     def historical_decomposition(self, *, identify: str | Signs = "recursive", sequence: Any = None) -> Figure:
         run = one_sequence(self._run, sequence)

@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from jaxms import families as families  # so that `from_plain` knows them by name
-from jaxms.analysis import tables
+from jaxms.analysis import outputs
 from jaxms.engine.results import Run, with_regimes_row
 from jaxms.engine.settings import Settings
 from jaxms.errors import InputError
@@ -80,7 +80,7 @@ def groups(run: Run) -> dict[str, xr.Dataset]:
         coords={"path_draw": run.path_draws, "block": list(run.blocks), "time": time[problem.model.layout.skip :]},
     )
     parts = {
-        "posterior": tables.dataset(problem, run.draws, ("chain", "draw")).assign_attrs(inference_library="jaxms"),
+        "posterior": outputs.dataset(problem, run.draws, ("chain", "draw")).assign_attrs(inference_library="jaxms"),
         "observed_data": observed if problem.model.multivariate else observed.isel(column=0, drop=True),
     }
     if constant.data_vars:

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxms.analysis import tables
+from jaxms.analysis import outputs
 from jaxms.analysis.convergence.summary import disagreement
 from jaxms.analysis.prediction import scoring
 from jaxms.analysis.prediction.sequential import pit_jitter
@@ -163,7 +163,7 @@ def _assembled(whole: Problem, design: Design, stretches: dict[int, Row]) -> Bac
         "pit": np.clip(made["pit"], 0, 1),
         "log_score": made["log_score"].repeat(size),
     }
-    rows, levels = tables.dated_rows(whole, index), pd.Index(design.levels, name="level")
+    rows, levels = outputs.dated_rows(whole, index), pd.Index(design.levels, name="level")
     columns = {name: made[name].ravel() for name in ("observed", "mean", "sd", "residual", "pit", "log_score", "crps")}
     filtered = probabilities.regime_table(whole.model, arrays["filtered"][horizon:], index)
     predictions, notes = pd.DataFrame(columns, rows), list(data.notes)

@@ -14,7 +14,7 @@ import pandas as pd
 from jaxtyping import Float, Int
 from scipy.special import bdtr, bdtrc
 
-from jaxms.analysis import tables
+from jaxms.analysis import outputs
 from jaxms.analysis.convergence.summary import summarize_quickly
 from jaxms.analysis.draws import batch_size, over_draws, spread
 from jaxms.backend.trees import Array, Params
@@ -80,7 +80,7 @@ def _finish(run: Run, truth: Mapping[str, np.ndarray], seed: Sequence[int]) -> A
     problem = run.problem
     chosen = spread(run.settings.chains, run.settings.draws, _RANKED)
     values = {name: np.concatenate([truth[name][None], draws[chosen]]) for name, draws in run.draws.items()}
-    quantities = {label: column for label, column in tables.scalars(problem, values) if np.ptp(column) > 0}
+    quantities = {label: column for label, column in outputs.scalars(problem, values) if np.ptp(column) > 0}
     target = problem.target
     quantities["log_likelihood"] = over_draws(
         _log_likelihood, target, target.to_internal(values), size=batch_size(target, most=_RANKED + 1)

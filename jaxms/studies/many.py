@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from jaxms.analysis.convergence.summary import DIAGNOSTICS, disagreement, summarize_quickly
-from jaxms.analysis.tables import STATISTICS
+from jaxms.analysis.outputs import STATISTICS
 from jaxms.docstrings import with_shared_arguments
 from jaxms.engine import batches
 from jaxms.engine.batches import Arrays

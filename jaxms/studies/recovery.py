@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-from jaxms.analysis import tables
+from jaxms.analysis import outputs
 from jaxms.analysis.convergence.summary import summarize_quickly
 from jaxms.analysis.likelihood.density import without_priors
 from jaxms.analysis.regimes.probabilities import path_shares
@@ -47,7 +47,7 @@ def _rows(simulation: Simulation, results: dict[int, Arrays], comparable: bool) 
         if comparable or not set(true_problem.target.variables[str(name)].axes) & set(REGIME_DIMS)
     }
     truths = dict(
-        tables.scalars(true_problem, {str(name): array.to_numpy()[numbers] for name, array in shared.items()})
+        outputs.scalars(true_problem, {str(name): array.to_numpy()[numbers] for name, array in shared.items()})
     )
     summaries, rows = np.stack([results[number]["summary"] for number in numbers]), []
 
@@ -55,7 +55,7 @@ def _rows(simulation: Simulation, results: dict[int, Arrays], comparable: bool) 
         rows.append({"parameter": parameter, "truth": truth, "measure": measure, "value": value, "mcse": error})
 
     for place, label in enumerate(results[numbers[0]]["labels"].tolist()):
-        mean, sd, lower, _, upper = summaries[:, place, : len(tables.STATISTICS)].T
+        mean, sd, lower, _, upper = summaries[:, place, : len(outputs.STATISTICS)].T
         truth = truths.get(label)
         shown = np.nan if truth is None else float(np.mean(truth))
         add(label, shown, "estimate", *_mean_and_error(mean))

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxms.analysis import tables
+from jaxms.analysis import outputs
 from jaxms.analysis.draws import analysis_keys, batch_size, count_of, over_draws, some_params, take
 from jaxms.analysis.likelihood.density import without_priors
 from jaxms.analysis.prior import prior_draws
@@ -295,10 +295,10 @@ def _generate(
     regimes = paths[:, np.arange(len(data)) - np.minimum(data.position, problem.model.layout.skip)]
     return Simulation(
         model=model,
-        y=tables.by_date(problem, y, data.index, ("replication",)),
+        y=outputs.by_date(problem, y, data.index, ("replication",)),
         regimes=xr.DataArray(
-            regimes, dims=("replication", "time"), coords={"time": tables.time_axis(data.index)}, name="regime"
+            regimes, dims=("replication", "time"), coords={"time": outputs.time_axis(data.index)}, name="regime"
         ),
-        params=tables.dataset(problem, target.to_user(values), ("replication",)),
+        params=outputs.dataset(problem, target.to_user(values), ("replication",)),
         _data=data,
     )

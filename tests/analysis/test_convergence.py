@@ -7,7 +7,7 @@ import pytest
 from scipy.signal import lfilter
 
 import jaxms
-from jaxms.analysis import tables
+from jaxms.analysis import outputs
 from jaxms.analysis.convergence import summary, vectorized, verdict
 from jaxms.posterior.binding import bind
 
@@ -103,7 +103,7 @@ def test_the_vectorised_diagnostics_are_arvizs(fit):
     np.testing.assert_allclose(summary.summarize_quickly(fit.run)["summary"], fit.summary(), rtol=2e-3)
     from arviz_stats.base import array_stats
 
-    for label, draws in tables.scalars(fit.run.problem, fit.run.draws):
+    for label, draws in outputs.scalars(fit.run.problem, fit.run.draws):
         tail = array_stats.ess(draws, method="tail", prob=(0.05, 0.95))
         expected = [array_stats.mcse(draws), array_stats.ess(draws), tail, array_stats.rhat(draws)]
         np.testing.assert_allclose(fit.summary().loc[label, list(summary.DIAGNOSTICS)], expected, rtol=2e-3)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from jaxms.analysis import tables
+from jaxms.analysis import outputs
 from jaxms.analysis.draws import batch_size, over_draws, padded_params
 from jaxms.backend.trees import Array, Params
 from jaxms.engine.results import Run
@@ -36,7 +36,7 @@ def _step(run: Run) -> int:
 
 
 def _values(run: Run) -> dict[str, Float[np.ndarray, "chains n"]]:
-    return dict(tables.scalars(run.problem, {name: array[:, :: _step(run)] for name, array in run.draws.items()}))
+    return dict(outputs.scalars(run.problem, {name: array[:, :: _step(run)] for name, array in run.draws.items()}))
 
 
 def _by_size(keys: Int[np.ndarray, "n *keys"]) -> Int[np.ndarray, "n"]:

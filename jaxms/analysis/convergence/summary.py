@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxms.analysis import tables
+from jaxms.analysis import outputs
 from jaxms.analysis.convergence import vectorized
 from jaxms.engine.executors import thread_pool
 from jaxms.engine.results import Run
@@ -35,7 +35,7 @@ def summarize(run: Run, prob: float = 0.9) -> pd.DataFrame:
 
     def row(values: np.ndarray) -> list[float]:
         draws = np.ascontiguousarray(values)
-        statistics = [column[0] for column in tables.describe(draws.ravel(), prob).values()]
+        statistics = [column[0] for column in outputs.describe(draws.ravel(), prob).values()]
         varies = np.ptp(draws) > 0
         with np.errstate(divide="ignore", invalid="ignore"):  # chains that never move have an infinite R-hat
             judged = varies and draws.shape[1] >= LEAST_DRAWS
@@ -43,10 +43,10 @@ def summarize(run: Run, prob: float = 0.9) -> pd.DataFrame:
             nested = [_nested(draws, superchains) if varies else np.nan] if superchains else []
         return [*statistics, *diagnostics, *nested]
 
-    labels, columns = zip(*tables.scalars(run.problem, run.draws), strict=True)
+    labels, columns = zip(*outputs.scalars(run.problem, run.draws), strict=True)
     with thread_pool() as pool:
         rows = list(pool.map(row, columns))
-    names = [*tables.STATISTICS, *DIAGNOSTICS]
+    names = [*outputs.STATISTICS, *DIAGNOSTICS]
     if superchains:
         names.append("r_hat_nested")
     return pd.DataFrame(rows, index=pd.Index(labels, name="parameter"), columns=names, dtype=float)
@@ -54,9 +54,9 @@ def summarize(run: Run, prob: float = 0.9) -> pd.DataFrame:
 
 def summarize_quickly(run: Run, prob: float = 0.9) -> dict[str, np.ndarray]:
     """The same figures as plain arrays, for batches of thousands of small fits."""
-    labels, columns = zip(*tables.scalars(run.problem, run.draws), strict=True)
+    labels, columns = zip(*outputs.scalars(run.problem, run.draws), strict=True)
     draws = np.stack(columns)
-    statistics = tables.describe(draws.reshape(len(draws), -1).T, prob)
+    statistics = outputs.describe(draws.reshape(len(draws), -1).T, prob)
     diagnostics, varies = np.full((len(draws), len(DIAGNOSTICS)), np.nan), np.ptp(draws, axis=(1, 2)) > 0
     if run.settings.draws >= LEAST_DRAWS and varies.any():
         diagnostics[varies] = vectorized.diagnostics(draws[varies])
@@ -69,7 +69,7 @@ def gross_r_hat(run: Run) -> tuple[str, float] | None:
     if not settings.superchains and settings.draws < LEAST_DRAWS:
         return None
     step = max(1, settings.draws // 250)
-    labels, columns = zip(*tables.scalars(run.problem, run.draws), strict=True)
+    labels, columns = zip(*outputs.scalars(run.problem, run.draws), strict=True)
     figures = []
     for start in range(0, len(columns), _AT_ONCE):
         draws = np.stack([column[:, ::step] for column in columns[start : start + _AT_ONCE]])

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from jaxms.analysis import tables
+from jaxms.analysis import outputs
 from jaxms.analysis.convergence.cautions import about_regimes, impropriety
 from jaxms.analysis.convergence.modes import Modes, kept_apart, moved_between
 from jaxms.analysis.convergence.summary import LEAST_DRAWS, gross_r_hat, nested_limit
@@ -166,7 +166,7 @@ def _stray_problems(run: Run) -> list[str]:
     if not (worst := gross_r_hat(run)):
         return []
     label, r_hat = worst
-    means = dict(tables.scalars(run.problem, run.draws))[label].mean(axis=1)
+    means = dict(outputs.scalars(run.problem, run.draws))[label].mean(axis=1)
     return [
         f"A few chains stray far from the rest, chain {np.abs(means - np.median(means)).argmax()} the most: without "
         f"ranks, R-hat is {r_hat:.2f} for {label}. Medians hardly feel this, but means and sds do. If "

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Float, Int
 
-from jaxms.analysis import tables
+from jaxms.analysis import outputs
 from jaxms.analysis.draws import dated_batches, joined, padded_paths, some_states, take
 from jaxms.analysis.dynamics.identification import identified
 from jaxms.backend.trees import Array, Params
@@ -69,7 +69,7 @@ def historical_decomposition(run: Run, draws: int, identify: str | Signs, seed: 
     sources = [*shocks.names, OTHERS, BASELINE]
     if len(shocks.names) == len(problem.data.names):
         values, sources = np.delete(values, -2, axis=-1), [*shocks.names, BASELINE]
-    coords = {"time": tables.time_axis(problem.index), "column": list(problem.data.names), "source": sources}
+    coords = {"time": outputs.time_axis(problem.index), "column": list(problem.data.names), "source": sources}
     notes = [note for note in (shocks.note, _explosions(values[..., -1], problem.data.y)) if note]
     attrs = {"note": " ".join(notes)} if notes else {}
     return xr.DataArray(values, dims=("sample", *coords), coords=coords, attrs=attrs)

@@ -8,7 +8,7 @@ import pandas as pd
 from jaxtyping import Bool, Float
 from scipy.special import chdtrc
 
-from jaxms.analysis import tables
+from jaxms.analysis import outputs
 from jaxms.analysis.dynamics.propagation import recursive_responses, require_linear
 from jaxms.backend.trees import Params
 from jaxms.errors import InputError, one_of, whole_number
@@ -125,7 +125,7 @@ def _weakness(p_values: np.ndarray) -> str | None:
 def relative_variances(problem: Problem, params: Params, prob: float) -> pd.DataFrame:
     found, reference = _by_covariance(problem, params)
     p_values = _equal_to_next(found.covariances, reference)
-    table = pd.DataFrame(tables.describe(found.ratios, prob), pd.Index(_shock_names(len(reference)), name="shock"))
+    table = pd.DataFrame(outputs.describe(found.ratios, prob), pd.Index(_shock_names(len(reference)), name="shock"))
     table["p_equal_to_next"] = np.append(p_values, np.nan)
     table["identified"] = np.maximum(np.append(p_values, 0), np.insert(p_values, 0, 0)) <= _DISTINCT
     return table

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from jaxms.analysis import tables
+from jaxms.analysis import outputs
 from jaxms.analysis.draws import analysis_keys, batch_size, count_of, dated_batches, joined, over_draws, take
 from jaxms.analysis.likelihood.density import require_summable_gaps, user_log_likelihood, without_priors
 from jaxms.analysis.regimes.probabilities import KINDS, filter_note, mark, probabilities_given, sample_table, scores
@@ -59,7 +59,7 @@ class Maximum:
 
     def summary(self) -> pd.DataFrame:
         columns = {"estimate": self.params, "standard_error": self.standard_errors}
-        table = pd.DataFrame({name: dict(tables.scalars(self._problem, values)) for name, values in columns.items()})
+        table = pd.DataFrame({name: dict(outputs.scalars(self._problem, values)) for name, values in columns.items()})
         return table.astype(float).rename_axis("parameter")
 
     def regime_probabilities(self, kind: str = "smoothed", *, process: str | None = None) -> pd.DataFrame:
@@ -232,7 +232,7 @@ def maximize(
     found = permuted(target.variables, found, orders)
     errors = permuted(target.variables, _errors(target, summits.points[ranked[0]], size), orders[0])
 
-    if edge := [label for label, value in tables.scalars(problem, errors) if np.isnan(value)]:
+    if edge := [label for label, value in outputs.scalars(problem, errors) if np.isnan(value)]:
         notes.insert(0, f"No standard error for {', '.join(edge)}: on a boundary, or not identified.")
     if columns["starts"][0] == 1 and starts > 1:
         notes.append("Only one start reached this maximum, so a higher one may exist: raise starts=.")
@@ -247,7 +247,7 @@ def maximize(
         log_likelihood=float(columns["log_likelihood"][0]),
         observations=int(target.equation.scored.sum()) + problem.model.layout.opening_rows,
         free_parameters=points.shape[1],
-        maxima=pd.DataFrame(columns | dict(tables.scalars(problem, found))).rename_axis("maximum"),
+        maxima=pd.DataFrame(columns | dict(outputs.scalars(problem, found))).rename_axis("maximum"),
         approximate=approximation is not None,
         notes=(*data.notes, *order_notes, *notes, *problem.model.cautions(data)),
         _problem=problem,

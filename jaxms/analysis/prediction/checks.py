@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxms.analysis import tables
+from jaxms.analysis import outputs
 from jaxms.analysis.draws import (
     analysis_keys,
     count_of,
@@ -55,9 +55,9 @@ def realized(run: Run, draws: int) -> pd.DataFrame:
         "residual_sd": np.where(np.isnan(observed), np.nan, sd["residual"]),
     }
     first = problem.model.layout.given - problem.model.layout.skip
-    rows = tables.dated_rows(problem, problem.index[first:])
+    rows = outputs.dated_rows(problem, problem.index[first:])
     table = pd.DataFrame({name: values[first:].ravel() for name, values in columns.items()}, rows)
-    return with_spread_note(tables.from_position(problem, table, problem.model.layout.given), run)
+    return with_spread_note(outputs.from_position(problem, table, problem.model.layout.given), run)
 
 
 def _moment(values: np.ndarray, power: int) -> float:
@@ -121,7 +121,7 @@ def predictive_check(
         for column, variable in enumerate(problem.data.names):
             actual = statistic(observed[:, column])
             replicated = np.array([statistic(copy) for copy in copies[..., column]])
-            described = {key: value[0] for key, value in tables.describe(replicated, prob).items()}
+            described = {key: value[0] for key, value in outputs.describe(replicated, prob).items()}
             rows[name, variable] = {"observed": actual, **described, "p_value": np.mean(replicated >= actual)}
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis(["statistic", "column"])
     table = table if problem.model.multivariate else table.droplevel("column")

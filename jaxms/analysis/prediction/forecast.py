@@ -11,7 +11,7 @@ import xarray as xr
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from jaxms.analysis import tables
+from jaxms.analysis import outputs
 from jaxms.analysis.draws import batches, some_states
 from jaxms.analysis.prediction.conditions import conditions_from
 from jaxms.analysis.prediction.continuation import States, continued
@@ -54,10 +54,10 @@ class Forecast:
 
     def summary(self, prob: float = 0.9, interval: str = "equal") -> pd.DataFrame:
         """Mean, sd, median and an interval for each date: "equal" for equal tails or "hdi" for the shortest."""
-        columns = tables.describe(self.draws.to_numpy(), prob, interval, whole=self._discrete)
+        columns = outputs.describe(self.draws.to_numpy(), prob, interval, whole=self._discrete)
         if self._sd is not None:
             columns["sd"] = self._sd.ravel()
-        return pd.DataFrame(columns, index=tables.dated_rows(self._problem, self.index))
+        return pd.DataFrame(columns, index=outputs.dated_rows(self._problem, self.index))
 
     def regime_probabilities(self, process: str | None = None) -> pd.DataFrame:
         model = self._problem.model
@@ -75,7 +75,7 @@ class Forecast:
             raise InputError(f"level={level} is too far out for {count:,} draws: forecast with draws={needed} or more.")
         draws = (self.draws.cumsum("time") if flag("cumulative", cumulative) else self.draws).to_numpy()
         tails = [Distribution.of(column).lower_tail(np.array([level])) for column in draws.reshape(count, -1).T]
-        rows = tables.dated_rows(self._problem, self.index)
+        rows = outputs.dated_rows(self._problem, self.index)
         return pd.DataFrame(np.reshape(tails, (-1, 2)), rows, ["value_at_risk", "expected_shortfall"])
 
     def density(self, values: ArrayLike | None = None, column: str | None = None) -> pd.DataFrame:
@@ -150,9 +150,9 @@ def forecast_from(
     y = in_user_units(problem, results["y"])
     if conditions is not None:  # they hold already, but for rounding
         y[:, conditions.steps, conditions.columns] = stated
-    coords = {"time": tables.time_axis(index)}
+    coords = {"time": outputs.time_axis(index)}
     return Forecast(
-        draws=tables.by_date(problem, y, index, ("sample",)),
+        draws=outputs.by_date(problem, y, index, ("sample",)),
         regimes=xr.DataArray(results["regimes"], dims=("sample", "time"), coords=coords, name="regime"),
         notes=(*notes, *more_notes, *(spread_notes(run) if "tame" in results else ())),
         _problem=problem,

@@ -7,7 +7,7 @@ import xarray as xr
 from jaxtyping import Bool, Float, Int
 from scipy.special import logsumexp
 
-from jaxms.analysis import tables
+from jaxms.analysis import outputs
 from jaxms.analysis.draws import count_of, dated_batches, joined, some_params
 from jaxms.analysis.prediction.spread import held_params, with_spread_note
 from jaxms.analysis.regimes import visiting
@@ -78,7 +78,7 @@ def prediction_table(
     }
     return pd.DataFrame(
         {name: values.ravel() for name, values in columns.items()},
-        tables.dated_rows(problem, problem.index[-len(mean) :]),
+        outputs.dated_rows(problem, problem.index[-len(mean) :]),
     )
 
 
@@ -91,7 +91,7 @@ def one_step(run: Run, draws: int) -> pd.DataFrame:
         log_score = np.logaddexp(log_score, logsumexp(part["log_score"], axis=0))
     first = layout.given - layout.skip
     table = prediction_table(problem, sums[:, first:] / count, log_score[first:] - np.log(count))
-    table = tables.from_position(problem, table, problem.model.layout.given)
+    table = outputs.from_position(problem, table, problem.model.layout.given)
     return mark(with_spread_note(table, run), filter_note(problem.target))
 
 
@@ -105,9 +105,9 @@ def volatility(run: Run, prob: float, draws: int) -> pd.DataFrame:
     problem, params = run.problem, some_params(run, draws)
     first = problem.model.layout.given - problem.model.layout.skip
     sds = joined(dated_batches(_volatility, problem, params, held_params(run, count_of(params)), filtering=True))
-    columns = tables.describe(sds[:, first:] * problem.target.equation.y_scale, prob)
-    table = pd.DataFrame(columns, tables.dated_rows(problem, problem.index[first:]))
-    table = tables.from_position(problem, table, problem.model.layout.given)
+    columns = outputs.describe(sds[:, first:] * problem.target.equation.y_scale, prob)
+    table = pd.DataFrame(columns, outputs.dated_rows(problem, problem.index[first:]))
+    table = outputs.from_position(problem, table, problem.model.layout.given)
     return mark(with_spread_note(table, run), filter_note(problem.target))
 
 
@@ -131,6 +131,6 @@ def pointwise_log_likelihood(run: Run) -> xr.DataArray:
     increments = joined(dated_batches(_increments, problem, params, filtering=True))
     values = increments - rows * np.log(target.equation.y_scale).sum()
     array = xr.DataArray(
-        values.reshape(*shape, -1), dims=("chain", "draw", "time"), coords={"time": tables.time_axis(problem.index)}
+        values.reshape(*shape, -1), dims=("chain", "draw", "time"), coords={"time": outputs.time_axis(problem.index)}
     )
     return mark(array.isel(time=rows > 0), filter_note(target))

@@ -8,7 +8,7 @@ import pandas as pd
 from jaxtyping import Float
 from scipy.special import logsumexp, softmax
 
-from jaxms.analysis import tables
+from jaxms.analysis import outputs
 from jaxms.analysis.draws import spread
 from jaxms.engine.results import Run
 from jaxms.errors import InputError
@@ -30,8 +30,8 @@ def _chosen_covariates(data: Observations, given: Any) -> tuple[Float[np.ndarray
 
 
 def _described(matrices: Float[np.ndarray, "draws ... K K"], prob: float) -> Float[np.ndarray, "rows moves statistics"]:
-    columns = np.column_stack(list(tables.describe(matrices, prob).values()))
-    return columns.reshape(-1, matrices.shape[-1] ** 2, len(tables.STATISTICS))
+    columns = np.column_stack(list(outputs.describe(matrices, prob).values()))
+    return columns.reshape(-1, matrices.shape[-1] ** 2, len(outputs.STATISTICS))
 
 
 def _log_odds(run: Run, process: Process, draws: int, covariates: Float[np.ndarray, "rows Q"]) -> Iterator[np.ndarray]:
@@ -63,10 +63,10 @@ def transition_probabilities(
         matrices = run.draws[process.named("transition")][spread(run.settings.chains, run.settings.draws, draws)]
         season = getattr(problem.target.law.part(process), "season", None)
         values = _described(matrices, prob)[np.zeros(len(index), int) if season is None else season[dated]]
-    axes = (tables.regime_axis(problem.model, axis, process) for axis in ("from_regime", "to_regime"))
+    axes = (outputs.regime_axis(problem.model, axis, process) for axis in ("from_regime", "to_regime"))
     first = index.to_flat_index().rename(index.name or ("time" if transition_exog is None else "row"))
     rows = pd.MultiIndex.from_product([first, *axes])
-    return pd.DataFrame(values.reshape(len(rows), -1), rows, list(tables.STATISTICS))
+    return pd.DataFrame(values.reshape(len(rows), -1), rows, list(outputs.STATISTICS))
 
 
 def hazard(run: Run, prob: float, draws: int, name: str | None) -> pd.DataFrame:
@@ -80,5 +80,5 @@ def hazard(run: Run, prob: float, draws: int, name: str | None) -> pd.DataFrame:
     odds = np.concatenate(list(_log_odds(run, process, draws, transitions.ages)), axis=1)
     leaving = -np.expm1(-logsumexp(odds, axis=-1))
     ages = pd.RangeIndex(1, transitions.max_age + 1, name="age")
-    rows = pd.MultiIndex.from_product([tables.regime_axis(model, process=process), ages])
-    return pd.DataFrame(tables.describe(leaving.mT, prob), rows)
+    rows = pd.MultiIndex.from_product([outputs.regime_axis(model, process=process), ages])
+    return pd.DataFrame(outputs.describe(leaving.mT, prob), rows)

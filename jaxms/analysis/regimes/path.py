@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxms.analysis import tables
+from jaxms.analysis import outputs
 from jaxms.analysis.draws import batch_size, batches, count_of, padded_params, some_params
 from jaxms.analysis.regimes.probabilities import filter_note, mark
 from jaxms.backend.compiling import compiled, in_double_precision
@@ -41,5 +41,5 @@ def most_likely_path(run: Run, draws: int, name: str | None = None) -> pd.Series
     note = None if target.exact_filter else filter_note(target)
     if target.restricts_paths and len(np.unique(path[problem.target.equation.scored])) < target.regimes:
         note = _MISSES_A_REGIME
-    labels = tables.regime_axis(problem.model, process=process)[process.regime(path)]
+    labels = outputs.regime_axis(problem.model, process=process)[process.regime(path)]
     return mark(pd.Series(labels, problem.index, name="regime")[problem.has_regime], note)

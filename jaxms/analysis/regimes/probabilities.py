@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Float
 
-from jaxms.analysis import tables
+from jaxms.analysis import outputs
 from jaxms.analysis.draws import dated_batches, joined, mean_and_sd, padded_paths, some_params, some_states
 from jaxms.analysis.regimes import visiting
 from jaxms.backend.trees import Array, Params
@@ -65,7 +65,7 @@ def path_shares(run: Run) -> Float[np.ndarray, "N K"]:
 def regime_table(
     model: Model, values: Float[np.ndarray, "N K"], index: pd.Index, process: Process | None = None
 ) -> pd.DataFrame:
-    return pd.DataFrame(np.clip(values, 0, 1), index=index, columns=tables.regime_axis(model, process=process))
+    return pd.DataFrame(np.clip(values, 0, 1), index=index, columns=outputs.regime_axis(model, process=process))
 
 
 def sample_table(problem: Problem, values: Float[np.ndarray, "N K"], process: Process) -> pd.DataFrame:
@@ -86,7 +86,7 @@ def seasonal_moves(run: Run, name: str | None) -> xr.DataArray:
     model, process = run.problem.model, run.problem.model.one_process(name)
     if not isinstance(model.transitions_of(process), Periodic):
         raise InputError("This fit has one transition matrix for all seasons: use transitions=jaxms.Periodic(...).")
-    draws = tables.dataset(run.problem, run.draws, ("chain", "draw"))[process.named("transition")]
+    draws = outputs.dataset(run.problem, run.draws, ("chain", "draw"))[process.named("transition")]
     return draws.rename({process.dim(axis): axis for axis in ("from_regime", "to_regime") if not process.is_only})
 
 
@@ -143,5 +143,5 @@ def latent(run: Run, name: str, prob: float) -> pd.DataFrame:
     if name not in series:
         raise InputError(f"{type(problem.model).__name__} has no {name}: that belongs to SwitchingSmoothing.")
     return pd.DataFrame(
-        tables.describe(in_user_units(problem, series[name]), prob), index=tables.dated_rows(problem, problem.index)
+        outputs.describe(in_user_units(problem, series[name]), prob), index=outputs.dated_rows(problem, problem.index)
     )

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxms.analysis import tables
+from jaxms.analysis import outputs
 from jaxms.engine.results import Run
 from jaxms.parameters.processes import Process
 
@@ -27,7 +27,7 @@ def _in_the_data(run: Run, probabilities: np.ndarray) -> dict[str, np.ndarray]:
 
 def _in_the_model(run: Run, process: Process) -> dict[str, np.ndarray]:
     """The switching terms of a single equation. A VAR has too many, so only the sds of its errors stand here."""
-    posterior = tables.dataset(run.problem, run.draws, ("chain", "draw"))
+    posterior = outputs.dataset(run.problem, run.draws, ("chain", "draw"))
     rows: dict[str, np.ndarray] = {}
     for name, draws in posterior.items():
         if process.name not in draws.dims or ("column" in draws.dims and name != "covariance"):
