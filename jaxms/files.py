@@ -1,18 +1,24 @@
 """Writing files so that a crash or a full disk leaves the old version whole."""
 
 import contextlib
+import errno
 import os
 import secrets
 import shutil
 import stat
 import tempfile
-from collections.abc import Iterator
+import zlib
+from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import Any
 
 from jaxms.errors import InputError
 
 _NAME_KEPT = 40  # characters of a name in its scratch file's, which must stay within the system's limit too
 _OWNER_ONLY = stat.S_IRUSR | stat.S_IWUSR
+CHUNK = 2**24  # bytes that are read or written at a time
+# How network and user-space file systems say that they lack a feature.
+UNSUPPORTED = (errno.ENOSYS, errno.EOPNOTSUPP, errno.ENOTSUP, errno.EINVAL, errno.ENOLCK)
 
 
 @contextlib.contextmanager
@@ -41,7 +47,7 @@ def _renamed_to(target: Path, earlier: os.stat_result | None) -> Iterator[Path]:
         if earlier is not None:
             scratch.touch(_OWNER_ONLY)  # what is private stays so while it is written
         yield scratch
-        with scratch.open("rb+") as file:
+        with scratch.open("rb+") as file, _if_supported():
             os.fsync(file.fileno())
         if earlier is not None:
             _hand_on(earlier, scratch)
@@ -67,6 +73,35 @@ def _poured_into(stream: Path) -> Iterator[Path]:
         yield scratch
         with scratch.open("rb") as source, stream.open("wb") as sink:
             shutil.copyfileobj(source, sink)
+
+
+@contextlib.contextmanager
+def _if_supported() -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in UNSUPPORTED:
+            raise
+
+
+def reserve(path: Path, start: int) -> None:
+    """Gives disk space to a file that is empty from `start` on. Where the system cannot, zeros are written."""
+    size = path.stat().st_size
+    with path.open("rb+") as file:
+        if hasattr(os, "posix_fallocate"):
+            with _if_supported():
+                return os.posix_fallocate(file.fileno(), 0, size)
+        file.seek(start)
+        file.writelines(bytes(min(CHUNK, size - place)) for place in range(start, size, CHUNK))
+
+
+def checksum(arrays: Iterable[tuple[str, Any]], label: str) -> int:
+    """The CRC-32 of a label and of NumPy arrays with their names, types and shapes."""
+    total = zlib.crc32(label.encode())
+    for name, array in arrays:
+        total = zlib.crc32(f"{name!a} {array.dtype.str} {array.shape}".encode(), total)
+        total = zlib.crc32(array.ravel().view("u1"), total)
+    return total
 
 
 def remove_scratch(folder: Path) -> None:

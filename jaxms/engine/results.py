@@ -57,13 +57,28 @@ def with_regimes_row(tallies: Float[np.ndarray, "2 blocks chains"]) -> Float[np.
     return np.insert(tallies, 1, np.stack([sweeps, np.zeros_like(sweeps)]), axis=1)
 
 
-def array_layout(problem: Problem, settings: Settings) -> dict[str, tuple[tuple[int, ...], Any]]:
-    """The shape and dtype of each array that a run fills."""
-    layout: dict[str, tuple[tuple[int, ...], Any]] = {
-        name: ((settings.chains, settings.draws, *variable.shown_shape), np.float64)
-        for name, variable in problem.target.variables.items()
-    }
-    return layout | {PATHS: ((settings.chains, len(settings.schedule().path_draws), problem.target.dates), np.int8)}
+class ArrayLayout(dict[str, tuple[tuple[int, ...], Any]]):
+    """The shape and dtype of each array that a run fills. The first axis is of chains, and the second of draws."""
+
+    schedule: Schedule
+
+    def filled(self, name: str, sweeps: int) -> int:
+        """How many of an array's draws are in place after so many sweeps."""
+        return _filled(name, self.schedule, sweeps)
+
+
+def _filled(name: str, schedule: Schedule, sweeps: int) -> int:
+    done = schedule.draws_by(sweeps)
+    return int(np.searchsorted(schedule.path_draws, done)) if name == PATHS else done
+
+
+def array_layout(problem: Problem, settings: Settings) -> ArrayLayout:
+    layout = ArrayLayout()
+    layout.schedule = settings.schedule()
+    for name, variable in problem.target.variables.items():
+        layout[name] = (settings.chains, settings.draws, *variable.shown_shape), np.float64
+    layout[PATHS] = (settings.chains, len(layout.schedule.path_draws), problem.target.dates), np.int8
+    return layout
 
 
 def for_users(target: Target, draws: Params, paths: Int[np.ndarray, "P N chains"]) -> dict[str, np.ndarray]:
@@ -76,8 +91,7 @@ def write(
     arrays: dict[str, np.ndarray], new: dict[str, np.ndarray], chains: slice, schedule: Schedule, begin: int
 ) -> None:
     """Puts in place what a tile drew from sweep `begin` on. Chains, dates and gaps that are padding are dropped."""
-    done = schedule.draws_by(begin)
     for name, values in new.items():
-        first = int(np.searchsorted(schedule.path_draws, done)) if name == PATHS else done
+        first = _filled(name, schedule, begin)
         place = arrays[name][chains, first : first + values.shape[1]]
         place[...] = values[tuple(map(slice, place.shape))]

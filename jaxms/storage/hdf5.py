@@ -4,6 +4,8 @@ import contextlib
 import errno
 import io
 import os
+import struct
+import zlib
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -12,8 +14,11 @@ from typing import Any
 import xarray as xr
 
 from jaxms.errors import InputError
+from jaxms.files import CHUNK
 
 _LOCKED = (errno.EAGAIN, errno.EWOULDBLOCK)
+# HDF5 can hang or crash on a changed byte, so the file is checked before it sees it. It ignores what follows its end.
+_SEAL, _MARK = struct.Struct("<8sI"), b"jaxmsCRC"
 
 
 class _ForgivingFile(io.RawIOBase):
@@ -77,12 +82,43 @@ def write(tree: xr.DataTree, path: Path) -> None:
             pool.submit(tree.to_netcdf, file, engine="h5netcdf").result()  # type: ignore[arg-type]
     if file.error is not None:
         raise file.error
+    with path.open("rb+") as written:
+        written.write(_SEAL.pack(_MARK, _checksum(written, path.stat().st_size)))
 
 
-def open_tree(path: str | os.PathLike[str]) -> xr.DataTree:
+def _checksum(file: io.BufferedIOBase, size: int) -> int:
+    file.seek(0)
+    total = 0
+    for place in range(0, size, CHUNK):
+        total = zlib.crc32(file.read(min(CHUNK, size - place)), total)
+    return total
+
+
+def damaged(path: str | os.PathLike[str], sign: str) -> InputError:
+    return InputError(
+        f"{str(path)!r} is damaged, or was changed by another program ({sign}): restore it from a copy, or give "
+        "another file that fit.save() wrote."
+    )
+
+
+def _check_seal(path: str | os.PathLike[str]) -> bool:
+    """Whether the file has one. An older file has none, and nor has one that another program wrote again."""
+    with open(path, "rb") as file:
+        size = file.seek(max(0, os.path.getsize(path) - _SEAL.size))
+        mark, total = _SEAL.unpack(file.read().ljust(_SEAL.size))
+        if mark == _MARK and total != _checksum(file, size):
+            raise damaged(path, "its checksum is wrong")
+    return mark == _MARK
+
+
+def open_tree(path: str | os.PathLike[str]) -> tuple[xr.DataTree, bool]:
+    """Also whether every byte is known to be as it was written."""
     try:
-        return xr.open_datatree(path, engine="h5netcdf", decode_times=False)
-    except (OSError, ValueError) as error:
+        sealed = _check_seal(path)
+        return xr.open_datatree(path, engine="h5netcdf", decode_times=False, cache=False), sealed
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # a changed byte can raise almost anything
         raise InputError(f"{str(path)!r} {_why_not(error)}") from None
 
 
@@ -94,4 +130,4 @@ def _why_not(error: Exception) -> str:
         return "is on a file system that cannot lock it: set HDF5_USE_FILE_LOCKING=FALSE, or load a copy."
     if number and number != errno.EINVAL:
         return f"cannot be read ({os.strerror(number)}): check its permissions and its disk."
-    return "is not a netCDF file, or is cut short: give a file that fit.save() wrote."
+    return "is not a netCDF file, or is cut short or damaged: give a file that fit.save() wrote."

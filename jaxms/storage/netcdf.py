@@ -16,7 +16,7 @@ from jaxms.analysis import outputs
 from jaxms.engine.results import Run, with_regimes_row
 from jaxms.engine.settings import Settings
 from jaxms.errors import InputError
-from jaxms.files import replacing
+from jaxms.files import checksum, replacing
 from jaxms.inputs import readings
 from jaxms.inputs.observations import Observations
 from jaxms.inputs.regimes import ONLY_PROCESS
@@ -89,6 +89,19 @@ def groups(run: Run) -> dict[str, xr.Dataset]:
     return {name: _with_storable_labels(group) for name, group in parts.items()}
 
 
+def _checksum(parts: Any) -> int:
+    """Of all that `load` reads. It outlasts another program's adding a group or compressing the file."""
+    own = parts["jaxms"]
+    arrays = (
+        (f"{group}/{name}", parts[group][name].to_numpy())
+        for group in ("posterior", "observed_data", "constant_data", "jaxms")
+        if group in parts
+        for name in sorted(parts[group].data_vars)
+    )
+    labels = [own[name].to_numpy().tolist() for name in ("path_draw", "block")]
+    return checksum(arrays, json.dumps([own.attrs["description"], *labels]))
+
+
 def save(run: Run, path: str | os.PathLike[str]) -> None:
     data, parts = run.problem.data, groups(run)
     description = {
@@ -105,6 +118,7 @@ def save(run: Run, path: str | os.PathLike[str]) -> None:
         jaxms_version=importlib.metadata.version("jaxms"),
         description=json.dumps(description),
     )
+    parts["jaxms"].attrs["checksum"] = _checksum(parts)
     with replacing(path) as scratch:
         hdf5.write(xr.DataTree.from_dict(parts), scratch)
 
@@ -112,24 +126,30 @@ def save(run: Run, path: str | os.PathLike[str]) -> None:
 def load(path: str | os.PathLike[str], *, lazy: bool = False) -> Run:
     if not Path(path).is_file():
         raise InputError(f"There is no file {str(path)!r}: give the path that fit.save() wrote.")
-    with hdf5.open_tree(path) as tree:
+    tree, sealed = hdf5.open_tree(path)
+    with tree:
         if "jaxms" not in tree.children:
             raise InputError(f"{str(path)!r} was not written by jaxms: open it with xarray or ArviZ instead.")
         try:
-            return _run(tree, path, lazy)
-        except (KeyError, json.JSONDecodeError) as error:
-            raise InputError(
-                f"{str(path)!r} is damaged, or was changed by another program ({error!r}): give a file that "
-                "fit.save() wrote."
-            ) from None
+            run = _run(tree, path, lazy, sealed)
+        except (InputError, MemoryError):
+            raise
+        except Exception as error:
+            raise hdf5.damaged(path, repr(error)) from error
+    for name in run.problem.target.variables:
+        if name not in run.draws or run.draws[name].shape[:2] != (run.settings.chains, run.settings.draws):
+            raise hdf5.damaged(path, f"draws of {name} are missing")
+    return run
 
 
-def _run(tree: xr.DataTree, path: str | os.PathLike[str], lazy: bool) -> Run:
+def _run(tree: xr.DataTree, path: str | os.PathLike[str], lazy: bool, sealed: bool) -> Run:
     own = tree["jaxms"]
     if (version := int(own.attrs["format_version"])) > FORMAT_VERSION:
         raise InputError(
             f"{str(path)!r} has format {version}, from jaxms {own.attrs['jaxms_version']}: upgrade jaxms to open it."
         )
+    if not sealed and "checksum" in own.attrs and own.attrs["checksum"] != _checksum(tree):
+        raise hdf5.damaged(path, "its checksum is wrong")
     description = json.loads(own.attrs["description"])
     blocks = tuple(own["block"].to_numpy().tolist())
     tallies, pace = np.stack([own["accepted"].to_numpy(), own["failed"].to_numpy()]), Pace(*description.get("pace", ()))

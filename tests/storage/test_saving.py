@@ -5,6 +5,7 @@ import decimal
 import io
 import json
 import os
+import shutil
 import stat
 import subprocess
 import sys
@@ -12,6 +13,7 @@ import zoneinfo
 from importlib import resources
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pandas as pd
 import pytest
@@ -163,3 +165,36 @@ def test_a_locked_file_is_called_locked(tmp_path):
         with pytest.raises(jaxms.InputError, match="is locked"):
             jaxms.load(path)
     assert len(jaxms.load(path).y) == LENGTH
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_a_changed_byte_anywhere_is_noticed(lazy, tmp_path):
+    fit_at(VALUES).save(path := tmp_path / "fit.nc")
+    whole = path.read_bytes()
+    for place in range(0, len(whole) - 12, 97):
+        path.write_bytes(whole[:place] + bytes([whole[place] ^ 4]) + whole[place + 1 :])
+        with pytest.raises(jaxms.InputError, match=r"fit\.nc' is damaged"):
+            jaxms.load(path, lazy=lazy)
+    for broken in (whole[:-100], whole[:5], whole[:-12].replace(VALUES.tobytes(), bytes(VALUES.nbytes))):
+        path.write_bytes(broken)
+        with pytest.raises(jaxms.InputError, match=r"fit\.nc' is .*damaged"):
+            jaxms.load(path, lazy=lazy)
+
+
+def test_another_program_may_add_a_group_but_not_change_the_draws(tmp_path):
+    fit = fit_at(np.append(VALUES, 1.0), known_regimes=[0] + [None] * LENGTH)
+    fit.save(path := tmp_path / "fit.nc")
+    xr.Dataset({"note": 1}).to_netcdf(path, "a", group="mine", engine="h5netcdf")
+    xr.testing.assert_identical(jaxms.load(path).posterior, fit.posterior)
+    with h5py.File(path, "r+") as file:
+        file["posterior/variance"][0, 0, 0] = 5
+    with pytest.raises(jaxms.InputError, match="changed by another program"):
+        jaxms.load(path)
+
+
+def test_a_released_fit_that_lacks_a_variable_is_refused(tmp_path):
+    path = shutil.copy(Path(__file__).parents[1] / "formats" / "fit_2.nc", tmp_path)
+    with h5py.File(path, "r+") as file:
+        del file["posterior/beta"]
+    with pytest.raises(jaxms.InputError, match="draws of beta are missing"):
+        jaxms.load(path)
