@@ -8,7 +8,7 @@ import jax
 import jaxlib
 import numpy as np
 
-from jaxms.backend.kernels import can_mark_kernels
+from jaxms.backend.hints import can_mark_kernels
 
 # Tiles are what runs in parallel. XLA's own splitting of operations would only compete, and cannot enter `one_kernel`.
 _OWN_KERNELS = ("xla_disable_hlo_passes", "cpu-parallel-task-assigner")

@@ -16,7 +16,7 @@ import jax
 import numpy as np
 
 from jaxms.backend import compiler_options, fingerprint, platforms, program_store
-from jaxms.backend.kernels import single_kernels
+from jaxms.backend.hints import single_kernels
 from jaxms.process import refuse_if_forked
 
 MOST_IN_MEMORY = 64  # each holds up to a thousand memory maps, of which Linux allows a process 65,530

@@ -8,7 +8,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from jaxms.backend.kernels import KEPT, in_kernel
+from jaxms.backend.hints import KEPT, in_kernel
 from jaxms.backend.lane_rules import RULES, Value
 
 _MOST_REPEATED = 24  # operations for each element; about what storing it and reading it back costs

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import Literal
 
-from jaxms.backend import fusion, kernels
+from jaxms.backend import fusion, hints
 from jaxms.backend.lane_rules import RULES, Value, by_vmap, needs_a_library
 
 Flags = tuple[bool, ...]
@@ -76,7 +76,7 @@ class _Replay:
 
     def _mapped_by(self, equation: Any, flags: Flags) -> Flags:
         name, params = equation.primitive.name, equation.params
-        if name == kernels.EVERYWHERE:
+        if name == hints.EVERYWHERE:
             return (False,)
         if name in _CALLS:
             return self.mapped(params[_CALLS[name]], flags)
@@ -118,7 +118,7 @@ class _Replay:
         for equation in jaxpr.eqns:
             for var in _variables(equation.invars):
                 if fusion.should_store(equation, var, known[var], readers[var]):
-                    known[var] = Value(kernels.kept(known[var].array), True)
+                    known[var] = Value(hints.kept(known[var].array), True)
             values = list(map(read, equation.invars))
             results = self._apply(equation, values)
             if equation.primitive.name not in _CALLS:
@@ -130,8 +130,8 @@ class _Replay:
         name, params, flags = equation.primitive.name, equation.params, tuple(value.mapped for value in values)
         if name in _CALLS:
             return self._call(params[_CALLS[name]], params.get("name"), values)
-        if name == kernels.EVERYWHERE:
-            return [Value(kernels.everywhere(values[0].array), False)]
+        if name == hints.EVERYWHERE:
+            return [Value(hints.everywhere(values[0].array), False)]
         if name == "custom_linear_solve":
             lengths = params["const_lengths"]
             solve = values[lengths.matvec + lengths.vecmat :][: lengths.solve]
@@ -141,8 +141,8 @@ class _Replay:
         if name in ("scan", "while", "cond") and "branches_platforms" not in params:
             arrays = self._control(equation, values, outputs)
         else:
-            if name == kernels.KEPT:
-                arrays = kernels.kept(values[0].array, shared=params["shared"] or not values[0].mapped)
+            if name == hints.KEPT:
+                arrays = hints.kept(values[0].array, shared=params["shared"] or not values[0].mapped)
             elif not any(flags):
                 arrays = equation.primitive.bind(*(value.array for value in values), **params)
             elif name not in RULES or (arrays := RULES[name](equation, values, self.lanes)) is None:
@@ -159,7 +159,7 @@ class _Replay:
 
         long = name == "scan" and params["length"] >= _LONG_SCAN
         if long and self._self_contained(params["jaxpr"], self._settled(params["jaxpr"], flags, *_scan_counts(params))):
-            return kernels.one_kernel(run)(*(jnp.asarray(value.array) for value in values))
+            return hints.one_kernel(run)(*(jnp.asarray(value.array) for value in values))
         return run(*(value.array for value in values))
 
     def _self_contained(self, closed: Any, flags: Flags) -> bool:
@@ -173,7 +173,7 @@ class _Replay:
         return True
 
     def _call(self, closed: Any, name: str | None, values: list[Value]) -> list[Value]:
-        if name != kernels.KERNEL:
+        if name != hints.KERNEL:
             return self.run(closed, values)
         flags = tuple(value.mapped for value in values)
 
@@ -181,7 +181,7 @@ class _Replay:
             return [result.array for result in self.run(closed, list(map(Value, arrays, flags)))]
 
         return list(
-            map(Value, kernels.one_kernel(kernel)(*(value.array for value in values)), self.mapped(closed, flags))
+            map(Value, hints.one_kernel(kernel)(*(value.array for value in values)), self.mapped(closed, flags))
         )
 
     def _scan(self, params: dict[str, Any], values: list[Value], outputs: Flags) -> list[Any]:
@@ -238,11 +238,11 @@ class _Replay:
 
 def over_lanes(function: Callable[[Any], Any], arguments: Any) -> Any:
     """`jax.vmap(function, -1, -1)(arguments)`. Not differentiable."""
-    if not kernels.single_kernels.value:
+    if not hints.single_kernels.value:
         return jax.vmap(function, -1, -1)(arguments)
     leaves = jax.tree.leaves(arguments)
     one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[:-1], leaf.dtype), arguments)
-    with kernels.one_lane(True):
+    with hints.one_lane(True):
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(one)
     replay = _Replay(leaves[0].shape[-1])
     results = replay.run(closed, [Value(leaf, True) for leaf in leaves])

@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 
 from jaxms.backend import elementary
-from jaxms.backend.kernels import KEPT, in_kernel, kept, one_kernel
+from jaxms.backend.hints import KEPT, in_kernel, kept, one_kernel
 from jaxms.backend.reductions import dynamic_rows
 from jaxms.backend.trees import Array
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxms.backend.kernels import kept
+from jaxms.backend.hints import kept
 from jaxms.backend.reductions import pick, total
 from jaxms.backend.trees import Array, Key, Params, static
 from jaxms.errors import whole_number

@@ -12,7 +12,7 @@ import scipy.special
 from jax.scipy.special import gammaincc, gammaln, xlogy
 from jaxtyping import Float
 
-from jaxms.backend.kernels import kept
+from jaxms.backend.hints import kept
 from jaxms.backend.trees import Array, Key, Params
 from jaxms.errors import InputError, suggestion
 from jaxms.families.parts.discrete import DiscreteLaw, DiscreteModel, IndexEquation, refuse_values

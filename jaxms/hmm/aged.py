@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxms.backend.kernels import kept
+from jaxms.backend.hints import kept
 from jaxms.backend.reductions import invert, largest, log_total, pick
 from jaxms.backend.trees import Array, Key, Pytree, static
 from jaxms.hmm.moves import Moves

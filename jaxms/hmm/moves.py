@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxms.backend import elementary
-from jaxms.backend.kernels import kept
+from jaxms.backend.hints import kept
 from jaxms.backend.reductions import largest, log_total, pick, total
 from jaxms.backend.trees import Array, Key
 from jaxms.hmm import recursions, sampling

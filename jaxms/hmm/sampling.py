@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Bool, Float, Int, UInt32
 
 from jaxms.backend import elementary
-from jaxms.backend.kernels import chains_last, everywhere, kept, one_kernel, single_kernels
+from jaxms.backend.hints import chains_last, everywhere, kept, one_kernel, single_kernels
 from jaxms.backend.platforms import by_platform
 from jaxms.backend.reductions import invert, largest, row, total
 from jaxms.backend.trees import Array, Key

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float, Int
 
-from jaxms.backend.kernels import chains_last, everywhere, one_kernel
+from jaxms.backend.hints import chains_last, everywhere, one_kernel
 from jaxms.backend.platforms import by_platform
 from jaxms.backend.reductions import dynamic_rows, pick, total
 from jaxms.backend.trees import Array

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxms.backend import lapack
-from jaxms.backend.kernels import everywhere, kept, one_kernel, one_lane
+from jaxms.backend.hints import everywhere, kept, one_kernel, one_lane
 from jaxms.backend.reductions import SHORT, row, total
 from jaxms.backend.trees import Array
 

@@ -14,7 +14,7 @@ from jax.scipy.special import log_ndtr, ndtri
 from jaxtyping import Float, UInt32
 
 from jaxms.backend import elementary
-from jaxms.backend.kernels import chains_last, everywhere, kept, one_kernel
+from jaxms.backend.hints import chains_last, everywhere, kept, one_kernel
 from jaxms.backend.platforms import by_platform
 from jaxms.backend.reductions import total
 from jaxms.backend.trees import Array, Key

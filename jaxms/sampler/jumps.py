@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Bool, Float
 
-from jaxms.backend.kernels import everywhere
+from jaxms.backend.hints import everywhere
 from jaxms.backend.platforms import by_platform
 from jaxms.backend.trees import Array, Key, Params, select
 from jaxms.numerics import random

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Bool, Float, Int
 
-from jaxms.backend.kernels import kept
+from jaxms.backend.hints import kept
 from jaxms.backend.trees import Array, Key, Params, select
 from jaxms.hmm.statistics import relabel_path
 from jaxms.numerics import random, steps

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Bool, Float, Int
 
 from jaxms.backend import elementary
-from jaxms.backend.kernels import kept
+from jaxms.backend.hints import kept
 from jaxms.backend.reductions import largest, pick, total
 from jaxms.backend.trees import Array, Key
 from jaxms.hmm.statistics import sums_by_cell

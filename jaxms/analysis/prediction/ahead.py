@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxms.backend.kernels import kept
+from jaxms.backend.hints import kept
 from jaxms.backend.reductions import log_total, pick
 from jaxms.backend.trees import Array, Key, Params
 from jaxms.hmm.aged import AnyMoves

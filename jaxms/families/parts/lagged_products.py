@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from jaxms.backend.kernels import kept, one_lane
+from jaxms.backend.hints import kept, one_lane
 from jaxms.backend.reductions import SHORT, dynamic_rows, total
 from jaxms.backend.trees import Array
 from jaxms.families.parts.least_squares import lagged

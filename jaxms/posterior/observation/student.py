@@ -12,7 +12,7 @@ import scipy.special
 from jax.scipy.special import betainc, gammaln
 from jaxtyping import Float, Int
 
-from jaxms.backend.kernels import kept
+from jaxms.backend.hints import kept
 from jaxms.backend.reductions import pick
 from jaxms.backend.trees import Array, Key, Params, static
 from jaxms.inputs.priors import Gamma, Prior, require

@@ -1,4 +1,4 @@
-"""Devices that make loops over dates fast on a CPU. None of them changes a result."""
+"""Hints to XLA that make loops over dates fast on a CPU. None of them changes a result."""
 
 import functools
 from collections.abc import Callable
