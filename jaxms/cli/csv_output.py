@@ -17,6 +17,9 @@ def as_text(cell: Any) -> Any:
 
 
 def write_csv(table: pd.DataFrame, path: str | os.PathLike[str], *, index: bool = True) -> None:
+    taken = set(table.columns)  # a regime may be named "date", and no two columns may share a heading
+    if index and taken.intersection(table.index.names):
+        table = table.rename_axis(index=[f"{name} (index)" if name in taken else name for name in table.index.names])
     flat = table.reset_index(allow_duplicates=True) if index else table.copy()
     for position, (_, column) in enumerate(flat.items()):
         if column.dtype.kind == "O" and not isinstance(column.dtype, pd.PeriodDtype):

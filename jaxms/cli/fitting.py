@@ -61,6 +61,7 @@ def fit(
     asymmetric: Annotated[bool | None, _model("Whether falls raise a GARCH variance more than rises.")] = None,
     exposure: Annotated[str | None, _model("The column that the rate of counts is multiplied by.")] = None,
     exog: Annotated[list[str] | None, _model("A column of covariates. Repeat it for more.")] = None,
+    categories: Annotated[list[str] | None, _model("A covariate whose numbers only name categories.")] = None,
     transition_exog: Annotated[list[str] | None, _model("A covariate of logistic transitions.")] = None,
     periodic: Annotated[str | None, _model("Transitions by month, quarter or weekday.")] = None,
     max_age: Annotated[int | None, _model("Transitions depend on the spell's age, up to this one.")] = None,
@@ -106,6 +107,7 @@ def fit(
             transform=transform,
             exog=list(dict.fromkeys([*(exog or ()), exposure])) if exposure else exog,
             transition_exog=transition_exog,
+            categories=categories,
             known_regimes=known_regimes,
             sequences=sequences,
         )

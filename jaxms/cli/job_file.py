@@ -1,5 +1,6 @@
 """A job: a verb, a model, data and options, as a TOML file states them. The format is described in docs/formats.md."""
 
+import contextlib
 import dataclasses
 import inspect
 import io
@@ -14,6 +15,9 @@ import pandas as pd
 from jaxms import families as families  # so that `from_plain` knows them by name
 from jaxms.analysis.likelihood.maximize import maximize
 from jaxms.errors import InputError, flag, one_of, suggestion
+from jaxms.inputs import dates
+from jaxms.inputs.matching import frequency_notes
+from jaxms.inputs.observations import COVARIATES
 from jaxms.inputs.spec import from_plain
 from jaxms.posterior.model import Model
 from jaxms.sampling import sample
@@ -23,7 +27,9 @@ from jaxms.studies.many import sample_many
 from jaxms.studies.recovery import recover
 from jaxms.studies.simulate import simulate
 from jaxms.tables.containers import read_bytes
+from jaxms.tables.numbers import is_number
 from jaxms.tables.reader import read_series
+from jaxms.tables.request import listed
 
 FORMAT_VERSION = 1
 VERBS: dict[str, Callable[..., Any]] = {
@@ -91,7 +97,7 @@ def as_job(table: Mapping[str, Any]) -> Job:
         raise InputError(f"{task} runs on one machine: remove scheduler.")
     data = _known(
         table.get("data", {}),
-        ("file", *_READER_KEYS, "first", "last", *(name for name in BESIDE_Y if name in parameters)),
+        ("file", *_READER_KEYS, "categories", *(name for name in BESIDE_Y if name in parameters)),
         "[data]",
     )
     if "sequences" in data and not {"sequences", "y"} <= parameters.keys():
@@ -99,8 +105,8 @@ def as_job(table: Mapping[str, Any]) -> Job:
     if "file" not in data and (data or {"y", "series"} & parameters.keys()):
         raise InputError('[data] needs a file, such as file = "gnp.csv".')
     options = from_plain(options)
-    if task == "backtest":
-        options["start"] = _label(options["start"])  # TOML has dates of its own
+    if task == "backtest" and not isinstance(options["start"], int):
+        options["start"] = str(options["start"])  # TOML has dates of its own
     if isinstance(span := options.get("index"), Mapping):
         span = _known(span, ("start", "freq"), "index")
         try:
@@ -120,41 +126,60 @@ def as_job(table: Mapping[str, Any]) -> Job:
     )
 
 
-def read_data(data: Mapping[str, Any], *, with_y: bool = True) -> dict[str, Any]:
-    """The arguments y, exog and so on. Only y is transformed."""
+def read_data(data: Mapping[str, Any], *, with_y: bool = True, start: Any = None) -> dict[str, Any]:
+    """The arguments y, exog and so on, and a backtest's `start` as the file's dates read it. Only y is transformed."""
     if not data:
         return {}
     content = read_bytes(data["file"])  # once, since it may be standard input
     options = {key: value for key, value in data.items() if key in _READER_KEYS and key not in ("column", "transform")}
-    beside = [name for name in BESIDE_Y if data.get(name) not in (None, "", [])]  # 0 is a position
-    columns = {name: {"column": data[name], "labels": name == "seasons"} for name in beside}
-    by_process = columns.pop("known_regimes")["column"] if isinstance(data.get("known_regimes"), Mapping) else {}
-    columns |= {f"known_regimes.{process}": {"column": column} for process, column in by_process.items()}
+
+    def read(column: Any, **own: Any) -> Any:
+        return read_series(io.BytesIO(content), column, **options | own)
+
+    tables = {"y": read(data.get("column"), transform=data.get("transform"))} if with_y else {}
+    beside = {name: data[name] for name in BESIDE_Y if data.get(name) not in (None, "", [])}  # 0 is a position
+    categories = listed(data.get("categories", []))
+    for column in categories:
+        one_of("categories", column, [own for name in COVARIATES for own in listed(beside.get(name, []))])
+    by_process = beside.pop("known_regimes") if isinstance(beside.get("known_regimes"), Mapping) else {}
+    for name, column in (beside | {f"known_regimes.{process}": own for process, own in by_process.items()}).items():
+        is_covariate = name in COVARIATES
+        tables[name] = _covariates(read, column, categories) if is_covariate else read(column, labels=name == "seasons")
     if with_y:
-        columns = {"y": {"column": data.get("column"), "transform": data.get("transform")}} | columns
-    read: dict[str, Any] = {name: read_series(io.BytesIO(content), **own, **options) for name, own in columns.items()}
-    first, last = (data.get(key) for key in ("first", "last"))
-    try:
-        read = {name: _between(table, _label(first), _label(last)) for name, table in read.items()}
-    except (TypeError, ValueError, KeyError):
-        raise InputError(
-            f"first={first!r} and last={last!r} do not fit the file's dates: give dates such as '1984-12'."
-        ) from None
-    if with_y:
-        read = {name: table.loc[table.index.intersection(read["y"].index)] for name, table in read.items()}
+        index = tables["y"].index
+        frequency_notes(index, **tables)
+        tables = {name: table.loc[table.index.intersection(index)] for name, table in tables.items()}
     if by_process:
-        read["known_regimes"] = {process: read.pop(f"known_regimes.{process}") for process in by_process}
-    if "sequences" in options and read:
-        read["sequences"] = next(iter(read.values())).index.names[0]
-    return read
+        tables["known_regimes"] = {process: tables.pop(f"known_regimes.{process}") for process in by_process}
+    if "sequences" in options and tables:
+        tables["sequences"] = next(iter(tables.values())).index.names[0]
+    if isinstance(start, str) and isinstance(index, pd.DatetimeIndex):
+        later = read(data.get("column"), first=start).index
+        if not len(later):
+            raise InputError(f"start={start!r} is after the file's last date, {dates.label(index[-1])}: start earlier.")
+        tables["start"] = dates.label(later[0])
+    return tables
 
 
-def _between(table: Any, first: Any, last: Any) -> Any:
-    if table.index.nlevels == 1:
-        return table.loc[first:last]
-    times = table.index.get_level_values(1)
-    return table[times.isin(times.unique().sort_values().to_series().loc[first:last])]
+def _covariates(read: Callable[..., Any], columns: Any, categories: list[Any]) -> Any:
+    """Columns of words are categories, as are those named in `categories`."""
+    if not any(column in categories for column in listed(columns)):
+        with contextlib.suppress(InputError):
+            return read(columns)
+    return pd.concat([_covariate(read, column, column in categories) for column in listed(columns)], axis=1)
 
 
-def _label(bound: Any) -> Any:
-    return bound if bound is None or isinstance(bound, int) else str(bound)
+def _covariate(read: Callable[..., Any], column: Any, is_category: bool) -> pd.Series:
+    if is_category:
+        return read(column, labels=True).astype("category")
+    try:
+        return read(column)
+    except InputError as error:
+        labels = read(column, labels=True)
+        if any(map(is_number, labels.dropna().unique())):  # more likely numbers with a slip among them
+            raise InputError(
+                f"{error} If the column holds categories, name it in --categories, or in a job's categories."
+            ) from None
+        if 2 * labels.nunique() > len(labels):
+            raise
+        return labels.astype("category")

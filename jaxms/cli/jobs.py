@@ -125,7 +125,7 @@ def read_backtest(folder: Path) -> tuple[pd.DataFrame, int]:
     """The predictions that a job wrote, and their horizon."""
     if not ((folder / RECORD).is_file() and (folder / "predictions.csv").is_file()):
         raise InputError(f"{folder} holds no finished backtest: give the --out of jaxms fit --backtest.")
-    table = pd.read_csv(folder / "predictions.csv")
+    table = pd.read_csv(folder / "predictions.csv", keep_default_na=False, na_values=[""])  # a series may be named NA
     horizon = json.loads((folder / RECORD).read_text())["options"].get("horizon", 1)
     return table.set_index(list(table.columns[: table.columns.get_loc("observed")])), horizon
 
@@ -155,7 +155,9 @@ def _guard(out: Path, overwrite: bool) -> None:
 
 def _data_hash(data: dict[str, Any]) -> str | None:
     tables = {
-        name: pd.DataFrame(own) if isinstance(own, dict) else own for name, own in data.items() if name != "sequences"
+        name: pd.DataFrame(own) if isinstance(own, dict) else own
+        for name, own in data.items()
+        if name not in ("sequences", "start")
     }
     text = "".join(f"{name}\n{table.to_csv(lineterminator=chr(10))}" for name, table in tables.items())
     return hashlib.sha256(text.encode()).hexdigest() if data else None
@@ -166,7 +168,11 @@ def execute(job: Job, *, overwrite: bool, progress: bool) -> Outcome:
     started, checkpoint = time.monotonic(), job.out / CHECKPOINT
     accepted = inspect.signature(VERBS[job.task]).parameters
     _guard(job.out, overwrite)
-    data = read_data(job.data, with_y="y" in accepted or "series" in accepted)
+    data = read_data(
+        job.data,
+        with_y="y" in accepted or "series" in accepted,
+        start=job.options.get("start") if job.task == "backtest" else None,
+    )
     with _preparing_the_report(job, data):
         result = _carry_out(job, data, overwrite, progress)
 
@@ -201,12 +207,12 @@ def _carry_out(job: Job, data: dict[str, Any], overwrite: bool, progress: bool) 
     arguments |= {name: value for name, value in resources.items() if name in accepted}
     log.info("running %s with %s", job.task, type(job.model).__name__)
     try:
-        return verb(job.model, **arguments, **job.options)
+        return verb(job.model, **{**job.options, **arguments})
     except OtherRunError as error:
         if not overwrite:
             raise InputError(f"{error} --overwrite discards it.") from None
     shutil.rmtree(job.out / CHECKPOINT)
-    return verb(job.model, **arguments, **job.options)
+    return verb(job.model, **{**job.options, **arguments})
 
 
 def _write_results(result: Any, job: Job) -> Outcome:

@@ -26,23 +26,14 @@ def read_later(data: Observations, file: str, seasons: str | None, reader: dict[
 
 
 def _read(data: Observations, options: dict[str, Any], seasons: str | None, with_y: bool) -> dict[str, Any]:
-    """Columns of categories are read along with the seasons, as those are kept as text."""
     levels = {name: data.levels.get(name, {}) for name in COVARIATES}
     sources = {name: covariates.source_columns(getattr(data, f"{name}_names"), levels[name]) for name in COVARIATES}
-    numbers = {name: [column for column in sources[name] if column not in levels[name]] for name in COVARIATES}
-    texts = [column for own in levels.values() for column in own]
-    texts = list(dict.fromkeys([*texts, seasons] if seasons else texts))
-    tables = read_data(options | given(**numbers, seasons=texts), with_y=with_y)
+    categories = [column for own in levels.values() for column in own]
+    tables = read_data(options | given(**sources, categories=categories, seasons=seasons), with_y=with_y)
     # The reader finds a heading in any case, and gives the file's own spelling.
-    for name, columns in (numbers | {"seasons": texts, "y": list(data.names)}).items():
+    for name, columns in (sources | {"y": list(data.names)}).items():
         if name in tables:
             tables[name] = tables[name].set_axis(columns, axis=1)
-    labels = tables.pop("seasons", None)
-    for name, own in levels.items():
-        if own:
-            tables[name] = pd.concat([tables.get(name), labels[list(own)]], axis=1)[sources[name]]
-    if seasons:
-        tables["seasons"] = labels[seasons]
     return tables
 
 

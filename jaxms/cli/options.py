@@ -32,6 +32,8 @@ _READER = {
     "separator": _file_flag(str, "The character between cells."),
     "encoding": _file_flag(str, "Such as cp1252."),
     "sheet": _file_flag(str, "The name or number of a worksheet, or a file in an archive."),
+    "weeks": _file_flag(str, "How weeks are counted: iso, or mmwr for epidemiological weeks."),
+    "dash": _file_flag(str, "What a cell with only a dash means: missing or zero."),
     "first": _file_flag(str, "The first date to use."),
     "last": _file_flag(str, "The last date to use."),
 }

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxms.inputs import readings
-from jaxms.inputs.text_dates import Dates
+from jaxms.parsing.date_labels import Dates
 
 _DAY = pd.Timedelta(days=1)
 _WEEK = 7  # days
@@ -41,6 +41,13 @@ def inferred_frequency(stamps: pd.DatetimeIndex) -> str | None:
     with warnings.catch_warnings(action="ignore"):  # pandas is moving from strings to offsets here, and either will do
         found = pd.infer_freq(stamps) if len(stamps) > 2 else None
     return getattr(found, "freqstr", found)
+
+
+def is_regular(stamps: pd.DatetimeIndex) -> bool:
+    if len(stamps) < 3 or not stamps.is_unique:
+        return False
+    ordered = stamps.sort_values()
+    return bool(month_step(ordered)) or inferred_frequency(ordered) is not None
 
 
 def days_between(stamps: pd.DatetimeIndex) -> np.ndarray:

@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 from jaxms.errors import InputError
-from jaxms.inputs import dates, matching, readings, text_dates
+from jaxms.inputs import dates, matching, readings
 from jaxms.inputs.order import check_order
+from jaxms.parsing import date_labels
 
 _WEEK = 7  # days
 _HOLIDAY_DAYS = (7, 14)  # a market may close for the first, and for up to the second if it did so in the sample
@@ -42,7 +43,7 @@ def timelines(sample: pd.Index, later: pd.Index) -> tuple[pd.Index, pd.Index] | 
     if found is None and later.nlevels == sample.nlevels > 1:  # a few rows may not show that they are quarters
         whole = readings.read(sample.append(later))
         found = None if whole is None else whole.dates[len(sample) :]
-    if found is None and readings.is_text(later) and not (each := text_dates.one_by_one(later)).hasnans:
+    if found is None and readings.is_text(later) and not (each := date_labels.one_by_one(later)).hasnans:
         found = each
     found = None if found is None else matching.as_kind_of(found, reading.dates)
     if found is None:

@@ -40,21 +40,12 @@ def as_pandas(value: Any) -> Any:
 
 
 def _from_narwhals(table: nw.DataFrame[Any]) -> pd.DataFrame:
-    if not table.implementation.is_polars():
-        return table.to_pandas()  # which restores any index that an Arrow table was made with
-    return pd.DataFrame({column.name: _polars_column(column) for column in table.iter_columns()})
-
-
-def _polars_column(column: nw.Series[Any]) -> pd.Series:
-    """Polars's own conversion needs pyarrow, which may not be installed."""
-    if isinstance(column.dtype, nw.Enum):
-        return pd.Series(pd.Categorical(column.to_list(), column.dtype.categories))
-    if column.dtype == nw.Categorical:
-        return pd.Series(pd.Categorical(column.to_list()))
-    values = pd.Series(column.to_numpy())
-    if isinstance(column.dtype, nw.Datetime) and column.dtype.time_zone:
-        return values.dt.tz_localize("UTC").dt.tz_convert(column.dtype.time_zone)
-    return values
+    """Through pyarrow, which restores any index that an Arrow table was made with."""
+    converted = table.to_pandas()
+    for name, dtype in table.schema.items():
+        if table.implementation.is_polars() and dtype == nw.Categorical:  # their order there is only that of first use
+            converted[name] = converted[name].cat.reorder_categories(sorted(converted[name].cat.categories))
+    return converted
 
 
 def _indexed_by_dates(table: pd.DataFrame) -> pd.DataFrame:
@@ -94,7 +85,7 @@ def as_table(name: str, value: Any) -> pd.DataFrame:
 def _from_series_or_xarray(value: Any) -> Any:
     wrapped = nw.from_native(value, series_only=True, pass_through=True)
     if isinstance(wrapped, nw.Series) and wrapped.implementation.is_polars():
-        return _polars_column(wrapped).rename(wrapped.name)
+        return _from_narwhals(wrapped.to_frame()).iloc[:, 0]
     if not hasattr(value, "to_pandas") or getattr(value, "ndim", 0) > 2:
         return value
     if getattr(value, "ndim", 0) == 2 and value.dims[1] in ("time", "date"):

@@ -141,4 +141,5 @@ def _lengthened(
         if readings.counts_rows(frames.as_table(name, value).index) and not readings.counts_rows(index):
             beside[name] = value.set_axis(index)
             notes.append(f"{name} is numbered from 0, so its rows were taken to start at {dates.label(index[0])}.")
-    return data.followed_by(pd.DataFrame(y, index), **beside), tuple(notes)
+    longer = data.followed_by(pd.DataFrame(y, index), **beside)
+    return longer, (*notes, *matching.frequency_notes(longer.index, **beside))

@@ -1,6 +1,8 @@
 """Finds one set of labels among another, also where the two write their dates differently."""
 
 import contextlib
+import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,11 +10,13 @@ import pandas as pd
 from jaxtyping import Int
 
 from jaxms.errors import InputError
-from jaxms.inputs import dates, readings, text_dates
+from jaxms.inputs import dates, readings
 from jaxms.inputs.frames import as_table, has_row_labels
-from jaxms.inputs.text_dates import Dates
+from jaxms.parsing import date_labels
+from jaxms.parsing.date_labels import Dates
 
 ABSENT = -1
+_FINER = 0.7  # of y's spacing: below February's share of a long month, and above a half
 
 
 def as_kind_of(given: Dates, like: Dates) -> Dates | None:
@@ -42,7 +46,7 @@ def dates_like(index: pd.Index, other: readings.Reading) -> Dates | None:
             periods = pd.PeriodIndex(index, freq=other.dates.freq)
             if periods.astype(str).tolist() == index.tolist():
                 return periods
-    ways = text_dates.alternatives(index, other.pattern) if readings.is_text(index) else []
+    ways = date_labels.alternatives(index, other.pattern) if readings.is_text(index) else []
     if len(ways) > 1 and min(len(index), len(other.dates)) > 1:
         usual = _log_spacing(other.dates)
         return min((way.dates for way in ways), key=lambda found: abs(_log_spacing(found) - usual))
@@ -50,9 +54,12 @@ def dates_like(index: pd.Index, other: readings.Reading) -> Dates | None:
     return None if reading is None else reading.dates
 
 
+def _days_between(found: Dates) -> np.ndarray:
+    return dates.days_between(readings.native_timestamps(found.sort_values()))
+
+
 def _log_spacing(found: Dates) -> float:
-    stamps = readings.native_timestamps(found.sort_values())
-    days = dates.days_between(stamps)
+    days = _days_between(found)
     typical = np.median(days), days.max()  # days that are read as months leap at each year's end
     return float(np.log1p(typical).sum())
 
@@ -85,6 +92,44 @@ def _exactly(labels: pd.Index, wanted: pd.Index) -> Int[np.ndarray, "wanted"]:
     return labels.get_indexer(wanted)
 
 
+def _spacing(index: pd.Index, like: pd.Index) -> float:
+    """The usual number of days between distinct dates, of the last level that has any, or NaN."""
+    other = readings.read(like)
+    for level in (index, *(index.get_level_values(number) for number in reversed(range(index.nlevels)))):
+        if len(level := level.unique().dropna()) < 2:
+            continue
+        if readings.are_years(level):
+            return 365 * float(np.median(np.diff(level.sort_values())))
+        if (reading := readings.read(level)) is not None:
+            return float(np.median(_days_between(dates_like(level, other or reading))))
+    return np.nan
+
+
+def _finer(name: str, labels: pd.Index, index: pd.Index) -> str | None:
+    if labels.equals(index) or readings.counts_rows(labels):
+        return None
+    own, usual = _spacing(labels, index), _spacing(index, index)
+    if not own < _FINER * usual:
+        return None
+    return (
+        f"{name} has a higher frequency than y: a row every {own:.3g} day(s), against every {usual:.3g}. Aggregate it "
+        "to y's dates first, as with resample(...).mean() or .last()."
+    )
+
+
+def frequency_notes(index: pd.Index, **beside: Any) -> list[str]:
+    """Warns of what goes beside y at a higher frequency, since matching by date leaves most of its rows out."""
+    notes = []
+    for name, value in beside.items():
+        if isinstance(value, Mapping):  # by process, or by date: but a few dates have no frequency
+            for own in (own for own in value.values() if np.ndim(own)):
+                notes += frequency_notes(index, **{name: own})
+        elif value is not None and (problem := _finer(name, as_table(name, value).index, index)):
+            notes.append(f"{problem} As it is, one row was used for each of y's dates, and the rest were left out.")
+            warnings.warn(notes[-1], stacklevel=2)
+    return notes
+
+
 def aligned(name: str, value: Any, index: pd.Index, kept: slice, by_label: bool) -> pd.DataFrame:
     """The rows of `value` for `index[kept]`: by label if both sides have labels, and otherwise by position."""
     table = as_table(name, value)
@@ -99,7 +144,8 @@ def aligned(name: str, value: Any, index: pd.Index, kept: slice, by_label: bool)
     absent = wanted[places == ABSENT]
     if len(absent):
         raise InputError(
-            f"{name} has no row for {len(absent)} of y's dates, first {dates.label(absent[0])}. It is aligned by "
+            _finer(name, table.index, wanted)
+            or f"{name} has no row for {len(absent)} of y's dates, first {dates.label(absent[0])}. It is aligned by "
             f"index: give it y's index, or pass {name}.to_numpy() to match by position."
         )
     return table.iloc[places].set_axis(wanted)

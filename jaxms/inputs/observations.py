@@ -13,7 +13,7 @@ from jaxtyping import Float, Int
 from jaxms.errors import InputError, suggestion
 from jaxms.inputs import covariates, dates, pooling, readings, regimes
 from jaxms.inputs.frames import as_name, as_numbers, as_table, column_names, has_row_labels, is_pandas, only_column
-from jaxms.inputs.matching import aligned
+from jaxms.inputs.matching import aligned, frequency_notes
 from jaxms.inputs.order import check_order, order_notes
 
 COVARIATES = ("exog", "transition_exog")
@@ -187,10 +187,9 @@ def observe(
         beside = {name: _from_the_same_rows(name, value, y, table.index) for name, value in beside.items()}
     else:
         beside = _aligned_with_each_other(beside, len(table))
-    notes = _notes(table.index, kept)
-    return accompanied(
-        values[kept], names, table.index, kept, dated, **beside, known_regimes=known_regimes, notes=notes
-    )
+    beside["known_regimes"] = known_regimes
+    data = accompanied(values[kept], names, table.index, kept, dated, **beside, notes=_notes(table.index, kept))
+    return data.replace(notes=(*data.notes, *frequency_notes(table.index, **beside)))
 
 
 def _pooled(y: Any, sequences: Any, known_regimes: Any, **beside: Any) -> Observations:
@@ -199,7 +198,8 @@ def _pooled(y: Any, sequences: Any, known_regimes: Any, **beside: Any) -> Observ
     values, names = as_numbers("y", table), column_names("y", table)
     panel = pooling.arranged(table.index, labels, seen=~np.isnan(values).all(axis=1))
     data = panel_data(values[panel.rows], names, panel, known_regimes=known_regimes, **beside)
-    return data.replace(notes=(*panel.notes, *data.notes))
+    finer = frequency_notes(data.times, known_regimes=known_regimes, **beside)
+    return data.replace(notes=(*panel.notes, *data.notes, *finer))
 
 
 def panel_data(

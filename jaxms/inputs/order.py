@@ -4,10 +4,12 @@ import numpy as np
 import pandas as pd
 
 from jaxms.errors import InputError
-from jaxms.inputs import readings, text_dates
+from jaxms.inputs import readings
 from jaxms.inputs.dates import label
+from jaxms.parsing import date_labels
 
 _PANEL_REMEDY = "pool the groups with sequences=, fit each by itself with jaxms.sample_many, or pick one group"
+_YEAR = r"(?<!\d)(1[5-9]\d\d|2[01]\d\d)(?!\d)"
 _PART_OF_A_YEAR = r"[HMW]\d\d?"  # a half, a month or a week
 _TIME_NAMES = {"date", "time", "t", "period", "wave", "year", "half", "semester", "quarter", "month", "week", "day"}
 _TIME_NAMES |= {"weekday", "session", "hour", "minute", "second"}
@@ -76,12 +78,12 @@ def _sorting_remedy(times: pd.Index, index: pd.Index) -> str:
 
 
 def _check_direction(index: pd.Index, name: str) -> None:
-    """Text that no one pattern reads, such as "2020-W05" or "janv. 2020", may still show that it runs backwards."""
-    years = index.astype(object).str.extract(text_dates.YEAR, expand=False).dropna().astype(int)
+    """Text that is not read as dates, such as "2020-W05" or "spring 2020", may still show that it runs backwards."""
+    years = index.astype(object).str.extract(_YEAR, expand=False).dropna().astype(int)
     if 2 * len(years) <= len(index) or not years.is_monotonic_decreasing:
         return
     if years[0] == years[-1]:
-        stamps = text_dates.one_by_one(index).dropna().unique()
+        stamps = date_labels.one_by_one(index).dropna().unique()
         if 2 * len(stamps) <= len(index) or len(stamps) < 2 or not stamps.is_monotonic_decreasing:
             return
     raise _backwards(index, name)

@@ -116,6 +116,8 @@ def arranged(given: pd.Index, labels: pd.Index, seen: Bool[np.ndarray, "rows"]) 
     rows, times = order[kept], _times(given, labels)
     own = pd.Index(groups.cumcount().to_numpy()[kept]) if times is None else times[rows]
     names = [labels.name or "sequence", own.name or "time"]
+    if names[0] == names[1]:  # the name that we made up gives way
+        names[bool(labels.name)] += " (index)"
     index, numbers = pd.MultiIndex.from_arrays([labels[rows], own], names=names), pd.factorize(codes[rows])[0]
     notes = _check_times(index, numbers)
     if not kept.all():

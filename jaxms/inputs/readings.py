@@ -1,19 +1,18 @@
 """The dates that an index stands for, whatever its labels. Results keep the labels; the dates order and match them."""
 
-import calendar
 import re
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxms.inputs import text_dates
-from jaxms.inputs.text_dates import Dates
+from jaxms.parsing import date_labels, months
+from jaxms.parsing.date_labels import Dates
 
 _FIRST_YEAR, _LAST_YEAR = 1500, 2199  # numbers outside these are more likely to count rows
-_PACKED = {"%Y%m": 10**2, "%Y%m%d": 10**4}  # 198412 and 19841231, with what divides them down to the year
-_MONTH_NUMBERS = {name.lower(): number for number, name in enumerate(calendar.month_abbr) if name}
+_PACKED = {4: "%Y", 6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}  # by their digits
+_MOST_DIGITS = 8  # of a label that is a number, since a longer one is more likely a Unix time
 _QUARTER_NAMES = ("quarter", "qtr", "q")
 _MONTH_NAMES = ("month", "mon", "m")
 
@@ -86,30 +85,37 @@ def read(index: pd.Index, pattern: str | None = None) -> Reading | None:
         return None
     if is_numeric(index):
         return _numbers(index)
-    found = text_dates.parse(index, pattern) if is_text(index) else None
-    if found is None:
+    if not is_text(index):
         return None
-    return Reading(found.dates, lambda dates: text_dates.write(dates, found.pattern), found.pattern, found.doubtful)
+    if index[0].isdigit():
+        return _packed(index, str)
+    if (found := date_labels.parse(index, pattern)) is None:
+        return None
+    return Reading(found.dates, lambda dates: date_labels.write(dates, found.pattern), found.pattern, found.doubtful)
 
 
 def _numbers(index: pd.Index) -> Reading | None:
     values = index.to_numpy(float)
     if not np.isfinite(values).all() or (values % 1).any():
         return None
-    years = (values >= _FIRST_YEAR) & (values <= _LAST_YEAR)
-    if years.all():
+    if values.min() < _FIRST_YEAR or values.max() >= 10**_MOST_DIGITS:
+        return None
+    if values.max() <= _LAST_YEAR:
         periods = pd.PeriodIndex.from_ordinals(values.astype(int) - 1970, freq="Y")  # pandas counts from 1970
         return Reading(periods, lambda dates: pd.Index(dates.year).astype(index.dtype))
-    for pattern, divisor in _PACKED.items():
-        if values.min() // divisor >= _FIRST_YEAR and values.max() // divisor <= _LAST_YEAR:
-            found = text_dates.parse(pd.Index(values.astype(int).astype(str)), pattern)
-            if found is not None and found.pattern == pattern:
-                return Reading(found.dates, _packing(pattern, index))
-    return None
+    return _packed(pd.Index(values.astype(int).astype(str)), index.dtype)
 
 
-def _packing(pattern: str, like: pd.Index) -> Callable[[Dates], pd.Index]:
-    return lambda dates: dates.strftime(pattern).astype(int).astype(like.dtype)
+def _packed(digits: pd.Index, dtype: Any) -> Reading | None:
+    """Labels such as 1984, 198412 or 19841231."""
+    pattern = _PACKED.get(len(digits[0]))
+    if pattern is None or digits.astype(object).str.len().nunique() > 1:
+        return None
+    stamps = pd.to_datetime(digits, format=pattern, errors="coerce")
+    if stamps.hasnans or stamps.year.min() < _FIRST_YEAR or stamps.year.max() > _LAST_YEAR:
+        return None
+    found = stamps if "%d" in pattern else stamps.to_period("M" if "%m" in pattern else "Y")
+    return Reading(found, lambda dates: dates.strftime(pattern).astype(dtype))
 
 
 def _year_and_part(index: pd.MultiIndex) -> Reading | None:
@@ -150,8 +156,8 @@ def _parts_of_a_year(parts: pd.Index) -> tuple[np.ndarray, int] | None:
     if is_text(parts):
         if all(re.fullmatch("[Qq][1-4]", part) for part in parts):
             return np.array([int(part[1]) for part in parts]), 4
-        months = [_MONTH_NUMBERS.get(part[:3].lower()) for part in parts]
-        return None if None in months else (np.array(months), 12)
+        numbers = np.array([months.number(part) for part in parts])
+        return (numbers, 12) if numbers.all() else None
     if parts.dtype.kind not in "iu" or parts.min() < 1:
         return None
     for names, per_year in ((_QUARTER_NAMES, 4), (_MONTH_NAMES, 12)):

@@ -2,6 +2,7 @@
 
 import contextlib
 import numbers
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,6 +12,7 @@ from jaxtyping import Float, Int
 
 from jaxms.errors import InputError
 from jaxms.inputs import dates, frames, matching, readings
+from jaxms.parsing import date_labels
 
 UNKNOWN = -1
 ONLY_PROCESS = "regime"  # the name of the process of a model that names none
@@ -92,6 +94,11 @@ def first_row(argument: str, date: Any, index: pd.Index) -> int:
     """Of a date or a span. A whole number that is no label is a position, and a day that y lacks means the next."""
     if isinstance(date, str) and date.isdigit() and readings.is_numeric(index):  # as a command line gives it
         date = int(date)
+    if isinstance(date, str) and not readings.is_text(index):
+        ways = date_labels.alternatives(pd.Index([date]))
+        if len({way.dates[0] for way in ways}) > 1 and "%d" in ways[0].pattern:
+            message = f"{argument}={date!r} was read with the month first. To be sure, write the year first."
+            warnings.warn(message, stacklevel=3)
     is_position = isinstance(date, numbers.Integral) and not (readings.is_numeric(index) and date in index)
     if is_position and -len(index) <= date < len(index):
         return int(date) % len(index)

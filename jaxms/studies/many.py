@@ -36,8 +36,18 @@ _DOUBTFUL = "in doubt"
 _COLUMNS = (*STATISTICS, *DIAGNOSTICS)
 
 
+@dataclasses.dataclass(frozen=True)
+class _ByName:
+    find: Callable[[Hashable], Fit]
+
+    def __getitem__(self, name: Hashable) -> Fit:
+        return self.find(name)
+
+
 class Fits(Sequence[Fit | None]):
-    """The fits of `sample_many`, in the order of the series, by position or by name.
+    """The fits of `sample_many`, in the order of the series. `fits.loc[name]` gives one by its name.
+
+    `fits[item]` takes a whole number as a position, and anything else as a name.
 
     A series that could not be fitted is in `failures`, with the reason. Iteration gives None in its place.
     """
@@ -56,24 +66,49 @@ class Fits(Sequence[Fit | None]):
     def __len__(self) -> int:
         return len(self.names)
 
+    @property
+    def loc(self) -> "_ByName":
+        return _ByName(self._named)
+
     def __getitem__(self, item: Any) -> Any:
         if isinstance(item, slice):
-            return [self[number] if number in self._results else None for number in range(len(self))[item]]
-        if not isinstance(item, int | np.integer) and item not in self.names:
-            raise KeyError(f"There is no series {item!r}. {suggestion(item, self.names)}")
-        number = range(len(self))[item] if isinstance(item, int | np.integer) else self.names.index(item)
+            return list(self._each(range(len(self))[item]))
+        if not isinstance(item, int | np.integer):
+            return self._named(item)
+        if not -len(self) <= item < len(self):
+            raise IndexError(f"There is no position {item} among {len(self)} series. For a name, use .loc[{item}].")
+        if self.names[item] != item and item in self.names:
+            warnings.warn(
+                f"fits[{item}] is the series at that position, named {self.names[item]!r}. For the series named "
+                f"{item}, use fits.loc[{item}].",
+                stacklevel=2,
+            )
+        return self._at(int(item) % len(self))
+
+    def _named(self, name: Hashable) -> Fit:
+        if name not in self.names:
+            raise KeyError(f"There is no series {name!r}. {suggestion(name, self.names)}")
+        return self._at(self.names.index(name))
+
+    def _at(self, number: int) -> Fit:
         if number not in self._results:
             raise InputError(f"Series {self.names[number]!r} was not fitted. {self.failures[self.names[number]]}")
         if self._make is None:
             raise InputError("Only summaries were kept: use .summary(), or sample again with keep='fits'.")
         return self._make(number)
 
+    def _each(self, numbers: range) -> Iterator[Fit | None]:
+        return (self._at(number) if number in self._results else None for number in numbers)
+
     def __iter__(self) -> Iterator[Fit | None]:
-        return (self[number] if number in self._results else None for number in range(len(self)))
+        return self._each(range(len(self)))
+
+    def __reversed__(self) -> Iterator[Fit | None]:
+        return self._each(range(len(self))[::-1])
 
     def _summarized(self, number: int) -> Arrays:
         if "summary" not in (part := self._results[number]):
-            part |= summarize_quickly(self[number].run, self._prob)
+            part |= summarize_quickly(self._at(number).run, self._prob)
         return part
 
     def summary(self) -> pd.DataFrame:

@@ -8,12 +8,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxms.errors import InputError, suggestion
-from jaxms.tables import groups, headings, missing_codes, months, numbers
+from jaxms.parsing import months
+from jaxms.parsing.date_forms import Frequency, frequency_of, text_of
+from jaxms.parsing.spelling import Cell, normal, shown
+from jaxms.tables import groups, headings, missing_codes, numbers
 from jaxms.tables.body import is_heading
-from jaxms.tables.cells import Cell, Grid, Row, shown
-from jaxms.tables.date_forms import Frequency, frequency_of, text_of
+from jaxms.tables.cells import Grid, Row
+from jaxms.tables.dating import is_date_name
 from jaxms.tables.request import ColumnNotFoundError, Key, Request
-from jaxms.tables.spelling import normal
 
 VALUE = "value"  # the name of a series that its table does not name
 _FEWEST_DATES, _ROWS_BELOW, _MOST_NOTES = 3, 12, 50
@@ -93,9 +95,17 @@ def _periods(row: Row, above: Sequence[Row], below: Sequence[Row]) -> list[int]:
             return []
     if columns[0] > 0 and 2 * sum(bool(frequency_of(other.at(0))) for other in below) >= len(below):
         return []
+    if any(is_date_name(normal(row.at(at))) and _dates_the_rows(below, at) for at in range(1, columns[0])):
+        return []
     under = [other.at(column) for other in below[:_ROWS_BELOW] for column in columns[:_MOST_NOTES]]
     figures = sum(numbers.is_number(cell) or numbers.is_missing(cell) for cell in under)
     return columns if 2 * figures > len(under) else []
+
+
+def _dates_the_rows(rows: Sequence[Row], column: int) -> bool:
+    """Unlike the date of a revision, which many rows share."""
+    found = {row.at(column) for row in rows if frequency_of(row.at(column))}
+    return len(rows) >= _FEWEST_DATES and len(found) > 0.9 * len(rows)
 
 
 def _rows_below(grid: Grid, header: Row, columns: Sequence[int]) -> np.ndarray:

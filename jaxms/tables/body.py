@@ -11,13 +11,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxms.errors import InputError
-from jaxms.tables import date_cells, date_formats, months, notes, numbers
-from jaxms.tables.cells import Grid, Row, shown
-from jaxms.tables.date_forms import frequency_of
+from jaxms.parsing import date_cells, date_formats, months
+from jaxms.parsing.date_forms import frequency_of
+from jaxms.parsing.spelling import normal, shown
+from jaxms.tables import notes, numbers
+from jaxms.tables.cells import Grid, Row
 from jaxms.tables.dating import Dating
 from jaxms.tables.headings import is_text
 from jaxms.tables.request import Request
-from jaxms.tables.spelling import normal
 
 MOST_NOTES = 100  # rows looked at before and after a table
 _SUMMARY = r"(?i)\b(?:total|sum|average|avg|mean|median|min|max|change|source|note|updated|released?)"
@@ -72,11 +73,10 @@ class Body:
             return kept
         first, last = int(kept.argmax()), len(kept) - int(kept[::-1].argmax()) - 1
         self._check_edge(list(self.grid.rows_from(max(self.start, first - MOST_NOTES), first))[::-1], first)
-        stop = first
-        for place in (first + np.flatnonzero(self.grid.filled(~kept)[first:last])).tolist():
-            if place < stop:
-                continue
-            begin, stop = place - int(kept[:place][::-1].argmax()), place + int(kept[place:].argmax())
+        places = np.flatnonzero(kept)
+        breaks = np.searchsorted(places, first + np.flatnonzero(self.grid.filled(~kept)[first:last]))
+        for after in np.unique(breaks):
+            begin, stop = int(places[after - 1]) + 1, int(places[after])
             if self._ends_the_table(first, begin, stop):
                 kept[begin:], last = False, begin - 1
                 break

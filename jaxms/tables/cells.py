@@ -4,21 +4,20 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxms.errors import InputError
+from jaxms.parsing.spelling import Cell, as_numpy, shown
 
 MAX_BYTES, MAX_CELLS = 128 * 2**20, 20_000_000
 INVISIBLE = "\ufeff\u200b\u200e\u200f\u2060\x1a"
 ROW_TYPE = pa.list_(pa.string())
 _HEAD_ROWS = 100  # enough for the titles and headings of any publisher
-_WINDOW, _TRIAL = 1024, 50  # rows
-Cell: TypeAlias = str | float  # a float is a number that the file itself typed as one
-Texts: TypeAlias = pa.Array | pa.ChunkedArray
+_WINDOW = 1024  # rows
 
 
 def too_large(what: str) -> InputError:
@@ -28,31 +27,8 @@ def too_large(what: str) -> InputError:
     )
 
 
-def shown(cell: Cell) -> str:
-    return cell if isinstance(cell, str) else f"{cell:.15g}"
-
-
-def as_numpy(array: Texts) -> np.ndarray:
-    return array.to_numpy(zero_copy_only=False)
-
-
-def matching(texts: Texts, pattern: str) -> np.ndarray:
-    """Which texts contain the regular expression."""
-    return as_numpy(pc.match_substring_regex(texts, pattern))
-
-
 def _filled(rows: pa.ChunkedArray) -> np.ndarray:
     return as_numpy(pc.not_equal(pc.utf8_trim_whitespace(pc.binary_join(rows, "")), "").fill_null(False))
-
-
-def as_floats(texts: Texts) -> np.ndarray | None:
-    """By Arrow's parser, with NaN for nulls. None unless all the rest are plain finite numbers."""
-    try:
-        texts[:_TRIAL].cast(pa.float64())  # failing is slow, so it is done on a few
-        values = as_numpy(texts.cast(pa.float64()))
-    except pa.ArrowInvalid:
-        return None
-    return values if np.count_nonzero(np.isfinite(values)) == len(texts) - texts.null_count else None
 
 
 class Row(NamedTuple):
@@ -106,6 +82,13 @@ class Grid:
         if rows.any():
             found[rows] = _filled(pc.list_slice(self.cells.filter(rows), column))
         return found
+
+    def taken(self, places: np.ndarray) -> "Grid":
+        """The text of some rows, in rising order, at a cost that does not grow with the rest."""
+        starts = np.cumsum([0, *map(len, self.cells.chunks)])
+        parts = np.split(places, np.searchsorted(places, starts[1:-1]))
+        blocks = [self.cells.chunk(number).take(own - starts[number]) for number, own in enumerate(parts) if len(own)]
+        return Grid(pa.chunked_array(blocks, ROW_TYPE), self.lines[places])
 
     def row(self, place: int | np.integer) -> Row:
         cells: list[Cell] = [text.strip() for text in self.cells[place].as_py() or ()]

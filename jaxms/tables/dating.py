@@ -10,12 +10,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxms.errors import InputError
-from jaxms.tables import date_cells, date_formats, headings, months
-from jaxms.tables.cells import Grid, Row, shown
-from jaxms.tables.date_forms import frequency_of, text_of
+from jaxms.inputs import dates
+from jaxms.parsing import date_cells, date_formats, months
+from jaxms.parsing.date_forms import Frequency, frequency_of, text_of
+from jaxms.parsing.spelling import normal, rewrite_all, shown, unaccented
+from jaxms.tables import headings
+from jaxms.tables.cells import Grid, Row
 from jaxms.tables.numbers import is_missing, is_number
 from jaxms.tables.request import Request
-from jaxms.tables.spelling import normal, rewrite_all, unaccented
 
 _SURE_NAMES = r"date|dates|datum|datetime|timestamp|time|period|day|month|quarter|year|yyyymm|yyyymmdd"
 # These may head something else, so they count only over cells that look the part.
@@ -24,17 +26,21 @@ _LIKELY_NAMES = (
     r"|periode?s?|periodo|fecha|data|dato|zeit\w*|tid|tijd|temps|tiempo"
     r"|jahr|annee|ano|anno|jaar|ar|rok|monat|mois|mes|mese|maand|trimestre|quartal|semaine|woche|jour|tag|dia|giorno"
 )
+_MMWR_WEEKS = ("mmwr week", "mmwrweek", "epi week", "epiweek", "epidemiological week")
+_WEEKS_YEARS = ("mmwr year", "mmwryear", "epi year", "epiyear", "iso year")
 _PARTS = {
-    "year": ("year", "yr", "yyyy", "jahr", "annee", "ano", "anno", "jaar", "ar", "rok"),
+    "year": (*_WEEKS_YEARS, "year", "yr", "yyyy", "jahr", "annee", "ano", "anno", "jaar", "ar", "rok"),
     "quarter": ("quarter", "qtr", "q", "quartal", "trimestre", "kwartaal"),
     "month": ("month", "mon", "mm", "monat", "mois", "mes", "mese", "maand"),
-    "week": ("week", "wk", "iso week", "woche", "kw", "semaine", "semana"),
+    "week": (*_MMWR_WEEKS, "week", "wk", "iso week", "woche", "kw", "semaine", "semana"),
     "period": ("period", "periode", "periodo", "period code"),
     "day": ("day", "dd", "tag", "jour", "dia", "giorno", "dag"),
     "time": ("time",),
 }
 _COMBINATIONS = (("month", "day"), ("month",), ("quarter",), ("week",), ("period",))
 _LETTERS = {"quarter": "q", "week": "w", "month": "m", "period": ":"}  # between a year and a bare number
+_PER_YEAR = {"month": 12, "quarter": 4}
+_FIRST_COLUMNS = 3  # of which one may be a year with no heading
 _ONE_WAY = 0.9  # of the steps between rows, since a long table goes back at each new group
 _WHOLE = ((r"^(\d+)\.0$", r"\1"),)  # pandas writes a year as 1984.0 if any is missing
 _TIME_LIKE = r"(?<![\w.])(?:19|20)\d\d(?!\d|\.\d)|(?<![\d.])\d\d?[-/]\d\d?[-/]\d\d"
@@ -145,7 +151,7 @@ def _with_time(column: int, parts: dict[str, int], sample: Sequence[Row]) -> Dat
 
 def _from_parts(parts: dict[str, int], free: Sequence[int], sample: Sequence[Row]) -> Dating | None:
     if "year" not in parts:
-        return None
+        return _from_unnamed_parts(free, sample)
     year = parts["year"]
     choices = [{key: parts[key] for key in keys} for keys in _COMBINATIONS if set(keys) <= parts.keys()]
     # Codes such as M01 or Jan explain themselves under any heading, if they vary.
@@ -156,6 +162,30 @@ def _from_parts(parts: dict[str, int], free: Sequence[int], sample: Sequence[Row
     ]
     datings = (Dating({"year": year} | choice) for choice in choices)
     return next((dating for dating in datings if _most(dating.holds(sample))), None)
+
+
+def _from_unnamed_parts(free: Sequence[int], sample: Sequence[Row]) -> Dating | None:
+    """Years under no known heading, and beside them the names of months or quarters, or numbers that go round."""
+    for year in (column for column in free[:_FIRST_COLUMNS] if column + 1 in free):
+        years, periods = ([text_of(row.at(column)) for row in sample] for column in (year, year + 1))
+        if not _most([frequency_of(text) == Frequency.YEARLY for text in years if text]) or len(set(periods)) < 2:
+            continue
+        kind = "period"
+        if _most([is_number(text) for text in periods]):
+            counted = {int(text) for text in periods if text.isdecimal()}
+            kind = next((kind for kind, count in _PER_YEAR.items() if counted == set(range(1, count + 1))), "")
+            pairs = set(zip(years, periods, strict=True))
+            if not kind or len(pairs) < len(sample) or len(set(years)) > len(sample) / len(counted) + 2:
+                continue
+        if _most((dating := Dating({"year": year, kind: year + 1})).holds(sample)):
+            return dating
+    return None
+
+
+def week_system(dating: Dating, header: Row | None) -> str | None:
+    """The one that the heading of the dates names."""
+    names = {_name(header, column) for column in dating.columns.values()} if header else set()
+    return "mmwr" if names.intersection(_MMWR_WEEKS) else "iso" if "iso week" in names else None
 
 
 def _number_format(sample: Sequence[Row], column: int) -> str | None:
@@ -194,10 +224,10 @@ def _moves_as_time(texts: Sequence[str], date_format: str, strictly: bool) -> bo
     except InputError:
         return False
     if date_format != date_formats.UNIX:
-        return date_cells.is_regular(index)
+        return dates.is_regular(index)
     if not (index.is_monotonic_increasing or index.is_monotonic_decreasing):
         return False
-    return not strictly or (date_cells.is_regular(index) or bool((index == index.normalize()).all()))
+    return not strictly or (dates.is_regular(index) or bool((index == index.normalize()).all()))
 
 
 def _refuse_if_time(column: int, named: bool, above: Sequence[Row], sample: Sequence[Row]) -> None:

@@ -7,12 +7,12 @@ import itertools
 import re
 from collections.abc import Iterable, Iterator
 
-import charset_normalizer
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxms.errors import InputError
+from jaxms.parsing.spelling import as_numpy
 from jaxms.tables import cells
 from jaxms.tables.cells import ROW_TYPE, Grid
 
@@ -60,6 +60,8 @@ def _marked_encoding(content: bytearray) -> str | None:
 
 def _code_pages(content: bytearray) -> Iterator[str]:
     yield "cp1252"
+    import charset_normalizer  # slow to import, and seldom needed
+
     labels = b"\n".join(line for line in bytes(content[: 2**20]).splitlines() if not line.isascii())
     guesses = [match.encoding for match in charset_normalizer.from_bytes(labels)]
     yield from dict.fromkeys([*guesses[:5], *_CODE_PAGES])
@@ -173,7 +175,7 @@ def _split_at_every(block: memoryview, separator: int) -> pa.Array | None:
     text[ends] = _SPACE
     texts = pa.StringArray.from_buffers(len(ends), pa.py_buffer(offsets), pa.py_buffer(block))
     blank = np.diff(row_offsets) == 1  # a blank line has no cells, while "" is one empty cell
-    blank[blank] = cells.as_numpy(pc.utf8_is_space(texts.take(row_offsets[:-1][blank])))
+    blank[blank] = as_numpy(pc.utf8_is_space(texts.take(row_offsets[:-1][blank])))
     text[quotes] = _SPACE
     return pa.ListArray.from_arrays(row_offsets, texts, mask=pa.array(blank))
 
@@ -199,7 +201,7 @@ def _split_quoted(lines: list[str], separator: str, line: int, is_last: bool) ->
             f"Line {line + reader.line_num - 1} cannot be read ({error}): look for an unclosed quote, or give a text "
             "file."
         ) from None
-    breaks = cells.as_numpy(pc.count_substring(pc.binary_join(rows, ""), "\n"))
+    breaks = as_numpy(pc.count_substring(pc.binary_join(rows, ""), "\n"))
     ends = np.cumsum(breaks + 1) - 1
     if not len(rows[-1]):
         return rows[:-1], ends[:-1]

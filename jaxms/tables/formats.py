@@ -4,10 +4,13 @@ import dataclasses
 import datetime
 import importlib
 import io
+import json
 import re
 import warnings
 import zipfile
 from collections.abc import Iterable
+from decimal import Decimal
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -15,8 +18,10 @@ import pandas as pd
 import pyarrow as pa
 
 from jaxms.errors import InputError, suggestion
+from jaxms.inputs import readings
+from jaxms.parsing.spelling import Cell, shown
 from jaxms.tables import cells, containers, delimited
-from jaxms.tables.cells import Cell, Grid
+from jaxms.tables.cells import Grid
 
 _STATA = rb"<stata_dta>|[\x66-\x73][\x00-\x02]\x01\x00"  # a tag since Stata 13; before it, version and byte order
 _NO_TABLE = rb"(?i)%PDF|\s*<(!doctype|html|\?xml)"
@@ -45,7 +50,9 @@ def _cell(value: Any) -> Cell:
         return value.isoformat()
     if isinstance(value, str):
         return value.translate(_UNSEEN).strip()
-    return float(value) if hasattr(value, "__float__") else str(value)
+    if isinstance(value, bytes):
+        return value.decode(errors="replace")
+    return float(value) if isinstance(value, Real | Decimal | np.bool_) else str(value)
 
 
 def _column(values: pd.Series) -> tuple[pa.Array, np.ndarray | None]:
@@ -57,7 +64,7 @@ def _column(values: pd.Series) -> tuple[pa.Array, np.ndarray | None]:
         values = values.dt.as_unit("us")
     elif values.dtype.kind in "biuf":
         numbers = values.to_numpy(float, na_value=np.nan)
-        values = pd.Series(numbers) if values.dtype.kind == "b" else values
+        values = pd.Series(numbers) if values.dtype in (bool, "boolean", "float16") else values
     elif not isinstance(values.dtype, pd.StringDtype):
         grid = Grid.of([[_cell(value)] for value in values], range(len(values)))
         return grid.column(0).combine_chunks(), grid.typed.get(0)
@@ -69,7 +76,7 @@ def _from_frame(frame: pd.DataFrame) -> Grid:
     if frame.empty:
         raise InputError("The file has no rows: check that it was saved in full.")
     levels = [frame.columns.get_level_values(level) for level in range(frame.columns.nlevels)]
-    headings = pa.array([[cells.shown(_cell(name)) for name in names] for names in levels], cells.ROW_TYPE)
+    headings = pa.array([[shown(_cell(name)) for name in names] for names in levels], cells.ROW_TYPE)
     texts, numbers = zip(*(_column(values) for _, values in frame.items()), strict=True)
     height, width = frame.shape
     by_row = pa.concat_arrays(texts).take(np.arange(frame.size, dtype=np.int32).reshape(width, height).T.ravel())
@@ -87,12 +94,38 @@ def _parquet(content: bytearray) -> Grid:
         size = sum(file.metadata.row_group(group).total_byte_size for group in range(file.num_row_groups))
         if file.metadata.num_rows * file.metadata.num_columns > cells.MAX_CELLS or size > _MARKUP * cells.MAX_BYTES:
             raise cells.too_large("The table")
-        frame = file.read().to_pandas()
+        frame = _in_plain_types(file.read()).to_pandas(date_as_object=False)
     except InputError:
         raise
     except (OSError, ValueError) as error:
         raise InputError(f"The Parquet file is damaged ({error}): write it again.") from None
-    return _from_frame(frame.reset_index(drop=isinstance(frame.index, pd.RangeIndex)))
+    return _from_frame(_with_index(frame))
+
+
+def _in_plain_types(table: pa.Table) -> pa.Table:
+    """Forgets that pandas held a column in one of Arrow's types, since it cannot always restore those."""
+    if (described := table.schema.pandas_metadata) is None:
+        return table
+    for column in described["columns"]:
+        if column["numpy_type"].endswith("[pyarrow]"):
+            column["numpy_type"] = "object"
+    return table.replace_schema_metadata({"pandas": json.dumps(described)})
+
+
+def _with_index(frame: pd.DataFrame) -> pd.DataFrame:
+    """The index as the first columns, but for levels that only number the rows or repeat a column."""
+    index = frame.index
+    if isinstance(index, pd.RangeIndex):  # which is also how pandas holds a run of years
+        counts_down = index.name is not None and index.step < 0
+        if not (readings.are_years(index) or counts_down or readings.read(index) is not None):
+            return frame
+    if index.name is None and index.nlevels == 1 and index.dtype.kind in "iu":
+        frame = frame.rename_axis("")  # as in a CSV file, where such numbers are known for no series
+    repeats = [level for level, name in enumerate(index.names) if name is not None and name in frame.columns]
+    repeats = [level for level in repeats if np.array_equal(frame[index.names[level]], index.get_level_values(level))]
+    if len(repeats) == index.nlevels:
+        return frame
+    return frame.droplevel(repeats).reset_index(allow_duplicates=True)
 
 
 def _stata(content: bytearray) -> Grid:

@@ -8,9 +8,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxms.errors import InputError, suggestion
-from jaxms.tables.cells import Grid, as_numpy
+from jaxms.parsing.spelling import as_numpy, normal
+from jaxms.tables.cells import Grid
 from jaxms.tables.request import ColumnNotFoundError
-from jaxms.tables.spelling import normal
 
 
 def chosen(grid: Grid, rows: np.ndarray, conditions: Mapping[int, tuple[str, str]]) -> np.ndarray:
@@ -34,27 +34,28 @@ def each_in_turn(
     column: int,
     finished: Callable[[pd.DataFrame, np.ndarray], pd.DataFrame],
 ) -> pd.DataFrame:
-    """What `finished` makes of each label's part of the frame and its rows of the grid, under that label."""
+    """What `finished` makes of each label's part of the frame and its places in the grid, under that label."""
     labels, places, parts = as_numpy(grid.column(column, rows)), np.flatnonzero(rows), {}
     if (labels == "").any():
         raise InputError(
             f"Line {grid.lines[places[labels == ''][0]]} has no label in column {name!r}: label every row."
         )
     for label, own in pd.Series(places).groupby(labels, sort=False):
-        own_rows = np.zeros(len(rows), bool)
-        own_rows[own] = True
         part = frame.iloc[own.index]
-        parts[label] = finished(
-            part if isinstance(frame.index, pd.DatetimeIndex) else part.reset_index(drop=True), own_rows
-        )
-    return pd.concat(parts, names=[name, frame.index.name or "row"])
+        parts[label] = finished(part if part.index.name else part.reset_index(drop=True), own.to_numpy())
+    whole = pd.concat(parts.values())  # with keys, pandas would search them all for each part
+    codes, times = pd.factorize(whole.index, sort=True)
+    numbers = np.repeat(np.arange(len(parts)), [len(part) for part in parts.values()])
+    time = frame.index.name or "row"
+    names = [name, "time" if name == time else time]
+    return whole.set_axis(pd.MultiIndex([list(parts), times], [numbers, codes], names=names))
 
 
-def telling_apart(grid: Grid, rows: np.ndarray, index: pd.Index, columns: Iterable[int]) -> dict[int, list[str]]:
+def telling_apart(grid: Grid, index: pd.Index, columns: Iterable[int]) -> dict[int, list[str]]:
     """The fewest columns of labels that leave no date twice in a group, with their labels. Empty if none do."""
     labels = {}
     for column in columns:
-        codes, values = pd.factorize(grid.column(column, rows).to_pandas())
+        codes, values = pd.factorize(grid.column(column).to_pandas())
         if 1 < len(values) <= len(codes) / 2:  # a label comes back, unlike a measurement
             labels[column] = codes, list(values)
     keys, found = pd.factorize(index)[0], {}

@@ -4,14 +4,15 @@ import re
 from collections.abc import Sequence
 
 from jaxms.errors import InputError, suggestion
-from jaxms.tables.cells import Cell, Row, shown
-from jaxms.tables.date_forms import frequency_of
+from jaxms.parsing.date_forms import frequency_of
+from jaxms.parsing.spelling import Cell, normal, shown
+from jaxms.tables.cells import Row
 from jaxms.tables.numbers import is_missing, is_number
 from jaxms.tables.request import ColumnNotFoundError, Key
-from jaxms.tables.spelling import normal
 
 JOINER = " / "  # between the headings of one column
 _CODE = r"[A-Za-z0-9][\w./@-]*\w"
+DIGIT_CODE = r"\d{6,}"  # longer than a year, or the position of a column
 _SHORTEST_CODE = 5  # a shorter word in capitals, such as the GDP of "Debt to GDP", is only a word
 
 
@@ -31,7 +32,7 @@ def codes_in(cell: Cell) -> set[str]:
     codes = [code for code in set_apart if code.isupper()]
     for word in re.findall(_CODE, cell):
         mixed = re.search(r"\d", word) and re.search(r"[A-Za-z]", word)
-        if len(word) >= _SHORTEST_CODE and (word.isupper() or mixed):
+        if len(word) >= _SHORTEST_CODE and (word.isupper() or mixed or re.fullmatch(DIGIT_CODE, word)):
             codes.append(word)
     return set(map(normal, codes))
 

@@ -7,10 +7,11 @@ import re
 import numpy as np
 
 from jaxms.errors import InputError
+from jaxms.parsing.date_forms import frequency_of
+from jaxms.parsing.spelling import matching
 from jaxms.tables import dating, groups, headings, missing_codes, numbers, value_columns
 from jaxms.tables.body import MOST_NOTES, Body, Dates
-from jaxms.tables.cells import Grid, matching
-from jaxms.tables.date_forms import frequency_of
+from jaxms.tables.cells import Grid
 from jaxms.tables.dating import Dating
 from jaxms.tables.request import ColumnNotFoundError, Key, Request
 from jaxms.tables.sample import Top, could_head, is_wordy, rows_naming, top_below

@@ -5,9 +5,10 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from jaxms.parsing.spelling import Texts, matching, shown, tidy
 from jaxms.tables import notes
-from jaxms.tables.cells import Row, shown
-from jaxms.tables.spelling import tidy
+from jaxms.tables.cells import Grid, Row
+from jaxms.tables.numbers import is_number
 
 _ABSENCE = (
     r"(?:missing|not available|unavailable|no[ _-]?data|_?fill[ _]?value|fehlend|fehlwert|manquant|faltante|mancant"
@@ -23,6 +24,13 @@ _STATED = (
     # After a mere colon, a positive number may be a count of the missing values.
     rf"{_ABSENCE}(?:[ _](?:values?|data))?(?: is| are| ?[:=])? ?(?=-)({_NUMBER})",
 )
+DASH = r"^[-−‐‑–—]$"
+_DASH_IS_ZERO = (
+    r"""(?i)(?:(?:^|[\s(])["']?-["']?|\bdash)\s*(?:[=:]|\b(?:denotes|indicates|means|represents|stands for)\b)?\s*"""
+    r"(?:exactly |genau )?(?:zero|nil|nichts vorhanden|néant|cero)\b(?![- ]\w{5})"
+)
+_DOTS = r"^(?:\.+|…)$"
+_LAST_ROWS = 100  # searched for a key to the marks
 _WHOLES = [digit * count for digit in "987" for count in range(2, 9) if digit == "9" or count > 3]
 _SIZES = [float(f"{whole}.{whole[0] * decimals}") for whole in _WHOLES for decimals in range(5)]
 _USUAL = frozenset({*_SIZES, *(-size for size in _SIZES), -9.0, -9.9, -9.99, -9.999, -32768.0, 1e20, 1e30, -1e30})
@@ -43,6 +51,25 @@ def declared(rows: Iterable[Row]) -> list[str]:
 
 def _is_code(value: float) -> bool:
     return value in _USUAL and value != 99  # which in a sentence is more often a count or a percentile
+
+
+def dash_is_zero(name: str, values: np.ndarray, marks: Texts, grid: Grid) -> bool:
+    """Many statistical offices write zero as a dash, and what is unknown as dots. `marks` are the column's gaps."""
+    around = [*grid.head, *grid.rows_from(max(0, len(grid) - _LAST_ROWS))]
+    texts = [tidy(" ".join(map(shown, row.filled))) for row in around if not any(map(is_number, row.cells))]
+    if any(re.search(_DASH_IS_ZERO, text) for text in texts):
+        return True
+    is_destatis = any(text.startswith("GENESIS-") for text in texts)
+    has_dots = matching(marks, _DOTS).any() or any(re.match(_DOTS, shown(cell)) for row in around for cell in row.cells)
+    if not (is_destatis or has_dots) and matching(marks, f"^$|{DASH}").all():
+        return False
+    changes_sign = (values < 0).any() and (values > 0).any()
+    is_zero = bool(is_destatis or (has_dots and changes_sign and not (values == 0).any()))
+    notes.warn(
+        f"Column {name!r} has dashes, and the table marks missing values in another way, so a dash may mean zero. They "
+        f"were read as {'zeros' if is_zero else 'missing'}: to choose, give dash='zero' or dash='missing'."
+    )
+    return is_zero
 
 
 def warn_of_undeclared(name: str, values: np.ndarray) -> None:

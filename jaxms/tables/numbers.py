@@ -10,8 +10,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxms.errors import InputError
-from jaxms.tables import spelling
-from jaxms.tables.cells import Cell, Grid, Texts, as_floats, as_numpy, matching
+from jaxms.parsing import spelling
+from jaxms.parsing.spelling import Cell, Texts, as_floats, as_numpy, matching
+from jaxms.tables.cells import Grid
 
 MISSING = frozenset({"", *". .. ... - -- : na n/a n.a. #n/a #na nd nan null none <na> \\n".split()})  # noqa: SIM905
 _COMMONEST = ("", ".", "NA", "N/A", "NaN", "nan", "null")  # as written, so that they need no tidying

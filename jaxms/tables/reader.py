@@ -2,7 +2,6 @@
 
 import numbers
 import re
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -11,13 +10,14 @@ import pandas as pd
 
 from jaxms.errors import InputError, flag, one_of
 from jaxms.inputs import dates
-from jaxms.tables import across, formats, groups, missing_codes, request, timeline
-from jaxms.tables.cells import Grid, as_numpy, shown
+from jaxms.parsing.date_cells import Conventions
+from jaxms.parsing.spelling import as_numpy, matching, normal, shown
+from jaxms.tables import across, formats, groups, missing_codes, notes, request, timeline
+from jaxms.tables.cells import Grid
 from jaxms.tables.headings import is_text
 from jaxms.tables.layout import Table, find_table
 from jaxms.tables.numbers import Column
 from jaxms.tables.request import ColumnNotFoundError, Request
-from jaxms.tables.spelling import normal
 
 TRANSFORMS = ("log", "diff", "logdiff")
 _DECIMAL_ROWS = 1000  # searched for a number that shows the decimal mark
@@ -46,6 +46,10 @@ def read_series(
     sheet: str | int | None = None,
     labels: bool = False,
     sequences: str | int | None = None,
+    first: Any = None,
+    last: Any = None,
+    weeks: str | None = None,
+    dash: str | None = None,
 ) -> pd.Series | pd.DataFrame:
     """A column of a CSV, Excel, Parquet or Stata file as a Series in date order, or a list of columns as a DataFrame.
 
@@ -72,12 +76,17 @@ def read_series(
         labels: Keeps the cells as text, for a column of seasons.
         sequences: The column of labels of a long table, to read all its series at once. The index is then the label
             and the date, ready for `sequences=` in `jaxms.sample`.
+        first, last: The dates to keep, after any transform. They are read as the file's own dates are.
+        weeks: "iso" weeks begin on Monday, and the epidemiological "mmwr" weeks on Sunday.
+        dash: Whether a cell with only "-" is "missing" or "zero".
     """
     one_of("transform", transform, (None, *TRANSFORMS))
     one_of("frequency", frequency, (None, *timeline.FREQUENCIES))
     one_of("duplicates", duplicates, (None, "first", "last", "mean"))
     one_of("skipped", skipped, (None, "missing", "ignore"))
     one_of("decimal", decimal, (None, ".", ","))
+    one_of("weeks", weeks, (None, "iso", "mmwr"))
+    one_of("dash", dash, (None, "missing", "zero"))
     dayfirst = None if dayfirst is None else flag("dayfirst", dayfirst)
     asked = Request(
         columns=request.keys("column", column),
@@ -92,41 +101,60 @@ def read_series(
     table = _find(formats.grids(source, sheet, encoding, separator), asked)
 
     rows, index = table.rows, None
+    conventions = Conventions(dayfirst=dayfirst, weeks=weeks)
     if table.dates is not None:
-        rows, index = timeline.dated_rows(table, table.dates, dayfirst, frequency)
+        rows, index, conventions = timeline.dated_rows(table, table.dates, conventions, frequency, skipped)
         index = index.rename("date")
     elif frequency is not None:
         raise InputError("The table has no dates, so it has no frequency: leave out frequency=, or give date=.")
     values = {
-        name: _labels(table, place, rows) if labels else _numbers(table, place, rows, name, decimal)
+        name: _labels(table, place, rows) if labels else _numbers(table, place, rows, name, decimal, dash)
         for name, place in zip(table.names, table.columns, strict=True)
     }
     frame = pd.DataFrame(values, index, copy=False)
     if labels:
         _warn_of_guessed_spelling(table.grid, frame.to_numpy().flat)
 
-    def finished(own: pd.DataFrame, own_rows: np.ndarray) -> pd.DataFrame:
+    def finished(own: pd.DataFrame, places: np.ndarray) -> pd.DataFrame:
         return transformed(
-            own if index is None else timeline.in_order(own, table, own_rows, duplicates, skipped), transform
+            own if index is None else timeline.in_order(own, table, places, duplicates, skipped), transform
         )
 
     if table.sequences is None:
-        frame = finished(frame, rows)
+        frame = finished(frame, np.flatnonzero(rows))
     else:
         frame = groups.each_in_turn(frame, table.grid, rows, *table.sequences, finished)
         _warn_of_guessed_spelling(table.grid, frame.index.unique(0))
+    if first is not None or last is not None:
+        frame = _between(frame, table, conventions, first, last)
     as_list = not isinstance(column, str | numbers.Integral | None) and len(asked.columns or ()) == frame.shape[1]
     return frame if as_list or frame.shape[1] > 1 else frame.iloc[:, 0]
+
+
+def _between(frame: pd.DataFrame, table: Table, conventions: Conventions, first: Any, last: Any) -> pd.DataFrame:
+    """Rows with no dates go by their numbers."""
+
+    def span(bound: Any) -> Sequence[Any]:
+        if table.dates is not None:
+            ends = timeline.span(bound, conventions, table.dates.dating.date_format)
+            zone = frame.index.get_level_values(-1).tz  # which only a date_format with %z gives
+            return [end if end.tz else end.tz_localize(zone) for end in ends]
+        if not re.fullmatch(r"-?\d+", str(bound)):
+            raise InputError(f"The table has no dates, so {bound!r} cannot bound it: give a row's number, or date=.")
+        return int(bound), int(bound)
+
+    if first is not None:
+        frame = frame[frame.index.get_level_values(-1) >= span(first)[0]]
+    return frame if last is None else frame[frame.index.get_level_values(-1) <= span(last)[1]]
 
 
 def _warn_of_guessed_spelling(grid: Grid, labels: Iterable[Any]) -> None:
     if grid.guessed_encoding is None:
         return
     if doubtful := next((label for label in labels if not str(label).isascii()), None):
-        warnings.warn(
+        notes.warn(
             f"The file is not UTF-8, so it was read as {grid.guessed_encoding}. If the label {doubtful!r} is "
-            "misspelt, give the file's encoding=.",
-            stacklevel=3,
+            "misspelt, give the file's encoding=."
         )
 
 
@@ -135,11 +163,20 @@ def _labels(table: Table, column: int, rows: np.ndarray) -> np.ndarray:
     return np.where(texts == "", np.array(None), texts)
 
 
-def _numbers(table: Table, column: int, rows: np.ndarray, name: str, decimal: str | None) -> np.ndarray:
+def _numbers(
+    table: Table, column: int, rows: np.ndarray, name: str, decimal: str | None, dash: str | None
+) -> np.ndarray:
     start = int(table.rows.argmax())
     first_rows = (row for row in table.grid.rows_from(start, start + _DECIMAL_ROWS) if table.rows[row.place])
     others = (cell for row in first_rows for at, cell in enumerate(row.cells) if at not in table.date_columns)
     values = Column(table.grid, column, rows, name).values(decimal, table.missing, others)
+    if dash != "missing" and (absent := np.isnan(values)).any() and "-" not in table.missing:
+        gaps = rows.copy()
+        gaps[rows] = absent
+        marks = table.grid.column(column, gaps)
+        dashes = np.flatnonzero(absent)[matching(marks, missing_codes.DASH)]
+        if len(dashes) and (dash == "zero" or missing_codes.dash_is_zero(name, values, marks, table.grid)):
+            values[dashes] = 0
     missing_codes.warn_of_undeclared(name, values)
     return values
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any, TypeAlias
 
 from jaxms.errors import InputError
-from jaxms.tables.cells import shown
+from jaxms.parsing.spelling import shown
 
 Key: TypeAlias = str | int | tuple[str, ...]  # a heading, a position, or one heading from each of several rows
 

@@ -5,15 +5,16 @@ import re
 from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple
 
+from jaxms.parsing.date_forms import frequency_of
+from jaxms.parsing.spelling import Cell, normal, shown
 from jaxms.tables import headings, numbers
-from jaxms.tables.cells import Cell, Grid, Row, shown
-from jaxms.tables.date_forms import frequency_of
+from jaxms.tables.cells import Grid, Row
 from jaxms.tables.dating import is_date_name
 from jaxms.tables.headings import is_text
 from jaxms.tables.request import ColumnNotFoundError, Key, Request
-from jaxms.tables.spelling import normal
 
 _SAMPLE, _MOST_HEADINGS, _MOST_SCANNED = 200, 50, 10_000
+_SHORTEST_CODE = 3  # digits
 _LONG_RUN = 10  # more rows of figures than the metadata above a table have
 
 
@@ -24,8 +25,9 @@ class Top(NamedTuple):
 
 
 def could_head(name: str, rows: Sequence[Row]) -> list[Row]:
-    """A number heads a column in "Date,1,5,10", but not in "Multiplier,1,1" or "Decimals,2"."""
-    if not name.isdigit():
+    """A number heads a column in "Date,1,5,10", but not in "Multiplier,1,1" or "Decimals,2". A code always may."""
+    widest = max((len(row.cells) for row in rows), default=0)
+    if not name.isdecimal() or (len(name) >= _SHORTEST_CODE and int(name) >= widest):
         return list(rows)
     return [row for row in rows if _is_corner(row.at(0)) or len(_counts(row)) >= min(2, len(row.cells))]
 
@@ -48,7 +50,7 @@ def rows_naming(grid: Grid, key: Key) -> Iterator[Row]:
     for row in could_head(name, grid.head):
         if headings.is_in(name, row) and (len(row.cells) > 1 or not isinstance(key, int)):
             yield row
-    if headings.position(name) is None:
+    if headings.position(name) is None or re.fullmatch(headings.DIGIT_CODE, name):
         yield from (row for row in grid.head if headings.is_in(name, row, by_code=True))
         word = max(re.findall(r"[^\W_]+", name), key=len, default=name)
         later = (row for row in itertools.islice(grid.rows_with(word), _SAMPLE) if row.place > grid.head[-1].place)
@@ -63,7 +65,7 @@ def top_below(grid: Grid, anchor: Row | None, request: Request) -> Top | None:
         return None
     above = list(grid.rows_from(max(0, (anchor or sample[0]).place - _MOST_HEADINGS), sample[0].place))
     header = above[-1] if above else None
-    count = _headings_among(sample, header)
+    count = _headings_among(sample, header, request.missing)
     for row in sample[:count]:
         if not _is_a_rule(row) and (header is None or _outranks(row, header)):
             header = row
@@ -125,8 +127,27 @@ def _outranks(row: Row, header: Row) -> bool:
     """Whether a row with figures in it names the columns, rather than the row of words above it."""
     if len(header.filled) > 1 and _is_corner(header.at(0)):
         return False
-    names_the_dates = is_date_name(normal(row.at(0))) and len(header.filled) < len(row.filled)
-    return row.at(0) == "" or names_the_dates or _numbers_the_columns(row)
+    is_wider = len(header.filled) < len(row.filled)
+    names_the_columns = is_date_name(normal(row.at(0))) or not any(map(_is_figure, row.filled))
+    return row.at(0) == "" or (is_wider and names_the_columns) or _numbers_the_columns(row)
+
+
+def _is_figure(cell: Cell) -> bool:
+    return numbers.is_number(cell) or numbers.is_missing(cell)
+
+
+def _has_odd_names(sample: Sequence[Row], missing: Collection[str]) -> bool:
+    """Whether the first row is the headings, though some look like dates or missing values, as "dec10" and "NA" do."""
+    row, *below = sample
+    if any(numbers.is_number(cell) or cell in missing for cell in row.cells):
+        return False
+    several_marks = len({cell for cell in row.filled if numbers.is_missing(cell) and shown(cell).isalpha()}) > 1
+    for column, name in enumerate(row.cells):
+        cells = [cell for other in below if not numbers.is_missing(cell := other.at(column))]
+        over_numbers = all(map(numbers.is_number, cells)) and (several_marks or not numbers.is_missing(name))
+        if cells and (over_numbers or (is_date_name(normal(name)) and all(map(frequency_of, cells)))):
+            return True
+    return False
 
 
 def _sample(grid: Grid, anchor: Row | None, missing: Collection[str]) -> list[Row]:
@@ -151,9 +172,11 @@ def _is_a_rule(row: Row) -> bool:
     return all(set(shown(cell)) == {"-"} for cell in row.filled)
 
 
-def _headings_among(sample: Sequence[Row], header: Row | None) -> int:
+def _headings_among(sample: Sequence[Row], header: Row | None, missing: Collection[str]) -> int:
     """How many first rows are headings despite their figures, such as "Multiplier,1,1" or "Date,1,5,10" over dates."""
     dated = [bool(frequency_of(row.at(0))) for row in sample]
+    if (header is None or len(header.filled) < len(sample[0].filled)) and _has_odd_names(sample, missing):
+        return 1 + _headings_among(sample[1:], sample[0], missing)
     if 2 * sum(dated) <= len(sample):
         if header and (len(header.filled) > 1 or header.at(0) == ""):
             return len(list(itertools.takewhile(_is_a_rule, sample)))
@@ -171,7 +194,7 @@ def _counts_up(row: Row) -> bool:
 
 def _is_data(row: Row, sample: Sequence[Row]) -> bool:
     """Whether the row is like those below it. A heading has words, or a blank corner, where they have figures."""
-    if _numbers_the_columns(row) or is_wordy(row):
+    if _numbers_the_columns(row) or is_wordy(row) or all(shown(cell).isalpha() for cell in row.filled):
         return False
     below = sample[len(sample) // 2]
     if any(frequency_of(cell, bare=False) and frequency_of(below.at(at)) for at, cell in enumerate(row.cells)):

@@ -5,11 +5,11 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
+from jaxms.parsing.spelling import as_floats, normal, shown
 from jaxms.tables import numbers
-from jaxms.tables.cells import Grid, Row, as_floats, shown
+from jaxms.tables.cells import Grid, Row
 from jaxms.tables.dating import Dating
 from jaxms.tables.sample import Top
-from jaxms.tables.spelling import normal
 
 _COUNTER_NAMES = r"index|rownames?|row|id|obs|no\.?|nr\.?|n|t|\.\.\.1"
 _CHANCE_COUNT = 10  # a series longer than this does not run 1, 2, 3, ... by chance

@@ -270,3 +270,35 @@ def test_parameter_values_are_matched_by_label():
     assert np.asarray(in_model_order("beta", table.iloc[0], dims[1:], coords)).tolist() == [1, 2]
     with pytest.raises(InputError, match="covariate labels"):
         in_model_order("beta", table.rename(columns={"b": "c"}), dims, coords)
+
+
+FINER = pd.Series(np.arange(120.0) % 2, pd.date_range("1990-01-01", periods=120, freq="MS"))
+
+
+@pytest.mark.parametrize("labels", [FINER.index, FINER.index.to_period("M"), FINER.index.strftime("%d/%m/%Y")])
+@pytest.mark.parametrize("name", ["exog", "transition_exog", "seasons"])
+def test_a_companion_of_a_higher_frequency_is_noted(name, labels):
+    y, finer = pd.Series(VALUES, QUARTERS.to_timestamp()), {name: FINER.set_axis(labels)}
+    with pytest.warns(UserWarning, match=f"^{name} has a higher frequency"):
+        assert "higher frequency" in observe(y, **finer).notes[-1]
+    data = observe(y[:SAMPLE], **{name: FINER[::3]})
+    assert not data.notes
+    with pytest.warns(UserWarning, match="higher frequency"):
+        assert "higher frequency" in with_future(data, 1, None, **finer)[1][-1]
+
+
+def test_a_higher_frequency_is_seen_in_periods_and_panels():
+    y = pd.Series(VALUES, QUARTERS)
+    with pytest.raises(InputError, match="higher frequency"):
+        observe(y, FINER)
+    with pytest.warns(UserWarning, match="known_regimes has a higher frequency"):
+        observe(y, known_regimes=FINER)
+    with pytest.warns(UserWarning, match="exog has a higher frequency"):
+        observe(pd.concat(dict.fromkeys("ab", y.to_timestamp()), names=["firm"]), FINER, sequences="firm")
+    every_day = pd.Series(np.arange(100.0), pd.date_range(TRADING[0], periods=100))
+    assert not observe(pd.Series(VALUES, TRADING[:LENGTH]), every_day).notes
+
+
+def test_codes_are_not_months():
+    for codes in (["set 10", "set 11", "set 11"], ["dec10", "dec11", "dec11"]):
+        assert "order given" in observe(pd.Series(VALUES[:3], codes)).notes[0]

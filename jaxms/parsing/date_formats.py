@@ -1,7 +1,7 @@
 """Dates that only a whole column can explain: Unix times, Excel's day numbers, year.month, or a stated pattern."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -9,9 +9,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxms.errors import InputError
-from jaxms.tables import date_forms, spelling
-from jaxms.tables.cells import Texts, as_floats, as_numpy, matching
-from jaxms.tables.date_cells import Locate
+from jaxms.parsing import date_forms, spelling
+from jaxms.parsing.spelling import Texts, as_floats, as_numpy, matching
+
+Locate = Callable[[int], tuple[int, str]]  # the line and the text of the date at a position
 
 UNIX, YEAR_MONTH, DECIMAL_YEAR, YEAR_QUARTER = "unix", "%Y.%m", "decimal_year", "year.quarter"
 _MICROS = {"unix_s": 1e6, "unix_ms": 1e3, "unix_us": 1.0, "unix_ns": 1e-3}

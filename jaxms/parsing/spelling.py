@@ -1,21 +1,48 @@
-"""Rules that rewrite text, for one cell or for a whole column. Their patterns suit both Python's re and Arrow's RE2."""
+"""Text, as one cell or as a whole column. The rules that rewrite it suit both Python's re and Arrow's RE2."""
 
 import re
 import unicodedata
 from collections.abc import Sequence
+from typing import TypeAlias
 
+import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxms.tables.cells import Cell, Texts, shown
-
+Cell: TypeAlias = str | float  # a float is a number that the file itself typed as one
+Texts: TypeAlias = pa.Array | pa.ChunkedArray
 Rules = Sequence[tuple[str, str]]
 
+_TRIAL = 50  # cells
 # Before Unicode is normalised, which would turn a raised footnote number into one more digit.
 _FOOTNOTES: Rules = ((r"\s*[⁰¹²³⁴⁵⁶⁷⁸⁹⁽⁾ᵖʳᵉ]+\)?$", ""),)
 _WRAPPING: Rules = (
     (r"[−‐‑–—]", "-"),
     (r"""^="\s*(.*?)\s*"$|^'\s*(.*?)\s*'?$""", r"\1\2"),
 )
+
+
+def shown(cell: Cell) -> str:
+    return cell if isinstance(cell, str) else f"{cell:.15g}"
+
+
+def as_numpy(array: Texts) -> np.ndarray:
+    return array.to_numpy(zero_copy_only=False)
+
+
+def matching(texts: Texts, pattern: str) -> np.ndarray:
+    """Which texts contain the regular expression."""
+    return as_numpy(pc.match_substring_regex(texts, pattern))
+
+
+def as_floats(texts: Texts) -> np.ndarray | None:
+    """By Arrow's parser, with NaN for nulls. None unless all the rest are plain finite numbers."""
+    try:
+        texts[:_TRIAL].cast(pa.float64())  # failing is slow, so it is done on a few
+        values = as_numpy(texts.cast(pa.float64()))
+    except pa.ArrowInvalid:
+        return None
+    return values if np.count_nonzero(np.isfinite(values)) == len(texts) - texts.null_count else None
 
 
 def rewrite(text: str, rules: Rules) -> str:

@@ -2,22 +2,20 @@
 
 import datetime
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxms.errors import InputError
-from jaxms.inputs import dates
-from jaxms.tables import date_forms, months, notes, spelling
-from jaxms.tables.cells import as_numpy, matching
-from jaxms.tables.date_forms import Frequency
+from jaxms.parsing import date_forms, months, spelling
+from jaxms.parsing.date_forms import Frequency
+from jaxms.parsing.spelling import as_numpy, matching
 
-Locate = Callable[[int], tuple[int, str]]  # the line and the text of the date at a position
-
-# A date is its year, month and day, plus `micros`. An absolute one is `micros` after 1970 began.
+# A date is its year, month and day, plus `micros`. An absolute one is `micros` after 1970 began. A week has its number
+# for a month, and its weekday for a day.
 FIELDS = np.dtype(
     [
         ("frequency", "i1"),
@@ -29,13 +27,22 @@ FIELDS = np.dtype(
         ("micros", "i8"),
     ]
 )
-_ABSOLUTE, _CALENDAR, _EITHER_ORDER, _PERIOD, _IMPOSSIBLE = range(5)
+_ABSOLUTE, _CALENDAR, EITHER_ORDER, PERIOD, WEEK, _IMPOSSIBLE = range(6)
 _MINUTE, _DAY = 60 * 10**6, 86_400 * 10**6
 _ISO = r"\d{4}-\d\d-\d\d(?:[ T]\d\d:\d\d(?::\d\d(?:\.\d{1,6})?)?(?P<zone>Z|[-+]\d\d:?\d\d)?)?"
-_CLOCK = (
-    r"^(?P<hour>\d\d?):(?P<minute>[0-5]\d)(?::(?P<second>[0-5]?\d(?:[.,]\d+)?))? ?(?:(?P<half>[ap])\.?m\.?)?"
-    r" ?(?:z|utc|gmt)? ?(?:(?P<sign>[-+])(?P<hours>\d\d?):?(?P<minutes>\d\d)?)?$"
+CLOCK = (
+    r"^(?P<hour>\d\d?)(?:[:h]?(?P<minute>[0-5]\d)(?::?(?P<second>[0-5]?\d(?:[.,]\d+)?))?)? ?(?P<half>[ap]\.?m\.?)?"
+    r" ?(?P<zone>(?:z|utc|gmt)? ?(?:(?P<sign>[-+])(?P<hours>\d\d?):?(?P<minutes>\d\d)?)?)$"
 )
+
+
+class Conventions(NamedTuple):
+    """What a date's spelling leaves open."""
+
+    dayfirst: bool | None = None  # 01/02/2020 is in February
+    quarters: bool = False  # 1984:3 is a quarter, not a month
+    weeks: str | None = None  # ISO weeks begin on Monday, and "mmwr" weeks on Sunday
+    last_year: int | None = None  # that two digits can stand for; by default five years from now
 
 
 def fields(blocks: Iterable[pa.Array], count: int) -> np.ndarray:
@@ -99,12 +106,13 @@ def _numbers(texts: pa.Array, dtype: str = "int64") -> np.ndarray:
 
 
 def _from_groups(groups: dict[str, pa.Array], frequency: Frequency) -> np.ndarray:
-    part = {name: _numbers(texts) for name, texts in groups.items() if name not in ("name", "time")}
+    part = {name: _numbers(texts) for name, texts in groups.items() if name not in ("name", "dayname", "time")}
     found = np.zeros(len(part["year"]), FIELDS)
     found["frequency"], found["year"] = frequency, part["year"]
-    found["form"] = _EITHER_ORDER if "first" in part else _PERIOD if "period" in part else _CALENDAR
-    found["month"] = part.get("month", part.get("first", part.get("period", 1)))
-    found["day"] = part.get("day", part.get("second", 1))
+    kinds = {"first": EITHER_ORDER, "period": PERIOD, "week": WEEK}
+    found["form"] = next((form for name, form in kinds.items() if name in part), _CALENDAR)
+    found["month"] = next((part[name] for name in ("month", *kinds) if name in part), 1)
+    found["day"] = next((part[name] for name in ("day", "second", "weekday") if name in part), 1)
     if "quarter" in part:
         found["month"] = 3 * part["quarter"] - 2
     if "half" in part:
@@ -113,26 +121,16 @@ def _from_groups(groups: dict[str, pa.Array], frequency: Frequency) -> np.ndarra
         names = groups["name"].dictionary_encode()
         found["month"] = np.array([months.number(name) for name in names.dictionary.to_pylist()])[names.indices]
         found["frequency"][found["month"] == 0] = 0
-    if "week" in part:
-        days = _first_monday(part["year"]) + 7 * (part["week"] - 1) + part.get("weekday", 1) - 1
-        exists = (part["week"] > 0) & (days < _first_monday(part["year"] + 1))
-        found["form"], found["micros"] = np.where(exists, _ABSOLUTE, _IMPOSSIBLE), days * _DAY
     if "time" in groups:
         _add_times(groups["time"], found)
     return found
 
 
-def _first_monday(years: np.ndarray) -> np.ndarray:
-    """In days from 1970, which began on a Thursday. ISO week 1 is the week of 4 January."""
-    fourth = (years - 1970).astype("datetime64[Y]").astype("datetime64[D]").astype(int) + 3
-    return fourth - (fourth + 3) % 7
-
-
 def _add_times(texts: pa.Array, found: np.ndarray) -> None:
     encoded = texts.dictionary_encode()  # the same times come round every day
-    groups = _groups(encoded.dictionary, _CLOCK)
-    hours, half = _numbers(groups["hour"]), as_numpy(groups["half"])
-    possible = (hours < np.where(half == "", 24, 13)) & matching(encoded.dictionary, f"^$|{_CLOCK}")
+    groups = _groups(encoded.dictionary, CLOCK)
+    hours, half = _numbers(groups["hour"]), as_numpy(pc.utf8_slice_codeunits(groups["half"], 0, 1))
+    possible = (hours < np.where(half == "", 24, 13)) & matching(encoded.dictionary, f"^$|{CLOCK}")
     hours = np.where(half == "", hours, hours % 12 + 12 * (half == "p"))
     seconds = _numbers(pc.replace_substring(groups["second"], ",", "."), "float64")
     micros = (60 * hours + _numbers(groups["minute"])) * _MINUTE + np.round(seconds * 1e6).astype(int)
@@ -142,67 +140,55 @@ def _add_times(texts: pa.Array, found: np.ndarray) -> None:
     found["form"][~possible[places]] = _IMPOSSIBLE
 
 
-def frequencies(found: np.ndarray) -> np.ndarray:
+def are_quarters(found: np.ndarray) -> bool:
     """1984:3 is a quarter if no such period is above 4."""
-    numbered = found["form"] == _PERIOD
-    if (found["month"][numbered] > 4).any():
-        return found["frequency"].copy()
-    return np.where(numbered, np.int8(Frequency.QUARTERLY), found["frequency"])
+    return not (found["month"][found["form"] == PERIOD] > 4).any()
 
 
-def _full_years(years: np.ndarray) -> np.ndarray:
-    """Two-digit years run on through the turn of a century, and end no more than five years from now."""
+def frequencies(found: np.ndarray, conventions: Conventions) -> np.ndarray:
+    return np.where((found["form"] == PERIOD) & conventions.quarters, np.int8(Frequency.QUARTERLY), found["frequency"])
+
+
+def _full_years(years: np.ndarray, last: int | None) -> np.ndarray:
+    """Two-digit years run on through the turn of a century, and end no later than the last."""
     years = years.astype(np.int32)
     if (short := years < 100).any():
         unwrapped = np.unwrap(years[short], period=100).astype(int)
-        years[short] = unwrapped + (datetime.date.today().year + 5 - unwrapped.max()) // 100 * 100
+        years[short] = unwrapped + ((last or datetime.date.today().year + 5) - unwrapped.max()) // 100 * 100
     return years
 
 
-def _build(found: np.ndarray, locate: Locate, dayfirst: bool) -> pd.DatetimeIndex:
-    micros, form = found["micros"].copy(), found["form"]
-    if (relative := form != _ABSOLUTE).any():
-        swapped = (form == _EITHER_ORDER) & dayfirst
-        month = np.where(swapped, found["day"], found["month"])
-        day = np.where(swapped, found["month"], found["day"])
-        month = np.where((form == _PERIOD) & (frequencies(found) == Frequency.QUARTERLY), 3 * month - 2, month)
-        month, day = month[relative], day[relative]
-        starts = (12 * (_full_years(found["year"][relative]) - 1970) + month - 1).astype("datetime64[M]")
+def _first_week(years: np.ndarray, weeks: str | None) -> np.ndarray:
+    """Week 1 is the week of 4 January."""
+    fourth = (years - 1970).astype("datetime64[Y]").astype("datetime64[D]") + np.timedelta64(3, "D")
+    return np.busday_offset(fourth, 0, "backward", weekmask="Sun" if weeks == "mmwr" else "Mon")
+
+
+def timestamps(found: np.ndarray, conventions: Conventions) -> pd.DatetimeIndex:
+    """With NaT for a cell that is no date, or names a day that does not exist."""
+    micros, wrong = found["micros"].copy(), (found["frequency"] == 0) | (found["form"] == _IMPOSSIBLE)
+    if (relative := (found["form"] != _ABSOLUTE) & ~wrong).any():
+        form, month, day = (found[name][relative] for name in ("form", "month", "day"))
+        years = _full_years(found["year"][relative], conventions.last_year)
+        swapped = (form == EITHER_ORDER) & bool(conventions.dayfirst)
+        month, day = np.where(swapped, day, month).astype(np.int32), np.where(swapped, month, day)
+        month = np.where((form == PERIOD) & conventions.quarters, 3 * month - 2, month)
+        starts = (12 * (years - 1970) + month - 1).astype("datetime64[M]")
         days = starts.astype("datetime64[D]") + (day - 1).astype("timedelta64[D]")
-        wrong = (month < 1) | (month > 12) | (days.astype("datetime64[M]") != starts) | (form[relative] == _IMPOSSIBLE)
-        if wrong.any():
-            position = np.flatnonzero(relative)[wrong.argmax()]
-            line, text = locate(position)
-            how = " with the day first" if swapped[position] else ""
-            raise InputError(f"Line {line} has {text!r}, which is not a date{how}: correct it.")
+        exists = (month <= 12) & (days.astype("datetime64[M]") == starts)
+        if (weekly := form == WEEK).any():
+            since = (7 * (month[weekly] - 1) + day[weekly] - 1).astype("timedelta64[D]")
+            days[weekly] = _first_week(years[weekly], conventions.weeks) + since
+            exists[weekly] = days[weekly] < _first_week(years[weekly] + 1, conventions.weeks)
+        wrong[relative] = ~exists | (month < 1)
         micros[relative] += days.astype(np.int64) * _DAY
     if found["zone"].any() and (micros % _DAY).any():  # daily data keep their local dates, and finer data go to UTC
         micros -= found["zone"].astype(np.int64) * _MINUTE
-    return pd.DatetimeIndex(micros.view("datetime64[us]"), copy=False)
+    stamps = micros.view("datetime64[us]")
+    stamps[wrong] = np.datetime64("NaT", "us")
+    return pd.DatetimeIndex(stamps, copy=False)
 
 
-def is_regular(index: pd.DatetimeIndex) -> bool:
-    if len(index) < 3 or not index.is_unique:
-        return False
-    ordered = index.sort_values()
-    return bool(dates.month_step(ordered)) or dates.inferred_frequency(ordered) is not None
-
-
-def timestamps(found: np.ndarray, locate: Locate, dayfirst: bool | None) -> pd.DatetimeIndex:
-    either = found["form"] == _EITHER_ORDER
-    if dayfirst is not None or not either.any():
-        return _build(found, locate, bool(dayfirst))
-    if (telling := either & (np.maximum(found["month"], found["day"]) > 12)).any():
-        return _build(found, locate, found["month"][telling.argmax()] > 12)
-    by_day, by_month = (_build(found, locate, choice) for choice in (True, False))
-    if by_day.equals(by_month):
-        return by_day
-    line, text = locate(int(np.argmax(by_day != by_month)))
-    doubt = f"Line {line} has the date {text!r}, which could have the day or the month first."
-    if by_day.year.nunique() < 3 or is_regular(by_day) == is_regular(by_month):
-        raise InputError(f"{doubt} Give dayfirst=True or dayfirst=False.")
-    first = "day" if is_regular(by_day) else "month"
-    notes.warn(
-        f"{doubt} Only with the {first} first is the series regular, so it was read that way; dayfirst= overrides this."
-    )
-    return by_day if first == "day" else by_month
+def fields_of(texts: Iterable[str]) -> np.ndarray:
+    block = pc.utf8_trim_whitespace(pa.array(np.asarray(texts, object), pa.string()))
+    return fields([block], len(block))
