@@ -68,9 +68,9 @@ _SPELLED = (
 )
 _BARE = (
     (Frequency.YEARLY, rf"{_BARE_YEAR}(?:\.0)?"),
-    (Frequency.MONTHLY, rf"{_BARE_YEAR}(?P<month>0[1-9]|1[0-2])"),
+    (Frequency.MONTHLY, rf"{_BARE_YEAR}(?P<month>0[1-9]|1[0-2])(?:\.0)?"),
     (Frequency.MONTHLY, rf"(?P<month>0[1-9]|1[0-2])\.{_BARE_YEAR}"),
-    (Frequency.DAILY, rf"{_BARE_YEAR}(?P<month>0[1-9]|1[0-2])(?P<day>[0-3]\d){_TIME}"),
+    (Frequency.DAILY, rf"{_BARE_YEAR}(?P<month>0[1-9]|1[0-2])(?P<day>[0-3]\d)(?:\.0)?{_TIME}"),
 )
 FORMS = [(frequency, f"^{pattern}$") for frequency, pattern in (*_SPELLED, *_BARE)]
 

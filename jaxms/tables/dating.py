@@ -40,7 +40,8 @@ _PARTS = {
 _COMBINATIONS = (("month", "day"), ("month",), ("quarter",), ("week",), ("period",))
 _LETTERS = {"quarter": "q", "week": "w", "month": "m", "period": ":"}  # between a year and a bare number
 _PER_YEAR = {"month": 12, "quarter": 4}
-_FIRST_COLUMNS = 3  # of which one may be a year with no heading
+_WEEK_NAME = r"(?:year|iso|calendar|mmwr|epi|epidemiological)?[- ]?week"
+_PACKED_WEEK = r"^((?:19|20)\d\d)[-/ ]?([0-5]\d)$"
 _ONE_WAY = 0.9  # of the steps between rows, since a long table goes back at each new group
 _WHOLE = ((r"^(\d+)\.0$", r"\1"),)  # pandas writes a year as 1984.0 if any is missing
 _TIME_LIKE = r"(?<![\w.])(?:19|20)\d\d(?!\d|\.\d)|(?<![\d.])\d\d?[-/]\d\d?[-/]\d\d"
@@ -48,7 +49,7 @@ _TIME_LIKE = r"(?<![\w.])(?:19|20)\d\d(?!\d|\.\d)|(?<![\d.])\d\d?[-/]\d\d?[-/]\d
 
 @dataclasses.dataclass(frozen=True)
 class Dating:
-    """Where the dates are: one column under "date", or several under the keys of `_PARTS`."""
+    """Where the dates are: one column under "date" or "year and week", or several under the keys of `_PARTS`."""
 
     columns: dict[str, int]
     date_format: str | None = None
@@ -57,6 +58,8 @@ class Dating:
         part = {name: grid.column(column) for name, column in self.columns.items()}
         if "date" in part:
             return pc.utf8_rtrim_whitespace(_joined(" ", *part.values())) if "time" in part else part["date"]
+        if "year and week" in part:
+            return rewrite_all(part["year and week"], (*_WHOLE, (_PACKED_WEEK, r"\1w\2")))
         part = {name: rewrite_all(texts, _WHOLE) for name, texts in part.items()}
         year = pc.fill_null_forward(pc.if_else(pc.equal(part["year"], ""), None, part["year"])).fill_null("")
         if "day" in part:
@@ -107,6 +110,9 @@ def find(above: Sequence[Row], sample: Sequence[Row], taken: Collection[int], re
     unheaded = [column for column in free if above and all(row.at(column) == "" for row in above)]
     likely = list(dict.fromkeys([*named, *free[:1], *unheaded[:1]]))
 
+    for column in () if request.date_format else free:
+        if _has_packed_weeks(column, above, sample):
+            return Dating({"year and week": column})
     spelled = [] if request.date_format else [column for column in free if _is_spelled(sample, column, likely)]
     varying = [column for column in spelled if len({row.at(column) for row in sample}) > 1]
     if chosen := [column for column in varying if column in named] or varying:
@@ -126,6 +132,8 @@ def find(above: Sequence[Row], sample: Sequence[Row], taken: Collection[int], re
 def _stated(above: Sequence[Row], sample: Sequence[Row], request: Request) -> Dating:
     columns = [headings.locate(name, above[::-1], "date column") for name in request.date or ()]
     if len(columns) == 1:
+        if not request.date_format and _has_packed_weeks(columns[0], above, sample):
+            return Dating({"year and week": columns[0]})
         return Dating({"date": columns[0]}, request.date_format or _number_format(sample, columns[0]))
     if len(columns) > 3:
         raise InputError(f"date={request.date!r} is not valid: name at most a year, a month and a day.")
@@ -166,20 +174,25 @@ def _from_parts(parts: dict[str, int], free: Sequence[int], sample: Sequence[Row
 
 def _from_unnamed_parts(free: Sequence[int], sample: Sequence[Row]) -> Dating | None:
     """Years under no known heading, and beside them the names of months or quarters, or numbers that go round."""
-    for year in (column for column in free[:_FIRST_COLUMNS] if column + 1 in free):
-        years, periods = ([text_of(row.at(column)) for row in sample] for column in (year, year + 1))
-        if not _most([frequency_of(text) == Frequency.YEARLY for text in years if text]) or len(set(periods)) < 2:
+    years = [column for column in free if frequency_of(sample[0].at(column)) == Frequency.YEARLY]
+    for year, beside in ((year, year + step) for year in years for step in (1, -1) if year + step in free):
+        pairs = [(row.at(year), text_of(row.at(beside))) for row in sample]
+        periods = {period for _, period in pairs}
+        if len(periods) < 2 or len({own for own, _ in pairs if own != ""}) > len(sample) / len(periods) + 2:
             continue
         kind = "period"
-        if _most([is_number(text) for text in periods]):
+        if _most(list(map(is_number, periods))):
             counted = {int(text) for text in periods if text.isdecimal()}
             kind = next((kind for kind, count in _PER_YEAR.items() if counted == set(range(1, count + 1))), "")
-            pairs = set(zip(years, periods, strict=True))
-            if not kind or len(pairs) < len(sample) or len(set(years)) > len(sample) / len(counted) + 2:
-                continue
-        if _most((dating := Dating({"year": year, kind: year + 1})).holds(sample)):
+        if kind and _most((dating := Dating({"year": year, kind: beside})).holds(sample)):
             return dating
     return None
+
+
+def _has_packed_weeks(column: int, above: Sequence[Row], sample: Sequence[Row]) -> bool:
+    """201440 or 2014-40 under a heading of weeks. Without it, the first twelve of a year would pass for months."""
+    headed = any(re.fullmatch(_WEEK_NAME, _name(row, column)) for row in above)
+    return headed and _most([re.match(_PACKED_WEEK, shown(row.at(column))) for row in sample])
 
 
 def week_system(dating: Dating, header: Row | None) -> str | None:

@@ -2,7 +2,7 @@
 
 import itertools
 import re
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import NamedTuple
 
 from jaxms.parsing.date_forms import frequency_of
@@ -139,13 +139,17 @@ def _is_figure(cell: Cell) -> bool:
 def _has_odd_names(sample: Sequence[Row], missing: Collection[str]) -> bool:
     """Whether the first row is the headings, though some look like dates or missing values, as "dec10" and "NA" do."""
     row, *below = sample
-    if any(numbers.is_number(cell) or cell in missing for cell in row.cells):
-        return False
+    has_figures = any(numbers.is_number(cell) or cell in missing for cell in row.cells)
     several_marks = len({cell for cell in row.filled if numbers.is_missing(cell) and shown(cell).isalpha()}) > 1
     for column, name in enumerate(row.cells):
+        if is_date_name(normal(name)) and is_text(name):
+            fits: Callable[[Cell], object] = frequency_of
+        elif not has_figures and (several_marks or not numbers.is_missing(name)):
+            fits = numbers.is_number
+        else:
+            continue
         cells = [cell for other in below if not numbers.is_missing(cell := other.at(column))]
-        over_numbers = all(map(numbers.is_number, cells)) and (several_marks or not numbers.is_missing(name))
-        if cells and (over_numbers or (is_date_name(normal(name)) and all(map(frequency_of, cells)))):
+        if cells and all(map(fits, cells)):
             return True
     return False
 

@@ -92,10 +92,9 @@ def _weeks(fields: np.ndarray, skipped: str | None) -> str | None:
     if not len(weekly := fields[fields["form"] == date_cells.WEEK]):
         return None
     iso, mmwr = (date_cells.timestamps(weekly, Conventions(weeks=weeks)).unique() for weeks in ("iso", "mmwr"))
-    if mmwr.hasnans:
-        return None
     iso_holes, mmwr_holes = (len(dates.skips(index.dropna().sort_values())) for index in (iso, mmwr))
-    if not (iso.hasnans or (skipped is None and iso_holes and not mmwr_holes)):
+    lacks_a_week = skipped is None and iso_holes and not (mmwr_holes or mmwr.hasnans)
+    if not (lacks_a_week or iso.notna().sum() < mmwr.notna().sum()):
         return None
     notes.warn(
         "The years that have a week 53 are those of epidemiological (MMWR) weeks, not of ISO weeks, so each week was "

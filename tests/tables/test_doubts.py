@@ -44,6 +44,11 @@ def test_a_year_and_a_month_need_no_heading(period, header):
     check(read(header + pd.DataFrame({0: MONTHS.year, 1: period, 2: VALUES}).to_csv(index=False, header=False)))
 
 
+def test_a_month_may_come_before_its_year_but_values_near_2000_are_no_years():
+    check(read(pd.DataFrame({"x": VALUES, "in": MONTHS.strftime("%b"), "of": MONTHS.year})))
+    assert read(pd.DataFrame({"in": MONTHS.strftime("%b"), "sales": 2000 + (50 * VALUES).astype(int)})).name == "sales"
+
+
 def test_the_layout_of_destatis():
     with pytest.warns(UserWarning, match="read as zeros"):
         table = jaxms.read_series(FILES / "unheaded_year_and_month.csv")
@@ -81,6 +86,9 @@ def test_epidemiological_weeks_show_at_the_turn_of_a_year(first):
         check(read(table), sundays)
     check(read(table, weeks="mmwr"), sundays)
     check(read(weekly(first, "MMWR Week")[0]), sundays)
+    check(read(pd.DataFrame({"epiweek": 100 * table["year"] + table["week"], "x": VALUES})), sundays)
+    dashed = table["year"].astype(str) + table["week"].map("-{:02}".format)
+    check(read(pd.DataFrame({"year_week": dashed, "x": VALUES}), date=0, weeks="mmwr"), sundays)
     with pytest.raises(jaxms.InputError, match=r"weeks='mmwr'|skips a period"):
         read(table, weeks="iso")
 
@@ -93,10 +101,17 @@ def test_weeks_are_iso_weeks_unless_told():
 
 @pytest.mark.parametrize(
     "names",
-    [["dec1", "dec10"], ["Mar20", "Jun20", "Sep20"], ["NA", "None", "nan"], ["2020Q1", "mean"], ["NA"]],
+    [
+        ["dec1", "dec10"],
+        ["Mar20", "Jun20", "Sep20"],
+        ["NA", "None", "nan"],
+        ["2020Q1", "mean"],
+        ["2010", "2020"],
+        ["NA"],
+    ],
     ids=str,
 )
-@pytest.mark.parametrize("form", ["%Y%m%d", "%Y-%m-%d"])
+@pytest.mark.parametrize("form", ["%Y%m%d", "%Y%m%d.0", "%Y-%m-%d"])
 @pytest.mark.parametrize("numbered", [False, True])
 def test_headings_may_look_like_dates_or_missing_values(names, form, numbered):
     text = pd.DataFrame({"date": MONTHS.strftime(form)} | dict.fromkeys(names, VALUES)).to_csv(index=numbered)
