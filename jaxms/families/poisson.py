@@ -57,6 +57,9 @@ class PoissonLaw(DiscreteLaw):
     def cdf(self, params: Params, regime: Array, y: Array, location: Array, root: Array) -> Array:
         return jnp.where(y < 0, 0, gammaincc(jnp.maximum(y, 0) + 1, jnp.exp(location)))
 
+    def log_density_of_sum(self, total: Array, locations: Array) -> Array:
+        return self.log_mass(total, jax.nn.logsumexp(locations))
+
     def realize(self, noise: Array, location: Array, root: Array) -> Array:
         """The least count whose cdf reaches the noise, found in steps of one from Cornish and Fisher's guess."""
         rate, z = jnp.exp(location), random.normal_quantile(noise)

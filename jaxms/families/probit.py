@@ -4,6 +4,7 @@ import dataclasses
 import math
 from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import log_ndtr, ndtr
@@ -33,6 +34,14 @@ class ProbitLaw(DiscreteLaw):
 
     def cdf(self, params: Params, regime: Array, y: Array, location: Array, root: Array) -> Array:
         return jnp.where(y < 1, (y >= 0) * ndtr(-location), 1)
+
+    def log_density_of_sum(self, total: Array, locations: Array) -> Array:
+        def add(log_law: Array, index: Array) -> tuple[Array, None]:
+            return jnp.logaddexp(log_law + log_ndtr(-index), jnp.roll(log_law, 1) + log_ndtr(index)), None
+
+        counts = jnp.arange(len(locations) + 1)
+        log_law = jax.lax.scan(add, jnp.where(counts == 0, 0.0, -jnp.inf), locations)[0]
+        return jnp.max(jnp.where(counts == total, log_law, -jnp.inf))
 
     def realize(self, noise: Array, location: Array, root: Array) -> Array:
         return (noise < ndtr(location)).astype(location.dtype)

@@ -13,6 +13,7 @@ from jaxms.inputs.columns import center_and_scale, check_columns
 from jaxms.inputs.observations import Observations
 from jaxms.inputs.priors import InverseGamma
 
+_NO_NOISE = 1e-18  # as a share of the variance of y
 WIDTH = 2.5  # default priors on levels and slopes span this many standard deviations of the data
 
 
@@ -63,10 +64,9 @@ class LeastSquares(NamedTuple):
 
     @property
     def residual_variance(self) -> Float[np.ndarray, "n"]:
-        """As a share of the variance of y."""
-        return (
-            np.maximum(np.mean(self.residuals**2, axis=0), 1e-20) if len(self.residuals) else np.ones(len(self.y_scale))
-        )
+        """As a share of the variance of y. It is one where the residuals say nothing of the noise."""
+        shares = np.sum(self.residuals**2, axis=0) / max(len(self.residuals), 1)
+        return np.where(shares < _NO_NOISE, 1.0, shares)
 
     @property
     def noise_variance(self) -> Float[np.ndarray, "n"]:
@@ -88,8 +88,8 @@ class LeastSquares(NamedTuple):
     def check_noise(self, names: Sequence[str]) -> None:
         if not len(self.residuals):
             return
-        for name, share in zip(names, self.residual_variance, strict=True):
-            if share < 1e-18:
+        for name, share in zip(names, np.mean(self.residuals**2, axis=0), strict=True):
+            if share < _NO_NOISE:
                 raise InputError(
                     f"{name!r} has no noise: a trend, its lags or the covariates fit it exactly. "
                     "Check that it is not among its own covariates, and that it is data rather than a counter."

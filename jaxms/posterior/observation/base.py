@@ -68,6 +68,10 @@ class ObservationLaw(Contribution, abc.ABC):
         self, noise: Float[Array, "... n"], location: Float[Array, "... n"], root: Float[Array, "... n n"]
     ) -> Float[Array, "... n"]: ...
 
+    def log_density_of_sum(self, total: Float[Array, ""], locations: Float[Array, "h"]) -> Float[Array, ""] | None:
+        """Of the sum of independent observations, if the law knows it."""
+        return None
+
     def log_densities_along(self, equation: Equation, params: Params, path: Int[Array, "N"]) -> Float[Array, "N"]:
         return self.log_density(params, path, equation.dated_y, *equation.predictions(params, path))
 

@@ -48,5 +48,9 @@ class NormalErrors(ObservationLaw):
         """The errors are standard normal ones times these."""
         return jnp.ones(len(path))
 
+    def weighted_scales(self, key: Key, params: Params, path: Int[Array, "N"]) -> tuple[Array, Array]:
+        """Rows of scales that reach far into the tails, and the log importance weight of each entry."""
+        return jnp.ones((1, len(path))), jnp.zeros((1, len(path)))
+
     def realize(self, noise: Array, location: Array, root: Array) -> Array:
         return location + linalg.apply(root, noise)

@@ -24,6 +24,7 @@ from jaxms.posterior.observation.normal import NormalErrors, squared_scales
 
 LEAST_DF = 2.0  # the prior is cut here, so that the errors have a variance
 _FACTORS = 8  # each may then be as large as 1e38
+_SCALE_ROWS, _SCALE_REACH = 4, 8.0  # weighted scales then reach e^4 times the usual one
 _SLICE_WIDTH = 3.0  # on the scale of log(ν − 2), about the whole range that data can tell apart
 
 
@@ -92,6 +93,17 @@ class StudentErrors(NormalErrors):
     def draw_scales(self, key: Key, params: Params, path: Int[Array, "N"]) -> Float[Array, "N"]:
         df = pick(params["df"], path)
         return jnp.sqrt(self._spread(df) / 2) * jnp.exp(-random.log_gamma(key, df / 2) / 2)
+
+    def weighted_scales(self, key: Key, params: Params, path: Int[Array, "N"]) -> tuple[Array, Array]:
+        """About one log precision in a row is uniform from far below its usual value, as an outlier needs."""
+        (first, second), share = random.split(key), 1 / len(path)
+        df = jnp.tile(pick(params["df"], path), (_SCALE_ROWS, 1))
+        shape, (choice, place) = df / 2, random.uniform(first, (2, *df.shape))
+        logs = jnp.where(choice < share, jnp.log(shape) - _SCALE_REACH * place, random.log_gamma(second, shape))
+        within = (logs <= jnp.log(shape)) & (logs >= jnp.log(shape) - _SCALE_REACH)
+        log_own = shape * logs - jnp.exp(logs) - gammaln(shape)
+        log_mixed = jnp.logaddexp(log_own + math.log1p(-share), jnp.log(within * share / _SCALE_REACH))
+        return jnp.sqrt(self._spread(df) / 2) * jnp.exp(-logs / 2), log_own - log_mixed
 
     def admissible(self, params: Params) -> Array:
         return jnp.all(params["df"] > LEAST_DF)
