@@ -57,15 +57,20 @@ def analysis_keys(seed: int, count: int, *labels: int) -> UInt32[np.ndarray, "co
     return random.keys_from_seed(whole_number("seed", seed, 0), ANALYSIS_KEYS, *labels, count=count)
 
 
-def batch_size(target: Target, *, filtering: bool = True, most: int = 128) -> int:
-    """A power of two, so that few sizes are ever compiled."""
+def host_generator(seed: int) -> np.random.Generator:
+    """Apart from `np.random.default_rng(seed)`, from which the user may well have simulated the data."""
+    return np.random.default_rng(np.random.SeedSequence(whole_number("seed", seed, 0), spawn_key=tuple(b"jaxms")))
+
+
+def batch_size(target: Target, *, filtering: bool = True, most: int = 128, more: int = 0) -> int:
+    """A power of two, so that few sizes are ever compiled. A draw may need `more` floats than its dates do."""
     size, states = target.equation.y.shape[1], target.regimes
     if filtering:
         states *= target.regimes**target.memory
     floats = states * (3 + size * size)  # for each date: weights, densities, means and roots
     if visiting.tracked(target):
         floats += 2 * states * 2**target.regimes
-    fits = _BATCH_BYTES // (8 * target.dates * floats)
+    fits = _BATCH_BYTES // (8 * (target.dates * floats + more))
     return min(most, 1 << max(0, fits.bit_length() - 1))
 
 

@@ -43,6 +43,7 @@ _TABLES = (
     "quantiles",
     "shortfalls",
     "coverage",
+    "log_score_errors",
 )
 _RESULTS = (*(f"{name}.csv" for name in _TABLES), "fit.nc", "report.html", "calibration.png", "backtest.png", "fits")
 _R_HAT = 1.05  # above it, a series of a batch counts as unsettled
@@ -110,9 +111,9 @@ def _calibrate(calibration: Any, job: Job) -> Outcome:
 
 
 def _backtest(backtest: Any, job: Job) -> Outcome:
-    shortfalls = pd.DataFrame({level: backtest.risk(level)["expected_shortfall"] for level in backtest.quantiles})
-    dated = {"predictions": backtest.predictions, "quantiles": backtest.quantiles, "shortfalls": shortfalls}
-    for name, table in (dated | {"regimes": backtest.regime_probabilities}).items():
+    dated = {name: getattr(backtest, name) for name in ("predictions", "quantiles", "shortfalls")}
+    dated |= {"regimes": backtest.regime_probabilities, "log_score_errors": backtest.log_score_errors.to_frame()}
+    for name, table in dated.items():
         write_csv(_dated(table), job.out / f"{name}.csv")
     write_csv(backtest.coverage(), job.out / "coverage.csv")
     if job.report:
@@ -121,13 +122,15 @@ def _backtest(backtest: Any, job: Job) -> Outcome:
     return Outcome(backtest.converged, repr(backtest))
 
 
-def read_backtest(folder: Path) -> tuple[pd.DataFrame, int]:
-    """The predictions that a job wrote, and their horizon."""
+def read_backtest(folder: Path) -> tuple[pd.DataFrame, int, pd.Series]:
+    """The predictions that a job wrote, their horizon, and the errors of their log scores if it wrote those."""
     if not ((folder / RECORD).is_file() and (folder / "predictions.csv").is_file()):
         raise InputError(f"{folder} holds no finished backtest: give the --out of jaxms fit --backtest.")
     table = pd.read_csv(folder / "predictions.csv", keep_default_na=False, na_values=[""])  # a series may be named NA
     horizon = json.loads((folder / RECORD).read_text())["options"].get("horizon", 1)
-    return table.set_index(list(table.columns[: table.columns.get_loc("observed")])), horizon
+    path = folder / "log_score_errors.csv"
+    errors = pd.read_csv(path, index_col=0)["log_score_error"] if path.is_file() else pd.Series(dtype=float)
+    return table.set_index(list(table.columns[: table.columns.get_loc("observed")])), horizon, errors
 
 
 _WRITERS: dict[str, Callable[[Any, Job], Outcome]] = {

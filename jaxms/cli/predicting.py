@@ -116,7 +116,7 @@ def compare_backtests(first: Path, second: Path, out: Out = None, overwrite: Ove
     from jaxms.studies.backtest import compare_predictions
 
     require_free(out, overwrite)
-    (ours, horizon), (theirs, their_horizon) = map(read_backtest, (first, second))
+    (ours, horizon, errors), (theirs, their_horizon, their_errors) = map(read_backtest, (first, second))
     if horizon != their_horizon:
         raise InputError(f"These backtests have the horizons {horizon} and {their_horizon}: give both the same.")
-    emit(compare_predictions(ours, theirs, horizon), out)
+    emit(compare_predictions(ours, theirs, horizon, errors, their_errors), out)

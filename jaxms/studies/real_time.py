@@ -5,15 +5,17 @@ from collections.abc import Iterator
 
 import numpy as np
 from jaxtyping import Float
-from scipy.special import logsumexp, softmax
+from scipy.special import softmax
 
 from jaxms.analysis.draws import analysis_keys, batch_size, count_of, over_draws, padded_params, spread, take
 from jaxms.analysis.prediction.ahead import Ahead, Origins, ahead
 from jaxms.analysis.prediction.spread import held_params
-from jaxms.analysis.prediction.weighted import Distribution, effective_size
+from jaxms.analysis.prediction.weighted import PARETO_LIMIT, Distribution, effective_size, log_mean, pareto_k
 from jaxms.engine.results import Run
+from jaxms.errors import InputError
 from jaxms.inputs.observations import Observations
 from jaxms.posterior.binding import bind
+from jaxms.posterior.observation import NormalErrors
 
 Row = dict[str, np.ndarray]
 THIN = 0.25  # the share of effective draws below which the model is fitted again
@@ -83,16 +85,23 @@ def _predicted(design: Design, run: Run, origins: np.ndarray) -> Ahead:
     outcomes = np.nan_to_num([design.outcome(origin) for origin in padded])
     shared = Origins(target, padded - design.first_row(first) - layout.skip, outcomes)
     each = (params, held_params(run, count), analysis_keys(run.settings.seed, count, int(first)))
-    options = {"horizon": design.horizon, "cumulative": design.cumulative}
-    return over_draws(ahead, shared, *each, size=batch_size(target, most=64), lanes=True, **options)
+    linear = problem.model.linear and isinstance(target.observation, NormalErrors)
+    options = {"horizon": design.horizon, "cumulative": design.cumulative, "linear": linear}
+    # Loadings keep each date's coefficients, for every origin and last regime.
+    kept = size * (design.horizon - 1) * target.regimes * len(data.names) ** 2 * (4 + (layout.reach or 0))
+    return over_draws(ahead, shared, *each, size=batch_size(target, most=64, more=kept), lanes=True, **options)
 
 
 def _row(design: Design, origin: int, each: Ahead, weights: Float[np.ndarray, "draws"]) -> Row:
     each, weights = take(each, np.flatnonzero(weights)), weights[weights > 0]
     outcome, mean = design.outcome(origin), weights @ each.mean
+    if not np.isfinite(each.variance + each.mean).all():
+        raise InputError("Its predictions overflow, as some draws are explosive: shorten the horizon.")
+    score = log_mean(np.log(weights) + each.log_density, np.log(weights) + each.log_weight)
+    log_score, error = np.where(np.isnan(outcome).any(), np.nan, score)
     shares = np.broadcast_to(weights[:, None, None] * each.weights[:, None], each.values.shape[:-1]).ravel()
     laws = [Distribution.of(column, shares) for column in each.values.reshape(len(shares), -1).T]
-    quantiles, shortfalls = np.stack([law.lower_tail(np.array(design.levels)) for law in laws], axis=1)
+    quantiles, shortfalls = np.stack([law.tails(np.array(design.levels)) for law in laws], axis=1)
     return {
         "filtered": weights @ each.filtered,
         "effective": effective_size(weights),
@@ -100,11 +109,21 @@ def _row(design: Design, origin: int, each: Ahead, weights: Float[np.ndarray, "d
         "mean": mean,
         "sd": np.sqrt(weights @ (each.variance + (each.mean - mean) ** 2)),
         "pit": np.where(np.isnan(outcome), np.nan, weights @ each.cdf),
-        "log_score": np.where(np.isnan(outcome).any(), np.nan, logsumexp(each.log_density, b=weights)),
+        "log_score": log_score,
+        "log_score_error": error,
         "crps": np.array([law.crps(value) for law, value in zip(laws, outcome, strict=True)]),
         "quantiles": quantiles,
         "shortfalls": shortfalls,
     }
+
+
+def empty_row(design: Design, regimes: int) -> Row:
+    """For an origin that predicts nothing."""
+    size, levels = len(design.data.names), len(design.levels)
+    shapes = {"filtered": (regimes,), "quantiles": (size, levels), "shortfalls": (size, levels)}
+    each = shapes | dict.fromkeys(("observed", "mean", "sd", "pit", "crps"), (size,))
+    scalars = dict.fromkeys(("effective", "pareto_k", "log_score", "log_score_error"), ())
+    return {name: np.full(shape, np.nan) for name, shape in (each | scalars).items()}
 
 
 def carried_forward(design: Design, run: Run, start: int) -> Iterator[Row]:
@@ -117,9 +136,9 @@ def carried_forward(design: Design, run: Run, start: int) -> Iterator[Row]:
         for place, origin in enumerate(origins.tolist()):
             each = Ahead(*(values[:, place] for values in results))
             log_weights = each.log_likelihood - then
-            if origin > start and not np.isfinite(log_weights.max()):
+            if not np.isfinite(log_weights.max()):
                 return
             weights = softmax(log_weights)
-            if effective_size(weights) < THIN * len(weights):
+            if effective_size(weights) < THIN * len(weights) or (shape := pareto_k(weights)) > PARETO_LIMIT:
                 return
-            yield _row(design, origin, each, weights)
+            yield _row(design, origin, each, weights) | {"pareto_k": np.array(shape)}

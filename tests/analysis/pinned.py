@@ -8,25 +8,12 @@ import numpy as np
 import oracles
 import pandas as pd
 from scipy import special
+from unsampled import fit_of
 
 import jaxms
 from jaxms import HamiltonAR, Logistic, Markov, Periodic, SwitchingRegression, SwitchingSmoothing, SwitchingVAR
-from jaxms.engine.results import Run
-from jaxms.engine.settings import Settings
-from jaxms.inputs.observations import observe
-from jaxms.posterior.binding import bind
 
 NEW = 2  # dates after the sample
-
-
-def fit_of(model, draws, y, paths=None, **data):
-    """A fit of one chain with these draws, and a path for each."""
-    problem = bind(model, observe(y, **data))
-    draws = {name: np.asarray(values, float)[None] for name, values in draws.items()}
-    count = next(iter(draws.values())).shape[1]
-    paths = np.broadcast_to(np.asarray(0 if paths is None else paths, np.int8), (1, count, len(problem.index)))
-    run = Run(problem, Settings(1, count, 0), draws, paths, np.arange(count), ("regimes",), np.zeros((2, 1, 1)))
-    return jaxms.Fit(run)
 
 
 def point_fit(model, params, y, path=None, **data):

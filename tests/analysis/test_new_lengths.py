@@ -7,7 +7,8 @@ import jax.extend
 import numpy as np
 import pandas as pd
 import pytest
-from analysis.pinned import CASES, fit_of, point_fit
+from analysis.pinned import CASES, point_fit
+from unsampled import fit_of
 
 import jaxms
 from jaxms.analysis.prediction.sequential import pointwise_log_likelihood

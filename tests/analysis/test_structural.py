@@ -3,9 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from analysis.pinned import fit_of, point_fit
+from analysis.pinned import point_fit
 from oracles import assert_frequencies, assert_within_errors
 from scipy import optimize, stats
+from unsampled import fit_of
 
 import jaxms
 from jaxms import InputError, Signs

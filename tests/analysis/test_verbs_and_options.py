@@ -301,9 +301,12 @@ def test_predictions_ahead_match_all_paths(case, fit):
         if horizon == 1:
             error = np.sqrt(np.cov(densities, aweights=weights, ddof=0) / DRAWS)
             assert_within_errors(np.exp(rows[0]["log_score"]), weights @ densities, error)
-        simulated = (
-            fit.forecast(NEW, **case.later, draws=DRAWS).draws.to_numpy().reshape(DRAWS, NEW, -1)[:, horizon - 1]
-        )
+        forecast = fit.forecast(NEW, **case.later, draws=DRAWS)
+        simulated = forecast.draws.to_numpy().reshape(DRAWS, NEW, -1)[:, horizon - 1]
+        if case.columns == 1:  # a forecast averages over simulated errors, whose densities are below one
+            density, score = forecast.density(rows[0]["observed"]).iloc[0, horizon - 1], rows[0]["log_score"]
+            error = np.hypot(np.sqrt(density / DRAWS), density * rows[0]["log_score_error"])
+            assert_within_errors(np.exp(score), density, error)
         for share, limit in ((0.3, rows[0]["quantiles"][:, 0]), (rows[0]["pit"], rows[0]["observed"])):
             assert_within_errors(np.mean(simulated <= limit, axis=0), share, np.sqrt(2 * share * (1 - share) / DRAWS))
 

@@ -8,6 +8,7 @@ from scipy import integrate, stats
 import jaxms
 from jaxms.analysis.prediction import scoring
 from jaxms.analysis.prediction.weighted import Distribution
+from jaxms.engine.checkpoints import Checkpoint
 from jaxms.studies import real_time
 
 slow = pytest.mark.slow
@@ -22,6 +23,7 @@ def whole():
     return jaxms.backtest(MODEL, Y, **RUN)
 
 
+@pytest.mark.filterwarnings("ignore:.*log score:jaxms.ApproximationWarning")
 @pytest.mark.parametrize("options", [{}, pytest.param({"window": 40, "horizon": 3}, marks=slow)])
 def test_nothing_sees_the_future(options):
     changed = Y.where(np.arange(len(Y)) < 80, 50 * Y - 7)
@@ -88,6 +90,7 @@ def test_the_last_prediction_is_that_of_a_fit_to_the_data_before_it(model, y):
 
 
 @pytest.mark.filterwarnings("ignore::jaxms.ConvergenceWarning")
+@pytest.mark.filterwarnings("ignore:.*log score:jaxms.ApproximationWarning")
 def test_an_interrupted_backtest_goes_on(whole, tmp_path, monkeypatch):
     shifted = Y.where(np.arange(len(Y)) < 75, Y + 30)
     expected = jaxms.backtest(MODEL, shifted, **RUN)
@@ -104,7 +107,60 @@ def test_an_interrupted_backtest_goes_on(whole, tmp_path, monkeypatch):
         whole.compare(resumed)
 
 
+def test_a_failure_at_one_origin_leaves_the_others(whole, monkeypatch):
+    fail_on_call(monkeypatch, real_time, "_predicted", 1, FloatingPointError("no luck"))
+    with pytest.warns(jaxms.ConvergenceWarning, match="1 of . fits predicted nothing.*2016Q2.*no luck"):
+        result = jaxms.backtest(MODEL, Y, **RUN)
+    assert result.failures.to_dict() == {Y.index[65]: "FloatingPointError: no luck"} and not result.converged
+    assert result.predictions["observed"].equals(Y[66:]) and result.refits[0] == Y.index[66]
+    assert result.predictions["log_score"].isna().tolist() == [True] + [False] * 23
+    assert result.coverage()["dates"].eq(23).all() and np.isfinite(result.compare(whole)).all(axis=None)
+    assert np.isfinite(result.scores(1 * (Y > 1))).all()
+    result.plot(0.05)
+
+
+@slow
+@pytest.mark.filterwarnings("ignore:.*log score:jaxms.ApproximationWarning", "ignore:.*in doubt")
+@pytest.mark.parametrize("case", ["later event", "earlier event", "transitions", "floor", "zeros", "twins"])
+def test_a_window_that_says_nothing_of_a_parameter_runs_on(case):
+    rows, model, y, beside = np.arange(len(Y)), MODEL, Y, {}
+    event = pd.Series(1.0 * (rows == (40 if case == "earlier event" else 80)), Y.index, name="event")
+    if "event" in case:
+        y, beside = Y + 12 * event, {"exog": event}
+    elif case == "transitions":
+        model, beside = MODEL.replace(transitions=jaxms.Logistic()), {"transition_exog": event}
+    elif case == "floor":
+        y = Y.where((rows < 30) | (rows > 75), 0.25)
+    elif case == "zeros":
+        model, y = jaxms.SwitchingProbit(), (Y > 1) & (rows > 75)
+    else:
+        model, y = jaxms.SwitchingVAR(1, form="intercept"), pd.DataFrame({"a": Y, "b": Y.where(rows < 75, -Y)})
+    result = jaxms.backtest(model, y, **beside, **RUN, window=30)
+    assert result.failures.empty and np.isfinite(result.predictions).all(axis=None)
+    assert result.predictions["sd"].min() > 0.01 and (result.pareto_k.dropna() <= 0.7).all()
+    assert case == "earlier event" or any("rest on the priors" in note for note in result.notes)
+
+
+def test_stretches_of_an_earlier_release_are_kept(whole, tmp_path, monkeypatch):
+    save, new = Checkpoint.save, ("log_score_error", "pareto_k", "lack")
+    with monkeypatch.context() as patch:
+        patch.setattr(
+            Checkpoint,
+            "save",
+            lambda own, name, arrays: save(own, name, {k: arrays[k] for k in arrays if k not in new}),
+        )
+        jaxms.backtest(MODEL, Y, **RUN, checkpoint=tmp_path)
+    with pytest.warns(UserWarning, match="stored by an earlier release"):
+        older = jaxms.backtest(MODEL, Y, **RUN, checkpoint=tmp_path)
+    pd.testing.assert_frame_equal(older.risk(0.05), whole.risk(0.05))
+    assert older.shortfalls[0.95].isna().all() and older.compare(whole)["p_value"].eq(1).all()
+
+
 def test_risk_and_comparisons(whole):
+    with pytest.warns(UserWarning, match="give level=0.25"):
+        high = whole.risk(0.75)
+    assert (high["expected_shortfall"] > high["value_at_risk"]).all()
+    assert high["exceeded"].equals(Y[66:] > high["value_at_risk"])
     risk = whole.risk(0.25)
     assert (risk["expected_shortfall"] < risk["value_at_risk"]).all()
     assert whole.coverage().loc[0.25, "exceedances"] == np.sum(Y[66:] < risk["value_at_risk"]) > 0
@@ -116,6 +172,7 @@ def test_risk_and_comparisons(whole):
     for options, message in (
         ({"start": "1980"}, "not among the dates"),
         ({"start": 30, "window": 50}, "shorten window"),
+        ({"start": 66, "levels": [0.99999]}, "too far out.*carried=250"),
     ):
         with pytest.raises(jaxms.InputError, match=message):
             jaxms.backtest(MODEL, Y, **options)
@@ -125,9 +182,7 @@ def test_tails_and_crps_of_a_weighted_sample():
     grid = np.linspace(-8, 8, 200_001)
     law = Distribution.of(grid[::-1], stats.norm.pdf(grid))
     limit = stats.norm.ppf(0.05)
-    np.testing.assert_allclose(
-        np.ravel(law.lower_tail(np.array([0.05]))), [limit, -stats.norm.pdf(limit) / 0.05], atol=1e-4
-    )
+    np.testing.assert_allclose(np.ravel(law.tails(np.array([0.05]))), [limit, -stats.norm.pdf(limit) / 0.05], atol=1e-4)
     crps = sum(
         integrate.quad(lambda x: (stats.norm.cdf(x) - (x > 0.7)) ** 2, *ends)[0] for ends in ((-9, 0.7), (0.7, 9))
     )
@@ -144,8 +199,9 @@ def test_the_coverage_tests_are_likelihood_ratios():
     assert scoring.coverage(np.zeros(50, bool), 0.01)["independence_p"] == 1
 
 
-def test_the_error_of_a_comparison_is_newey_and_wests():
+def test_the_error_of_a_comparison_is_newey_and_wests_or_counts_the_overlap_in_full():
     regression = pytest.importorskip("statsmodels.regression.linear_model")
     differences = np.convolve(rng.normal(size=204), np.ones(5), "valid")
-    expected = regression.OLS(differences, np.ones(200)).fit(cov_type="HAC", cov_kwds={"maxlags": 8}).bse[0]
-    assert scoring.mean_difference(differences, 5)["standard_error"] == pytest.approx(expected)
+    for horizon, options in ((1, {"maxlags": 4}), (5, {"maxlags": 4, "kernel": "uniform"})):
+        expected = regression.OLS(differences, np.ones(200)).fit(cov_type="HAC", cov_kwds=options).bse[0]
+        assert scoring.mean_difference(differences, horizon)["standard_error"] == pytest.approx(expected)

@@ -9,9 +9,10 @@ from jaxtyping import Bool, Float
 from scipy.special import chdtrc
 
 from jaxms.analysis import outputs
+from jaxms.analysis.draws import host_generator
 from jaxms.analysis.dynamics.propagation import recursive_responses, require_linear
 from jaxms.backend.trees import Params
-from jaxms.errors import InputError, one_of, whole_number
+from jaxms.errors import InputError, one_of
 from jaxms.inputs.signs import Signs
 from jaxms.posterior.binding import Problem
 
@@ -147,7 +148,7 @@ def _heteroskedastic(problem: Problem, params: Params) -> Shocks:
 
 def _by_signs(problem: Problem, params: Params, signs: Signs, seed: int) -> Shocks:
     """Uniform over the rotations that give the signs, so that the posterior of the other parameters stays as it is."""
-    wanted, generator = signs.table(problem.data.names), np.random.default_rng(whole_number("seed", seed, 0))
+    wanted, generator = signs.table(problem.data.names), host_generator(seed)
     responses = recursive_responses(problem, params, signs.horizon, switching=False)
     draws, regimes = responses.shape[:2]
     if not {"ar", "covariance"} & {term.partition("[")[0] for term in problem.model.terms}:

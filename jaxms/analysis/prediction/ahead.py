@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxms.analysis.prediction import integrated
 from jaxms.backend.hints import kept
 from jaxms.backend.reductions import log_total, pick
 from jaxms.backend.trees import Array, Key, Params
@@ -18,7 +19,7 @@ from jaxms.posterior.local import draw_state
 from jaxms.posterior.simulation import remembered
 from jaxms.posterior.target import Target
 
-_OUTCOMES = 4  # simulated for each draw and last regime
+OUTCOMES = 4  # simulated for each draw and last regime
 _MOST_LAST_REGIMES = 4
 
 
@@ -36,7 +37,8 @@ class Ahead(NamedTuple):
     mean: Float[Array, "M n"]
     variance: Float[Array, "M n"]
     cdf: Float[Array, "M n"]  # at the outcome
-    log_density: Float[Array, "M"]
+    log_density: Float[Array, "M"]  # times the weight
+    log_weight: Float[Array, "M"]  # of whatever was drawn for that density by importance sampling
     values: Float[Array, "M R K n"]  # simulated outcomes, by their regime
     weights: Float[Array, "M K"]
 
@@ -77,45 +79,67 @@ def _known(target: Target, params: Params, moves: AnyMoves, origins: Int[Array, 
     return _by_one_filter(target, params, moves, origins)
 
 
-def ahead(origins: Origins, params: Params, held: Params, key: Key, horizon: int, cumulative: bool) -> Ahead:
-    """The dates before the last are simulated, and the last is a mixture over its regime, in closed form."""
+def ahead(
+    origins: Origins, params: Params, held: Params, key: Key, horizon: int, cumulative: bool, linear: bool
+) -> Ahead:
+    """The dates before the last are simulated, and the last is a mixture over its regime, in closed form.
+
+    The density uses the simulated regimes alone if the model is `linear`, or else if its law knows that of a sum.
+    """
     target, equation, law = origins.target, origins.target.equation, origins.target.observation
     moves, regimes, size = target.law.moves(params), jnp.arange(target.regimes), equation.y.shape[1]
     stepper = target.completed(params).stepper(params)
     shifts = jnp.asarray(equation.y_shift)[equation.layout.skip :]
-    keys = random.split(key, horizon + 1)  # all the origins share them
-    noise = law.draw_noise(keys[0], params, jnp.tile(regimes, _OUTCOMES), size).reshape(_OUTCOMES, -1, size)
+    keys = random.split(key, horizon + 2)  # all the origins share them, but for the last
+    noise = law.draw_noise(keys[0], params, jnp.tile(regimes, OUTCOMES), size).reshape(OUTCOMES, -1, size)
 
-    def simulate(state: tuple[Any, Array, Array], inputs: tuple[Array, Key]) -> tuple[tuple[Any, Array, Array], None]:
+    def simulate(state: tuple[Any, Array, Array], inputs: tuple[Array, Key]) -> tuple[tuple[Any, Array, Array], Array]:
         (carry, log_law, total), (date, key) = state, inputs
         first, second = random.split(key)
         regime, age = jnp.divmod(draw_state(log_law.ravel(), random.uniform(first)), log_law.shape[1])
         y = law.realize(law.draw_noise(second, params, regime[None], size)[0], *stepper.predict(carry, regime, date))
         total = total + cumulative * (shifts[date] + equation.y_scale * y)
-        return (stepper.advance(carry, regime, date, y), moves.following(date + 1, regime, age), total), None
+        return (stepper.advance(carry, regime, date, y), moves.following(date + 1, regime, age), total), regime
 
-    def from_origin(origin: Array, outcome: Array, known: _Known) -> tuple[Array, ...]:
+    def given_regimes(route: integrated.Route, key: Key, path: Array) -> tuple[Array, Array] | None:
+        """None where the simulated errors do no harm, or cannot be avoided."""
+        independent = equation.layout.reach == 0
+        if independent and not cumulative:
+            return None
+        if linear:
+            return integrated.of_linear_errors(target, params, key, route, path)
+        log_density = integrated.of_independent_dates(target, params, route, path) if independent else None
+        return None if log_density is None else (log_density, jnp.zeros(()))
+
+    def from_origin(origin: Array, outcome: Array, known: _Known, own_key: Key) -> tuple[Array, ...]:
         log_next = known.log_next.reshape(target.regimes, -1, known.log_next.shape[1])
         history = draw_state(log_total(log_total(log_next, 2)), random.uniform(keys[1]))
         log_law = pick(log_next.swapaxes(0, 1), history)
         carry = jax.tree.map(lambda x: pick(x, history), known.carries)
         state = (carry, LOG.over(log_law, log_total(log_law.ravel())), jnp.zeros(size))
+        dates, exact = origin + 1 + jnp.arange(horizon), None
         if horizon > 1:
-            state = jax.lax.scan(simulate, state, (origin + jnp.arange(1, horizon), keys[2:]))[0]
+            state, earlier = jax.lax.scan(simulate, state, (dates[:-1], keys[2:-1]))
+            counted = 1.0 * (cumulative | (np.arange(horizon) == horizon - 1))
+            route = integrated.Route(carry, dates, counted, (outcome - counted @ shifts[dates]) / equation.y_scale)
+            exact = jax.vmap(lambda last: given_regimes(route, own_key, jnp.append(earlier, last)))(regimes)
         carry, log_law, total, last = state[0], log_total(state[1], 1), state[2], origin + horizon
         locations, roots = jax.vmap(stepper.predict, (None, 0, None))(carry, regimes, last)
         base, scale, weights = total + shifts[last], equation.y_scale, jnp.exp(log_law)
         y, (means, variances) = (outcome - base) / scale, law.moments(params | held, regimes, locations, roots)
         mean = weights @ means
+        log_densities, log_weights = exact or (law.log_density(params, regimes, y, locations, roots), 0)
         return (
             base + scale * mean,
             scale**2 * (weights @ (variances + (means - mean) ** 2)),
             weights @ law.cdf(params, regimes, y, locations, roots),
-            log_total(log_law + law.log_density(params, regimes, y, locations, roots)) - jnp.sum(jnp.log(scale)),
+            log_total(log_law + log_densities) - jnp.sum(jnp.log(scale)),
+            log_total(log_law + log_weights),
             base + scale * law.realize(noise, jnp.broadcast_to(locations, noise.shape), roots),
             weights,
         )
 
     known = _known(target, params, moves, origins.dates)
     filtered = regime_shares(known.log_filtered, target.regimes)
-    return Ahead(known.log_likelihood, filtered, *jax.vmap(from_origin)(origins.dates, origins.outcomes, known))
+    each = (origins.dates, origins.outcomes, known, random.split(keys[-1], len(origins.dates)))
+    return Ahead(known.log_likelihood, filtered, *jax.vmap(from_origin)(*each))

@@ -67,15 +67,19 @@ def conditions_from(problem: Problem, given: Any, index: pd.Index) -> tuple[Cond
     return Conditions(steps, columns, standardized[steps, columns]), table[steps, columns]
 
 
+def linearized(
+    function: Callable[[Float[Array, "h n"]], Float[Array, "m"]], shape: tuple[int, ...]
+) -> tuple[Float[Array, "m"], Float[Array, "m h n"]]:
+    """A linear function of the errors, as its value at zero and its loadings."""
+    loadings, mean = jax.jacrev(lambda z: (function(z),) * 2, has_aux=True)(jnp.zeros(shape))
+    return mean, loadings
+
+
 def conditioned(
     future: Callable[[Float[Array, "h n"]], Float[Array, "h n"]], z: Float[Array, "h n"], conditions: Conditions
 ) -> tuple[Float[Array, "h n"], Float[Array, ""]]:
     """Errors from their law given the conditions, made from free ones, and the log density of the conditions."""
-
-    def at_conditions(z: Array) -> tuple[Array, Array]:
-        return (future(z)[conditions.steps, conditions.columns],) * 2
-
-    loadings, mean = jax.jacrev(at_conditions, has_aux=True)(jnp.zeros_like(z))
+    mean, loadings = linearized(lambda z: future(z)[conditions.steps, conditions.columns], z.shape)
     loadings = loadings.reshape(len(mean), -1)
     root = linalg.cholesky(loadings @ loadings.T)
     surprise, drawn = linalg.solve_lower(root, jnp.stack([conditions.values - mean, loadings @ z.ravel()]))

@@ -16,18 +16,17 @@ from jaxms.analysis.draws import batches, some_states
 from jaxms.analysis.prediction.conditions import conditions_from
 from jaxms.analysis.prediction.continuation import States, continued
 from jaxms.analysis.prediction.spread import held_params, spread_notes
-from jaxms.analysis.prediction.weighted import Distribution
+from jaxms.analysis.prediction.weighted import LEAST_IN_A_TAIL, Distribution, risk_level
 from jaxms.analysis.regimes.probabilities import in_user_units, of_process, regime_table
 from jaxms.backend.trees import Array, Params
 from jaxms.engine.results import Run
-from jaxms.errors import InputError, flag, fraction, one_of, real_array, whole_number
+from jaxms.errors import InputError, flag, one_of, real_array, whole_number
 from jaxms.inputs import later
 from jaxms.inputs.observations import Observations
 from jaxms.posterior.binding import Problem, bind, padded_length
 from jaxms.posterior.observation import ObservationLaw
 
 DRAWS = 10_000
-_LEAST_IN_A_TAIL = 10
 _GRID = 201  # points at which a density is given by default
 _REACH, _CUT = 4, 0.001  # the grid spans this many scales around all but this share of the draws at each end
 
@@ -68,13 +67,14 @@ class Forecast:
         """`value_at_risk` is the `level` quantile of y at each date, and `expected_shortfall` the mean below it.
 
         Both keep the sign of y, so a loss is negative. With `cumulative` they are of the sum of y up to each date.
+        A level above one half is the risk of high values, and its shortfall is the mean above the quantile.
         """
-        level, count = fraction("level", level), len(self.draws)
-        if min(level, 1 - level) * count < _LEAST_IN_A_TAIL:
-            needed = math.ceil(_LEAST_IN_A_TAIL / min(level, 1 - level))
+        level, count = risk_level(level), len(self.draws)
+        if min(level, 1 - level) * count < LEAST_IN_A_TAIL:
+            needed = math.ceil(LEAST_IN_A_TAIL / min(level, 1 - level))
             raise InputError(f"level={level} is too far out for {count:,} draws: forecast with draws={needed} or more.")
         draws = (self.draws.cumsum("time") if flag("cumulative", cumulative) else self.draws).to_numpy()
-        tails = [Distribution.of(column).lower_tail(np.array([level])) for column in draws.reshape(count, -1).T]
+        tails = [Distribution.of(column).tails(np.array([level])) for column in draws.reshape(count, -1).T]
         rows = outputs.dated_rows(self._problem, self.index)
         return pd.DataFrame(np.reshape(tails, (-1, 2)), rows, ["value_at_risk", "expected_shortfall"])
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy.special import chdtrc, ndtr, xlogy
+from scipy.special import chdtrc, stdtr, xlogy
 
 
 def _log_likelihood(ones: int, count: int, chance: float | None = None) -> float:
@@ -30,11 +30,24 @@ def coverage(hits: Bool[np.ndarray, "dates"], level: float) -> dict[str, float]:
     }
 
 
-def mean_difference(differences: Float[np.ndarray, "dates"], horizon: int) -> dict[str, float]:
-    """Diebold and Mariano's test, with a Newey-West error that reaches past the overlap of the predictions."""
-    count, centered = len(differences), differences - differences.mean()
+def mean_difference(differences: Float[np.ndarray, "dates"], horizon: int, simulated: float = 0) -> dict[str, float]:
+    """Diebold and Mariano's test.
+
+    The error is Newey and West's, which reaches past the overlap of the predictions. Its weights play that overlap
+    down, so Diebold and Mariano's own, which counts it in full, stands in where it is larger.
+
+    The p-value has Harvey, Leybourne and Newbold's (1997) correction for n dates and q lags: the statistic is
+    multiplied by √((n − q)(n − q − 1)) / n, and is Student with n − 1 degrees of freedom. `simulated` is the Monte
+    Carlo error of the mean difference.
+    """
+    if not np.isfinite(differences).all():
+        return {"difference": sum(differences.tolist()), "standard_error": math.inf, "p_value": 1.0}
+    count, mean = len(differences), differences.mean()
     reach = min(count - 1, max(2 * (horizon - 1), math.floor(4 * (count / 100) ** (2 / 9))))
-    lagged = sum((1 - lag / (reach + 1)) * centered[lag:] @ centered[:-lag] for lag in range(1, reach + 1))
-    error = math.sqrt(max(centered @ centered + 2 * lagged, 0)) / count
-    p_value = 2 * ndtr(-abs(differences.mean()) / error) if error else float(not differences.any())
-    return {"difference": differences.mean(), "standard_error": error, "p_value": p_value}
+    centered, lags = differences - mean, np.arange(1, reach + 1)
+    products = np.array([centered[lag:] @ centered[:-lag] for lag in lags])
+    lagged = max((1 - lags / (reach + 1)) @ products, products[: horizon - 1].sum() if horizon > 1 else -math.inf)
+    error = math.hypot(math.sqrt(max(centered @ centered + 2 * lagged, 0)) / count, simulated)
+    correction = math.sqrt((count - reach) * (count - reach - 1)) / count
+    p_value = 2 * stdtr(count - 1, -correction * abs(mean) / error) if error else float(not differences.any())
+    return {"difference": mean, "standard_error": error, "p_value": p_value}

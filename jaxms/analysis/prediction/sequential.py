@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float, Int
 from scipy.special import logsumexp
 
 from jaxms.analysis import outputs
-from jaxms.analysis.draws import count_of, dated_batches, joined, some_params
+from jaxms.analysis.draws import count_of, dated_batches, host_generator, joined, some_params
 from jaxms.analysis.prediction.spread import held_params, with_spread_note
 from jaxms.analysis.regimes import visiting
 from jaxms.analysis.regimes.probabilities import filter_note, in_user_units, mark
@@ -55,7 +55,7 @@ def _predict_sample(target: Target, params: Params, held: Params) -> dict[str, F
 
 def pit_jitter(length: int) -> Float[np.ndarray, "length 1"]:
     """The PIT of a count is uniform between the cdf just below it and at it. Each date always gets the same draw."""
-    return np.random.default_rng(0).random((length, 1))
+    return host_generator(0).random((length, 1))
 
 
 def prediction_table(

@@ -1,6 +1,7 @@
 """Observations that arrive after the sample, filtered with no refit."""
 
 import dataclasses
+import warnings
 from typing import Any
 
 import jax
@@ -24,12 +25,12 @@ from jaxms.analysis.prediction import forecast
 from jaxms.analysis.prediction.continuation import States
 from jaxms.analysis.prediction.sequential import MOMENTS, predict, prediction_table
 from jaxms.analysis.prediction.spread import held_params, with_spread_note
-from jaxms.analysis.prediction.weighted import effective_size, resampled, warn_if_thin
+from jaxms.analysis.prediction.weighted import PARETO_LIMIT, effective_size, pareto_k, resampled, warn_if_thin
 from jaxms.analysis.regimes import visiting
 from jaxms.analysis.regimes.probabilities import filter_note, mark, of_process, regime_table
 from jaxms.backend.trees import Array, Key, Params
 from jaxms.engine.results import Run
-from jaxms.errors import InputError, whole_number
+from jaxms.errors import ConvergenceWarning, InputError, whole_number
 from jaxms.hmm.recursions import histories
 from jaxms.inputs import dates, later
 from jaxms.inputs.observations import Observations
@@ -63,6 +64,7 @@ class Update:
     predictions: pd.DataFrame  # made one date before: mean, sd, and then the residual, PIT and log score
     effective_draws: pd.Series  # what is left of the posterior sample after reweighting
     notes: tuple[str, ...] = ()  # what was assumed about the new data
+    pareto_k: pd.Series = dataclasses.field(kw_only=True, default=None)  # of the weights; above 0.7 is unreliable
     _carried: _Carried = dataclasses.field(kw_only=True, default=None)  # type: ignore[assignment]
 
     @property
@@ -163,17 +165,27 @@ def _updated(run: Run, so_far: Observations, params: Params, reweight: bool, y: 
     moments = np.stack([np.einsum("dt,dtn->tn", before, each[name]) for name in MOMENTS])
     predictions = prediction_table(problem, moments, logsumexp(each["log_score"], axis=0, b=before))
     effective = pd.Series(effective_size(after), index, name="effective_draws")
-    warn_if_thin(
+    shapes = pd.Series([pareto_k(weights) for weights in after.T], index, name="pareto_k")
+    remedy = "Sample again on the longer series"
+    thin = warn_if_thin(
         effective.min(),
         count,
         f"The new data moved the posterior so far that only {effective.min():.0f} effective draws are left at "
-        f"{dates.label(effective.idxmin())}. Sample again on the longer series, or raise draws=.",
+        f"{dates.label(effective.idxmin())}. {remedy}, or raise draws=.",
     )
+    if not thin and len(heavy := shapes[shapes > PARETO_LIMIT]):
+        warnings.warn(
+            f"The weights have a Pareto k of {heavy.iloc[0]:.2f} at {dates.label(heavy.index[0])}, so the draws miss "
+            f"part of the new posterior, however many seem effective. {remedy}.",
+            ConvergenceWarning,
+            stacklevel=4,
+        )
     filtered = np.einsum("dt,dtk->tk", after, each["filtered"])
     probabilities = mark(regime_table(problem.model, filtered, index), filter_note(problem.target))
     predictions.attrs.update(probabilities.attrs)
     carried = _Carried(run, problem, params, after[:, -1], reweight)
-    return Update(probabilities, with_spread_note(predictions, run), effective, tuple(notes), _carried=carried)
+    predictions = with_spread_note(predictions, run)
+    return Update(probabilities, predictions, effective, tuple(notes), pareto_k=shapes, _carried=carried)
 
 
 def update(run: Run, y: Any, draws: int, reweight: bool, **beside: Any) -> Update:
