@@ -5,7 +5,7 @@ padded to match, and results cut back, here and nowhere else.
 """
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -107,11 +107,21 @@ def batches(
 
 def over_draws(function: Callable[..., Any], shared: Any, *each: Any, size: int, **options: Any) -> Any:
     """All the results of `batches`, joined."""
-    return joined(batches(function, shared, *each, size=size, **options))
+    return joined(batches(function, shared, *each, size=size, **options), count_of(each))
 
 
-def joined(parts: Iterator[Any]) -> Any:
-    return jax.tree.map(lambda *values: np.concatenate(values), *parts)
+def joined(parts: Iterable[Any], count: int | None = None) -> Any:
+    """Given the `count` of draws in all, each batch is copied into place and dropped, so none is held twice."""
+    if count is None:
+        count = sum(map(count_of, parts := list(parts)))
+    whole, start = None, 0
+    for part in parts:
+        if whole is None:
+            whole = jax.tree.map(lambda values: np.empty((count, *values.shape[1:]), values.dtype), part)
+        for target, values in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
+            target[start : start + len(values)] = values
+        start += count_of(part)
+    return whole
 
 
 def _lengthened(values: np.ndarray, length: int) -> np.ndarray:
@@ -137,12 +147,17 @@ def without_padding(problem: Problem, results: Any) -> Any:
 
 
 def dated_batches(
-    function: Callable[..., Any], problem: Problem, params: Params, *each: Any, filtering: bool, most: int = 128
+    function: Callable[..., Any], problem: Problem, params: Params, *each: Any, **sizing: Any
 ) -> Iterator[Any]:
     """Batches of `function(target, params, *each)`, whose results have a row for each date."""
-    size = batch_size(problem.padded, filtering=filtering, most=most)
+    size = batch_size(problem.padded, **sizing)
     for part in batches(function, problem.padded, padded_params(problem, params), *each, size=size):
         yield without_padding(problem, part)
+
+
+def over_dates(function: Callable[..., Any], problem: Problem, params: Params, *each: Any, **options: Any) -> Any:
+    """All the results of `dated_batches`, joined."""
+    return joined(dated_batches(function, problem, params, *each, **options), count_of(params))
 
 
 class Later(NamedTuple):
@@ -153,23 +168,21 @@ class Later(NamedTuple):
     given: Any = None  # what is known of them
 
 
-def over_later_dates(
+def later_batches(
     function: Callable[..., Any],
     problem: Problem,
     count: int,
     params: Params,
     *each: Any,
-    filtering: bool,
-    most: int = 128,
     given: Any = None,
-) -> Any:
-    """All the results of `function(later, params, *each)`, which have a row for each of the last `count` dates."""
+    **sizing: Any,
+) -> Iterator[Any]:
+    """Batches of `function(later, params, *each)`, whose results have a row for each of the last `count` dates."""
     end = problem.target.dates
-    dates = end - count + np.arange(padded_length(count))
-    later = Later(problem.padded, np.minimum(dates, end - 1), given)
-    size = batch_size(problem.padded, filtering=filtering, most=most)
-    parts = batches(function, later, padded_params(problem, params), *each, size=size)
-    return joined(jax.tree.map(lambda values: values[:, :count], part) for part in parts)
+    later = Later(problem.padded, np.minimum(end - count + np.arange(padded_length(count)), end - 1), given)
+    size = batch_size(problem.padded, **sizing)
+    for part in batches(function, later, padded_params(problem, params), *each, size=size):
+        yield jax.tree.map(lambda values: values[:, :count], part)
 
 
 def mean_and_sd(parts: Iterator[Any]) -> tuple[Any, Any]:

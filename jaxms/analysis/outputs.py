@@ -15,6 +15,7 @@ from jaxms.posterior.binding import Problem
 from jaxms.posterior.model import Model
 
 STATISTICS = ("mean", "sd", "lower", "median", "upper")
+_DESCRIBED_AT_ONCE = 2**20  # values, since sorting copies them
 
 
 def scalars(problem: Problem, values: Mapping[str, np.ndarray]) -> Iterator[tuple[str, np.ndarray]]:
@@ -76,13 +77,19 @@ def by_date(
     return array if problem.model.multivariate else array.isel(column=0, drop=True).rename(problem.data.names[0])
 
 
+def crossed(problem: Problem, index: pd.Index, *inner: pd.Index, unnamed: str = "time") -> pd.MultiIndex:
+    """A row for each date and each of the inner labels. Pooled sequences keep a level of their own."""
+    rows = pd.MultiIndex.from_product([range(len(index)), *inner])
+    pooled = problem.data.sequences is not None and index.nlevels > 1
+    outer = list(map(index.get_level_values, range(index.nlevels))) if pooled else [index.to_flat_index()]
+    names = index.names if pooled else [index.name or unnamed]
+    levels = [*(own[rows.codes[0]] for own in outer), *map(rows.get_level_values, range(1, rows.nlevels))]
+    return pd.MultiIndex.from_arrays(levels, names=[*names, *rows.names[1:]])
+
+
 def dated_rows(problem: Problem, index: pd.Index) -> pd.Index:
     """The rows of a table with one for each date and, for a multivariate model, each variable."""
-    if not problem.model.multivariate:
-        return index
-    return pd.MultiIndex.from_product(
-        [index.to_flat_index(), problem.data.names], names=[index.name or "time", "column"]
-    )
+    return crossed(problem, index, pd.Index(problem.data.names, name="column")) if problem.model.multivariate else index
 
 
 def describe(
@@ -92,8 +99,15 @@ def describe(
 
     The quantiles of `whole` numbers are whole too.
     """
-    tail, draws = (1 - fraction("prob", prob)) / 2, draws.reshape(len(draws), -1)
-    finite = np.isfinite(draws).all(axis=0)
+    prob, draws = fraction("prob", prob), draws.reshape(len(draws), -1)
+    width = max(1, _DESCRIBED_AT_ONCE // len(draws))
+    parts = (draws[:, first : first + width] for first in range(0, draws.shape[1] or 1, width))
+    columns = np.concatenate([_statistics(part, prob, interval, whole) for part in parts], axis=1)
+    return dict(zip(STATISTICS, columns, strict=True))
+
+
+def _statistics(draws: Float[np.ndarray, "n m"], prob: float, interval: str, whole: bool) -> Float[np.ndarray, "5 m"]:
+    tail, finite = (1 - prob) / 2, np.isfinite(draws).all(axis=0)
     ordered = np.sort(draws, axis=0)  # NumPy vectorises sorting, but not the selection of several quantiles
     method: Any = "linear" if finite.all() and not whole else "nearest"
     lower, median, upper = np.quantile(ordered, [tail, 0.5, 1 - tail], axis=0, overwrite_input=True, method=method)
@@ -104,7 +118,7 @@ def describe(
     safe = draws if finite.all() else np.where(finite, draws, 0)
     mean = np.where(finite, safe.mean(axis=0), np.inf)
     sd = np.where(finite, safe.std(axis=0, ddof=min(1, len(draws) - 1)), np.inf)
-    return dict(zip(STATISTICS, (mean, sd, lower, median, upper), strict=True))
+    return np.stack([mean, sd, lower, median, upper])
 
 
 def describe_array(draws: xr.DataArray, prob: float) -> pd.DataFrame:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.special
-from jax.scipy.special import gammaincc, gammaln, xlogy
+from jax.scipy.special import gammaincc, gammaln, ndtr, xlogy
 from jaxtyping import Float
 
 from jaxms.backend.hints import kept
@@ -30,6 +30,13 @@ from jaxms.posterior.model import Binding, Model
 from jaxms.posterior.regime_structure import Switching
 
 _STIRLING = 100  # from this count on, three terms of the series are exact to rounding
+_TEMME = 200  # from this count on, three terms of his expansion give the cdf to about 1e-11
+# The Taylor series of its coefficients c_0, c_1 and c_2 in η, highest power first (DLMF 8.12).
+_TEMME_SERIES = (
+    (1 / 25515, -139 / 777600, 1 / 2835, 1 / 864, -2 / 135, 1 / 12, -1 / 3),
+    (1 / 4860, -77 / 77760, 1 / 378, -1 / 288, -1 / 540),
+    (1 / 1296, -139 / 51840, 25 / 6048),
+)
 
 
 def _log_peak(y: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -37,6 +44,22 @@ def _log_peak(y: Float[Array, "..."]) -> Float[Array, "..."]:
     large = jnp.maximum(y, _STIRLING)
     series = -jnp.log(2 * math.pi * large) / 2 - (1 / 12 - (1 / 360 - 1 / (1260 * large**2)) / large**2) / large
     return jnp.where(y < _STIRLING, xlogy(y, y) - y - gammaln(y + 1), series)
+
+
+def _cdf(count: Float[Array, "..."], log_rate: Float[Array, "..."]) -> Float[Array, "..."]:
+    """Q(a, rate), for a = count + 1. The usual series takes √a terms, so Temme's uniform expansion takes over:
+
+    Q = Φ(−η √a) + exp(−a η² / 2) Σ c_k(η) a^−k / √(2π a), with μ = rate / a − 1 and η² / 2 = μ − log(1 + μ).
+    """
+    large, a = count >= _TEMME, count + 1
+    excess = jnp.clip(log_rate - jnp.log(a), -20, 20)
+    mu = jnp.expm1(excess)
+    eta = jnp.sign(mu) * jnp.sqrt(2 * jnp.maximum(mu - excess, 0))
+    c0, c1, c2 = (jnp.polyval(jnp.array(series), jnp.clip(eta, -1, 1)) for series in _TEMME_SERIES)
+    closed = 1 / mu - 1 / eta + (1 / eta**3 - 1 / mu**3 - 1 / mu**2 - 1 / (12 * mu)) / a  # it cancels near zero
+    terms = jnp.where(jnp.abs(eta) < 0.1, c0 + c1 / a, closed) + c2 / a**2
+    expansion = ndtr(-eta * jnp.sqrt(a)) + terms * jnp.exp(-a * eta**2 / 2) / jnp.sqrt(2 * math.pi * a)
+    return jnp.where(large, expansion, gammaincc(jnp.where(large, 1, a), jnp.exp(log_rate)))
 
 
 class PoissonLaw(DiscreteLaw):
@@ -55,7 +78,7 @@ class PoissonLaw(DiscreteLaw):
         return jnp.exp(location), jnp.exp(location)
 
     def cdf(self, params: Params, regime: Array, y: Array, location: Array, root: Array) -> Array:
-        return jnp.where(y < 0, 0, gammaincc(jnp.maximum(y, 0) + 1, jnp.exp(location)))
+        return jnp.where(y < 0, 0, _cdf(jnp.maximum(y, 0), location))
 
     def log_density_of_sum(self, total: Array, locations: Array) -> Array:
         return self.log_mass(total, jax.nn.logsumexp(locations))
@@ -78,7 +101,7 @@ class PoissonLaw(DiscreteLaw):
             step = jnp.where(step == -last, 0, step)  # rounding at a tie must not send it back
             return count + step, cdf + change * jnp.abs(step), step
 
-        start = (guess, gammaincc(guess + 1, rate), jnp.full_like(guess, 2))
+        start = (guess, _cdf(guess, location), jnp.full_like(guess, 2))
         return jax.lax.while_loop(lambda carry: jnp.any(carry[2] != 0), advance, start)[0]
 
 

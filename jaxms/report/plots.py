@@ -145,4 +145,4 @@ class Plots:
     def historical_decomposition(self, *, identify: str | Signs = "recursive", sequence: Any = None) -> Figure:
         run = one_sequence(self._run, sequence)
         parts = history.historical_decomposition(run, history.DRAWS, identify, seed=0)
-        return regime_plots.history(parts.mean("sample"), run.problem.index)
+        return regime_plots.history(parts.mean("sample", skipna=False, keep_attrs=True), run.problem.index)

@@ -28,6 +28,8 @@ from jaxms.report.style import (
     title,
 )
 
+_WIDEST = 10  # times the largest impact
+
 
 def durations(by_process: Mapping[Process, xr.DataArray]) -> Figure:
     figure, axes = grid(1, 1, 2.6, Margins(left=0.25, top=0.1, bottom=0.5))
@@ -113,10 +115,15 @@ def shock_text(shock: str, variables: pd.Index) -> str:
     return f"shock to {plain(shock)}" if shock in variables else plain(shock)
 
 
+def _caution(result: pd.DataFrame | xr.DataArray) -> str:
+    """A further line for a heading."""
+    return "\nSome draws are explosive, and distort this figure." if result.attrs.get("explosive") else ""
+
+
 def history(means: xr.DataArray, index: pd.Index) -> Figure:
     """`means` has the baseline as its last source."""
     names, x, added = means.indexes["column"], positions(index), means.to_numpy()[..., :-1]
-    figure, axes = grid(len(names), 1, 1.3 + 1.6 * len(names), Margins(bottom=0.7), sharex=True)
+    figure, axes = grid(len(names), 1, 1.3 + 1.6 * len(names), Margins(top=0.5, bottom=0.7), sharex=True)
     for axis, name, parts in zip(axes[:, 0], names, added.transpose(1, 2, 0), strict=True):
         for side in (np.maximum(parts, 0), np.minimum(parts, 0)):
             for source, (part, edge) in enumerate(zip(side, np.cumsum(side, axis=0), strict=True)):
@@ -126,13 +133,13 @@ def history(means: xr.DataArray, index: pd.Index) -> Figure:
     sources = enumerate(means.indexes["source"][:-1])
     handles = [Patch(color=color(number + 2), alpha=0.8, label=shock_text(shock, names)) for number, shock in sources]
     figure.legend(handles=handles, loc="lower center", ncols=min(5, len(handles)), frameon=False, fontsize=9)
-    heading(figure, "Distance from the path with no shocks, and each shock's mean part in it")
+    heading(figure, f"Distance from the path with no shocks, and each shock's mean part in it{_caution(means)}")
     return figure
 
 
 def responses(table: pd.DataFrame, what: str) -> Figure:
     regimes, horizons, names, shocks = map(table.index.unique, ("regime", "horizon", "column", "shock"))
-    count, margins = len(names), Margins(top=0.6, bottom=0.6, across=0.2)
+    count, margins = len(names), Margins(top=0.8 if _caution(table) else 0.6, bottom=0.6, across=0.2)
     figure, axes = grid(count, len(shocks), 1.3 + min(2 * count, 7.5), margins, sharex=True, sharey="row")
     lower, median, upper = (
         table[column].to_numpy().reshape(len(regimes), len(horizons), *axes.shape)
@@ -149,7 +156,11 @@ def responses(table: pd.DataFrame, what: str) -> Figure:
         title(axis, shock_text(shock, names))
     for place, name in enumerate(names):
         axes[place, 0].set_ylabel(plain(name), fontsize=9)
-    heading(figure, f"{what} by horizon: median and 90% interval")
+        if _caution(table):  # the view keeps to the tamest regime, or to the impacts, and wider bands run off it
+            reach = np.maximum(-lower, upper)[:, :, place].max(axis=-1)
+            limit = max(1.1 * reach[:, 0].max(), min(2 * np.nanmin(reach.max(axis=1)), _WIDEST * reach[:, 0].max()))
+            axes[place, 0].set_ylim(*np.clip(axes[place, 0].get_ylim(), -limit, limit))
+    heading(figure, f"{what} by horizon: median and 90% interval{_caution(table)}")
     figure.legend(
         *axes[0, 0].get_legend_handles_labels(),
         loc="lower center",

@@ -43,27 +43,34 @@ def _shade(axis: Axes, x: np.ndarray, inside: np.ndarray, tint: str, alpha: floa
 
 
 def _stack(axis: Axes, x: np.ndarray, probabilities: pd.DataFrame, first_color: int) -> None:
-    lower = np.zeros(len(x))
-    for regime in reversed(range(probabilities.shape[1])):
-        upper = lower + probabilities.iloc[:, regime].to_numpy()
-        band(axis, x, lower, upper, color(first_color + regime), 0.75)
-        lower = upper
+    """The first regime is at the bottom, so the axis reads its probability. Of two, it alone is drawn."""
+    tops = np.cumsum(probabilities.to_numpy(), axis=1).T
+    if len(tops) == 2:
+        axis.plot(x, tops[0], color=color(first_color), linewidth=1.2, clip_on=False)
+    else:
+        for regime, top in enumerate(tops):
+            band(axis, x, tops[regime - 1] if regime else 0, top, color(first_color + regime), 0.75)
     axis.set_ylim(0, 1)
 
 
 def stacked_probabilities(
     axes: Sequence[Axes], x: np.ndarray, by_process: Mapping[Any, pd.DataFrame], kind: str, chronology: Any
 ) -> None:
-    """A panel for each process, with the figure's legend, and a bar above the first where a chronology is one."""
+    """A panel for each process, with the figure's legend, and grey bars in or above the first for a chronology."""
     handles: list[Patch] = []
     for axis, (process, probabilities) in zip(axes, by_process.items(), strict=True):
         _stack(axis, x, probabilities, len(handles))
-        axis.set_ylabel(f"{kind}\n{process.name if len(axes) > 1 else 'probability'}", fontsize=9)
+        what = process.name if len(axes) > 1 else "probability"
+        if probabilities.shape[1] == 2:
+            what = f"Pr({regime_text(probabilities.columns[0], process)})"
+        axis.set_ylabel(f"{kind}\n{what}", fontsize=9)
         labels = enumerate(probabilities, len(handles))
         handles += [Patch(color=color(number), alpha=0.75, label=regime_text(own, process)) for number, own in labels]
     if chronology is not None:
-        _shade(axes[0], x, outcomes(chronology, probabilities.index, partial=True) == 1, INK, 1, (1.02, 1.1))
-        handles.append(Patch(color=INK, label=plain(getattr(chronology, "name", None) or "chronology")))
+        height = (0, 1) if next(iter(by_process.values())).shape[1] == 2 else (1.02, 1.1)
+        _shade(axes[0], x, outcomes(chronology, probabilities.index, partial=True) == 1, GREY, 0.45, height)
+        name = getattr(chronology, "name", None) or "chronology"
+        handles.append(Patch(color=GREY, alpha=0.45, label=plain(name)))
     axes[0].figure.legend(handles=handles, loc="upper right", ncols=min(8, len(handles)), frameon=False, fontsize=9)
 
 

@@ -3,18 +3,22 @@
 import warnings
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 from scipy.special import chdtrc
 
 from jaxms.analysis import outputs
-from jaxms.analysis.draws import host_generator
+from jaxms.analysis.draws import host_generator, over_draws, padded_params
 from jaxms.analysis.dynamics.propagation import recursive_responses, require_linear
-from jaxms.backend.trees import Params
+from jaxms.analysis.prediction.spread import error_sd
+from jaxms.backend.trees import Array, Params
 from jaxms.errors import InputError, one_of
 from jaxms.inputs.signs import Signs
 from jaxms.posterior.binding import Problem
+from jaxms.posterior.target import Target
 
 SCHEMES = ("recursive", "long-run", "heteroskedasticity")
 _ROTATIONS_AT_ONCE, _MOST_ROTATIONS = 32, 4096  # for each draw and regime
@@ -39,9 +43,8 @@ def _dropping(shocks: Shocks, why: str, remedy: str) -> Shocks:
     kept = shocks.usable.mean()
     if kept < _LEAST_KEPT:
         raise InputError(f"In {1 - kept:.1%} of the draws {why}. {remedy}")
-    return (
-        shocks if kept == 1 else shocks._replace(note=f"{1 - kept:.1%} of the draws were left out, as in them {why}.")
-    )
+    note = f"{1 - kept:.1%} of the draws were left out, as in them {why}."
+    return shocks if kept == 1 else shocks._replace(note=note)
 
 
 def _long_run(problem: Problem, params: Params) -> Shocks:
@@ -123,10 +126,17 @@ def _weakness(p_values: np.ndarray) -> str | None:
     )
 
 
+def _error_sds(target: Target, params: Params) -> Float[Array, "K 1 1"]:
+    return jax.vmap(lambda regime: error_sd(target, params, regime)[None])(jnp.arange(target.regimes))
+
+
 def relative_variances(problem: Problem, params: Params, prob: float) -> pd.DataFrame:
     found, reference = _by_covariance(problem, params)
     p_values = _equal_to_next(found.covariances, reference)
-    table = pd.DataFrame(outputs.describe(found.ratios, prob), pd.Index(_shock_names(len(reference)), name="shock"))
+    sds = over_draws(_error_sds, problem.padded, padded_params(problem, params), size=2048)
+    sds = problem.target.variables["covariance"].own(sds)  # the covariance of Student errors is only their scale
+    ratios = found.ratios * (sds[:, 1, 0] / sds[:, 0, 0]) ** 2
+    table = pd.DataFrame(outputs.describe(ratios, prob), pd.Index(_shock_names(len(reference)), name="shock"))
     table["p_equal_to_next"] = np.append(p_values, np.nan)
     table["identified"] = np.maximum(np.append(p_values, 0), np.insert(p_values, 0, 0)) <= _DISTINCT
     return table
@@ -144,6 +154,21 @@ def _heteroskedastic(problem: Problem, params: Params) -> Shocks:
         np.linalg.solve(np.linalg.cholesky(covariances), by_regime)
     )
     return Shocks(rotations, _shock_names(len(reference)), np.ones(len(impacts), bool), note)
+
+
+def _twins(names: list[str], wanted: Int[np.ndarray, "n shocks"]) -> str | None:
+    """No shock can pass for another, or for its negative, if their signs agree somewhere and differ elsewhere."""
+    products = wanted[:, :, None] * wanted[:, None]
+    alike = np.triu(~((products > 0).any(axis=0) & (products < 0).any(axis=0)), 1)
+    if not alike.any():
+        return None
+    pairs = ", ".join(f"{names[first]!r} and {names[second]!r}" for first, second in np.argwhere(alike))
+    note = (
+        f"The signs of {pairs} do not tell them apart, as one shock can have those of both. Give each pair the same "
+        "sign for one variable, and opposite signs for another."
+    )
+    warnings.warn(note, stacklevel=7)
+    return note
 
 
 def _by_signs(problem: Problem, params: Params, signs: Signs, seed: int) -> Shocks:
@@ -166,9 +191,11 @@ def _by_signs(problem: Problem, params: Params, signs: Signs, seed: int) -> Shoc
         if not len(lacking := np.delete(lacking, found)):
             break
     usable = ~np.isin(np.arange(draws), lacking // regimes)
-    shocks = Shocks(rotations.reshape(draws, regimes, *wanted.shape), list(signs.shocks), usable)
+    names = list(signs.shocks)
+    shocks = Shocks(rotations.reshape(draws, regimes, *wanted.shape), names, usable)
     why = f"none of {_MOST_ROTATIONS:,} rotations gave the signs in some regime"
-    return _dropping(shocks, why, "The data contradict them: restrict fewer responses or horizons.")
+    shocks = _dropping(shocks, why, "The data contradict them: restrict fewer responses or horizons.")
+    return shocks._replace(note=" ".join(filter(None, (shocks.note, _twins(names, wanted)))))
 
 
 def identified(problem: Problem, params: Params, identify: str | Signs, seed: int) -> Shocks:

@@ -1,7 +1,11 @@
 """Responses to structural shocks, and their shares of the forecast variance."""
 
+import warnings
+from typing import Any
+
 import numpy as np
 import xarray as xr
+from jaxtyping import Float
 
 from jaxms.analysis.draws import some_params, take
 from jaxms.analysis.dynamics.identification import identified
@@ -9,8 +13,40 @@ from jaxms.analysis.dynamics.propagation import recursive_responses
 from jaxms.engine.results import Run
 from jaxms.errors import flag, whole_number
 from jaxms.inputs.signs import Signs
+from jaxms.posterior.binding import Problem
 
 DRAWS = 2000
+
+
+def explosion_note(finding: str) -> str:
+    note = (
+        f"{finding}, and those draws distort the means and intervals. Read the medians, or fit a model that is kept "
+        "stable, such as SwitchingVAR(form='mean')."
+    )
+    warnings.warn(note, stacklevel=5)
+    return note
+
+
+def remarks(note: str | None, explosions: str | None) -> dict[str, Any]:
+    """The `attrs` of a structural result."""
+    if explosions:
+        return {"note": f"{note or ''} {explosions}".strip(), "explosive": True}
+    return {"note": note} if note else {}
+
+
+def _explosions(problem: Problem, responses: Float[np.ndarray, "draws K h n n"]) -> str | None:
+    """Warns of responses that grow past both the whole range of the data and twice the largest impact.
+
+    Roots just above one are common in levels, and do no harm until then.
+    """
+    ranges = np.nanmax(problem.data.y, axis=0) - np.nanmin(problem.data.y, axis=0)
+    sizes = (np.maximum(responses.max(axis=-1), -responses.min(axis=-1)) / ranges).max(axis=-1)
+    far = ~(sizes.max(axis=-1) <= np.maximum(1, 2 * sizes[..., 0]))
+    if not far.any():
+        return None
+    shares = zip(far.mean(axis=0), problem.model.regime_labels, strict=True)
+    where = ", ".join(f"{share:.2%} in regime {label}" for share, label in shares if share)
+    return explosion_note(f"The responses of some draws explode past the range of the data ({where})")
 
 
 def _responses(
@@ -26,7 +62,8 @@ def _responses(
         "column": list(problem.data.names),
         "shock": shocks.names,
     }
-    values, attrs = recursive @ shocks.rotations[shocks.usable, :, None], {"note": shocks.note} if shocks.note else {}
+    attrs = remarks(shocks.note, _explosions(problem, recursive))
+    values = recursive @ shocks.rotations[shocks.usable, :, None]
     return xr.DataArray(values, dims=("sample", *coords), coords=coords, attrs=attrs), recursive
 
 
@@ -46,5 +83,7 @@ def variance_decomposition(
 ) -> xr.DataArray:
     """The whole variance is that of the recursive shocks, since the identified ones may be only some."""
     responses, recursive = _responses(run, horizon, draws, identify, seed, switching=False)
-    whole = np.cumsum(np.sum(recursive**2, axis=-1, keepdims=True), axis=2)
-    return responses.copy(data=np.cumsum(responses.to_numpy() ** 2, axis=2) / whole)
+    shares = np.square(responses.data, out=responses.data)
+    np.cumsum(shares, axis=2, out=shares)
+    shares /= np.cumsum(np.einsum("...s,...s", recursive, recursive), axis=2)[..., None]
+    return responses

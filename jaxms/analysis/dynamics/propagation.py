@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxms.analysis.draws import over_draws, padded_params
+from jaxms.analysis.draws import batch_size, count_of, over_draws, padded_params
 from jaxms.analysis.prediction.spread import error_sd
 from jaxms.analysis.regimes.long_run import Repeated, repeated_law
 from jaxms.backend.trees import Array, Params
+from jaxms.engine.chains import require_memory
 from jaxms.errors import InputError
 from jaxms.families.parts.linear import LinearEquation
 from jaxms.hmm.moves import log_kronecker
@@ -96,6 +97,8 @@ def recursive_responses(
 ) -> Float[np.ndarray, "draws K h n n"]:
     """To a shock of one sd at the first date where the equation holds in full, by the regime that it lands in."""
     target, equation, count = problem.padded, problem.target.equation, horizon + 1
+    each_draw = target.regimes * padded_length(count) * len(problem.data.names) ** 2
+    require_memory(8 * each_draw * (3 * count_of(params) + 64), "Shorten the horizon, or lower draws=.")
     steps = np.arange(padded_length(count))
     # A response depends on the date only through its season.
     dates = np.full(len(steps), settled_date(equation))
@@ -112,5 +115,7 @@ def recursive_responses(
     processes = problem.model.processes if switching else ()
     shared = (target, dates, [repeated_law(problem, process)[0] for process in processes])
     own = [target.law.local(process, params) for process in processes]
-    values = over_draws(_responses, shared, padded_params(problem, params), own, size=256)
-    return values[:, :, :count] * equation.y_scale[:, None]
+    size = batch_size(target, filtering=False, most=256, more=4 * target.regimes * each_draw)
+    values = over_draws(_responses, shared, padded_params(problem, params), own, size=size)[:, :, :count]
+    values *= equation.y_scale[:, None]
+    return values

@@ -13,8 +13,8 @@ from jaxms.analysis.draws import (
     analysis_keys,
     count_of,
     dated_batches,
-    joined,
     mean_and_sd,
+    over_dates,
     padded_paths,
     some_params,
     some_states,
@@ -109,7 +109,7 @@ def predictive_check(
 ) -> pd.DataFrame:
     problem, params, observed = run.problem, some_params(run, draws), run.problem.data.y
     keys = analysis_keys(seed, count_of(params))
-    copies = in_user_units(problem, joined(dated_batches(_replicate, problem, params, keys, filtering=False)))
+    copies = in_user_units(problem, over_dates(_replicate, problem, params, keys, filtering=False))
     if not np.isfinite(copies).all():
         raise InputError(
             "Some draws are explosive, and the series simulated from them overflow: use a stationary model, or a "

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Int, UInt32
 from scipy.special import softmax
 
-from jaxms.analysis.draws import Later, analysis_keys, joined, over_later_dates, padded_paths, take
+from jaxms.analysis.draws import Later, analysis_keys, joined, later_batches, padded_paths, take
 from jaxms.analysis.prediction.conditions import Conditions, conditioned
 from jaxms.analysis.prediction.spread import error_sd
 from jaxms.analysis.prediction.weighted import effective_size, resampled, warn_if_thin
@@ -19,6 +19,7 @@ from jaxms.posterior.binding import Problem
 from jaxms.posterior.observation import NormalErrors
 from jaxms.posterior.simulation import remembered, trajectory
 
+_KEPT = ("y", "regimes", "tame")
 _MOST_ROUNDS = 10  # of candidates under conditions, each of as many as are wanted
 
 
@@ -29,10 +30,25 @@ class States(NamedTuple):
     paths: Int[np.ndarray, "n dates"]
 
 
-class Continued(NamedTuple):
-    params: Params  # behind each draw
-    results: dict[str, np.ndarray]  # what `_continue` makes of them
-    notes: list[str]
+class Futures(NamedTuple):
+    """All that decides the draws of a forecast, so that a large result can be made when it is asked for."""
+
+    problem: Problem  # whose last dates are those forecast
+    horizon: int
+    states: States
+    held: Params
+    conditions: Conditions | None
+    behind: Int[np.ndarray, "draws"]  # the state that each continues
+    keys: UInt32[np.ndarray, "draws 2"]
+
+    def results(self, *names: str) -> dict[str, np.ndarray]:
+        """Those of `_continue` that have these names."""
+        (params, paths), given = take(self.states, self.behind), self.conditions
+        each = (params, self.held, padded_paths(self.problem, paths), self.keys)
+        more = self.horizon * len(self.problem.data.names) * (8 if given is None else 8 + 4 * len(given.values))
+        sizing = {"filtering": False, "most": 512, "more": more}
+        parts = later_batches(_continue, self.problem, self.horizon, *each, given=given, **sizing)
+        return joined(({name: part[name] for name in names if name in part} for part in parts), len(self.behind))
 
 
 def _continue(after: Later, params: Params, held: Params, path: Int[Array, "N"], key: Key) -> dict[str, Array]:
@@ -49,7 +65,7 @@ def _continue(after: Later, params: Params, held: Params, path: Int[Array, "N"],
         scales = target.observation.draw_scales(keys[1], params, regimes)[:, None]
         free = random.normal(keys[2], (len(regimes), size))
         z, log_weight = conditioned(lambda z: future(scales * z), free, after.given)
-        return results | {"y": future(scales * z), "log_weight": jnp.full(len(regimes), log_weight)}
+        return results | {"y": future(scales * z), "log_weight": log_weight[None]}
     errors = target.observation.draw_noise(keys[1], params, regimes, size)
     drawn = trajectory(target, params, regimes, errors, after.dates, carry)
     results |= {"y": drawn.y, "locations": drawn.means, "scales": jnp.sqrt(jnp.sum(drawn.roots**2, axis=-1))}
@@ -58,39 +74,31 @@ def _continue(after: Later, params: Params, held: Params, path: Int[Array, "N"],
     return results
 
 
-def continued(
-    problem: Problem, horizon: int, states: States, held: Params, draws: int, seed: int, conditions: Conditions | None
-) -> Continued:
-    """Over the last `horizon` dates of the problem."""
+def continued(futures: Futures, seed: int) -> tuple[Futures, dict[str, np.ndarray], list[str]]:
+    """The futures that keep to any known regimes and conditions, their results, and notes on what that took."""
+    draws, chosen, notes = len(futures.behind), np.arange(len(futures.states.paths)), list[str]()
+    wanted = _KEPT if futures.conditions is None else ("log_weight",)
+    results = futures.results("possible", *wanted)
+    if not (possible := results.pop("possible")[: len(chosen)]).all():
+        del results
+        chosen, notes = _usable(futures.problem, possible)
+        futures = futures._replace(behind=np.resize(chosen, draws))
+        results = futures.results(*wanted)
+    if futures.conditions is None:
+        return futures, results, notes
 
-    def attempt(chosen: Int[np.ndarray, "n"], *labels: int) -> dict[str, np.ndarray]:
-        params, paths = take(states, np.resize(chosen, draws))
-        each = (held, padded_paths(problem, paths), analysis_keys(seed, draws, *labels))
-        return over_later_dates(_continue, problem, horizon, params, *each, filtering=False, most=512, given=conditions)
-
-    chosen = np.arange(len(states.paths))
-    notes: list[str] = []
-    results = attempt(chosen)
-    if not (possible := results["possible"][: len(chosen)]).all():
-        chosen, notes = _usable(problem, possible)
-        results = attempt(chosen)
-    behind = np.resize(chosen, draws)
-    if conditions is None:
-        return Continued(take(states.params, behind), results, notes)
-
-    rounds = [results]
-    while True:
-        weights = softmax(np.concatenate([part["log_weight"][:, 0] for part in rounds]))
-        if effective_size(weights) >= draws / 2 or len(rounds) == _MOST_ROUNDS:
-            break
-        rounds.append(attempt(chosen, len(rounds)))
-    behind, kept = np.tile(behind, len(rounds)), resampled(weights, draws, seed)
+    keys, log_weights = [futures.keys], [results["log_weight"]]
+    while effective_size(weights := softmax(np.ravel(log_weights))) < draws / 2 and len(keys) < _MOST_ROUNDS:
+        keys.append(analysis_keys(seed, draws, len(keys)))
+        log_weights.append(futures._replace(keys=keys[-1]).results("log_weight")["log_weight"])
+    behind, kept = np.tile(futures.behind, len(keys)), resampled(weights, draws, seed)
     effective = float(min(effective_size(weights), effective_size(np.bincount(behind, weights))))
     note = f"The conditions reweight the regimes and the parameters, which leaves {effective:,.0f} effective draws."
     warn_if_thin(
         effective, len(chosen), f"{note} They are far from what the model expects: ease them, or raise draws=."
     )
-    return Continued(take(states.params, behind[kept]), take(joined(iter(rounds)), kept), [*notes, note])
+    futures = futures._replace(behind=behind[kept], keys=np.concatenate(keys)[kept])
+    return futures, futures.results(*_KEPT), [*notes, note]
 
 
 def _usable(problem: Problem, possible: Bool[np.ndarray, "n h"]) -> tuple[Int[np.ndarray, "usable"], list[str]]:

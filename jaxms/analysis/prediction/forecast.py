@@ -1,9 +1,11 @@
 """Predictive draws, with the uncertainty of both parameters and regimes."""
 
 import dataclasses
+import functools
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -12,13 +14,14 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from jaxms.analysis import outputs
-from jaxms.analysis.draws import batches, some_states
+from jaxms.analysis.draws import analysis_keys, batches, some_states, take
 from jaxms.analysis.prediction.conditions import conditions_from
-from jaxms.analysis.prediction.continuation import States, continued
+from jaxms.analysis.prediction.continuation import Futures, States, continued
 from jaxms.analysis.prediction.spread import held_params, spread_notes
 from jaxms.analysis.prediction.weighted import LEAST_IN_A_TAIL, Distribution, risk_level
 from jaxms.analysis.regimes.probabilities import in_user_units, of_process, regime_table
 from jaxms.backend.trees import Array, Params
+from jaxms.engine.chains import require_memory
 from jaxms.engine.results import Run
 from jaxms.errors import InputError, flag, one_of, real_array, whole_number
 from jaxms.inputs import later
@@ -27,6 +30,7 @@ from jaxms.posterior.binding import Problem, bind, padded_length
 from jaxms.posterior.observation import ObservationLaw
 
 DRAWS = 10_000
+_WORKING_DRAWS = 100  # the data and the program take about as much for each date as so many draws
 _GRID = 201  # points at which a density is given by default
 _REACH, _CUT = 4, 0.001  # the grid spans this many scales around all but this share of the draws at each end
 
@@ -36,11 +40,18 @@ class Forecast:
     draws: xr.DataArray  # dims sample, time and, for a multivariate model, column
     regimes: xr.DataArray  # the regime behind each draw
     notes: tuple[str, ...]
-    _problem: Problem
-    _params: Params  # behind each draw
-    _locations: Float[np.ndarray, "sample h n"] | None  # of each draw's step, given all before it, in internal units
-    _scales: Float[np.ndarray, "sample h n"] | None
+    _futures: Futures
     _sd: Float[np.ndarray, "h n"] | None  # where that of the draws would not settle
+
+    @property
+    def _problem(self) -> Problem:
+        return self._futures.problem
+
+    @functools.cached_property
+    def _steps(self) -> dict[str, Float[np.ndarray, "sample h n"]]:
+        """The location and scale of each draw's step, given all before it, in internal units."""
+        require_memory(5 * self.draws.nbytes, "Take the density of a forecast with fewer draws or dates.")
+        return self._futures.results("locations", "scales")
 
     @property
     def index(self) -> pd.Index:
@@ -83,13 +94,16 @@ class Forecast:
 
         For counts and yes-or-no outcomes it is the probability of each value.
         """
-        if self._locations is None or self._scales is None:
+        if self._futures.conditions is not None:
             raise InputError("A forecast with given= has no density in closed form: use its draws, or summary().")
         names = self._problem.data.names
         place = names.index(one_of("column", names[0] if column is None and len(names) == 1 else column, names))
         equation = self._problem.target.equation
         shift, unit = equation.y_shift[-len(self.index) :, place], equation.y_scale[place]
-        locations, scales = self._locations[..., place], self._scales[..., place]
+        locations, scales = self._steps["locations"][..., place], self._steps["scales"][..., place]
+        params = take(
+            {name: own for name, own in self._futures.states.params.items() if name != "missing"}, self._futures.behind
+        )
         if values is None and self._discrete:
             values = np.unique(np.linspace(self.draws.min().item(), self.draws.max().item(), _GRID).round())
         elif values is None:
@@ -101,7 +115,7 @@ class Forecast:
         for step in range(len(self.index)):  # one program then serves every horizon
             standardized = np.resize((points - shift[step]) / unit, padded_length(len(points)))
             shared = (self._problem.target.observation, standardized)
-            each = (self._params, regimes[:, step], locations[:, step], scales[:, step])
+            each = (params, regimes[:, step], locations[:, step], scales[:, step])
             for part in batches(_densities, shared, *each, size=2048):
                 density[:, step] += part[:, : len(points)].sum(axis=0) / (len(regimes) * unit)
         return pd.DataFrame(density, index=pd.Index(points, name=names[place]), columns=self.index)
@@ -138,26 +152,32 @@ def forecast_from(
     **beside: Any,
 ) -> Forecast:
     horizon, draws = whole_number("horizon", horizon), whole_number("draws", draws)
+    held = held_params(run, 1)
+    # By date: y, its twin with light tails, and bytes for regimes. By draw: copies of its state.
+    dated, state = 8 * len(so_far.names) * (1 + len(held)) + 4, sum(own[:1].nbytes for own in jax.tree.leaves(states))
+    needed = draws * (horizon * dated + 3 * state) + horizon * dated * _WORKING_DRAWS
+    require_memory(needed, "Shorten the horizon, or lower draws=.")
     data, notes = later.with_future(so_far, horizon, dates, **beside)
     problem, index = bind(run.problem.model, data), data.index[-horizon:]
     conditions, stated = (None, None) if given is None else conditions_from(problem, given, index)
-    params, results, more_notes = continued(problem, horizon, states, held_params(run, draws), draws, seed, conditions)
-    if not np.isfinite(results["y"]).all():
+    behind, keys = np.arange(draws) % len(states.paths), analysis_keys(seed, draws)
+    futures = Futures(problem, horizon, states, held_params(run, draws), conditions, behind, keys)
+    futures, results, more_notes = continued(futures, seed)
+    if not np.isfinite([results["y"].min(), results["y"].max()]).all():
         raise InputError(
             f"Some draws are explosive and overflow within {horizon} steps: shorten the horizon, or use a "
             "stationary model."
         )
-    y = in_user_units(problem, results["y"])
+    y, tame = in_user_units(problem, results["y"], in_place=True), results.get("tame")
     if conditions is not None:  # they hold already, but for rounding
         y[:, conditions.steps, conditions.columns] = stated
     coords = {"time": outputs.time_axis(index)}
     return Forecast(
         draws=outputs.by_date(problem, y, index, ("sample",)),
         regimes=xr.DataArray(results["regimes"], dims=("sample", "time"), coords=coords, name="regime"),
-        notes=(*notes, *more_notes, *(spread_notes(run) if "tame" in results else ())),
-        _problem=problem,
-        _params={name: values for name, values in params.items() if name != "missing"},
-        _locations=results.get("locations"),
-        _scales=results.get("scales"),
-        _sd=in_user_units(problem, results["tame"]).std(axis=0) if "tame" in results else None,
+        notes=(*notes, *more_notes, *(spread_notes(run) if tame is not None else ())),
+        _futures=futures,
+        _sd=np.array([own.std(axis=0) for own in tame.swapaxes(0, 1)]) * problem.target.equation.y_scale
+        if tame is not None
+        else None,
     )

@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float, Int
 from scipy.special import logsumexp
 
 from jaxms.analysis import outputs
-from jaxms.analysis.draws import count_of, dated_batches, host_generator, joined, some_params
+from jaxms.analysis.draws import count_of, dated_batches, host_generator, over_dates, some_params
 from jaxms.analysis.prediction.spread import held_params, with_spread_note
 from jaxms.analysis.regimes import visiting
 from jaxms.analysis.regimes.probabilities import filter_note, in_user_units, mark
@@ -104,7 +104,7 @@ def volatility(run: Run, prob: float, draws: int) -> pd.DataFrame:
     """The posterior of each date's sd given the earlier data, with the regimes summed out."""
     problem, params = run.problem, some_params(run, draws)
     first = problem.model.layout.given - problem.model.layout.skip
-    sds = joined(dated_batches(_volatility, problem, params, held_params(run, count_of(params)), filtering=True))
+    sds = over_dates(_volatility, problem, params, held_params(run, count_of(params)), filtering=True)
     columns = outputs.describe(sds[:, first:] * problem.target.equation.y_scale, prob)
     table = pd.DataFrame(columns, outputs.dated_rows(problem, problem.index[first:]))
     table = outputs.from_position(problem, table, problem.model.layout.given)
@@ -128,7 +128,7 @@ def pointwise_log_likelihood(run: Run) -> xr.DataArray:
     params = run.params(*np.divmod(np.arange(np.prod(shape)), shape[1]))
     layout, rows = problem.model.layout, target.equation.scored.astype(int)
     rows[0] += layout.opening_rows
-    increments = joined(dated_batches(_increments, problem, params, filtering=True))
+    increments = over_dates(_increments, problem, params, filtering=True)
     values = increments - rows * np.log(target.equation.y_scale).sum()
     array = xr.DataArray(
         values.reshape(*shape, -1), dims=("chain", "draw", "time"), coords={"time": outputs.time_axis(problem.index)}

@@ -15,9 +15,9 @@ from jaxms.analysis.draws import (
     Later,
     analysis_keys,
     count_of,
-    dated_batches,
     joined,
-    over_later_dates,
+    later_batches,
+    over_dates,
     some_params,
     take,
 )
@@ -133,7 +133,7 @@ def _states(carried: _Carried, draws: int, seed: int) -> States:
     count = min(draws, count_of(carried.params))
     params = take(carried.params, resampled(carried.weights, count, seed))
     each = (analysis_keys(seed, count, 0), np.full(count, carried.run.problem.target.dates))
-    return States(params, joined(dated_batches(_path, carried.problem, params, *each, filtering=True)))
+    return States(params, over_dates(_path, carried.problem, params, *each, filtering=True))
 
 
 def _predict_later(after: Later, params: Params, held: Params) -> dict[str, Float[Array, "h ..."]]:
@@ -158,7 +158,8 @@ def _updated(run: Run, so_far: Observations, params: Params, reweight: bool, y: 
     """All the data since the sample are filtered again, and the rows of the newest are kept."""
     data, notes = later.with_observations(so_far, y, **beside)
     problem, index, count = bind(run.problem.model, data), data.index[len(so_far) :], count_of(params)
-    each = over_later_dates(_predict_later, problem, data.later, params, held_params(run, count), filtering=True)
+    parts = later_batches(_predict_later, problem, data.later, params, held_params(run, count), filtering=True)
+    each = joined(parts, count)
     after = _weights(each["increment"], data.index[data.sample_length :], reweight)
     before = np.column_stack([np.full(count, 1 / count), after[:, :-1]])
     each, before, after = jax.tree.map(lambda values: values[:, -len(index) :], (each, before, after))

@@ -23,6 +23,8 @@ def effective_size(weights: Float[np.ndarray, "draws ..."]) -> Float[np.ndarray,
 
 def pareto_k(weights: Float[np.ndarray, "draws"]) -> float:
     """The shape of the weights' upper tail. NaN if there is no tail to fit, as with equal weights or very few."""
+    if len(weights) < 2 * _FEW_DRAWS:
+        return math.nan
     from arviz_stats.base import array_stats  # slow to import
 
     try:

@@ -64,8 +64,7 @@ def transition_probabilities(
         season = getattr(problem.target.law.part(process), "season", None)
         values = _described(matrices, prob)[np.zeros(len(index), int) if season is None else season[dated]]
     axes = (outputs.regime_axis(problem.model, axis, process) for axis in ("from_regime", "to_regime"))
-    first = index.to_flat_index().rename(index.name or ("time" if transition_exog is None else "row"))
-    rows = pd.MultiIndex.from_product([first, *axes])
+    rows = outputs.crossed(problem, index, *axes, unnamed="time" if transition_exog is None else "row")
     return pd.DataFrame(values.reshape(len(rows), -1), rows, list(outputs.STATISTICS))
 
 

@@ -9,7 +9,7 @@ import xarray as xr
 from jaxtyping import Float
 
 from jaxms.analysis import outputs
-from jaxms.analysis.draws import dated_batches, joined, mean_and_sd, padded_paths, some_params, some_states
+from jaxms.analysis.draws import dated_batches, mean_and_sd, over_dates, padded_paths, some_params, some_states
 from jaxms.analysis.regimes import visiting
 from jaxms.backend.trees import Array, Params
 from jaxms.engine.results import Run
@@ -130,16 +130,20 @@ def _latent(target: Target, params: Params, path: Array) -> dict[str, Array]:
     return target.completed(params).latent(params, path)
 
 
-def in_user_units(problem: Problem, values: Float[np.ndarray, "... n_dates n"]) -> Float[np.ndarray, "... n_dates n"]:
+def in_user_units(
+    problem: Problem, values: Float[np.ndarray, "... n_dates n"], *, in_place: bool = False
+) -> Float[np.ndarray, "... n_dates n"]:
     """For values of y at the last dates of the problem."""
     equation = problem.target.equation
-    return equation.y_shift[len(equation.y) - values.shape[-2] :] + equation.y_scale * values
+    values = np.multiply(values, equation.y_scale, out=values if in_place else None)
+    values += equation.y_shift[len(equation.y) - values.shape[-2] :]
+    return values
 
 
 def latent(run: Run, name: str, prob: float) -> pd.DataFrame:
     problem = run.problem
     params, paths = some_states(run, _LATENT_DRAWS)
-    series = joined(dated_batches(_latent, problem, params, padded_paths(problem, paths), filtering=False))
+    series = over_dates(_latent, problem, params, padded_paths(problem, paths), filtering=False)
     if name not in series:
         raise InputError(f"{type(problem.model).__name__} has no {name}: that belongs to SwitchingSmoothing.")
     return pd.DataFrame(
