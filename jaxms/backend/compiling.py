@@ -15,8 +15,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxms.backend import compiler_options, fingerprint, platforms, program_store
-from jaxms.backend.hints import single_kernels
+from jaxms.backend import acceleration, fingerprint, platforms, program_store
+from jaxms.errors import InputError
 from jaxms.process import refuse_if_forked
 
 MOST_IN_MEMORY = 64  # each holds up to a thousand memory maps, of which Linux allows a process 65,530
@@ -28,15 +28,23 @@ class Program(NamedTuple):
     memory: int  # bytes that a call needs, by the compiler's own analysis
 
     def __call__(self, *args: Any) -> Any:
-        return jax.tree.unflatten(jax.tree.structure(self.shapes), self.executable(*jax.tree.leaves(args)))
+        try:
+            with platforms.own_settings(), jax.disable_jit(False):
+                results = self.executable(*jax.tree.leaves(args))
+        except ValueError as error:  # from a program's second call on, JAX reports a failed allocation so
+            if "RESOURCE_EXHAUSTED" in str(error):
+                raise jax.errors.JaxRuntimeError(str(error)) from None
+            raise
+        return jax.tree.unflatten(jax.tree.structure(self.shapes), results)
 
 
 class _Slot:
-    """Threads that want the same program wait for the one that got there first."""
+    """Threads that want the same program, on devices of one kind, wait for the one that got there first."""
 
     def __init__(self) -> None:
         self.lock = threading.Lock()
         self.program: Program | None = None
+        self.by_device: dict[Any, Program] = {}
 
 
 _slots: collections.OrderedDict[Any, _Slot] = collections.OrderedDict()
@@ -57,15 +65,30 @@ def _signature(leaf: Any) -> tuple[tuple[int, ...], Any]:
     return leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype, allow_extended_dtype=True)
 
 
-def _load(name: str, count: int, device: Any) -> Program | None:
-    if (content := program_store.read(name)) is None:
+def _packed(program: Program, device: Any) -> bytes | None:
+    try:
+        from jax.experimental.serialize_executable import serialize
+
+        serialized, _, out_tree = serialize(program.executable)
+        return pickle.dumps((serialized, out_tree, program.shapes, program.memory, device.id))
+    except Exception as error:  # not every back end can do it
+        program_store.log.info("a compiled program cannot be stored: %s", error)
+        return None
+
+
+def _unpacked(content: bytes | None, count: int, device: Any) -> Program | None:
+    if content is None:
         return None
     try:
         from jax.experimental.serialize_executable import deserialize_and_load
 
-        serialized, out_tree, shapes, memory = pickle.loads(content)
-        in_tree = jax.tree.structure(((0,) * count, {}))
-        return Program(deserialize_and_load(serialized, in_tree, out_tree, device.client, [device]), shapes, memory)
+        serialized, out_tree, shapes, memory, compiled_on = pickle.loads(content)
+        trees = jax.tree.structure(((0,) * count, {})), out_tree
+        if compiled_on == device.id:
+            return Program(deserialize_and_load(serialized, *trees, device.client, [device]), shapes, memory)
+        from jaxms.backend.accelerator.sharing import load_on_another_device
+
+        return Program(load_on_another_device(serialized, *trees, device), shapes, memory)
     except Exception as error:  # whatever the reason, compiling mends it
         program_store.log.info("a stored program could not be loaded: %s", error)
         return None
@@ -93,18 +116,6 @@ def _compile(lowered: Any, options: dict[str, Any]) -> tuple[Any, bool]:
 def memory_of(executable: Any) -> int:
     sizes = executable.memory_analysis()
     return sizes.temp_size_in_bytes + sizes.argument_size_in_bytes + sizes.output_size_in_bytes if sizes else 0
-
-
-def _store(name: str, program: Program) -> None:
-    try:
-        from jax.experimental.serialize_executable import serialize
-
-        serialized, _, out_tree = serialize(program.executable)
-        content = pickle.dumps((serialized, out_tree, program.shapes, program.memory))
-    except Exception as error:  # not every back end can do it
-        program_store.log.info("a compiled program cannot be stored: %s", error)
-    else:
-        program_store.write(name, content)
 
 
 _tracing_lock = threading.RLock()
@@ -145,6 +156,24 @@ def until_compiled() -> Iterator[None]:
         _runs_programs.reset(token)
 
 
+@contextlib.contextmanager
+def _compiling_settings() -> Iterator[None]:
+    """The same whatever the user's are, so that one program serves for all of those."""
+    with (
+        platforms.own_settings(),
+        jax.default_matmul_precision(None),
+        jax.disable_jit(False),
+        jax.check_tracer_leaks(False),
+    ):
+        yield
+
+
+class _Lowered(NamedTuple):
+    lowered: Any
+    shapes: Any
+    parts: acceleration.Parts
+
+
 @dataclasses.dataclass(frozen=True)
 class Compiled:
     """Call it on trees of arrays, and optionally a `device`. The default is that for analysis."""
@@ -168,13 +197,18 @@ class Compiled:
         refuse_if_forked()
         device = device or platforms.analysis_device()
         leaves, structure = jax.tree.flatten(args)
-        signature, settings = tuple(map(_signature, leaves)), (fingerprint.settings(), platforms.forms_for(device))
-        slot = _slot((self, structure, signature, settings, device))
-        with slot.lock:
-            if slot.program is None:
-                context = repr((signature, settings, self.once, fingerprint.machine(device)))
-                slot.program = self._obtain(structure, signature, context, device, when_traced)
-            return slot.program
+        parts = acceleration.parts_for(device)
+        with _compiling_settings():
+            signature = tuple(map(_signature, leaves))
+            settings = fingerprint.settings(), platforms.forms_for(device), sorted(parts)
+            slot = _slot((self, structure, signature, repr(settings), fingerprint.kind_of(device)))
+            with slot.lock:
+                if device not in slot.by_device:
+                    twins = (_unpacked(_packed(twin, at), len(leaves), device) for at, twin in slot.by_device.items())
+                    context = repr((signature, settings, self.once, fingerprint.machine(device)))
+                    slot.program = next(twins, None) or self._obtain(structure, signature, context, device, when_traced)
+                    slot.by_device[device] = slot.program
+                return slot.by_device[device]
 
     def _obtain(
         self, structure: Any, signature: tuple[Any, ...], context: str, device: Any, when_traced: Callable[[], Any]
@@ -182,7 +216,7 @@ class Compiled:
         """jaxms's own programs are known by their source, and need no tracing.
 
         A user's code can depend on any module or global, so a program with any in it is traced in each process and
-        known by its whole text.
+        known by its whole text and its constants.
         """
 
         def digest(text: str) -> str:
@@ -193,28 +227,49 @@ class Compiled:
             name = digest(fingerprint.source() + description) if fingerprint.source_is_loaded() else None
         except fingerprint.ForeignCodeError:
             name = None
-        if name and (found := _load(name, len(signature), device)):
+        if name and (found := _unpacked(program_store.read(name), len(signature), device)):
             return found
 
-        lowered, shapes = self._lower(structure, signature, device)
+        lowered, shapes, parts = self._lower_with_most(structure, signature, device)
         by_source = name is not None and fingerprint.source_is_loaded()
-        if name is None or not by_source:
-            name = digest(lowered.as_text())
-            if found := _load(name, len(signature), device):
+        if not by_source:
+            text = fingerprint.of_lowered(lowered, len(signature))
+            name = text and digest(text)
+            if name and (found := _unpacked(program_store.read(name), len(signature), device)):
                 return found._replace(shapes=shapes)
         when_traced()
-        executable, fresh = _compile(lowered, compiler_options.options(device, once=self.once))
+        executable, fresh = _compile(lowered, acceleration.compiler_options(parts, once=self.once))
         program = Program(executable, shapes, memory_of(executable))
-        if fresh:
-            _store(name, program if by_source else program._replace(shapes=None))
+        if name and fresh and (content := _packed(program if by_source else program._replace(shapes=None), device)):
+            program_store.write(name, content)
         return program
 
-    def lowered(self, *args: Any, device: Any) -> Any:
+    def lowered(self, *args: Any, device: Any, parts: acceleration.Parts | None = None) -> Any:
         """For inspection. The device need only be a description of one."""
         leaves, structure = jax.tree.flatten(args)
-        return self._lower(structure, tuple(map(_signature, leaves)), device)[0]
+        parts = acceleration.parts_for(device) if parts is None else parts
+        with _compiling_settings():
+            return self._lower(structure, tuple(map(_signature, leaves)), device, parts)[0]
 
-    def _lower(self, structure: Any, signature: tuple[Any, ...], device: Any) -> tuple[Any, Any]:
+    def _lower_with_most(self, structure: Any, signature: tuple[Any, ...], device: Any) -> _Lowered:
+        """A part of the accelerator that cannot trace this program is left out of it."""
+        lower, parts = functools.partial(self._lower, structure, signature, device), acceleration.parts_for(device)
+        try:
+            return lower(parts)
+        except Exception as error:
+            if isinstance(error, InputError) or not parts - {acceleration.OPTIONS}:
+                raise
+            cause = f"{error!r:.80}"
+        plain = lower(parts & {acceleration.OPTIONS})  # a fault of the function's own is raised from here
+        for part in sorted(parts - {acceleration.OPTIONS}, reverse=True):
+            with contextlib.suppress(Exception):
+                found = lower(parts - {part})
+                acceleration.say_slower(f"The accelerator's {part} could not be used ({cause})")
+                return found
+        acceleration.say_slower(f"The accelerator could not be used ({cause})")
+        return plain
+
+    def _lower(self, structure: Any, signature: tuple[Any, ...], device: Any, parts: acceleration.Parts) -> _Lowered:
         results = []
 
         def flat(*leaves: Any) -> list[Any]:
@@ -224,10 +279,9 @@ class Compiled:
 
         sharding = jax.sharding.make_single_device_sharding(device)
         arguments = [jax.ShapeDtypeStruct(shape, dtype, sharding=sharding) for shape, dtype in signature]
-        forms = platforms.forms_for(device)
-        single = forms == platforms.CPU and compiler_options.allows_single_kernels()
-        with platforms.tracing_for(forms), single_kernels(single), _tracing_alone():
-            return jax.jit(flat, keep_unused=True, out_shardings=sharding).lower(*arguments), results[0]
+        with platforms.tracing_for(platforms.forms_for(device)), acceleration.tracing_with(parts), _tracing_alone():
+            lowered = jax.jit(flat, keep_unused=True, out_shardings=sharding).lower(*arguments)
+        return _Lowered(lowered, results[0], parts)
 
 
 def compiled(function: Callable[..., Any], *, once: bool = False, **static: Any) -> Compiled:

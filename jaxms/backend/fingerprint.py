@@ -5,6 +5,7 @@ import functools
 import hashlib
 import os
 import platform
+import re
 import sys
 import types
 from collections.abc import Mapping
@@ -94,8 +95,25 @@ def _setting_names() -> list[str]:
     return [name for name in names if not any(part in name for part in _IRRELEVANT)]
 
 
+def kind_of(device: Any) -> tuple[str, str]:
+    """Devices of one kind run the same programs."""
+    return device.platform, device.device_kind
+
+
+def of_lowered(lowered: Any, arguments: int) -> str | None:
+    """A program's text, and the large constants that JAX leaves out of it. None if those cannot all be found."""
+    text = lowered.as_text()
+    constants = getattr(getattr(lowered, "_lowering", None), "const_args", ())
+    heading = re.search(r"@main\(.*", text)
+    if heading is None or heading[0].count("%arg") != arguments + len(constants):
+        return None
+    try:
+        return text + "".join(hashlib.sha256(np.asarray(constant).tobytes()).hexdigest() for constant in constants)
+    except TypeError:  # NumPy cannot read typed keys
+        return None
+
+
 def machine(device: Any) -> str:
     versions = (sys.version, jax.__version__, jaxlib.__version__, np.__version__, scipy.__version__)
-    flags = [os.environ.get(name) for name in ("XLA_FLAGS", "JAXMS_PLAIN_XLA")]
-    hardware = (device.platform, device.device_kind, device.id, device.client.platform_version, _processor())
-    return repr((versions, flags, hardware))
+    hardware = (*kind_of(device), device.client.platform_version, _processor())
+    return repr((versions, os.environ.get("XLA_FLAGS"), hardware))

@@ -7,24 +7,20 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 
+from jaxms.backend.platforms import own_settings
 from jaxms.backend.trees import Array
 
-try:
-    from jax.experimental.xla_metadata import set_xla_metadata
-except ImportError:  # JAX promises nothing of `experimental`
-    set_xla_metadata = None  # type: ignore[assignment]
-
-# Part of the key of JAX's caches, so that nothing traced with the setting is reused without it.
+# Part of the key of JAX's caches, so that nothing traced with a setting is reused without it. The first three say
+# which parts of the accelerator are on, and are off in a user's own `jit`.
 single_kernels = jax.make_user_context(False)
-one_lane = jax.make_user_context(False)  # whether `lane_map.over_lanes` is tracing, and will add the lanes itself
+storing = jax.make_user_context(False)
+interpreting = jax.make_user_context(False)
+one_lane = jax.make_user_context(False)  # whether the interpreter is tracing one chain, and will add the batch axis
 in_kernel = jax.make_user_context(False)
 
-# The names by which `lane_map` knows these calls.
-KERNEL, EVERYWHERE, KEPT = "marked_as_one_kernel", "true_in_every_lane", "kept"
-_BARRIERS_STOP_FUSION = (0, 12)  # the first version of JAX in which they do
+# The names by which the interpreter knows these calls.
+KERNEL, EVERYWHERE, KEPT = "marked_as_one_kernel", "true_in_every_chain", "kept"
 
 
 def _named(name: str, function: Callable[..., Any]) -> Callable[..., Any]:
@@ -35,22 +31,19 @@ def _named(name: str, function: Callable[..., Any]) -> Callable[..., Any]:
     return jax.jit(call)
 
 
-_everywhere = Primitive(EVERYWHERE)  # only ever replayed, so it needs no lowering
-_everywhere.def_abstract_eval(lambda _: jax.core.ShapedArray((), bool))
-batching.primitive_batchers[_everywhere] = lambda args, _: (_everywhere.bind(*args), None)
-
-
 def everywhere(condition: Array) -> Array:
-    """Whether it holds throughout, in all the lanes and any `vmap` within them, so that they all take one branch."""
-    return _everywhere.bind(condition) if one_lane.value else jnp.all(condition)
+    """Whether it holds throughout, in all the chains and any `vmap` within them, so that they all take one branch."""
+    if not one_lane.value:
+        return jnp.all(condition)
+    from jaxms.backend.accelerator import primitives
+
+    return primitives.everywhere.bind(condition)
 
 
-def can_mark_kernels() -> bool:
-    return set_xla_metadata is not None
-
-
-def _as_kernel(results: Any) -> Any:
+def as_kernel(results: Any) -> Any:
     """Marks the call that gave these results."""
+    from jax.experimental.xla_metadata import set_xla_metadata
+
     return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
 
 
@@ -79,13 +72,13 @@ def one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         if in_kernel.value or not single_kernels.value or not all(jnp.size(x) for x in jax.tree.leaves(args)):
             return plain(*args)
         out = reading_all(*jax.lax.optimization_barrier(args))
-        return jax.lax.optimization_barrier(_as_kernel(out))[0]
+        return jax.lax.optimization_barrier(as_kernel(out))[0]
 
     return call
 
 
 def chains_last(kernel: Callable[..., Any], *, broadcast: bool = True) -> Callable[..., Any]:
-    """Turns a kernel whose arrays all end in axes of lanes into a function of one chain.
+    """Turns a kernel whose arrays all end in batch axes into a function of one chain.
 
     Each `vmap` around it adds a trailing axis, so the innermost loop of every operation runs over chains and
     vectorises. Plain `vmap` would leave the few regimes innermost. Without `broadcast`, arguments that are not mapped
@@ -94,6 +87,7 @@ def chains_last(kernel: Callable[..., Any], *, broadcast: bool = True) -> Callab
     mapped = custom_vmap(kernel)
 
     @mapped.def_vmap
+    @own_settings()  # a user's `vmap` may call this long after our own code has returned
     def _(size: int, batched: list[Any], *args: Any) -> tuple[Any, Any]:
         def to_last(is_batched: bool, x: Array) -> Array:
             if is_batched:  # XLA fuses a transpose that is followed by a reshape, but copies for a bare one
@@ -110,33 +104,13 @@ def chains_last(kernel: Callable[..., Any], *, broadcast: bool = True) -> Callab
     return call
 
 
-_identity = jax.jit(lambda x: x)
-
-
-def _lower_kept(context: Any, x: Any, *, shared: bool) -> Any:
-    """XLA fuses nothing across a barrier, a kernel or a wait. A wait emits no code, but stays inside its loop."""
-    from jaxlib.mlir.dialects import stablehlo
-
-    if jax.version.__version_info__ >= _BARRIERS_STOP_FUSION:
-        return [stablehlo.optimization_barrier([x])]
-    if shared:
-        return mlir.lower_fun(lambda x: [_as_kernel(_identity(jax.lax.optimization_barrier(x)))])(context, x)
-    from jaxlib.mlir.dialects import mhlo
-
-    return [mhlo.add_dependency(x, stablehlo.create_token())]
-
-
-_kept = Primitive(KEPT)
-_kept.def_impl(lambda x, shared: x)
-_kept.def_abstract_eval(lambda x, shared: x)
-mlir.register_lowering(_kept, _lower_kept)
-batching.defvectorized(_kept)
-ad.defjvp(_kept, lambda tangent, x, shared: tangent)
-
-
 def kept(x: Array, *, shared: bool = False) -> Array:
     """`x` itself, but computed once and stored. XLA would otherwise compute it again wherever it is read.
 
-    What is `shared` by the lanes often depends on the data alone, and can then be computed before the first sweep.
+    What is `shared` by the chains often depends on the data alone, and can then be computed before the first sweep.
     """
-    return _kept.bind(x, shared=shared) if single_kernels.value and jnp.size(x) else x
+    if not (storing.value and jnp.size(x)):
+        return x
+    from jaxms.backend.accelerator import primitives
+
+    return primitives.kept.bind(x, as_kernel=shared and single_kernels.value)

@@ -23,16 +23,40 @@ def forms_for(device: Any) -> str:
 
 
 @contextlib.contextmanager
+def own_settings() -> Iterator[None]:
+    """Sets aside, in this thread, the strict settings that a user's own JAX code may run under. Also a decorator.
+
+    Our code broadcasts and promotes as NumPy does, rejects a draw by way of NaN, and hands NumPy arrays to devices.
+    """
+    with (
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+        jax.legacy_prng_key("allow"),
+        jax.transfer_guard("allow"),
+    ):
+        yield
+
+
+@contextlib.contextmanager
 def full_precision() -> Iterator[None]:
-    """A GPU would otherwise multiply float32 matrices with 10 bits of mantissa. Also a decorator."""
-    with jax.default_matmul_precision("highest"):
+    """Our own settings, for code that may run on a GPU. That would multiply float32 with 10 bits of mantissa."""
+    with own_settings(), jax.default_matmul_precision("highest"):
+        yield
+
+
+@contextlib.contextmanager
+def double_precision() -> Iterator[None]:
+    """Our own settings, for JAX's operations outside a compiled program."""
+    with full_precision(), jax.enable_x64(True):
         yield
 
 
 @contextlib.contextmanager
 def tracing_for(forms: str) -> Iterator[None]:
     """Only these forms are then traced."""
-    with _forms(forms), contextlib.nullcontext() if forms == CPU else full_precision():
+    with _forms(forms), jax.default_matmul_precision(None if forms == CPU else "highest"):
         yield
 
 

@@ -16,7 +16,7 @@ from typing import Annotated, Any
 import typer
 
 from jaxms.backend.program_store import clear_cache
-from jaxms.cli import fitting, predicting, results
+from jaxms.cli import fitting, info, predicting, results
 from jaxms.cli.exit_codes import BAD_INPUT, SIGNALLED, SYSTEM_FAILURE
 from jaxms.cli.options import where_as_flags
 from jaxms.errors import InputError
@@ -30,6 +30,7 @@ app = typer.Typer(
 app.add_typer(fitting.commands)
 app.add_typer(results.commands)
 app.add_typer(predicting.commands)
+app.command()(info.info)
 
 _READER_OPTIONS = re.compile(
     r"\b(date_format|duplicates|skipped|missing|decimal|separator|encoding|sheet|transform|frequency|sequences?|process)=(['\d]?)"

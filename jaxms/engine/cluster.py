@@ -33,9 +33,9 @@ def _versions() -> str:
     return f"JAX {jax.__version__} and jaxms with the source digest {fingerprint.source()[:12]}"
 
 
-def _describe_worker(kind: str | None) -> _Worker:
+def _describe_worker(kind: str | None, dask_worker: Any) -> _Worker:
     device = platforms.local_devices(kind)[0]
-    return _Worker(_versions(), device.platform, memory_for_a_tile(device))
+    return _Worker(_versions(), device.platform, memory_for_a_tile(device, dask_worker))
 
 
 def _on_the_workers_device(task: Callable[..., Result], kind: str | None) -> Result:

@@ -19,17 +19,30 @@ from jaxms.process import refuse_if_forked
 
 Result = TypeVar("Result")
 
-_CPU_LANES = 128  # enough to fill the vector units and hide dispatch, few enough to stay in cache
-_VECTOR = 8  # floats in one instruction. Lanes beyond a multiple of it go one at a time.
+_CPU_WIDTH = 128  # enough to fill the vector units and hide dispatch, few enough to stay in cache
+_VECTOR = 8  # floats in one instruction. Chains beyond a multiple of it go one at a time.
 _NEARLY_FULL = 0.8  # a tile so full is padded up, which costs less than the scalar tail of each loop
 # Room for two vectors of chains on 100,000 dates. With one, each step of a loop waits on the last.
 _CPU_TILE_BYTES = 384 * 2**20
-_GPU_LANES = 4096  # enough to fill a large device. A batch is saved tile by tile, so more would only put more at risk.
+_GPU_WIDTH = 4096  # enough to fill a large device. A batch is saved tile by tile, so more would only put more at risk.
 
 
 @functools.cache
 def _library_threads() -> threadpoolctl.ThreadpoolController:
     return threadpoolctl.ThreadpoolController()
+
+
+_limiting = threading.Lock()
+
+
+@contextlib.contextmanager
+def _one_blas_thread() -> Iterator[None]:
+    """Only the first of overlapping calls sets the limit. A later one would take it for the user's, and restore it."""
+    with contextlib.ExitStack() as cleanup:
+        if _limiting.acquire(blocking=False):
+            cleanup.callback(_limiting.release)
+            cleanup.enter_context(_library_threads().limit(limits=1))
+        yield
 
 
 @contextlib.contextmanager
@@ -41,7 +54,7 @@ def thread_pool(workers: int | None = None) -> Iterator[concurrent.futures.Threa
     """
     stop, interrupted = threading.Event(), False
     pool = concurrent.futures.ThreadPoolExecutor(workers or cores(), "jaxms", advancing.stop_at, (stop,))
-    with warnings.catch_warnings(), _library_threads().limit(limits=1):
+    with warnings.catch_warnings(), _one_blas_thread():
         try:
             yield pool
         except (KeyboardInterrupt, SystemExit):
@@ -83,24 +96,24 @@ class Executor:
         return min(map(memory_for_a_tile, self.devices))
 
     def lanes(self, chain_bytes: int, depth: int = 1) -> int:
-        """The most lanes that a tile should hold, when each has `depth` chains and needs so much memory."""
+        """The greatest width for a tile, when each place in it has `depth` chains and needs so much memory."""
         fitting = self._room() // (2 * chain_bytes)
         if not self.on_cpu:
-            return max(1, min(fitting, _GPU_LANES // depth))
-        most = min(fitting, _CPU_TILE_BYTES // chain_bytes, _CPU_LANES // min(depth, 2))
+            return max(1, min(fitting, _GPU_WIDTH // depth))
+        most = min(fitting, _CPU_TILE_BYTES // chain_bytes, _CPU_WIDTH // min(depth, 2))
         return most - most % _VECTOR or max(1, min(_VECTOR, fitting))
 
     def width(self, count: int, most: int) -> int:
         """The size of equal tiles, at most `most`, that share `count` items evenly among the workers."""
         tiles_each = math.ceil(count / (self.workers * most))
         even = math.ceil(count / (self.workers * tiles_each))
-        if self.on_cpu:  # eight lanes fill a vector, and so run faster than four
+        if self.on_cpu:  # eight chains fill a vector, and so run faster than four
             even = min(most, math.ceil(even / _VECTOR) * _VECTOR) if count >= _VECTOR // 2 else min(most, count)
-        whole = self.on_cpu and most in (_CPU_LANES, _CPU_LANES // 2)
+        whole = self.on_cpu and most in (_CPU_WIDTH, _CPU_WIDTH // 2)
         return most if whole and _NEARLY_FULL * most < even else even
 
     def _submit(self, number: int, task: Callable[..., Result]) -> Any:
-        return self._pool.submit(task, device=self.devices[number % len(self.devices)])
+        return self._pool.submit(platforms.own_settings()(task), device=self.devices[number % len(self.devices)])
 
     def _finished(self, futures: Collection[Any]) -> dict[Any, Any]:
         """Waits, and gives the results of those that are done."""

@@ -1,7 +1,9 @@
 """The cores and memory that this process may use, within the control groups that Slurm or Docker put it in."""
 
+import contextlib
 import math
 import os
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -10,10 +12,11 @@ import psutil
 
 _ROOT = Path("/")
 _DEVICE_SHARE = 0.8  # the allocator leaves gaps, and libraries need room of their own
-# The limit, the use, and the part of that which is only a cache of files, in versions 2 and 1.
+_WORKER_SHARE = 0.8  # of a Dask worker's limit. There it pauses, and at 0.95 it is killed.
+# The limit, the use, and the parts of that which are only caches that the kernel gives up, in versions 2 and 1.
 _MEMORY_FILES = (
-    ("memory.max", "memory.current", "inactive_file"),
-    ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+    ("memory.max", "memory.current", ("inactive_file", "active_file", "slab_reclaimable")),
+    ("memory.limit_in_bytes", "memory.usage_in_bytes", ("total_inactive_file", "total_active_file")),
 )
 
 
@@ -50,21 +53,34 @@ def available_memory(root: Path = _ROOT) -> int:
     """In bytes."""
     free = [psutil.virtual_memory().available]
     for group in _groups("memory", root):
-        for limit_file, use_file, cache_key in _MEMORY_FILES:
+        for limit_file, use_file, cache_keys in _MEMORY_FILES:
             if (limit := "".join(_words(group / limit_file))).isdigit():
-                statistics = _words(group / "memory.stat")
-                cached = dict(zip(statistics[::2], statistics[1::2], strict=False)).get(cache_key, 0)
-                used = int("".join(_words(group / use_file)) or 0) - int(cached)
+                words = _words(group / "memory.stat")
+                cached = sum(int(size) for key, size in zip(words[::2], words[1::2], strict=False) if key in cache_keys)
+                used = int("".join(_words(group / use_file)) or 0) - cached
                 free.append(max(0, int(limit) - max(0, used)))
     return min(free)
 
 
-def memory_on(device: Any) -> int:
+def _worker_memory(worker: Any) -> tuple[float, int]:
+    """What this Dask worker has left, by default the one whose task this is, and the threads that share it."""
+    if worker is None and "distributed" in sys.modules:
+        with contextlib.suppress(ValueError):  # this is no worker
+            worker = sys.modules["distributed"].get_worker()
+    if worker is None or not (limit := worker.memory_manager.memory_limit):
+        return math.inf, 1
+    return max(0, _WORKER_SHARE * limit - psutil.Process().memory_info().rss), worker.state.nthreads
+
+
+def memory_on(device: Any, worker: Any = None) -> int:
     """The bytes that programs on the device can take between them."""
     limit = (device.memory_stats() or {}).get("bytes_limit")
-    return int(_DEVICE_SHARE * limit) if limit else available_memory()
+    return int(_DEVICE_SHARE * limit if limit else min(available_memory(), _worker_memory(worker)[0]))
 
 
-def memory_for_a_tile(device: Any) -> int:
-    """A CPU runs a tile on each core."""
-    return memory_on(device) // (cores() if device.platform == "cpu" else 1)
+def memory_for_a_tile(device: Any, worker: Any = None) -> int:
+    """A CPU runs a tile on each core, or on each of a Dask worker's threads."""
+    if device.platform != "cpu":
+        return memory_on(device, worker)
+    left, threads = _worker_memory(worker)
+    return int(min(available_memory() / cores(), left / threads))

@@ -127,3 +127,20 @@ def test_a_program_from_jaxs_own_cache_is_not_stored_without_its_code(tmp_path):
     folders = {"JAXMS_CACHE_DIR": str(tmp_path / "own"), "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax")}
     environment = os.environ | folders | {"JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
     subprocess.run([sys.executable, "-c", script], check=True, env=environment)
+
+
+def test_a_large_constant_of_a_users_code_cannot_go_stale(folder):
+    def scaled_by(table):
+        return lambda x: jax.jit(lambda x: x[0, 1] * table)(x)
+
+    for value in (2, 3):
+        assert (afresh(scaled_by(np.arange(9000, dtype=np.float32) * value), X)[0][-1]) == 8999 * value
+    assert not any("backend_compile" in step for step in afresh(scaled_by(np.arange(9000, dtype=np.float32) * 2), X)[1])
+
+
+def test_a_failed_allocation_is_one_kind_of_error_on_any_call():
+    def launch():
+        raise ValueError("RESOURCE_EXHAUSTED: Out of memory allocating 8 bytes.")
+
+    with pytest.raises(jax.errors.JaxRuntimeError, match="RESOURCE_EXHAUSTED"):
+        compiling.Program(launch, (), 0)()

@@ -73,3 +73,18 @@ def test_it_gives_what_vmap_gives(function, lanes, x64):
         plain = jax.vmap(plain, -1, -1)
     found, expected = compiled(_tuned, inner=function)(x), jax.jit(plain)(x)
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-9, atol=1e-12, strict=True), found, expected)
+
+
+def _tests_of_class(x):
+    x = x[0] + np.arange(2, dtype=np.float32)
+    compared = [getattr(jax.lax, name) for name in ("eq", "ne", "lt", "le", "gt", "ge")]
+    tests = [jnp.isfinite(x), *(compare(x, np.float32(end)) for compare in compared for end in (np.inf, -np.inf))]
+    return [jnp.where(test & (x > 0), 1, -1).astype(x.dtype) for test in tests], tests
+
+
+@pytest.mark.parametrize("chains", [7, 8])
+def test_float32_tests_for_infinity_are_right_and_do_not_abort_llvm(chains):
+    largest = np.finfo(np.float32).max
+    x = np.resize(np.float32([np.inf, -np.inf, np.nan, largest, -largest, 1, -3]), (2, 2, chains))
+    found, expected = compiled(_tuned, inner=_tests_of_class)(x), jax.vmap(_tests_of_class, -1, -1)(x)
+    jax.tree.map(np.testing.assert_array_equal, found, expected)

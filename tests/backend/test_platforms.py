@@ -13,7 +13,7 @@ from scipy import signal, stats
 
 import jaxms
 from jaxms.analysis.draws import analysis_keys
-from jaxms.backend import compiler_options, platforms
+from jaxms.backend import platforms
 from jaxms.backend.compiling import compiled
 from jaxms.backend.trees import with_precision
 from jaxms.engine import tiles
@@ -126,9 +126,23 @@ def test_a_device_that_is_not_there_is_named(device, message):
         jaxms.sample(jaxms.SwitchingRegression(), Y[:, 0], device=device)
 
 
-def test_single_kernels_are_on_only_for_tested_versions(monkeypatch):
-    monkeypatch.setattr(jax, "__version__", "0.11.0")
-    assert not compiler_options.allows_single_kernels()
+def test_identical_devices_share_one_compiled_program(tmp_path):
+    script = """
+import jax, numpy as np
+from jaxms.backend import compiling
+real, compilations = compiling._compile, []
+compiling._compile = lambda *args: compilations.append(1) or real(*args)
+table = np.arange(3000, dtype=np.float32)
+program = compiling.compiled(lambda x: jax.numpy.asarray(table)[x])
+for device in jax.devices():
+    if device.id == 2:  # as in a later process
+        compiling._slots.clear()
+    result = program(np.array([5], np.int32), device=device)
+    assert result.tolist() == [5] and result.devices() == {device}
+assert len(compilations) == 1
+"""
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3", "JAXMS_CACHE_DIR": str(tmp_path)}
+    subprocess.run([sys.executable, "-c", script], check=True, env=environment)
 
 
 @pytest.mark.slow

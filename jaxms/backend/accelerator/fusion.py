@@ -8,13 +8,13 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+from jaxms.backend.accelerator.rules import RULES, Value
 from jaxms.backend.hints import KEPT, in_kernel
-from jaxms.backend.lane_rules import RULES, Value
 
 _MOST_REPEATED = 24  # operations for each element; about what storing it and reading it back costs
 _MOST_JOINED = 8  # each piece of a concatenation brings along its own copy of all that it was made from
 _MOST_COPIED = 24  # operations; a guess at what one more kernel costs to compile
-_SMALL = 64  # elements in a lane
+_SMALL = 64  # elements in a chain
 _FREE = ("reshape", "squeeze", "slice", "transpose", "broadcast_in_dim", "convert_element_type", "unstack", "split")
 _JOINING = ("concatenate", "stack", "pad")
 
