@@ -160,8 +160,9 @@ class Checkpoint:
             count = self._layout.filled(key, int(arrays["sweeps"]))
             self._sums[key] = count, _draws_checksum(array, count, *self._sums.get(key, (0, 0)))
             arrays[_STREAMED + key] = np.array(self._sums[key])
+        arrays[_CHECKSUM] = self._checksum(name, arrays)
         with replacing(self._path(name)) as scratch, scratch.open("wb") as file:
-            np.savez(file, **arrays, **{_CHECKSUM: self._checksum(name, arrays)})
+            np.savez(file, **arrays)
         if name not in self._record["parts"]:
             self._record["parts"].append(name)
             self._write_record()
@@ -220,7 +221,7 @@ def _draws_checksum(array: np.ndarray, count: int, done: int = 0, total: int = 0
         done = total = 0
     step = max(1, files.CHUNK // max(1, array[:, :1].nbytes))
     for first in range(done, count, step):
-        total = zlib.crc32(array[:, first : min(first + step, count)].swapaxes(0, 1).ravel(), total)
+        total = zlib.crc32(array[:, first : min(first + step, count)].swapaxes(0, 1).ravel().data, total)
     return total
 
 

@@ -70,7 +70,7 @@ def test_every_family_runs_in_float32_with_an_odd_number_of_chains(number):
 def test_the_float32_poisson_that_aborted_llvm(tile):
     y = np.random.default_rng(0).poisson(10 + 10 * np.repeat([0, 1, 0, 1], 25))
     fit = jaxms.sample(jaxms.SwitchingPoisson(), y, chains=16, tile=tile, draws=200, dtype="float32", jumps=False)
-    np.testing.assert_allclose(np.exp(fit.posterior["intercept"].median(("chain", "draw"))), [10, 20], atol=2)
+    np.testing.assert_allclose(fit.posterior["rate"].median(("chain", "draw")), [10, 20], atol=2)
 
 
 def test_only_the_accelerator_imports_a_private_part_of_jax_as_it_loads():
