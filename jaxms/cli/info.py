@@ -3,10 +3,6 @@
 import importlib.metadata
 import platform
 
-import jax
-
-from jaxms.backend import acceleration, platforms, program_store
-from jaxms.engine.limits import available_memory, cores
 from jaxms.files import size_text
 
 _PACKAGES = ("jaxms", "jax", "jaxlib", "numpy", "scipy", "pandas", "xarray", "arviz")
@@ -14,6 +10,11 @@ _PACKAGES = ("jaxms", "jax", "jaxlib", "numpy", "scipy", "pandas", "xarray", "ar
 
 def info() -> None:
     """Show the versions, the devices, and which parts of the accelerator are on."""
+    import jax  # only now, so that --help is quick
+
+    from jaxms.backend import acceleration, platforms, program_store
+    from jaxms.engine.limits import available_memory, cores
+
     devices = platforms.local_devices()
     rows = {name: importlib.metadata.version(name) for name in _PACKAGES} | {
         "Python": f"{platform.python_version()} on {platform.system()} {platform.machine()}",
