@@ -23,7 +23,9 @@ if TYPE_CHECKING:
     from jaxms.families.smoothing import SwitchingSmoothing
     from jaxms.families.var import SwitchingVAR
     from jaxms.fit import Fit, compare, load
-    from jaxms.inputs.priors import (
+    from jaxms.inputs.seasons import Seasons
+    from jaxms.inputs.signs import Signs
+    from jaxms.parameters.priors import (
         Centered,
         Gamma,
         InverseGamma,
@@ -34,9 +36,7 @@ if TYPE_CHECKING:
         Shifts,
         Uniform,
     )
-    from jaxms.inputs.seasons import Seasons
-    from jaxms.inputs.signs import Signs
-    from jaxms.sampler.kernel import gibbs
+    from jaxms.sampler.gibbs import gibbs
     from jaxms.sampling import sample
     from jaxms.studies.backtest import Backtest, backtest
     from jaxms.studies.calibration import Calibration, calibrate
@@ -65,7 +65,7 @@ _NAMES = {
     "jaxms.families.smoothing": ("SwitchingSmoothing",),
     "jaxms.families.var": ("SwitchingVAR",),
     "jaxms.fit": ("Fit", "compare", "load"),
-    "jaxms.inputs.priors": (
+    "jaxms.parameters.priors": (
         "Centered",
         "Gamma",
         "InverseGamma",
@@ -78,7 +78,7 @@ _NAMES = {
     ),
     "jaxms.inputs.seasons": ("Seasons",),
     "jaxms.inputs.signs": ("Signs",),
-    "jaxms.sampler.kernel": ("gibbs",),
+    "jaxms.sampler.gibbs": ("gibbs",),
     "jaxms.sampling": ("sample",),
     "jaxms.studies.backtest": ("Backtest", "backtest"),
     "jaxms.studies.calibration": ("Calibration", "calibrate"),

@@ -23,10 +23,10 @@ from jaxms.engine.reporting import log
 from jaxms.engine.settings import Settings
 from jaxms.errors import ConvergenceWarning, InputError, flag, whole_number
 from jaxms.fit import Fit
-from jaxms.inputs.spec import to_plain
 from jaxms.posterior.binding import Problem, problem_from
 from jaxms.posterior.model import Model
 from jaxms.posterior.values import internal_values
+from jaxms.spec import to_plain
 
 
 @with_shared_arguments
@@ -155,10 +155,10 @@ def resources_for(
 def _start_values(problem: Problem, start: Mapping[str, Any], chains: int) -> Params:
     values = internal_values(problem, start, "start", leading=chains)
     with jax.enable_x64(True):
-        inside = np.asarray(jax.vmap(problem.target.allowed)(values))
+        inside = np.asarray(jax.vmap(problem.target.prior.allowed)(values))
     for process in problem.model.processes:
         if (name := process.named("transition")) in values:
-            lost = np.isinf(values[name]) & (problem.target.law.part(process).structure() < 0)
+            lost = np.isinf(values[name]) & (problem.target.transitions.part(process).structure() < 0)
             inside = inside & ~lost.any(axis=(1, 2, 3))
     if not inside.all():
         raise InputError(

@@ -9,22 +9,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from oracles import z_limit
+from scipy.special import softmax
 
 from jaxms.analysis.draws import analysis_keys, joined, take
 from jaxms.analysis.prior import prior_draws
 from jaxms.backend.compiling import compiled
 from jaxms.backend.lane_map import over_lanes
+from jaxms.backend.reductions import pick
 from jaxms.backend.trees import with_precision
 from jaxms.engine.crew import coordinates
 from jaxms.inputs.observations import observe
 from jaxms.numerics import random
 from jaxms.numerics.mixture import fit_mixture
-from jaxms.parameters.variables import State, flatten
+from jaxms.parameters.state import State
+from jaxms.parameters.variables import flatten
 from jaxms.posterior.binding import bind
 from jaxms.posterior.options import Gaps, KnownRegimes
 from jaxms.posterior.simulation import generate
 from jaxms.sampler import sweep
-from jaxms.sampler.plan import Pace, Plan, Turn
+from jaxms.sampler.tuning import Tuning, Workload
 
 
 def _observe(key, target, state):
@@ -41,46 +44,46 @@ def _observe(key, target, state):
 
 def _features(target, state):
     """Bounded functions of the parameters, and of how they sit with the path and the data."""
-    own = jnp.tanh(flatten(target.free_variables(missing=True), state.params) / 2)
+    own = jnp.tanh(flatten(target.likelihood.variables, state.params) / 2)
     inside = (state.path == jnp.arange(target.regimes)[:, None]).astype(float)
-    fit = jnp.tanh(target.log_densities_along(state.params, state.path) / 4)
-    first = jnp.exp(target.law.log_first(state.params))
+    fit = jnp.tanh(target.likelihood.log_densities_along(state.params, state.path) / 4)
+    first = jnp.exp(target.transitions.log_first(state.params))
     path = jnp.stack(
         [inside[0, 0], inside[0].mean(), (state.path[1:] != state.path[:-1]).mean(dtype=float), first @ inside[:, 0]]
     )
     return jnp.concatenate([own, own**2, own * jnp.roll(own, 1), own * path[0], own * path[1], path, inside[-1], fit])
 
 
-def _sweep(key, target, state, plan):
-    """With jumps: a whole pass, and then two that only jump, of which the second is handed its weight."""
-    if plan.proposal is None:
-        return sweep.sweep(key, target, state, plan)
+def _sweep(key, target, state, tuning):
+    """With jumps: a whole sweep, and then two that only jump, of which the second is handed its weight."""
+    if tuning.proposal is None:
+        carry, info = sweep.sweep(key, target, sweep.Carry.of(state), tuning)
+        return carry.state, info
 
-    def one_pass(state, number):
-        turn = Turn(number, weighed=number == 2, shows_path=number == 2)
-        return sweep.sweep(random.fold_in(key, number), target, state, plan, turn)
+    def one_sweep(carry, number):
+        return sweep.sweep(random.fold_in(key, number), target, carry, tuning, number, number == 2)
 
-    state, info = jax.lax.scan(one_pass, state._replace(jump_weight=jnp.zeros(())), jnp.arange(3))
+    carry, info = jax.lax.scan(one_sweep, sweep.Carry.of(state), jnp.arange(3))
     accepted = {name: shares.mean() for name, shares in info.accepted.items()}
-    return state._replace(jump_weight=None), sweep.Info(accepted, jax.tree.map(jnp.any, info.failed))
+    return carry.state, sweep.Info(accepted, jax.tree.map(jnp.any, info.failed))
 
 
 def _chain(shared, key, params, path, rounds):
-    base, plan = shared
-    state = base.with_scratch(State(params, path))
+    base, tuning = shared
+    state = State(params, path)
     if gaps := base.option(Gaps):
         state = state.having(missing=jnp.zeros(gaps.rows.shape))
 
     def step(state, key):
         first, second = random.split(key)
         target, before = _observe(first, base, state)
-        after, info = _sweep(second, target, before, plan)
+        after, info = _sweep(second, target, before, tuning)
         features = jax.vmap(lambda state: _features(target, state))(
             jax.tree.map(lambda *pair: jnp.stack(pair), before, after)
         )
         moved = [
             jnp.any(after.params[name] != before.params[name])
-            for name, v in base.free_variables(missing=True).items()
+            for name, v in base.likelihood.variables.items()
             if v.support.size
         ]
         return after, (
@@ -111,14 +114,14 @@ def z_scores(model, y, *, jumps=False, dtype="float64", chains=4096, rounds=16, 
     """Of the drift from the start, and of the change across a single sweep."""
     problem = bind(model, observe(y, **data))
     params, paths = prior_draws(problem, chains, seed=0)
-    plan = Plan()
+    tuning = Tuning()
     if jumps:
-        feature = plan.with_room_for_jumps(problem.target).feature
+        feature = tuning.with_room_for_jumps(problem.target).feature
         feature = None if feature is None else feature[::-1]  # not the one that the model is ordered by
         points = coordinates(problem.target, {name: values[None] for name, values in params.items()}, feature)[0]
         # Off centre on purpose: a wrong proposal density must not go unnoticed.
-        plan = Plan(Pace(tries=1, gibbs_period=3), fit_mixture(0.9 * points + 0.1, 2), feature)
-    shared, each = (tamper(problem.target), plan), (analysis_keys(1, chains), params, paths)
+        tuning = Tuning(Workload(jumps=1, gibbs_period=3), fit_mixture(0.9 * points + 0.1, 2), feature)
+    shared, each = (tamper(problem.target), tuning), (analysis_keys(1, chains), params, paths)
     shared, each = with_precision((shared, each), dtype)
     with jax.enable_x64(dtype == "float64"):
         program = compiled(_tile, rounds=rounds)
@@ -136,10 +139,51 @@ def passes(z):
     return np.abs(z).max() < z_limit(len(z))
 
 
+def _tempered_chain(target, key, params, path):
+    first, second = random.split(key)
+    log_weight = 0.0
+    if gaps := target.option(Gaps):  # their prior is flat, so they get a proposal of their own
+        noise = random.normal(first, gaps.start.shape)
+        params, log_weight = params | {"missing": gaps.start + 2 * noise}, jnp.sum(noise**2) / 2 * (not gaps.ignorable)
+    before = State(params, path)
+    log_weight += jnp.sum(
+        target.likelihood.log_densities_along(params, path) + pick(target.prior.log_allowed().T, path)
+    )
+    after = jax.lax.scan(
+        lambda state, key: (_sweep(key, target, state, Tuning())[0], None), before, random.split(second, 4)
+    )[0]
+    features = jax.vmap(lambda state: _features(target, state))(
+        jax.tree.map(lambda *pair: jnp.stack(pair), before, after)
+    )
+    return log_weight, features[1] - features[0]
+
+
+def _tempered_tile(target, each):
+    return over_lanes(lambda own: _tempered_chain(target, *own), each)
+
+
+def tempered_z_scores(model, y, *, power=0.15, tamper=lambda target: target, **options):
+    """A tempered target generates no data, so draws from the prior are weighted to it, which sweeps must keep."""
+    data = {name: value for name, value in options.items() if name not in ("jumps", "dtype", "chains", "rounds")}
+    problem, count = bind(model, observe(y, **data)), 2**16
+    each = with_precision((analysis_keys(1, count), *prior_draws(problem, count, seed=0)), "float64")
+    target, parts = with_precision(tamper(problem.target.tempered(power)), "float64"), []
+    with jax.enable_x64(True):
+        for first in range(0, count, 256):
+            tile = jax.tree.map(lambda values: np.moveaxis(values, 0, -1), take(each, np.arange(first, first + 256)))
+            parts.append([np.transpose(part) for part in compiled(_tempered_tile)(target, tile)])
+    log_weights, changes = joined(parts)
+    weights = softmax(np.nan_to_num(log_weights, nan=-np.inf))
+    assert 1 / np.sum(weights**2) > 200, "too few draws count for the test to see anything"
+    terms = weights[weights > 0, None] * changes[weights > 0]
+    terms = terms[:, np.abs(terms).max(axis=0) > 1e-12]
+    return terms.sum(axis=0) / np.sqrt(np.sum(terms**2, axis=0))
+
+
 def _swept(target, each):
     def one(own):
         key, params, path = own
-        state, info = sweep.sweep(key, target, target.with_scratch(State(params, path)))
+        state, info = _sweep(key, target, State(params, path), Tuning())
         return state.params, state.path, info
 
     return over_lanes(one, each)

@@ -9,7 +9,7 @@ import jaxms
 
 PACKAGE = Path(jaxms.__file__).parent
 LAYERS = [
-    *("process", "errors", "files", "docstrings", "datasets", "parsing"),
+    *("process", "errors", "spec", "files", "docstrings", "datasets", "parsing"),
     *("backend", "numerics", "hmm", "inputs", "parameters", "transitions"),
     *("posterior", "families", "sampler", "engine", "analysis", "tables", "storage", "report"),
     *("fit", "sampling", "studies", "cli", "__main__", "__init__"),

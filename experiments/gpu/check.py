@@ -13,7 +13,7 @@ from jaxms.backend.trees import with_precision
 from jaxms.engine import tiles
 from jaxms.inputs.observations import observe
 from jaxms.posterior.binding import bind
-from jaxms.sampler.plan import PLAIN
+from jaxms.sampler.tuning import PLAIN
 
 CHAINS, MOST_GROWTH = 256, 1.5
 SHORT = ("volatility", "hamilton")

@@ -23,6 +23,7 @@ from jaxms.engine.results import Run
 from jaxms.engine.settings import ANALYSIS_KEYS
 from jaxms.errors import whole_number
 from jaxms.numerics import random
+from jaxms.parameters.variables import resized
 from jaxms.posterior.binding import Problem, padded_length
 from jaxms.posterior.target import Target
 
@@ -36,11 +37,13 @@ def spread(chains: int, draws: int, count: int) -> tuple[Int[np.ndarray, "n"], I
 
 
 def some_params(run: Run, count: int) -> Params:
+    run = run if run.problem.target.summable else run.whole
     return run.params(*spread(run.settings.chains, run.settings.draws, count))
 
 
 def some_states(run: Run, count: int) -> tuple[Params, Int[np.ndarray, "n N"]]:
     """Joint draws of parameters and paths."""
+    run = run.whole
     chain, place = spread(run.settings.chains, len(run.path_draws), count)
     return run.params(chain, run.path_draws[place]), np.asarray(run.paths[chain, place])
 
@@ -124,20 +127,14 @@ def joined(parts: Iterable[Any], count: int | None = None) -> Any:
     return whole
 
 
-def _lengthened(values: np.ndarray, length: int) -> np.ndarray:
-    return np.pad(values, ((0, 0), (0, length - values.shape[1])))
-
-
 def padded_params(problem: Problem, params: Params) -> Params:
-    """Draws with a value for each unused gap of the padded target too."""
-    if "missing" not in params:
-        return params
-    return params | {"missing": _lengthened(params["missing"], problem.padded.variables["missing"].shape[0])}
+    """Draws whose latent variables are as long as the padded target's."""
+    return resized(problem.padded.variables, params)
 
 
 def padded_paths(problem: Problem, paths: Int[np.ndarray, "n dates"]) -> Int[np.ndarray, "n padded"]:
     """Regime 0 fills the later dates, where no density reads it."""
-    return _lengthened(paths, problem.padded.dates)
+    return np.pad(paths, ((0, 0), (0, problem.padded.dates - paths.shape[1])))
 
 
 def without_padding(problem: Problem, results: Any) -> Any:

@@ -35,7 +35,9 @@ def require_proper(problem: Problem, purpose: str) -> None:
 
 
 def _batch(target: Target) -> int:
-    return batch_size(target, filtering=False, most=1024) if target.restricts_paths else _BATCH  # else no path is drawn
+    return (
+        batch_size(target, filtering=False, most=1024) if target.prior.restricts_paths else _BATCH
+    )  # else no path is drawn
 
 
 def _accepted(target: Target, wanted: int, least: int, seed: int) -> tuple[UInt32[np.ndarray, "n 2"], int]:
@@ -58,7 +60,7 @@ def prior_draws(problem: Problem, count: int, seed: int) -> tuple[Params, np.nda
     """Internal parameters and a path for each draw."""
     require_proper(problem, "Drawing from the prior")
     target = problem.padded
-    keys = _accepted(target, count, count, seed)[0][:count] if target.cuts_prior else analysis_keys(seed, count, 1)
+    keys = _accepted(target, count, count, seed)[0][:count] if target.prior.is_cut else analysis_keys(seed, count, 1)
     params, paths = over_draws(_candidate, target, keys, size=batch_size(target, filtering=False, most=512))
     return params, paths[:, : problem.target.dates]
 
@@ -85,7 +87,7 @@ def prior_params(problem: Problem, seed: int) -> Params:
 
 def log_prior_mass(target: Target, seed: int) -> tuple[float, float]:
     """The log of the share of the prior that its cut keeps, and the standard error of that log."""
-    if not target.cuts_prior:
+    if not target.prior.is_cut:
         return 0.0, 0.0
     keys, tried = _accepted(target, _MASS_DRAWS, _MASS_LEAST, seed)
     return math.log(len(keys) / tried), math.sqrt(1 / len(keys) - 1 / tried)

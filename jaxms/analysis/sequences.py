@@ -23,11 +23,20 @@ def one_sequence(run: Run, label: Any, verb: str | None = None) -> Run:
         raise InputError(f"{verb} goes by sequence: give sequence=, such as {data.sequence_labels[:1].tolist()[0]!r}.")
     number = 0 if label is None else _number(data.sequence_labels, label)
     first, end = data.bounds[number : number + 2]
-    draws, own_gaps = dict(run.draws), data.sequences[np.nonzero(np.isnan(data.y))[0]] == number
-    if (missing := draws.pop("missing", None)) is not None and own_gaps.any():
-        draws["missing"] = missing[..., own_gaps]
-    paths = run.paths[..., first : end - problem.model.layout.skip]
-    return run.replace(problem=bind(problem.model, data.sequence(number)), draws=draws, paths=paths)
+    own, skip = bind(problem.model, data.sequence(number)), problem.model.layout.skip
+    inside: dict[str, np.ndarray] = {}  # for each latent variable, its entries that belong to the sequence
+    for part in problem.target.contributions:
+        rows = part.observations(problem.target.equation)
+        inside |= dict.fromkeys(part.variables, (rows >= first + skip) & (rows < end))
+
+    def of_the_sequence(values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        present = (name for name in values if name in own.target.variables)
+        return {
+            name: values[name].compress(inside[name], axis=2) if name in inside else values[name] for name in present
+        }
+
+    paths = run.paths[..., first : end - skip]
+    return run.replace(problem=own, draws=of_the_sequence(run.draws), thinned=of_the_sequence(run.thinned), paths=paths)
 
 
 def _number(labels: Any, label: Any) -> int:

@@ -18,9 +18,9 @@ from jaxms.errors import InputError, flag, one_of, suggestion
 from jaxms.inputs import dates
 from jaxms.inputs.matching import frequency_notes
 from jaxms.inputs.observations import COVARIATES
-from jaxms.inputs.spec import from_plain
 from jaxms.posterior.model import Model
 from jaxms.sampling import sample
+from jaxms.spec import from_plain
 from jaxms.studies.backtest import backtest
 from jaxms.studies.calibration import calibrate
 from jaxms.studies.many import sample_many

@@ -23,10 +23,10 @@ from jaxms.engine.executors import thread_pool
 from jaxms.engine.reporting import log
 from jaxms.errors import InputError
 from jaxms.files import remove_scratch, replacing
-from jaxms.inputs.spec import to_plain
 from jaxms.posterior.binding import problem_from
 from jaxms.report.preparation import prepare_report
 from jaxms.report.text import SHOWN_ROWS, table_text
+from jaxms.spec import to_plain
 
 RECORD, CHECKPOINT = "run.json", "checkpoint"
 _SET_ASIDE = ".run.json.replaced"  # the record of results that are being overwritten

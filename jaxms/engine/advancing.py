@@ -18,7 +18,7 @@ from jaxms.engine.reporting import log
 from jaxms.engine.tiles import BUFFER, Origin, Progress, Schedule, Stint, Tile
 from jaxms.errors import InputError
 from jaxms.files import size_text
-from jaxms.sampler.sweep import blocks
+from jaxms.sampler.sweep import block_names
 
 _LONG_SERIES = 2000  # dates from which even the start is worth optimising
 _SECONDS_PER_CALL = 1.0
@@ -53,7 +53,7 @@ def _programs(tile: Tile, device: Any) -> tuple[Program | None, Program]:
 
 
 def advance(tile: Tile, schedule: Schedule, begin: int, end: int, device: Any = None) -> Progress:
-    """Runs sweeps `begin` to `end`, which after warm-up must fall on whole draws."""
+    """Runs iterations `begin` to `end`, which after warm-up must fall on whole draws."""
     device = device or platforms.local_devices()[0]
     with jax.enable_x64(tile.dtype == np.float64):  # the setting is local to a thread, so it is made where the work is
         start, sweep = _programs(tile, device)
@@ -84,29 +84,35 @@ def _run(
     tile: Tile, start: Program | None, sweep: Program, schedule: Schedule, begin: int, end: int, device: Any
 ) -> Progress:
     first: Any = tile.state if start is None else to_numpy(start(tile.target, tile.state))
-    target, plan, keys, state = jax.device_put(tuple(tile._replace(state=first)), device)
-    draws, paths = [{name: value[None][:0] for name, value in first.params.items()}], [first.path[None][:0]]
-    tallies, most = np.zeros((2, len(blocks(tile.target, tile.plan)), *tile.keys.shape[1:])), BUFFER
+    target, tuning, keys, state = jax.device_put(tuple(tile._replace(state=first)), device)
+    draws, thinned = (
+        [{name: value[None][:0] for name, value in own.items()}] for own in tiles.stored(tile.target, first)
+    )
+    tallies, most = np.zeros((2, len(block_names(tile.target, tile.tuning)), *tile.keys.shape[1:])), BUFFER
     while begin < end:
         if hasattr(_thread, "stop") and _thread.stop.is_set():
             raise concurrent.futures.CancelledError
         started = time.monotonic()
         if begin < schedule.warmup:
-            sweeps = min(most, min(end, schedule.warmup) - begin)
-            stint = Stint.of(schedule.offset + begin, sweeps, sweeps)
-            state = jax.block_until_ready(sweep(target, plan, keys, state, stint)[0])
+            iterations = min(most, min(end, schedule.warmup) - begin)
+            stint = Stint.of(schedule.offset + begin, iterations, iterations)
+            state = jax.block_until_ready(sweep(target, tuning, keys, state, stint)[0])
         else:
             stride, since_path = schedule.path_stride, schedule.draws_since_path(schedule.draws_by(begin))
             wanted = max(1, min(most, end - begin) // schedule.thin)
             count = min(BUFFER, wanted, tiles.path_room(first.path) * stride - since_path)
-            sweeps = count * schedule.thin
-            stint = Stint.of(schedule.offset + begin, sweeps, schedule.thin, stride, since_path)
-            state, new_draws, new_paths, tally = sweep(target, plan, keys, state, stint)
+            iterations = count * schedule.thin
+            stint = Stint.of(schedule.offset + begin, iterations, schedule.thin, stride, since_path)
+            state, new_draws, new_thinned, tally = sweep(target, tuning, keys, state, stint)
             draws.append({name: np.asarray(value)[:count] for name, value in new_draws.items()})
-            paths.append(np.asarray(new_paths)[: (since_path + count) // stride].copy())
+            paths = (since_path + count) // stride
+            thinned.append({name: np.asarray(value)[:paths].copy() for name, value in new_thinned.items()})
             tallies += np.asarray(tally)
-        begin += sweeps
-        most = math.ceil(sweeps * _SECONDS_PER_CALL / max(time.monotonic() - started, 1e-6))
-    tallies[0] /= tile.plan.pace.passes
-    draws = jax.tree.map(lambda *parts: np.concatenate(parts), *draws)
-    return Progress(to_numpy(state), draws, np.concatenate(paths), tallies)  # type: ignore[arg-type]
+        begin += iterations
+        most = math.ceil(iterations * _SECONDS_PER_CALL / max(time.monotonic() - started, 1e-6))
+    tallies[0] /= tile.tuning.workload.sweeps
+    return Progress(to_numpy(state), _end_to_end(draws), _end_to_end(thinned), tallies)
+
+
+def _end_to_end(parts: list[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}

@@ -4,6 +4,7 @@ import collections
 import functools
 import itertools
 import math
+import operator
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -19,10 +20,12 @@ from jaxms.engine.reporting import log, reporter
 from jaxms.engine.results import PATHS, Run
 from jaxms.engine.settings import SWEEP_KEYS, Settings
 from jaxms.inputs.observations import Observations
+from jaxms.parameters.variables import resized
 from jaxms.posterior.binding import Problem, bind, padded_length
 from jaxms.posterior.model import Model
-from jaxms.sampler.plan import PLAIN, Pace
+from jaxms.sampler.starts import HELD_SWEEPS
 from jaxms.sampler.sweep import block_names
+from jaxms.sampler.tuning import PLAIN, Workload
 
 Arrays = dict[str, np.ndarray]
 _TALLIES, _BLOCKS, _PACE = "block tallies", "block names", "sweep pace"
@@ -43,26 +46,24 @@ def padded_lengths(lengths: Sequence[int]) -> list[int]:
 def pack(run: Run) -> Arrays:
     return {
         **run.draws,
+        **run.thinned,
         PATHS: run.paths,
         _TALLIES: run.tallies,
         _BLOCKS: np.array(run.blocks),
-        _PACE: np.array(run.pace),
+        _PACE: np.array(run.workload),
     }
 
 
 def unpack(problem: Problem, settings: Settings, arrays: Arrays) -> Run:
     """A run from its arrays, less whatever only evened out the batch."""
-    draws = {name: arrays[name] for name in problem.target.variables}
-    if "missing" in draws:
-        draws["missing"] = draws["missing"][..., : len(problem.coords["gap"])]
     names, tallies = block_names(problem.target, PLAIN), arrays[_TALLIES]
-    pace = Pace(*arrays[_PACE].tolist()) if _PACE in arrays else Pace()
+    workload = Workload(*arrays[_PACE].tolist()) if _PACE in arrays else Workload()
     if _BLOCKS in arrays:
         names = tuple(arrays[_BLOCKS].tolist())
     elif settings.jumps:  # from a checkpoint of format 1
-        names, tallies, pace = ("jump", *names), results.with_regimes_row(tallies), Pace(tries=1)
-    paths = arrays[PATHS][..., : len(problem.index)]
-    return Run(problem, settings, draws, paths, settings.schedule().path_draws, names, tallies, pace)
+        names, tallies, workload = ("jump", *names), results.with_regimes_row(tallies), Workload(jumps=1)
+    arrays = resized(problem.target.variables, arrays) | {PATHS: arrays[PATHS][..., : len(problem.index)]}
+    return Run.of(problem, settings, arrays, blocks=names, tallies=tallies, workload=workload)
 
 
 def _tile(problems: Sequence[Problem], settings: Sequence[Settings]) -> tiles.Tile:
@@ -70,8 +71,8 @@ def _tile(problems: Sequence[Problem], settings: Sequence[Settings]) -> tiles.Ti
     keys = np.stack([each.keys(SWEEP_KEYS, each.chains) for each in settings], axis=-1)
     start_keys = np.stack([each.start_keys(each.chains) for each in settings], axis=-1)
     exploring = np.stack([escalation.exploring(each) for each in settings], axis=-1)
-    target, plan = with_precision((target, PLAIN), settings[0].dtype)
-    return tiles.Tile(target, plan, keys, tiles.Origin(start_keys, None, exploring))
+    target, tuning = with_precision((target, PLAIN._replace(held=HELD_SWEEPS * exploring.any())), settings[0].dtype)
+    return tiles.Tile(target, tuning, keys, tiles.Origin(start_keys, None, exploring))
 
 
 def _bound(model: Model, series: Sequence[Observations], length: int, width: int) -> list[Problem]:
@@ -88,10 +89,10 @@ def _plain_runs(
     model: Model, series: Sequence[Observations], settings: Sequence[Settings], length: int, device: Any
 ) -> Iterator[Run]:
     problems, schedule = _bound(model, series, length, len(settings)), settings[0].schedule()
-    progress = advancing.advance(_tile(problems, settings), schedule, 0, schedule.sweeps, device)
-    draws, paths, tallies = jax.tree.map(_series_first, (progress.draws, progress.paths, progress.tallies))
+    progress = advancing.advance(_tile(problems, settings), schedule, 0, schedule.iterations, device)
+    draws, thinned, tallies = jax.tree.map(_series_first, (progress.draws, progress.thinned, progress.tallies))
     for place, problem in enumerate(problems[: len(series)]):
-        own = results.for_users(problem.target, {name: values[place] for name, values in draws.items()}, paths[place])
+        own = results.for_users(problem.target, *jax.tree.map(operator.itemgetter(place), (draws, thinned)))
         arrays = {name: values.copy() for name, values in (own | {_TALLIES: tallies[place]}).items()}
         yield unpack(problem, settings[place], arrays)
 

@@ -13,7 +13,7 @@ from jaxms.engine.executors import Executor
 from jaxms.engine.limits import available_memory
 from jaxms.engine.position import Position
 from jaxms.engine.reporting import Reporter, log, reporter
-from jaxms.engine.results import PATHS, Run
+from jaxms.engine.results import Run
 from jaxms.engine.settings import SWEEP_KEYS, Settings
 from jaxms.errors import InputError
 from jaxms.files import size_text
@@ -64,7 +64,7 @@ def run_chains(
 ) -> Run:
     """From start `values` with a leading axis of chains, or going on `after` an earlier run, or else dispersed."""
     executor, checkpoint = resources.executor, resources.checkpoint
-    schedule = settings.schedule(0 if after is None else after.settings.schedule().sweeps)
+    schedule = settings.schedule(0 if after is None else after.settings.schedule().iterations)
     stored = None if checkpoint is None else checkpoint.load("state")
     arrays = _arrays(problem, settings, checkpoint, resume=stored is not None)
     position = None if stored is None else Position.stored(stored, problem.padded, settings.chains)
@@ -74,25 +74,23 @@ def run_chains(
     crew = Crew(problem.padded, settings, executor, width)
     log.info("sampling %d chains in tiles of %d on %s", settings.chains, crew.width, executor.describe())
 
-    with reporter("sweeps", schedule.sweeps, resources.progress) as report:
+    with reporter("sweeps", schedule.iterations, resources.progress) as report:
         crew.on_advance = lambda: report.stage("Searching")
         if position is not None:
-            log.info("going on from the checkpoint at sweep %d", position.sweeps)
+            log.info("going on from the checkpoint at sweep %d", position.iterations)
         elif after is not None:
             position = escalation.resume(after, crew)
         else:
             position = escalation.begin(problem, settings, crew, values)
         while position is not None:
             position = _finish(problem, settings, schedule, resources, crew, position, arrays, report)
-            run = Run(
+            run = Run.of(
                 problem,
                 settings,
-                draws={name: array for name, array in arrays.items() if name != PATHS},
-                paths=arrays[PATHS],
-                path_draws=schedule.path_draws,
-                blocks=block_names(problem.target, position.plan),
+                arrays,
+                blocks=block_names(problem.target, position.tuning),
                 tallies=np.asarray(position.tallies),
-                pace=position.plan.pace,
+                workload=position.tuning.workload,
                 notes=(UPGRADE_NOTE,) if position.upgraded else (),
             )
             position = escalation.again(run, position, crew, values) if after is None else None
@@ -112,6 +110,7 @@ def _finish(
     """Rounds are sized by the clock. That cannot change a draw, as each sweep's randomness depends on its number."""
     checkpoint, keys = resources.checkpoint, settings.keys(SWEEP_KEYS, settings.chains)
     saved, saved_at, length = position, time.monotonic(), _FIRST_ROUND
+    layout = results.array_layout(problem, settings)
     in_a_row = settings.chains / (crew.width * crew.workers)  # tiles that each worker runs in a round
     seconds = min(max(resources.executor.seconds_per_round, _SECONDS_PER_TILE * in_a_row), resources.checkpoint_every)
 
@@ -120,30 +119,30 @@ def _finish(
         if checkpoint is not None and position is not saved:
             checkpoint.save("state", position.arrays())
             saved, saved_at = position, time.monotonic()
-            log.info("checkpoint at sweep %d", position.sweeps)
+            log.info("checkpoint at sweep %d", position.iterations)
 
     def run_to(end: int) -> Position:
         parts = []
         resources.executor.look_for_workers()
         if resources.executor.workers != crew.workers:
             crew.width, crew.workers = _width(problem, settings, resources), resources.executor.workers
-        for number, progress in enumerate(crew.run(position.plan, keys, position.state, schedule, begin, end)):
-            new = results.for_users(problem.padded, progress.draws, progress.paths)
-            results.write(arrays, new, slice(number * crew.width, (number + 1) * crew.width), schedule, begin)
+        for number, progress in enumerate(crew.run(position.tuning, keys, position.state, schedule, begin, end)):
+            new = results.for_users(problem.padded, progress.draws, progress.thinned)
+            results.write(arrays, new, slice(number * crew.width, (number + 1) * crew.width), layout, begin)
             parts.append((progress.state, progress.tallies))
         state, tallies = tiles.join(parts, settings.chains)
-        return position.replace(sweeps=end, width=crew.width, state=state, tallies=position.tallies + tallies)
+        return position.replace(iterations=end, width=crew.width, state=state, tallies=position.tallies + tallies)
 
     try:
-        if checkpoint is not None and position.sweeps <= schedule.warmup:
+        if checkpoint is not None and position.iterations <= schedule.warmup:
             # This keeps the search, and retires any earlier attempt before its draws are written over.
-            position = run_to(begin := position.sweeps)
+            position = run_to(begin := position.iterations)
             save()
-        while (begin := position.sweeps) < schedule.sweeps:
+        while (begin := position.iterations) < schedule.iterations:
             started = time.monotonic()
             position = run_to(schedule.next_stop(begin + length))
-            report.done(position.sweeps)
-            sweeps_per_second = (position.sweeps - begin) / (time.monotonic() - started)
+            report.done(position.iterations)
+            sweeps_per_second = (position.iterations - begin) / (time.monotonic() - started)
             length = int(np.clip(sweeps_per_second * seconds, 1, _ROUND_GROWTH * length))
             if time.monotonic() - saved_at >= resources.checkpoint_every:
                 save()

@@ -19,7 +19,7 @@ from jaxms.engine.reporting import log
 from jaxms.engine.results import ArrayLayout
 from jaxms.errors import InputError
 from jaxms.files import replacing, size_text
-from jaxms.inputs.spec import Spec
+from jaxms.spec import Spec
 
 FORMAT_VERSION = 3
 UPGRADE_NOTE = (

@@ -14,22 +14,23 @@ from jaxms.engine import advancing, tiles
 from jaxms.engine.executors import Executor
 from jaxms.engine.settings import SCOUT_KEYS, Settings
 from jaxms.engine.tiles import Origin, Progress, Schedule
-from jaxms.parameters.variables import State
+from jaxms.parameters.state import State
 from jaxms.posterior.target import Target
 from jaxms.sampler import jumps, labelling
-from jaxms.sampler.plan import Plan
 from jaxms.sampler.search import Stretch
+from jaxms.sampler.starts import HELD_SWEEPS
 from jaxms.sampler.sweep import block_names
+from jaxms.sampler.tuning import Tuning
 
 _POINTS_AT_ONCE = 1024
 
 
 def coordinates(target: Target, draws: Params, feature: np.ndarray | None) -> Float[np.ndarray, "chains draws D"]:
     """Of internal draws whose first axes are chains and draws."""
-    draws = with_precision({name: draws[name] for name in target.free_variables()}, np.float64)
+    draws = with_precision({name: draws[name] for name in target.parameters}, np.float64)
     chains, length = next(iter(draws.values())).shape[:2]
     flat = {name: values.reshape(chains * length, *values.shape[2:]) for name, values in draws.items()}
-    program, parts = compiled(jumps.coordinates, variables=tuple(target.free_variables().items())), []
+    program, parts = compiled(jumps.coordinates, variables=tuple(target.parameters.items())), []
     with jax.enable_x64(True):
         for first in range(0, chains * length, _POINTS_AT_ONCE):
             rows = np.arange(first, first + _POINTS_AT_ONCE)
@@ -53,29 +54,35 @@ class Crew:
         self._job, self.feature = job, None
 
     def points(self, draws: Params, *, relabel: bool = False) -> Float[np.ndarray, "chains draws D"]:
-        if (relabel or self.feature is None) and self.target.sorts_freely:
-            self.feature = labelling.best_feature(self.target.free_variables(), draws)
+        if (relabel or self.feature is None) and labelling.is_free(self.target):
+            self.feature = labelling.best_feature(self.target.parameters, draws)
         return coordinates(self.target, draws, self.feature)
 
-    def completed(self, plan: Plan) -> Plan:
+    def completed(self, tuning: Tuning) -> Tuning:
         """With the labelling of its proposal, or a proposal that only holds the place of one."""
-        return plan.with_room_for_jumps(self.target) if plan.proposal is None else plan._replace(feature=self.feature)
+        return (
+            tuning.with_room_for_jumps(self.target)
+            if tuning.proposal is None
+            else tuning._replace(feature=self.feature)
+        )
 
     def run(
-        self, plan: Plan, keys: UInt32[np.ndarray, "2 chains"], state: Any, schedule: Schedule, begin: int, end: int
+        self, tuning: Tuning, keys: UInt32[np.ndarray, "2 chains"], state: Any, schedule: Schedule, begin: int, end: int
     ) -> Iterator[Progress]:
         """The progress of each tile in turn."""
-        plan, state = with_precision((plan, state), self._settings.dtype)
-        made = tiles.Tile(self.target, plan, keys, state).split(self.width)
+        tuning, state = with_precision((tuning, state), self._settings.dtype)
+        made = tiles.Tile(self.target, tuning, keys, state).split(self.width)
         return self._executor.map(functools.partial(advancing.advance, tile, schedule, begin, end) for tile in made)
 
-    def watch(self, plan: Plan, keys: UInt32[np.ndarray, "2 chains"], state: Any, sweeps: int, kept: int) -> Stretch:
+    def watch(
+        self, tuning: Tuning, keys: UInt32[np.ndarray, "2 chains"], state: Any, sweeps: int, kept: int
+    ) -> Stretch:
         """Runs the first `sweeps` under these keys, and looks at the last that are `kept`."""
-        parts = list(self.run(plan, keys, state, Schedule(sweeps - kept, kept, 1, kept), 0, sweeps))
+        parts = list(self.run(tuning, keys, state, Schedule(sweeps - kept, kept, 1, kept), 0, sweeps))
         progress = tiles.join(parts, keys.shape[1])
-        draws = {name: np.moveaxis(progress.draws[name], -1, 0) for name in self.target.free_variables()}
+        draws = {name: np.moveaxis(progress.draws[name], -1, 0) for name in self.target.parameters}
         rates = progress.tallies[0].mean(axis=-1) / kept
-        acceptance = dict(zip(block_names(self.target, plan), rates.tolist(), strict=True))
+        acceptance = dict(zip(block_names(self.target, tuning), rates.tolist(), strict=True))
         return Stretch(progress.state, draws, acceptance)
 
     def _fresh_keys(self, count: int) -> UInt32[np.ndarray, "2 count"]:
@@ -84,9 +91,11 @@ class Crew:
 
     def start(self, count: int, sweeps: int, kept: int) -> Stretch:
         origin = Origin(self._fresh_keys(count), None, np.arange(count) % 4 > 0)
-        return self.watch(Plan().with_room_for_jumps(self.target), self._fresh_keys(count), origin, sweeps, kept)
+        return self.watch(
+            Tuning(held=HELD_SWEEPS).with_room_for_jumps(self.target), self._fresh_keys(count), origin, sweeps, kept
+        )
 
-    def advance(self, state: State, plan: Plan, sweeps: int) -> Stretch:
+    def advance(self, state: State, tuning: Tuning, sweeps: int) -> Stretch:
         self.on_advance()
         keys = self._fresh_keys(state.path.shape[-1])
-        return self.watch(self.completed(plan), keys, state, sweeps, sweeps)
+        return self.watch(self.completed(tuning), keys, state, sweeps, sweeps)

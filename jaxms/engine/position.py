@@ -10,15 +10,16 @@ from jaxtyping import Float
 from jaxms.engine.results import with_regimes_row
 from jaxms.engine.tiles import Origin
 from jaxms.numerics.mixture import Mixture
-from jaxms.parameters.variables import State
+from jaxms.parameters.state import State
+from jaxms.parameters.variables import resized
 from jaxms.posterior.target import Target
-from jaxms.sampler.plan import Pace, Plan
+from jaxms.sampler.tuning import Tuning, Workload
 
 
 @dataclasses.dataclass(frozen=True)
 class Position:
-    sweeps: int
-    plan: Plan
+    iterations: int
+    tuning: Tuning
     state: State | Origin  # ends in an axis of chains
     width: int  # of the tiles
     tallies: Float[np.ndarray, "2 blocks chains"] | float = 0.0
@@ -30,13 +31,13 @@ class Position:
 
     def arrays(self) -> dict[str, Any]:
         assert isinstance(self.state, State)
-        named = {name: getattr(self, name) for name in ("sweeps", "width", "tallies", "attempt", "upgraded")}
-        named |= {"path": self.state.path, "held": self.state.held, "pace": np.array(self.plan.pace)}
+        named = {name: getattr(self, name) for name in ("width", "tallies", "attempt", "upgraded")}
+        named |= {"sweeps": self.iterations, "path": self.state.path, "pace": np.array(self.tuning.workload)}
         named |= {f"params.{name}": value for name, value in self.state.params.items()}
-        if self.plan.proposal is not None:
-            named |= {f"proposal.{name}": value for name, value in vars(self.plan.proposal).items()}
-        if self.plan.feature is not None:
-            named["feature"] = self.plan.feature
+        if self.tuning.proposal is not None:
+            named |= {f"proposal.{name}": value for name, value in vars(self.tuning.proposal).items()}
+        if self.tuning.feature is not None:
+            named["feature"] = self.tuning.feature
         return named
 
     @classmethod
@@ -44,10 +45,12 @@ class Position:
         if "pace" not in arrays:
             arrays = _from_format_1(arrays, chains)
         proposal = _prefixed(arrays, "proposal.")
-        state = lengthened(target, State(_prefixed(arrays, "params."), arrays["path"], held=arrays["held"]))
+        state = lengthened(target, State(_prefixed(arrays, "params."), arrays["path"]))
         return cls(
-            sweeps=int(arrays["sweeps"]),
-            plan=Plan(Pace(*arrays["pace"].tolist()), Mixture(**proposal) if proposal else None, arrays.get("feature")),
+            iterations=int(arrays["sweeps"]),
+            tuning=Tuning(
+                Workload(*arrays["pace"].tolist()), Mixture(**proposal) if proposal else None, arrays.get("feature")
+            ),
             state=jax.tree.map(lambda values: values[..., :chains], state),
             width=int(arrays["width"]),
             tallies=arrays["tallies"],
@@ -64,25 +67,14 @@ def _from_format_1(arrays: dict[str, np.ndarray], chains: int) -> dict[str, Any]
     """It made at most one jump a sweep, and counted the path as part of that."""
     tallies = arrays["tallies"][..., :chains]
     return arrays | {
-        "pace": np.array(Pace(tries=int(arrays.get("jumps", 0)))),
-        "held": np.zeros(arrays["path"].shape[-1], np.int32),
+        "pace": np.array(Workload(jumps=int(arrays.get("jumps", 0)))),
         "tallies": with_regimes_row(tallies) if "jumps" in arrays else tallies,
         "attempt": 0,
         "upgraded": True,
     }
 
 
-def padded_values(target: Target, params: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """Values that end in an axis of chains, with zeros for the gaps that only even out the target's shape."""
-    padded = {}
-    for name, values in params.items():
-        missing = np.subtract(target.variables[name].shape, values.shape[:-1]).astype(int)
-        padded[name] = np.pad(values, [*((0, count) for count in missing), (0, 0)])
-    return padded
-
-
 def lengthened(target: Target, state: State) -> State:
     """A state that ends in an axis of chains, in the shape of the padded target."""
     path = np.pad(state.path, ((0, target.dates - len(state.path)), (0, 0)), mode="edge")
-    held = np.zeros(path.shape[-1], np.int32) if state.held is None else state.held
-    return target.with_scratch(State(padded_values(target, state.params), path, held=held))
+    return State(resized(target.variables, state.params, trailing=1), path)

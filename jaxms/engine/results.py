@@ -1,6 +1,7 @@
 """What a run of chains leaves behind."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,12 +9,10 @@ from jaxtyping import Float, Int
 
 from jaxms.backend.trees import Params
 from jaxms.engine.settings import Settings
-from jaxms.engine.tiles import Schedule
+from jaxms.engine.tiles import PATHS, Schedule
 from jaxms.posterior.binding import Problem
 from jaxms.posterior.target import Target
-from jaxms.sampler.plan import Pace
-
-PATHS = "regime paths"  # their key among the arrays of draws, which no variable can have
+from jaxms.sampler.tuning import Workload
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -25,8 +24,17 @@ class Run:
     path_draws: Int[np.ndarray, "P"]  # the draw that each path belongs to; the last draw is always among them
     blocks: tuple[str, ...]
     tallies: Float[np.ndarray, "2 blocks chains"]  # acceptances and failures after warm-up
-    pace: Pace = Pace()  # noqa: RUF009 (a tuple)
+    workload: Workload = Workload()  # noqa: RUF009 (a tuple)
     notes: tuple[str, ...] = ()  # on how the draws were made
+    thinned: dict[str, Float[np.ndarray, "chains P ..."]] = dataclasses.field(default_factory=dict)  # like the paths
+
+    @classmethod
+    def of(cls, problem: Problem, settings: Settings, arrays: Mapping[str, np.ndarray], **others: Any) -> "Run":
+        """From the arrays of its `array_layout`."""
+        variables = problem.target.variables
+        draws = {name: arrays[name] for name, variable in variables.items() if not variable.thinned}
+        thinned = {name: arrays[name] for name in variables if name not in draws}
+        return cls(problem, settings, draws, arrays[PATHS], settings.schedule().path_draws, thinned=thinned, **others)
 
     def replace(self, **changes: Any) -> "Run":
         return dataclasses.replace(self, **changes)
@@ -35,6 +43,17 @@ class Run:
         """The internal values of the chosen draws."""
         return self.problem.target.to_internal(
             {name: np.asarray(values[chain, draw]) for name, values in self.draws.items()}
+        )
+
+    @property
+    def whole(self) -> "Run":
+        """The draws at which every variable was stored."""
+        if not self.thinned:
+            return self
+        draws = {name: values[:, self.path_draws] for name, values in self.draws.items()} | self.thinned
+        count = len(self.path_draws)
+        return self.replace(
+            settings=self.settings.replace(draws=count), draws=draws, path_draws=np.arange(count), thinned={}
         )
 
     def followed_by(self, more: "Run") -> "Run":
@@ -46,6 +65,9 @@ class Run:
             settings=settings,
             draws={name: np.concatenate([values, more.draws[name]], axis=1) for name, values in self.draws.items()},
             paths=np.concatenate([self.paths, more.paths], axis=1)[:, kept],
+            thinned={
+                name: np.concatenate([own, more.thinned[name]], axis=1)[:, kept] for name, own in self.thinned.items()
+            },
             path_draws=path_draws[kept],
             tallies=self.tallies + more.tallies,
         )
@@ -61,37 +83,42 @@ class ArrayLayout(dict[str, tuple[tuple[int, ...], Any]]):
     """The shape and dtype of each array that a run fills. The first axis is of chains, and the second of draws."""
 
     schedule: Schedule
+    thinned: set[str]
 
-    def filled(self, name: str, sweeps: int) -> int:
-        """How many of an array's draws are in place after so many sweeps."""
-        return _filled(name, self.schedule, sweeps)
-
-
-def _filled(name: str, schedule: Schedule, sweeps: int) -> int:
-    done = schedule.draws_by(sweeps)
-    return int(np.searchsorted(schedule.path_draws, done)) if name == PATHS else done
+    def filled(self, name: str, iterations: int) -> int:
+        """How many of an array's draws are in place after so many iterations."""
+        done = self.schedule.draws_by(iterations)
+        return int(np.searchsorted(self.schedule.path_draws, done)) if name in self.thinned else done
 
 
 def array_layout(problem: Problem, settings: Settings) -> ArrayLayout:
-    layout = ArrayLayout()
-    layout.schedule = settings.schedule()
-    for name, variable in problem.target.variables.items():
-        layout[name] = (settings.chains, settings.draws, *variable.shown_shape), np.float64
-    layout[PATHS] = (settings.chains, len(layout.schedule.path_draws), problem.target.dates), np.int8
+    layout, variables = ArrayLayout(), problem.target.variables
+    layout.schedule, layout.thinned = (
+        settings.schedule(),
+        {PATHS, *(name for name in variables if variables[name].thinned)},
+    )
+    paths = len(layout.schedule.path_draws)
+    for name, variable in variables.items():
+        layout[name] = (
+            (settings.chains, paths if variable.thinned else settings.draws, *variable.shown_shape),
+            np.float64,
+        )
+    layout[PATHS] = (settings.chains, paths, problem.target.dates), np.int8
     return layout
 
 
-def for_users(target: Target, draws: Params, paths: Int[np.ndarray, "P N chains"]) -> dict[str, np.ndarray]:
-    """One series' new draws and paths with chains first. Units are restored in float64, whatever the run's dtype."""
-    internal = {name: np.moveaxis(values.astype(np.float64, copy=False), -1, 0) for name, values in draws.items()}
-    return target.to_user(internal) | {PATHS: np.moveaxis(paths, -1, 0)}
+def for_users(target: Target, draws: Params, thinned: Params) -> dict[str, np.ndarray]:
+    """What one series' tile stored, with chains first. Units are restored in float64, whatever the run's dtype."""
+    internal = {name: np.moveaxis(values, -1, 0) for name, values in (draws | thinned).items()}
+    paths = internal.pop(PATHS)
+    return target.to_user({name: own.astype(np.float64, copy=False) for name, own in internal.items()}) | {PATHS: paths}
 
 
 def write(
-    arrays: dict[str, np.ndarray], new: dict[str, np.ndarray], chains: slice, schedule: Schedule, begin: int
+    arrays: dict[str, np.ndarray], new: dict[str, np.ndarray], chains: slice, layout: ArrayLayout, begin: int
 ) -> None:
-    """Puts in place what a tile drew from sweep `begin` on. Chains, dates and gaps that are padding are dropped."""
+    """Puts in place what a tile drew from iteration `begin` on. Chains, dates and gaps that are padding are dropped."""
     for name, values in new.items():
-        first = _filled(name, schedule, begin)
+        first = layout.filled(name, begin)
         place = arrays[name][chains, first : first + values.shape[1]]
         place[...] = values[tuple(map(slice, place.shape))]

@@ -13,41 +13,42 @@ from jaxtyping import Bool, Float, Int, UInt32
 from jaxms.backend.lane_map import over_lanes
 from jaxms.backend.trees import Array, Params, with_precision
 from jaxms.numerics import random
-from jaxms.parameters.variables import State
+from jaxms.parameters.state import State
 from jaxms.posterior.target import Target
 from jaxms.sampler import starts
-from jaxms.sampler import sweep as one_chain
-from jaxms.sampler.plan import Plan, Turn
+from jaxms.sampler.sweep import Carry, block_names, sweep
+from jaxms.sampler.tuning import Tuning
 
 BUFFER = 64  # draws that one compiled call can return; their number is not compiled in
 _PATH_BUFFER_BYTES = 2**20
+PATHS = "regime paths"  # their key among the arrays of draws, which no variable can have
 
 
 class Schedule(NamedTuple):
-    """Draw d is the state after sweep offset + warmup + (d + 1) thin − 1, counted from zero."""
+    """Draw d is the state after iteration offset + warmup + (d + 1) thin − 1, counted from zero."""
 
     warmup: int
     draws: int
     thin: int
     path_stride: int  # paths are kept at the last draw and every so many before it
-    offset: int = 0  # sweeps that an earlier run of the same chains has used
+    offset: int = 0  # iterations that an earlier run of the same chains has used
 
     @property
-    def sweeps(self) -> int:
+    def iterations(self) -> int:
         return self.warmup + self.draws * self.thin
 
     @property
     def path_draws(self) -> Int[np.ndarray, "P"]:
         return np.arange(self.draws - 1, -1, -self.path_stride)[::-1]
 
-    def next_stop(self, sweeps: int) -> int:
-        """The first number of sweeps from this one on at which a run can pause: in warm-up, or after a whole draw."""
-        if sweeps > self.warmup:
-            sweeps = self.warmup + math.ceil((sweeps - self.warmup) / self.thin) * self.thin
-        return min(sweeps, self.sweeps)
+    def next_stop(self, iterations: int) -> int:
+        """The first iteration from this one on at which a run can pause: in warm-up, or after a whole draw."""
+        if iterations > self.warmup:
+            iterations = self.warmup + math.ceil((iterations - self.warmup) / self.thin) * self.thin
+        return min(iterations, self.iterations)
 
-    def draws_by(self, sweeps: int) -> int:
-        return max(0, sweeps - self.warmup) // self.thin
+    def draws_by(self, iterations: int) -> int:
+        return max(0, iterations - self.warmup) // self.thin
 
     def draws_since_path(self, done: int) -> int:
         return (done - self.draws) % self.path_stride
@@ -56,15 +57,17 @@ class Schedule(NamedTuple):
 class Stint(NamedTuple):
     """What one compiled call is to do."""
 
-    first: Int[Array, ""]  # the number of its first sweep
-    sweeps: Int[Array, ""]
+    first: Int[Array, ""]  # the number of its first iteration
+    iterations: Int[Array, ""]
     thin: Int[Array, ""]
     path_stride: Int[Array, ""]
     since_path: Int[Array, ""]  # draws since the last whose path was kept
 
     @classmethod
-    def of(cls, first: int = 0, sweeps: int = 1, thin: int = 1, path_stride: int = 1, since_path: int = 0) -> "Stint":
-        return cls(*np.array([first, sweeps, thin, path_stride, since_path], np.int32))
+    def of(
+        cls, first: int = 0, iterations: int = 1, thin: int = 1, path_stride: int = 1, since_path: int = 0
+    ) -> "Stint":
+        return cls(*np.array([first, iterations, thin, path_stride, since_path], np.int32))
 
 
 class Origin(NamedTuple):
@@ -79,7 +82,7 @@ class Tile(NamedTuple):
     """Arrays of chains end in an axis of them, and then in an axis of series if the tile has several."""
 
     target: Target  # with several series, its arrays end in an axis of them too
-    plan: Plan
+    tuning: Tuning
     keys: UInt32[np.ndarray, "2 *lanes"]
     state: State | Origin
 
@@ -98,16 +101,16 @@ class Tile(NamedTuple):
         for first in range(0, self.width, width):
             take = functools.partial(np.take, indices=np.arange(first, first + width), axis=-1, mode="clip")
             target = jax.tree.map(take, self.target) if several else self.target
-            parts.append(Tile(target, self.plan, *jax.tree.map(take, (self.keys, self.state))))
+            parts.append(Tile(target, self.tuning, *jax.tree.map(take, (self.keys, self.state))))
         return parts
 
 
 class Progress(NamedTuple):
-    """What a stretch of sweeps gave."""
+    """What some iterations gave."""
 
     state: State
     draws: dict[str, Float[np.ndarray, "draws ..."]]
-    paths: Int[np.ndarray, "paths N *lanes"]
+    thinned: dict[str, np.ndarray]  # the paths, and the variables that are stored with them
     tallies: Float[np.ndarray, "2 blocks *lanes"]  # acceptances and failures, after warm-up
 
 
@@ -134,51 +137,58 @@ def start_tile(target: Target, origin: Origin) -> State:
     return _over_lanes(one, target, origin)
 
 
+def stored(target: Target, state: State) -> tuple[Params, Params]:
+    """What is stored at every draw, and what only at some."""
+    thinned = {name: values for name, values in state.params.items() if target.variables[name].thinned}
+    return {name: state.params[name] for name in state.params if name not in thinned}, thinned | {PATHS: state.path}
+
+
 def path_room(path: Array) -> int:
     """How many paths one compiled call can return."""
     return max(1, min(BUFFER, _PATH_BUFFER_BYTES // path.size))
 
 
-def run_tile(target: Target, plan: Plan, keys: Array, state: State, stint: Stint) -> tuple[State, Params, Array, Array]:
-    """The last state, buffers of draws and of paths, and the tallies. A sweep's keys depend on its number alone."""
-    passes = plan.pace.passes
+def run_tile(
+    target: Target, tuning: Tuning, keys: Array, state: State, stint: Stint
+) -> tuple[State, Params, Params, Array]:
+    """The last state, buffers of what is stored, and the tallies. An iteration's keys depend on its number alone."""
+    sweeps = tuning.workload.sweeps
 
-    def step(i: Array, carry: tuple[State, Params, Array, Array]) -> tuple[State, Params, Array, Array]:
-        state, draws, paths, tallies = carry
-        done, within = jax.lax.div(i, passes), jax.lax.rem(i, passes)
-        sweep, draw = stint.first + done, jax.lax.div(done, stint.thin)
-        number, sweeps_since_path = sweep * passes + within, done + stint.since_path * stint.thin
-        turn = Turn(
-            number,
-            weighed=(i > 0) & ((number - 1) % plan.pace.gibbs_period != 0),
-            shows_path=(sweeps_since_path + 1) % (stint.path_stride * stint.thin) == 0,
-        )
+    def step(i: Array, carried: tuple[Carry, Params, Params, Array]) -> tuple[Carry, Params, Params, Array]:
+        carry, draws, thinned, tallies = carried
+        done, within = jax.lax.div(i, sweeps), jax.lax.rem(i, sweeps)
+        iteration, draw = stint.first + done, jax.lax.div(done, stint.thin)
+        shows_path = (done + stint.since_path * stint.thin + 1) % (stint.path_stride * stint.thin) == 0
 
-        def one(target: Target, own: tuple[Array, State]) -> tuple[State, Array]:
-            state, info = one_chain.sweep(own[0], target, own[1], plan, turn)
-            return state, jnp.array([list(info.accepted.values()), list(info.failed.values())], float)
+        def one(target: Target, own: tuple[Array, Carry]) -> tuple[Carry, Array]:
+            carry, info = sweep(own[0], target, own[1], tuning, iteration * sweeps + within, shows_path)
+            return carry, jnp.array([list(info.accepted.values()), list(info.failed.values())], float)
 
-        state, tally = _over_lanes(one, target, (random.fold_in(keys, sweep, within), state))
-        record = functools.partial(jax.lax.dynamic_update_index_in_dim, axis=0)
-        draws = jax.tree.map(functools.partial(record, index=draw), draws, state.params)
-        paths = record(paths, state.path, jax.lax.div(draw + stint.since_path, stint.path_stride))
-        return state, draws, paths, tallies + tally
+        carry, tally = _over_lanes(one, target, (random.fold_in(keys, iteration, within), carry))
+        every, some = stored(target, carry.state)
+        path_place = jax.lax.div(draw + stint.since_path, stint.path_stride)
+        return carry, _recorded(draws, every, draw), _recorded(thinned, some, path_place), tallies + tally
 
-    draws = jax.tree.map(lambda value: jnp.zeros((BUFFER, *value.shape), value.dtype), state.params)
-    paths = jnp.zeros((path_room(state.path), *state.path.shape), state.path.dtype)
-    tallies = jnp.zeros((2, len(one_chain.blocks(target, plan)), *keys.shape[1:]))
-    if plan.proposal is not None:
-        state = state._replace(jump_weight=jnp.zeros(keys.shape[1:]))
-    start = (state, draws, paths, tallies)
-    state, draws, paths, tallies = jax.lax.fori_loop(jnp.int32(0), stint.sweeps * passes, step, start)
-    return state._replace(jump_weight=None), draws, paths, tallies
+    every, some = stored(target, state)
+    tallies = jnp.zeros((2, len(block_names(target, tuning)), *keys.shape[1:]))
+    start = (Carry.of(state), _buffers(every, BUFFER), _buffers(some, path_room(state.path)), tallies)
+    carry, draws, thinned, tallies = jax.lax.fori_loop(jnp.int32(0), stint.iterations * sweeps, step, start)
+    return carry.state, draws, thinned, tallies
+
+
+def _buffers(values: Params, room: int) -> Params:
+    return {name: jnp.zeros((room, *own.shape), own.dtype) for name, own in values.items()}
+
+
+def _recorded(buffers: Params, values: Params, place: Int[Array, ""]) -> Params:
+    return {name: jax.lax.dynamic_update_index_in_dim(buffers[name], own, place, 0) for name, own in values.items()}
 
 
 def blank_state(target: Target, lanes: tuple[int, ...]) -> State:
     """The shapes of the state, which are known without tracing the start."""
     params = {name: np.zeros(v.shape + lanes) for name, v in target.variables.items() if not v.derived}
-    state = State(params, np.zeros((target.dates, *lanes), np.int8), held=np.zeros(lanes, np.int32))
-    return with_precision(target.with_scratch(state), target.equation.y.dtype)
+    state = State(params, np.zeros((target.dates, *lanes), np.int8))
+    return with_precision(state, target.equation.y.dtype)
 
 
 def least_bytes_per_chain(target: Target) -> int:

@@ -17,7 +17,6 @@ from jaxms.errors import InputError, flag
 from jaxms.families.parts.garch_weights import (
     MOST_PERSISTENCE,
     SHARES,
-    WeightPrior,
     persistence,
     room_for_alpha,
     room_for_gamma,
@@ -28,17 +27,20 @@ from jaxms.families.parts.stable import refuse_gaps
 from jaxms.families.parts.variances import Variances
 from jaxms.inputs import dates
 from jaxms.inputs.observations import Observations
-from jaxms.inputs.priors import Centered, Normal, Prior, Uniform
 from jaxms.numerics import linalg, random
 from jaxms.numerics.newton import Expansion, newton_step
 from jaxms.numerics.recurrences import discounted, regression_on_discounted
 from jaxms.numerics.supports import Above, Between, Real
+from jaxms.parameters.bound_priors import IndependentPrior, all_hold
 from jaxms.parameters.coefficients import Coefficients
+from jaxms.parameters.priors import Centered, Normal, Prior, Uniform, require
 from jaxms.parameters.processes import Process
+from jaxms.parameters.state import Block, State
 from jaxms.parameters.units import Units
-from jaxms.parameters.variables import Block, State, Variable, flatten, unflatten
+from jaxms.parameters.variables import Variable, flatten, unflatten
+from jaxms.posterior.arguments import as_lags, lag_list, present, whole_variables_only
 from jaxms.posterior.equation import Distances, Equation, Layout, Stepper
-from jaxms.posterior.model import Binding, Model, as_lags, lag_list, present
+from jaxms.posterior.model import Binding, Model
 from jaxms.posterior.observation.normal import NormalErrors
 from jaxms.posterior.observation.student import UnitStudentErrors
 from jaxms.posterior.regime_structure import Switching
@@ -63,8 +65,13 @@ class GarchEquation(Equation):
     lags: tuple[int, ...] = static()
     mean: Coefficients
     variances: Variances
-    weights: dict[str, WeightPrior]
     errors: NormalErrors
+
+    heeds_power: ClassVar[bool] = True
+
+    @property
+    def weights(self) -> dict[str, IndependentPrior]:
+        return {name: self.prior_of(name) for name in SHARES if name in self.variables}
 
     @property
     def _own(self) -> dict[str, Variable]:
@@ -173,10 +180,10 @@ class GarchEquation(Equation):
             sums = jnp.einsum("nki,nj->kij", inside[:, :, None] * columns[:, None], joined)
             place = jnp.eye(columns.shape[1], gradient.shape[1])
             gradient, information = gradient + sums[..., -1] @ place, information + place.T @ sums[..., :-1] @ place
-        return jnp.sum(jnp.where(self.scored, terms, 0)), gradient, information
+        return self.power * jnp.sum(jnp.where(self.scored, terms, 0)), self.power * gradient, self.power * information
 
     def _prior_curvature(self, params: Params) -> Float[Array, "K d d"]:
-        each = {name: (not prior.uniform) / prior.spread**2 for name, prior in self.weights.items()}
+        each = {name: (prior.kind is Normal) / prior.fields[1] ** 2 for name, prior in self.weights.items()}
         each |= self.mean.unpack(jnp.diag(self.mean.precision))
         diagonal = self._table(each | {"variance": self.variances.shape / params["variance"] ** 2}, self._own)
         return diagonal[:, None] * jnp.eye(diagonal.shape[1])
@@ -184,16 +191,17 @@ class GarchEquation(Equation):
     def _expand(self, state: State, free: Float[Array, "D"]) -> Expansion:
         def at(free: Array) -> tuple[tuple[Array, Array], tuple[Params, Array]]:
             params, log_jacobian = unflatten(self._own, free)
-            log_prior = self.log_prior(params) + log_jacobian
+            log_prior = sum(prior.log_density(params) for prior in self.priors) + log_jacobian
             return (self._table(params, self._own), log_prior), (params, log_prior)
 
         (chain_rule, prior_gradient), (params, log_prior) = jax.jacfwd(at, has_aux=True)(free)
         params, chain_rule = jax.tree.map(kept, (state.params | params, chain_rule))
         log_likelihood, gradient, information = self._by_regime(params, state.path)
+        inside = self.admissible(params) & all_hold(prior.admissible(params) for prior in self.priors)
         flat = chain_rule.reshape(-1, len(free))
         pulled = kept((information + self._prior_curvature(params)) @ chain_rule).reshape(flat.shape)
         return Expansion(
-            jnp.where(self.admissible(params), log_prior + log_likelihood, -jnp.inf)[None],
+            jnp.where(inside, log_prior + log_likelihood, -jnp.inf)[None],
             (prior_gradient + gradient.ravel() @ flat)[None],
             (flat.T @ pulled + _LEAST_CURVATURE * jnp.eye(len(free)))[None],
         )
@@ -215,17 +223,7 @@ class GarchEquation(Equation):
         return True
 
     def admissible(self, params: Params) -> Bool[Array, ""]:
-        inside = [(params[name] >= prior.low) & (params[name] <= prior.high) for name, prior in self.weights.items()]
-        return jnp.all(jnp.concatenate([*inside, persistence(params) <= MOST_PERSISTENCE]))
-
-    def log_prior(self, params: Params) -> Float[Array, ""]:
-        weights = sum(prior.log_density(params[name]) for name, prior in self.weights.items())
-        return self.mean.log_prior(params) + self.variances.log_prior(params["variance"]) + weights
-
-    def draw_prior(self, key: Key) -> Params:
-        first, second, *others = random.split(key, 2 + len(self.weights))
-        weights = {name: self.weights[name].draw(own) for name, own in zip(sorted(self.weights), others, strict=True)}
-        return {**self.mean.draw_prior(first), "variance": self.variances.draw_prior(second), **weights}
+        return jnp.all(persistence(params) <= MOST_PERSISTENCE)
 
     def draw_start(self, key: Key) -> Params:
         """The weights leave so much room that the regimes stay stationary however those are then sorted."""
@@ -286,6 +284,7 @@ class SwitchingGARCH(Model):
     switching: Switching = None  # type: ignore[assignment]
 
     linear: ClassVar[bool] = False
+    dated_results: ClassVar[tuple[str, ...]] = ("volatility",)
 
     def __post_init__(self) -> None:
         self._set("asymmetric", flag("asymmetric", self.asymmetric))
@@ -294,7 +293,7 @@ class SwitchingGARCH(Model):
         if self.switching is None:
             self._set("switching", self._variance_equation)
         super().__post_init__()
-        self.whole_variables_only(*self.names, "df")
+        whole_variables_only(self, *self.names, "df")
 
     @property
     def _variance_equation(self) -> tuple[str, ...]:
@@ -333,7 +332,7 @@ class SwitchingGARCH(Model):
             else:
                 variables[name] = Variable((axis,), (Real if name == "intercept" else Above)((size,)))
         axis, size = max(map(self.axis, self._variance_equation), key=lambda own: bool(own[0]))
-        return variables | {"omega": Variable((axis,), Above((size,)), derived=True, stands_for="variance")}
+        return variables | {"omega": Variable((axis,), Above((size,)), role="derived", stands_for="variance")}
 
     def process_of(self, name: str) -> Process | None:
         """ω goes by the joint regimes, unless all that it is made of switch together."""
@@ -365,10 +364,11 @@ class SwitchingGARCH(Model):
             summed=(("ar", (-1,)),) if self.lags else (),
             anchor="intercept",
         )
-        weights = {
-            name: WeightPrior.bind(name, variables[name], self.priors[name]) for name in SHARES if name in variables
-        }
-        if persistence({name: prior.low for name, prior in weights.items()}) >= MOST_PERSISTENCE:
+        stated = {name: self.priors[name] for name in SHARES if name in variables}
+        for name, prior in stated.items():
+            require(name, prior, Uniform, Normal)
+        weights = tuple(IndependentPrior.bind(name, variables[name], prior) for name, prior in stated.items())
+        if persistence({prior.name: prior.low for prior in weights}) >= MOST_PERSISTENCE:
             raise InputError("The priors leave alpha + gamma / 2 + beta no values below one: lower their bounds.")
         assert isinstance(binding.observation, NormalErrors)
         return GarchEquation(
@@ -376,7 +376,7 @@ class SwitchingGARCH(Model):
             lags=lag_list(self.lags),
             mean=Coefficients.bind(("intercept", "ar"), variables, self.priors, units),
             variances=Variances.bind(binding, scale[0] ** 2),
-            weights=weights,
+            other_priors=weights,
             errors=binding.observation,
         )
 

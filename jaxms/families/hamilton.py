@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,15 +22,17 @@ from jaxms.families.parts.variances import Variances
 from jaxms.hmm.recursions import histories
 from jaxms.inputs.columns import check_columns
 from jaxms.inputs.observations import Observations
-from jaxms.inputs.priors import Centered, Normal, Prior
 from jaxms.numerics import linalg, random
 from jaxms.numerics.supports import Above, Real, Stationary
 from jaxms.parameters.coefficients import Coefficients
+from jaxms.parameters.priors import Centered, Normal, Prior
+from jaxms.parameters.state import Block, State
 from jaxms.parameters.units import Units
-from jaxms.parameters.variables import Block, State, Variable
+from jaxms.parameters.variables import Variable
+from jaxms.posterior.arguments import as_lags, initial_treatment, lag_list, present, whole_variables_only
 from jaxms.posterior.equation import Distances, Equation, Layout, Stepper, by_regime
 from jaxms.posterior.local import PathContext, one_of_the_first
-from jaxms.posterior.model import Binding, Model, as_lags, initial_treatment, lag_list, present
+from jaxms.posterior.model import Binding, Model
 from jaxms.posterior.regime_structure import Switching
 
 
@@ -50,12 +52,15 @@ class HamiltonEquation(Equation):
 
     lags: tuple[int, ...] = static()
     stationary: bool = static()
+    normal_errors: bool = static()
     exog: Float[Array, "N X"]
     levels: Coefficients
     ar: Coefficients
     variances: Variances
     reference: Float[Array, "1 L+X"]
     residual_variance: Float[Array, "1"]
+
+    heeds_power: ClassVar[bool] = True
 
     @property
     def order(self) -> int:
@@ -106,7 +111,7 @@ class HamiltonEquation(Equation):
         errors, log_scale = self._whiten_opening(
             ar, jnp.sqrt(pick(variance, state.path[: self.order])), state.path, deviations
         )
-        return -(errors[0] ** 2) / 2 - log_scale
+        return -self.power * (errors[0] ** 2 / 2 + log_scale)
 
     def distances_along(self, params: Params, path: Int[Array, "N"]) -> Distances:
         errors, log_scale = self._whiten(params, path, self._deviations(params, path)[None])
@@ -150,19 +155,19 @@ class HamiltonEquation(Equation):
     ) -> Int[Array, "N"] | None:
         """For normal errors and free paths. Of the first dates, whose laws differ, one moves in each pass."""
         p = self.order
-        if "df" in params or context.must_visit is not None or len(path) <= 2 * p:
+        if not self.normal_errors or context.must_visit is not None or len(path) <= 2 * p:
             return None
         first, second = random.split(key)
         means, ar = jnp.broadcast_to(params["mean"], self.regimes), self._dense(params["ar"])
         deviations = kept(self._deviations(params, path))
         pull = sum(params["ar"][:, place] * _shifted(deviations, lag)[:, None] for place, lag in enumerate(self.lags))
         errors = self._net(params)[:, None] - means - pull
-        path = backward_pass(first, path, context, errors, self.scored, means, ar, params["variance"])
+        path = backward_pass(first, path, context, errors, self.date_counts, means, ar, params["variance"])
         opening = self.replace(y=self.y[: 2 * p], exog=self.exog[: 2 * p], scored=self.scored[: 2 * p])
 
         def log_density(head: Array) -> Array:
             squared, log_scale = opening.distances_along(params, head)
-            return -jnp.sum(opening.scored * (squared / 2 + log_scale))
+            return -jnp.sum(opening.date_counts * (squared / 2 + log_scale))
 
         return jnp.concatenate([one_of_the_first(second, log_density, p, path[: 2 * p], context), path[2 * p :]])
 
@@ -221,7 +226,9 @@ class HamiltonEquation(Equation):
         def log_tilt(variance: Array) -> Array:
             return jnp.sum(self._opening_terms(state, state.params["ar"], variance))
 
-        variance, accepted = self.variances.draw(key, current, cells.sum(axis=1), squares, log_tilt if tilted else None)
+        variance, accepted = self.variances.draw_given(
+            key, current, self.power * cells.sum(axis=1), squares, log_tilt if tilted else None
+        )
         return state.having(variance=variance), accepted
 
     def blocks(self) -> tuple[Block, ...]:
@@ -237,17 +244,6 @@ class HamiltonEquation(Equation):
 
     def admissible(self, params: Params) -> Bool[Array, ""]:
         return jnp.all(jnp.abs(linalg.step_down(self._dense(params["ar"]))[0]) < 1) if self.lags else True
-
-    def log_prior(self, params: Params) -> Float[Array, ""]:
-        return self.levels.log_prior(params) + self.ar.log_prior(params) + self.variances.log_prior(params["variance"])
-
-    def draw_prior(self, key: Key) -> Params:
-        keys = random.split(key, 3)
-        return {
-            **self.levels.draw_prior(keys[0]),
-            **self.ar.draw_prior(keys[1]),
-            "variance": self.variances.draw_prior(keys[2]),
-        }
 
     def draw_start(self, key: Key) -> Params:
         first, second = random.split(key)
@@ -289,7 +285,7 @@ class HamiltonAR(Model):
         self._set("lags", as_lags(self.lags))
         self._set("max_histories", whole_number("max_histories", self.max_histories))
         super().__post_init__()
-        self.whole_variables_only("mean", "variance", "df")
+        whole_variables_only(self, "mean", "variance", "df")
         members("switching", self.terms, "ar", lag_list(self.lags))
         initial_treatment(self)
 
@@ -306,16 +302,6 @@ class HamiltonAR(Model):
         return ("exog",)
 
     @property
-    def history_limit(self) -> int:
-        return self.max_histories
-
-    @property
-    def sweep_budget(self) -> float:
-        """Single-date updates are cheap, and it takes many."""
-        filtered = self.regime_count ** ((self.layout.memory or 0) + 1) <= self.max_histories
-        return super().sweep_budget if filtered else 32.0
-
-    @property
     def _stationary(self) -> bool:
         return bool(self.lags) and initial_treatment(self) == "stationary"
 
@@ -323,7 +309,9 @@ class HamiltonAR(Model):
     def layout(self) -> Layout:
         p = max(lag_list(self.lags), default=0)
         remembers = self.regime_count > 1 and ("mean" in self.terms or (self._stationary and "variance" in self.terms))
-        return Layout(given=0 if self._stationary else p, memory=p if remembers else 0, reach=p)
+        return Layout(
+            given=0 if self._stationary else p, memory=p if remembers else 0, reach=p, max_histories=self.max_histories
+        )
 
     def coords(self, data: Observations) -> dict[str, Sequence[Any]]:
         return {"lag": lag_list(self.lags), "covariate": data.exog_names}
@@ -377,6 +365,7 @@ class HamiltonAR(Model):
             **binding.fields(units, fit.y_center, fit.y_scale),
             lags=lags,
             stationary=self._stationary,
+            normal_errors=self.errors == "normal",
             exog=binding.pad((data.exog - fit.x_center) / fit.x_scale),
             levels=Coefficients.bind(("mean", "beta"), variables, self.priors, units, binding.ordering),
             ar=Coefficients.bind(("ar",), variables, self.priors, units),

@@ -19,13 +19,14 @@ from jaxms.families.parts.discrete import DiscreteLaw, DiscreteModel, IndexEquat
 from jaxms.hmm.statistics import sums_by_cell
 from jaxms.inputs import dates
 from jaxms.inputs.observations import Observations
-from jaxms.inputs.priors import Gamma, Prior, require
 from jaxms.inputs.regimes import ONLY_PROCESS
 from jaxms.numerics import random
 from jaxms.numerics.supports import Above
+from jaxms.parameters.priors import Gamma, Prior, require
+from jaxms.parameters.state import Block, State
 from jaxms.parameters.units import Units
-from jaxms.parameters.variables import Block, State, Variable
-from jaxms.posterior.by_process import as_terms
+from jaxms.parameters.variables import Variable
+from jaxms.posterior.arguments import as_terms, order_terms
 from jaxms.posterior.model import Binding, Model
 from jaxms.posterior.regime_structure import Switching
 
@@ -108,35 +109,22 @@ class PoissonLaw(DiscreteLaw):
 class RateEquation(IndexEquation):
     """The rates have independent gamma priors, and so gamma conditionals."""
 
-    shape: Float[Array, "#K"]
-    rate: Float[Array, "#K"]
-    log_constant: Float[Array, ""]
-
     def indices(self, params: Params) -> Float[Array, "N #K"]:
         return self.offset[:, None] + kept(jnp.log(params["rate"]))
 
     def draw_rates(self, key: Key, state: State) -> tuple[State, float]:
-        columns = kept(jnp.stack([self.dated_y[:, 0], jnp.exp(self.offset)], axis=1) * self.scored[:, None])
+        columns = kept(jnp.stack([self.dated_y[:, 0], jnp.exp(self.offset)], axis=1) * self.date_counts[:, None])
         variable = self.variables["rate"]
         counts, exposures = variable.summed(sums_by_cell(state.path, None, columns, self.regimes, 1)[0].T)
-        rates = jnp.exp(random.log_gamma(key, variable.own(self.shape) + counts)) / (
-            variable.own(self.rate) + exposures
-        )
+        shape, rate = map(variable.own, self.prior_of("rate").fields)
+        rates = Gamma.draw(key, shape + counts, rate + exposures)
         return state.having(rate=variable.repeated(rates)), 1.0
 
     def blocks(self) -> tuple[Block, ...]:
         return (Block("rate", self.draw_rates, ("rate",)),)
 
-    def log_prior(self, params: Params) -> Float[Array, ""]:
-        return self.log_constant + jnp.sum(
-            self.variables["rate"].own(xlogy(self.shape - 1, params["rate"]) - self.rate * params["rate"])
-        )
-
-    def draw_prior(self, key: Key) -> Params:
-        return {"rate": jnp.exp(random.log_gamma(key, self.shape)) / self.rate}
-
     def draw_start(self, key: Key) -> Params:
-        return {"rate": jnp.exp(self.start_levels(key, len(self.shape)))}
+        return {"rate": jnp.exp(self.start_levels(key, self.variables["rate"].shape[0]))}
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -218,7 +206,7 @@ class SwitchingPoisson(DiscreteModel):
             return super().resolved(data)
         if "rate" in self.priors:
             raise InputError("With covariates the level is 'intercept', the log of the rate: give that a Normal prior.")
-        order = self.order_terms
+        order = order_terms(self.order_by)
         each = {
             own.name: ["intercept" if term == "rate" else term for term in self.terms_of(own)] for own in self.processes
         }
@@ -240,22 +228,14 @@ class SwitchingPoisson(DiscreteModel):
     def equation(self, binding: Binding) -> IndexEquation:
         if "rate" not in binding.variables:
             return super().equation(binding)
-        variable, prior = binding.variables["rate"], self.priors["rate"]
-        require("rate", prior, Gamma)
+        require("rate", self.priors["rate"], Gamma)
         level, spread = self.typical_index(binding.data)
-        shape, rate = (
-            variable.spread(f"The prior {part} of 'rate'", getattr(prior, part)) for part in ("shape", "rate")
-        )
-        rate = rate * math.exp(level)
         units = Units(scale={"rate": np.exp(level)}, shift={}, centers={})
         return RateEquation(
-            **binding.fields(units, np.zeros(1), np.ones(1)),
+            **binding.fields(units),
             offset=binding.pad(self.offset(binding.data) + level),
             start_level=np.zeros(()),
             start_spread=np.asarray(spread),
-            shape=shape,
-            rate=rate,
-            log_constant=np.asarray(np.sum(variable.own(shape * np.log(rate) - scipy.special.gammaln(shape)))),
         )
 
 

@@ -16,16 +16,17 @@ from jaxms.families.parts.variances import Variances
 from jaxms.inputs import seasons as seasonal
 from jaxms.inputs.columns import check_columns
 from jaxms.inputs.observations import Observations
-from jaxms.inputs.priors import Centered, Normal, Prior
 from jaxms.inputs.seasons import Calendar, Seasons
 from jaxms.numerics import random
 from jaxms.numerics.supports import Above, Real
 from jaxms.parameters.coefficients import Coefficients
+from jaxms.parameters.priors import Centered, Normal, Prior
+from jaxms.parameters.state import Block, State
 from jaxms.parameters.units import Units
-from jaxms.parameters.variables import Block, State, Variable
-from jaxms.posterior.by_process import as_terms
+from jaxms.parameters.variables import Variable
+from jaxms.posterior.arguments import as_lags, as_terms, check_terms, lag_list, present, whole_variables_only
 from jaxms.posterior.equation import Layout
-from jaxms.posterior.model import Binding, Model, as_lags, lag_list, present
+from jaxms.posterior.model import Binding, Model
 from jaxms.posterior.regime_structure import Switching
 
 _TERMS = ("intercept", "ar", "beta")
@@ -42,22 +43,15 @@ class RegressionEquation(LinearEquation):
         return jnp.sqrt(params["variance"])[..., None, None]
 
     def draw_variance(self, key: Key, state: State) -> tuple[State, Float[Array, ""] | float]:
-        moments = state.summary
+        moments = state.statistics
         squares = self.scatter(state.params, moments)[..., 0, 0]
-        variance, accepted = self.variances.draw(key, state.params["variance"], moments.counts, squares)
+        variance, accepted = self.variances.draw_given(key, state.params["variance"], moments.counts, squares)
         return state.having(variance=variance), accepted
 
     def blocks(self) -> tuple[Block, ...]:
         variance = Block("variance", self.draw_variance, ("variance",))
         coefficients = Block("coefficients", self.draw_coefficients, self.coefficients.names)
         return (coefficients, variance) if self.coefficients.size else (variance,)
-
-    def log_prior(self, params: Params) -> Float[Array, ""]:
-        return self.coefficients.log_prior(params) + self.variances.log_prior(params["variance"])
-
-    def draw_prior(self, key: Key) -> Params:
-        first, second = random.split(key)
-        return {**self.coefficients.draw_prior(first), "variance": self.variances.draw_prior(second)}
 
     def draw_start(self, key: Key) -> Params:
         first, second = random.split(key)
@@ -102,8 +96,8 @@ class SwitchingRegression(Model):
         self._set("seasonal", as_terms("seasonal", self.seasonal))
         self._set("seasons", seasonal.as_seasons(self.seasons))
         super().__post_init__()
-        self._check_terms("seasonal", self.seasonal, self.names)
-        self.whole_variables_only("intercept", "variance", "df")
+        check_terms("seasonal", self.seasonal, self.names)
+        whole_variables_only(self, "intercept", "variance", "df")
         if self.seasons is not None and not self.seasonal:
             raise InputError(
                 "seasons is given, but no term is seasonal: name some in seasonal=, or use Periodic(seasons)."

@@ -1,11 +1,12 @@
 """Shami and Forbes's exponential smoothing with a switching growth rate."""
 
 import dataclasses
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
 from jaxms.backend.hints import one_kernel
 from jaxms.backend.reductions import pick
@@ -16,13 +17,15 @@ from jaxms.families.parts.least_squares import WIDTH, LeastSquares
 from jaxms.families.parts.variances import Variances
 from jaxms.hmm.recursions import histories
 from jaxms.inputs.observations import Observations
-from jaxms.inputs.priors import Normal, Prior, Uniform, require
 from jaxms.numerics import linalg, random, steps
 from jaxms.numerics.recurrences import discounted
 from jaxms.numerics.supports import Above, Between, Real
 from jaxms.parameters.coefficients import Coefficients
+from jaxms.parameters.priors import Normal, Prior, Uniform, require
+from jaxms.parameters.state import Block, State
 from jaxms.parameters.units import Units
-from jaxms.parameters.variables import Block, State, Variable
+from jaxms.parameters.variables import Variable
+from jaxms.posterior.arguments import whole_variables_only
 from jaxms.posterior.equation import Distances, Equation, Layout, Stepper, by_regime
 from jaxms.posterior.local import PathContext
 from jaxms.posterior.model import Binding, Model
@@ -36,7 +39,8 @@ class SmoothingEquation(Equation):
 
     coefficients: Coefficients
     variances: Variances
-    alpha_range: Float[Array, "2"]
+
+    heeds_power: ClassVar[bool] = True
 
     def _surprises(self, params: Params, path: Int[Array, "N"]) -> Float[Array, "N"]:
         return jnp.diff(self.y[:, 0], prepend=params["level0"]) - pick(params["growth"], path)
@@ -72,33 +76,40 @@ class SmoothingEquation(Equation):
     def local_pass(self, key: Key, params: Params, path: Int[Array, "N"], context: PathContext) -> Int[Array, "N"]:
         growth, delta = jnp.broadcast_to(params["growth"], self.regimes), 1 - params["alpha"]
         return discounted_pass(
-            key, path, context, self._errors(params, path), self.scored, growth, delta, params["variance"][0]
+            key,
+            path,
+            context,
+            self._errors(params, path),
+            self.scored,
+            growth,
+            delta,
+            params["variance"][0] / self.power,
         )
 
     def draw_growth(self, key: Key, state: State) -> tuple[State, float]:
         """The errors are linear in the growth rates and l_0, with regressors filtered as in the paper's (14)."""
         indicators, first = self.variables["growth"].indicators(state.path).T, jnp.arange(len(state.path)) == 0
         columns = jnp.column_stack([indicators, first, jnp.diff(self.y[:, 0], prepend=0)])
-        filtered = (
-            _fast_discounted(columns, 1 - state.params["alpha"]).T * self.scored / jnp.sqrt(state.params["variance"])
+        filtered = _fast_discounted(columns, 1 - state.params["alpha"]).T * jnp.sqrt(
+            self.date_counts / state.params["variance"]
         )
         return state.having(**self.coefficients.regress(key, filtered[:-1], filtered[-1], state.params)), 1.0
 
     def _squares(self, state: State, alpha: Float[Array, ""]) -> Float[Array, ""]:
-        return self.scored.astype(float) @ _fast_discounted(self._surprises(state.params, state.path), 1 - alpha) ** 2
+        return self.date_counts @ _fast_discounted(self._surprises(state.params, state.path), 1 - alpha) ** 2
 
     def draw_alpha(self, key: Key, state: State) -> tuple[State, float]:
         def log_density(alpha: Array) -> Array:
             return -self._squares(state, alpha) / (2 * state.params["variance"][0])
 
-        width = 10 / jnp.sqrt(jnp.sum(self.scored).astype(float))
+        width, prior = 10 / jnp.sqrt(jnp.sum(self.date_counts)), self.prior_of("alpha")
         return state.having(
-            alpha=steps.slice_step(key, log_density, state.params["alpha"], width, *self.alpha_range)
+            alpha=steps.slice_step(key, log_density, state.params["alpha"], width, prior.low, prior.high)
         ), 1.0
 
     def draw_variance(self, key: Key, state: State) -> tuple[State, Float[Array, ""] | float]:
-        count, squares = jnp.sum(self.scored).astype(float), self._squares(state, state.params["alpha"])
-        variance, accepted = self.variances.draw(key, state.params["variance"], count[None], squares[None])
+        count, squares = jnp.sum(self.date_counts), self._squares(state, state.params["alpha"])
+        variance, accepted = self.variances.draw_given(key, state.params["variance"], count[None], squares[None])
         return state.having(variance=variance), accepted
 
     def blocks(self) -> tuple[Block, ...]:
@@ -108,24 +119,10 @@ class SmoothingEquation(Equation):
             Block("growth", self.draw_growth, self.coefficients.names),
         )
 
-    def admissible(self, params: Params) -> Bool[Array, ""]:
-        return (params["alpha"] >= self.alpha_range[0]) & (params["alpha"] <= self.alpha_range[1])
-
-    def log_prior(self, params: Params) -> Float[Array, ""]:
-        width = self.alpha_range[1] - self.alpha_range[0]
-        return self.coefficients.log_prior(params) + self.variances.log_prior(params["variance"]) - jnp.log(width)
-
-    def _draw_alpha(self, u: Float[Array, ""]) -> Float[Array, ""]:
-        return self.alpha_range[0] + u * (self.alpha_range[1] - self.alpha_range[0])
-
-    def draw_prior(self, key: Key) -> Params:
-        keys = random.split(key, 3)
-        own = {"variance": self.variances.draw_prior(keys[1]), "alpha": self._draw_alpha(random.uniform(keys[2]))}
-        return {**self.coefficients.draw_prior(keys[0]), **own}
-
     def draw_start(self, key: Key) -> Params:
         noise = random.normal(key, (self.variables["growth"].shape[0] + 3,))
-        alpha = self._draw_alpha(jax.nn.sigmoid(noise[0] / 2))
+        prior = self.prior_of("alpha")
+        alpha = prior.low + jax.nn.sigmoid(noise[0] / 2) * (prior.high - prior.low)
         return {"alpha": alpha, "variance": jnp.exp(noise[1:2] - 0.5), "level0": noise[2], "growth": noise[3:]}
 
 
@@ -145,6 +142,8 @@ class SwitchingSmoothing(Model):
     switching: Switching = ("growth",)
     max_histories: int = 128
 
+    dated_results: ClassVar[tuple[str, ...]] = ("level",)
+
     def __post_init__(self) -> None:
         if self.errors == "student":
             raise InputError(
@@ -152,7 +151,7 @@ class SwitchingSmoothing(Model):
             )
         self._set("max_histories", whole_number("max_histories", self.max_histories))
         super().__post_init__()
-        self.whole_variables_only("growth")
+        whole_variables_only(self, "growth")
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -163,12 +162,8 @@ class SwitchingSmoothing(Model):
         return ("growth",)
 
     @property
-    def history_limit(self) -> int:
-        return self.max_histories
-
-    @property
     def layout(self) -> Layout:
-        return Layout(memory=None if self.regime_count > 1 else 0, reach=None)
+        return Layout(memory=None if self.regime_count > 1 else 0, reach=None, max_histories=self.max_histories)
 
     def variables(self, data: Observations) -> dict[str, Variable]:
         axis, size = self.axis("growth")
@@ -236,5 +231,4 @@ class SwitchingSmoothing(Model):
                 ("growth", "level0"), binding.variables, self.priors, units, binding.ordering
             ),
             variances=Variances.bind(binding, scale**2),
-            alpha_range=np.array([alpha.low, alpha.high]),
         )

@@ -19,14 +19,16 @@ from jaxms.families.parts.linear import LinearEquation, dispersed, side_by_side
 from jaxms.families.parts.stable import Quadratics, ar_blocks, refuse_gaps, shrunk_until
 from jaxms.inputs.columns import check_columns
 from jaxms.inputs.observations import Observations
-from jaxms.inputs.priors import Centered, InverseWishart, Minnesota, Normal, Prior
 from jaxms.numerics import linalg, random, steps
 from jaxms.numerics.supports import Covariance, Real
 from jaxms.parameters.coefficients import Coefficients
+from jaxms.parameters.priors import Centered, InverseWishart, Minnesota, Normal, Prior
+from jaxms.parameters.state import Block, State
 from jaxms.parameters.units import Units
-from jaxms.parameters.variables import Block, State, Variable
+from jaxms.parameters.variables import Variable
+from jaxms.posterior.arguments import as_lags, initial_treatment, lag_list, present, whole_variables_only
 from jaxms.posterior.equation import Layout, by_regime
-from jaxms.posterior.model import Binding, Model, as_lags, initial_treatment, lag_list, present
+from jaxms.posterior.model import Binding, Model
 from jaxms.posterior.regime_structure import Switching
 
 
@@ -50,23 +52,15 @@ class InterceptEquation(LinearEquation):
         return linalg.cholesky(params["covariance"])[None]
 
     def draw_covariance(self, key: Key, state: State) -> tuple[State, Float[Array, ""] | float]:
-        moments = state.summary
-        return state.having(
-            covariance=self.covariances.draw(key, moments.counts[0], self.scatter(state.params, moments)[0])
-        ), 1.0
+        moments = state.statistics
+        scatter = self.scatter(state.params, moments)[0]
+        return state.having(**self.covariances.draw_given(key, moments.counts[0], scatter)), 1.0
 
     def blocks(self) -> tuple[Block, ...]:
         return (
             Block(self.coefficients.names[0], self.draw_coefficients, self.coefficients.names),
             Block("covariance", self.draw_covariance, ("covariance",)),
         )
-
-    def log_prior(self, params: Params) -> Float[Array, ""]:
-        return self.coefficients.log_prior(params) + self.covariances.log_prior(params["covariance"])
-
-    def draw_prior(self, key: Key) -> Params:
-        first, second = random.split(key)
-        return {**self.coefficients.draw_prior(first), "covariance": self.covariances.draw(second)}
 
     def draw_start(self, key: Key) -> Params:
         first, second = random.split(key)
@@ -151,7 +145,7 @@ class MeanEquation(InterceptEquation):
         """The means. The opening is normal in them, so it joins the conditional and needs no Metropolis step."""
         params, (n, d) = state.params, self.reference.shape
         base = _with_slopes(jnp, jnp.zeros((1, n)), params)
-        precisions, shifts = self.quadratic(params, state.summary, base, self._gain(params), jnp.eye(1, d))
+        precisions, shifts = self.quadratic(params, state.statistics, base, self._gain(params), jnp.eye(1, d))
         if self.layout.opening:
             order, own = self.layout.given, (jnp.arange(self.regimes) == state.path[0])[:, None]
             stacked = jnp.concatenate([jnp.tile(jnp.eye(n), order), self.y[:order][::-1].reshape(1, -1)])
@@ -164,7 +158,7 @@ class MeanEquation(InterceptEquation):
     def ar_conditional(self, state: State) -> Quadratics:
         mean, d = state.params["mean"], self.reference.shape[1]
         right = jnp.eye(d)[1:] - jnp.tile(mean, len(self.lags))[..., None] * jnp.eye(d)[0]
-        terms = self.quadratic(state.params, state.summary, mean[..., None] * jnp.eye(d)[0], None, right)
+        terms = self.quadratic(state.params, state.statistics, mean[..., None] * jnp.eye(d)[0], None, right)
         return Quadratics(self.each_cell(_wide(self.ar.positions["ar"])[None]), *terms)
 
     def ar_tilt(self, state: State, ar: Float[Array, "L n n"], regime: Int[Array, ""]) -> Float[Array, ""]:
@@ -190,13 +184,6 @@ class MeanEquation(InterceptEquation):
 
     def blocks(self) -> tuple[Block, ...]:
         return (*ar_blocks(self.ar, self.ar_conditional, self.ar_tilt), *super().blocks())
-
-    def log_prior(self, params: Params) -> Float[Array, ""]:
-        return super().log_prior(params) + self.ar.log_prior(params)
-
-    def draw_prior(self, key: Key) -> Params:
-        first, second = random.split(key)
-        return {**super().draw_prior(first), **self.ar.draw_prior(second)}
 
     def draw_start(self, key: Key) -> Params:
         start = super().draw_start(key)
@@ -230,6 +217,7 @@ class SwitchingVAR(Model):
     min_determinant: float | None = None
 
     multivariate: ClassVar[bool] = True
+    scale_variable: ClassVar[str | None] = "covariance"
 
     def __post_init__(self) -> None:
         self._set("lags", as_lags(self.lags))
@@ -237,7 +225,7 @@ class SwitchingVAR(Model):
         if self.switching is None:
             self._set("switching", ("covariance", self.form, *present(ar=self.lags)))
         super().__post_init__()
-        self.whole_variables_only(*self.names, "df")
+        whole_variables_only(self, *self.names, "df")
         if self.min_determinant is not None:
             self._set("min_determinant", fraction("min_determinant", self.min_determinant))
         if self.form == "intercept" and (self.initial == "stationary" or self.min_determinant is not None):
@@ -260,10 +248,6 @@ class SwitchingVAR(Model):
         order = max(lag_list(self.lags), default=0)
         opening = order > 0 and initial_treatment(self, stationary_possible=self.form == "mean") == "stationary"
         return Layout(skip=order - 1 if opening else order, given=order, opening=opening, reach=order)
-
-    @property
-    def sweep_budget(self) -> float:
-        return 56.0 if self.form == "mean" else 12.0
 
     def coords(self, data: Observations) -> dict[str, Sequence[Any]]:
         columns = dict.fromkeys(("column", "lagged_column", "other_column"), data.names)

@@ -12,7 +12,7 @@ from jaxtyping import Int
 from jaxms.errors import InputError, one_of
 from jaxms.inputs import dates
 from jaxms.inputs.observations import Observations
-from jaxms.inputs.spec import FrozenMap, Spec
+from jaxms.spec import FrozenMap, Spec
 
 _NAMES = {
     "month": ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"),

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxms.errors import InputError, suggestion, whole_number
-from jaxms.inputs.spec import FrozenMap, Spec
+from jaxms.spec import FrozenMap, Spec
 
 _SIGNS = {"+": 1, "-": -1, 1: 1, -1: -1}
 

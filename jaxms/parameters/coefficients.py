@@ -7,12 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxms.backend.trees import Array, Key, Params, Pytree, static
+from jaxms.backend.trees import Array, Key, Params, static
 from jaxms.errors import InputError, broadcast
-from jaxms.inputs.priors import Centered, Normal, Prior, Shifts, require
 from jaxms.numerics import linalg, random, steps
 from jaxms.numerics.supports import Real
+from jaxms.parameters.bound_priors import BoundPrior
 from jaxms.parameters.ordering import Ordering
+from jaxms.parameters.priors import Centered, Normal, Prior, Shifts, require
 from jaxms.parameters.units import Units
 from jaxms.parameters.variables import Variable
 
@@ -25,7 +26,7 @@ def _spread(supports: Sequence[tuple[str, Real]], free: Float[Array, "*batch D"]
     }
 
 
-class Coefficients(Pytree):
+class Coefficients(BoundPrior):
     """The prior is root @ θ ~ N(target, I) on the free coordinates θ, cut to rows @ θ > bounds."""
 
     supports: tuple[tuple[str, Real], ...] = static()
@@ -92,10 +93,10 @@ class Coefficients(Pytree):
     def unpack(self, free: Float[Array, "D"]) -> Params:
         return _spread(self.supports, free)
 
-    def log_prior(self, params: Params) -> Float[Array, ""]:
+    def log_density(self, params: Params) -> Float[Array, ""]:
         return self.log_constant - jnp.sum((self.root @ self.pack(params) - self.target) ** 2) / 2
 
-    def draw_prior(self, key: Key) -> Params:
+    def draw(self, key: Key) -> Params:
         return self.unpack(self.inverse_root @ (self.target + random.normal(key, (self.size,))))
 
     def posterior(
@@ -131,11 +132,11 @@ class Coefficients(Pytree):
     ) -> Params:
         """From `posterior`, with a small factorisation for each cell where that will do."""
         if len(self.bounds) or not self.separates(index):
-            return self.draw(key, *self.posterior(index, precisions, shifts), params)
+            return self.draw_given(key, *self.posterior(index, precisions, shifts), params)
         drawn = steps.gaussian(key, *self.by_cell(index, precisions, shifts))
         return self.unpack(drawn.ravel()[np.argsort(index.ravel())])
 
-    def draw(self, key: Key, precision: Float[Array, "D D"], shift: Float[Array, "D"], params: Params) -> Params:
+    def draw_given(self, key: Key, precision: Float[Array, "D D"], shift: Float[Array, "D"], params: Params) -> Params:
         if not len(self.bounds):
             return self.unpack(steps.gaussian(key, precision, shift))
         rows, bounds = jnp.asarray(self.rows), jnp.asarray(self.bounds)
@@ -145,7 +146,7 @@ class Coefficients(Pytree):
         """A draw given response = θ' columns + standard normal errors."""
         index = np.arange(self.size)[None]
         cross = linalg.product(columns, jnp.concatenate([columns, response[None]]).T)
-        return self.draw(key, *self.posterior(index, cross[None, :, :-1], cross[None, :, -1]), params)
+        return self.draw_given(key, *self.posterior(index, cross[None, :, :-1], cross[None, :, -1]), params)
 
 
 def _linked(supports: Sequence[tuple[str, Real]], priors: Mapping[str, Prior]) -> tuple[tuple[int, ...], ...]:

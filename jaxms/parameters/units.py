@@ -44,3 +44,6 @@ class Units(Pytree):
         return self.from_linear(
             {name: value - self.shift[name] if name in self.shift else value for name, value in user.items()}
         )
+
+
+NO_UNITS = Units(scale={}, shift={}, centers={})

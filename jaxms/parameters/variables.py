@@ -1,15 +1,15 @@
-"""How parameters are laid out, and the state and blocks of a Gibbs sampler over them."""
+"""How the unknowns of a model are laid out."""
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, Literal
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxms.backend.reductions import least, pick
-from jaxms.backend.trees import Array, Key, Params
+from jaxms.backend.trees import Array, Params
 from jaxms.errors import broadcast
 from jaxms.numerics.supports import Real, Support
 from jaxms.parameters.processes import Process, Repeated, repeated_support
@@ -26,7 +26,9 @@ class Variable:
 
     axes: tuple[str | None, ...]
     support: Support
-    derived: bool = False  # reported, but computed from other variables
+    role: Literal["parameter", "latent", "derived"] = "parameter"  # latent ones are unobserved data
+    summed_out: bool = False  # whether the likelihood can be had without this latent variable
+    thinned: bool = False  # whether it is stored only with the paths, as a long series must be, or at every draw
     stands_for: str | None = None  # the variable in whose place users may give this derived one
     room: Callable[[Params], Array] | None = None  # scales the support by what the variables after this one leave
     process: Process | None = None  # whose regimes its axes go by, in a model that names its processes
@@ -34,6 +36,11 @@ class Variable:
     @property
     def shape(self) -> tuple[int, ...]:
         return self.support.shape
+
+    @property
+    def derived(self) -> bool:
+        """Whether it is only reported, and computed from other variables."""
+        return self.role == "derived"
 
     @property
     def dims(self) -> tuple[str, ...]:
@@ -116,32 +123,6 @@ class Variable:
         return value
 
 
-class State(NamedTuple):
-    """All that a chain carries from one sweep to the next."""
-
-    params: Params
-    path: Int[Array, "N"]
-    weights: Float[Array, "N"] | None = None  # the precision of each date's error, under Student errors
-    summary: Any = None  # the equation's sufficient statistics, held only while its blocks run
-    held: Int[Array, ""] | None = None  # sweeps for which a starting path is still to be kept
-    jump_weight: Float[Array, ""] | None = None  # saves a filter when one jump follows another
-
-    def having(self, **params: Array) -> "State":
-        return self._replace(params={**self.params, **params})
-
-
-class Block(NamedTuple):
-    """`step(key, state)` gives the next state, and the share of proposals accepted or NaN for a failure.
-
-    A block that `updates` a variable which orders the regimes either keeps the order itself, or is reversible
-    without it, so that the sweep can restore the order by one Metropolis step.
-    """
-
-    name: str
-    step: Callable[[Key, State], tuple[State, Float[Array, ""] | float]]
-    updates: tuple[str, ...] = ()
-
-
 def permute(variables: Mapping[str, Variable], params: Params, order: Int[Array, "K"]) -> Params:
     return {
         name: variables[name].permute(value, order) if name in variables else value for name, value in params.items()
@@ -168,3 +149,18 @@ def unflatten(variables: Mapping[str, Variable], free: Float[Array, "D"]) -> tup
             scale = variable.scale(params)
             params[name], log_jacobian = params[name] * scale, log_jacobian + jnp.sum(jnp.log(variable.own(scale)))
     return params, log_jacobian
+
+
+def resized(variables: Mapping[str, Variable], values: Params, trailing: int = 0) -> Params:
+    """Latent variables cut or padded with zeros along their first axis, which is as long as the data make it.
+
+    The values may have any leading axes, and so many `trailing` ones.
+    """
+    values = dict(values)
+    for name in values.keys() & variables.keys():
+        variable = variables[name]
+        if variable.role == "latent":
+            rows = np.moveaxis(values[name], -len(variable.shape) - trailing, 0)[: variable.shape[0]]
+            padding = [(0, variable.shape[0] - len(rows))] + [(0, 0)] * (rows.ndim - 1)
+            values[name] = np.moveaxis(np.pad(rows, padding), 0, -len(variable.shape) - trailing)
+    return values

@@ -14,15 +14,19 @@ from jaxms.errors import InputError
 from jaxms.hmm.long_run import reachable, unreachable_note
 from jaxms.inputs.columns import check_columns
 from jaxms.inputs.observations import Observations, observe
-from jaxms.inputs.spec import FrozenMap
+from jaxms.parameters.bound_priors import IndependentPrior
+from jaxms.parameters.priors import Prior
 from jaxms.parameters.processes import Process
-from jaxms.parameters.variables import REGIME_DIMS
+from jaxms.parameters.variables import REGIME_DIMS, Variable
+from jaxms.posterior.equation import Equation
 from jaxms.posterior.model import Binding, Model
-from jaxms.posterior.options import OPTIONS, Gaps
+from jaxms.posterior.observation import ObservationLaw
+from jaxms.posterior.options import Gaps
 from jaxms.posterior.options.gaps import ignorable
 from jaxms.posterior.order import settle_order
 from jaxms.posterior.target import Target
-from jaxms.transitions import Law
+from jaxms.spec import FrozenMap
+from jaxms.transitions import BoundTransitions
 
 _APPROXIMATE_HISTORIES = 64  # a filter that cannot be exact gains little from more
 _PROPOSAL_HISTORIES = 4  # a proposed path is corrected anyway, so its filter can be smaller still
@@ -87,9 +91,13 @@ def require_model(model: Any) -> Model:
     return model
 
 
+def as_fitted_to(data: Observations, model: Model) -> Model:
+    return model if data.sequences is None else model.pooled()
+
+
 def check_estimable(model: Model, data: Observations) -> None:
     """Refuses data from which nothing can be learned about some parameter."""
-    model = require_model(model).on(data)
+    model = as_fitted_to(data, require_model(model))
     _check_fit(model, data)
     layout = model.layout
     used = max(layout.given, layout.reach or 0)
@@ -152,11 +160,11 @@ def bind(model: Model, data: Observations, *, padding: int = 0, batched: bool = 
 
     With `impute=False`, NaN in y marks values that are yet to be simulated rather than missing.
     """
-    model = require_model(model).on(data)
+    model = as_fitted_to(data, require_model(model))
     _check_fit(model, data)
     model, layout = model.resolved(data), model.layout
-    options = [option for option in OPTIONS if option.applies(model, data) and (impute or option is not Gaps)]
-    variables = model.own_variables(data)
+    options = [option for option in model.options if option.applies(model, data) and (impute or option is not Gaps)]
+    variables = own_variables(model, data)
     if unused := model.priors.keys() - variables.keys():
         raise InputError(
             f"priors has {min(unused)!r}, but there are no covariates: pass exog=, or leave that prior out."
@@ -172,19 +180,19 @@ def bind(model: Model, data: Observations, *, padding: int = 0, batched: bool = 
         coords |= option.coords(model, data)
         scored &= np.logical_not(option.unscored(model, data))
 
-    law = model.all_transitions.bind(model.regime_count, data, layout.skip, padding)
+    transitions = model.all_transitions.bind(model.regime_count, data, layout.skip, padding)
     pinned = {
         own: [regime for option in options for regime in option.pinned(model, data, own)] for own in model.processes
     }
-    ordering, order_note = settle_order(model, variables, coords, law, pinned)
+    ordering, order_note = settle_order(model, variables, coords, transitions, pinned)
     observation = model.observation_law.bind(variables, model.priors)
     binding = Binding(model, data, FrozenMap(variables), observation, ordering, np.pad(scored, (0, padding)), padding)
-    equation = model.equation(binding)
+    equation = _with_other_priors(model.equation(binding), observation, model.priors)
     memory, path_memory = _memories(model)
     target = Target(
         equation=equation,
         observation=observation,
-        law=law,
+        transitions=transitions,
         ordering=ordering,
         options=tuple(option.bind(model, data, equation, batched=batched) for option in options),
         memory=memory,
@@ -195,9 +203,29 @@ def bind(model: Model, data: Observations, *, padding: int = 0, batched: bool = 
     return Problem(model, data, target, coords, tuple(notes), impute)
 
 
+def own_variables(model: Model, data: Observations) -> dict[str, Variable]:
+    """Those of the family and its observation law, each with the regimes of its own process."""
+    variables = model.variables(data) | model.observation_law.parameters(model)
+    owners = {name: model.process_of(name) for name in variables}
+    return {name: own.of(owner) if (owner := owners[name]) else own for name, own in variables.items()}
+
+
+def _with_other_priors(equation: Equation, observation: ObservationLaw, priors: Mapping[str, Prior]) -> Equation:
+    """Binds the priors that the family has left alone."""
+    bound = {name for prior in (*equation.priors, *observation.priors) for name in prior.names}
+    others, units = [], equation.units
+    for name, variable in equation.variables.items():
+        if variable.role == "parameter" and name not in bound:
+            assert name not in units.shift, f"the family shifts {name!r}, and so must bind its prior"
+            others.append(
+                IndependentPrior.bind(name, variable, priors[name], np.asarray(units.scale.get(name, 1)).item())
+            )
+    return equation.replace(other_priors=(*equation.other_priors, *others))
+
+
 def _memories(model: Model) -> tuple[int, int]:
     """How many earlier regimes are remembered by the filter behind likelihoods, and by the one behind paths."""
-    regimes, needed, limit = model.regime_count, model.layout.memory, model.history_limit
+    regimes, needed, limit = model.regime_count, model.layout.memory, model.layout.max_histories
     if needed is not None and regimes ** (needed + 1) <= max(limit, regimes):
         return needed, needed
     if needed is not None:
@@ -209,21 +237,21 @@ def _memory_within(regimes: int, limit: int) -> int:
     return next(memory for memory in itertools.count() if regimes ** (memory + 2) > limit)
 
 
-def _possible_starts(law: Law, regimes: int) -> Bool[np.ndarray, "K"]:
-    if law.log_initial is not None:
-        return law.log_initial > -np.inf
-    reach = reachable((law.structure() != 0).reshape(-1, regimes, regimes).any(axis=0))
+def _possible_starts(transitions: BoundTransitions, regimes: int) -> Bool[np.ndarray, "K"]:
+    if transitions.log_initial is not None:
+        return transitions.log_initial > -np.inf
+    reach = reachable((transitions.structure() != 0).reshape(-1, regimes, regimes).any(axis=0))
     return (~reach | reach.T).all(axis=1)  # the stationary law rests on the recurrent regimes
 
 
 def _check_paths(target: Target, processes: Sequence[Process], index: Any) -> tuple[str, ...]:
     """Refuses a model with no possible path, and notes regimes that can never occur."""
-    law = target.law
-    possible = (law.structure() != 0).reshape(-1, target.regimes, target.regimes).any(axis=0)
-    if possible.all() and all(law.part(own).log_initial is None for own in processes):
+    transitions = target.transitions
+    possible = (transitions.structure() != 0).reshape(-1, target.regimes, target.regimes).any(axis=0)
+    if possible.all() and all(transitions.part(own).log_initial is None for own in processes):
         return ()
-    start = np.all([_possible_starts(law.part(own), own.size)[own.members] for own in processes], axis=0)
-    fresh = np.zeros(target.dates, bool) if law.pooling is None else law.pooling.fresh
+    start = np.all([_possible_starts(transitions.part(own), own.size)[own.members] for own in processes], axis=0)
+    fresh = np.zeros(target.dates, bool) if transitions.pooling is None else transitions.pooling.fresh
     for option in target.options:
         option.check_paths(start, possible, index, fresh)
     note = unreachable_note(start, possible)

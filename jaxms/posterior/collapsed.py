@@ -44,7 +44,7 @@ def collapsed_filter(
         spread = jax.tree.map(lambda x: jnp.concatenate([x] * regimes), remembered)
         means, roots = jax.vmap(stepper.predict, (0, 0, None))(spread, now, date)
         own = observation.log_density(params, now, y, means, roots)
-        log_densities = jnp.where(scored, own, 0) + extra[now]
+        log_densities = jnp.where(scored, equation.power * own, 0) + extra[now]
         joint = log_predicted + log_densities
         grouped = joint.reshape(older, regimes)
         norm = log_total(grouped, 1)[:, None]

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,10 +10,12 @@ from jaxtyping import Bool, Float, Int
 
 from jaxms.backend.trees import Array, Key, Params, Pytree, static
 from jaxms.hmm.recursions import histories
-from jaxms.inputs.spec import FrozenMap
 from jaxms.numerics import linalg
+from jaxms.parameters.bound_priors import BoundPrior, priors_among
+from jaxms.parameters.state import Block, State
 from jaxms.parameters.units import Units
-from jaxms.parameters.variables import Block, State, Variable
+from jaxms.parameters.variables import Variable
+from jaxms.spec import FrozenMap
 
 
 class Stepper(NamedTuple):
@@ -27,6 +29,11 @@ class Stepper(NamedTuple):
     """(carry, regime, date) -> (mean, root), with root lower triangular."""
     advance: Callable[[Any, Int[Array, ""], Int[Array, ""], Float[Array, "n"]], Any]
     """(carry, regime, date, y) -> carry."""
+
+    @classmethod
+    def memoryless(cls, predict: Callable[[Int[Array, ""], Int[Array, ""]], tuple[Array, Array]]) -> "Stepper":
+        """From a function of the regime and the date alone."""
+        return cls((), lambda carry, regime, date: predict(regime, date), lambda carry, regime, date, y: carry)
 
 
 class Distances(NamedTuple):
@@ -50,6 +57,7 @@ class Layout(NamedTuple):
     opening: bool = False  # whether those have a density
     memory: int | None = 0  # how many earlier regimes a date's density depends on; None if all
     reach: int | None = 0  # how many earlier observations it depends on; None if all
+    max_histories: int = 512  # the most histories of regimes that a filter may track
 
     @property
     def opening_rows(self) -> int:
@@ -67,6 +75,8 @@ class Patch(NamedTuple):
 
 
 class Equation(Pytree, abc.ABC):
+    """A family gives the `stepper`. Everything else has a default that works, and can be replaced by a faster one."""
+
     regimes: int = static()
     layout: Layout = static()
     variables: FrozenMap[Variable] = static()
@@ -75,42 +85,50 @@ class Equation(Pytree, abc.ABC):
     y_shift: Float[Array, "T n"]
     y_scale: Float[Array, "n"]
     scored: Bool[Array, "N"]  # the dates whose stepper density enters the likelihood
+    power: Float[Array, ""]  # to which the density of each of those is raised: below one if the target is tempered
     position: Int[Array, "T"] | None = None  # of each observation in its sequence, if several are pooled
     patch: Patch | None = None
+    other_priors: tuple[BoundPrior, ...] = ()  # of the parameters for which the family has no field of that kind
+
+    heeds_power: ClassVar[bool] = False  # whether the family's own blocks do
 
     @abc.abstractmethod
     def stepper(self, params: Params) -> Stepper: ...
 
-    @abc.abstractmethod
+    @property
+    def priors(self) -> tuple[BoundPrior, ...]:
+        return (*priors_among(self), *self.other_priors)
+
+    def prior_of(self, name: str) -> Any:
+        return next(prior for prior in self.priors if name in prior.names)
+
     def blocks(self) -> tuple[Block, ...]:
-        """The Gibbs blocks of the family's variables."""
+        """The family's own Gibbs blocks. A variable that none of them `updates` gets the default block."""
+        return ()
 
-    @abc.abstractmethod
-    def log_prior(self, params: Params) -> Float[Array, ""]:
-        """The log density of `draw_prior`, before any cut to an ordered or `admissible` region."""
-
-    @abc.abstractmethod
-    def draw_prior(self, key: Key) -> Params: ...
+    def path_blocks(self, target: Any) -> tuple[Block, ...]:
+        """Any collapsed blocks that redraw the path in place of the usual ones."""
+        return ()
 
     def draw_start(self, key: Key) -> Params:
-        """Admissible values, more dispersed than the posterior, for a chain to start from."""
-        return self.draw_prior(key)
+        """Admissible values for a chain to start from, wider than the posterior. Others come from the priors."""
+        return {}
 
-    def summarize(self, state: State) -> Any:
-        """Statistics of the path that the blocks share. They find them in `state.summary`."""
+    def statistics(self, state: State) -> Any:
+        """Sufficient statistics that the blocks share. They find them in `state.statistics`."""
         return None
 
-    def relabelled(self, summary: Any, order: Int[Array, "K"]) -> Any:
-        """The summary once old regime order[k] is regime k, or None to have it worked out again."""
+    def relabelled(self, statistics: Any, order: Int[Array, "K"]) -> Any:
+        """The statistics once old regime order[k] is regime k, or None to have them worked out again."""
         return None
 
-    def admissible(self, params: Params) -> Bool[Array, ""]:
-        """Whether the values are in the region that the prior is cut to."""
+    def admissible(self, params: Params) -> Bool[Array, ""] | bool:
+        """Whether the values are in the region that the family cuts its priors to, such as the stable one."""
         return True
 
     @property
     def cuts_prior(self) -> bool:
-        """Whether `draw_prior` can give values that are not admissible."""
+        """Whether some draws from the priors are not `admissible`."""
         return False
 
     def opening_log_density(self, params: Params) -> Float[Array, "K"]:
@@ -140,9 +158,14 @@ class Equation(Pytree, abc.ABC):
     def dated_y(self) -> Float[Array, "N n"]:
         return jnp.asarray(self.y[self.layout.skip :])
 
+    @property
+    def date_counts(self) -> Float[Array, "N"]:
+        """How much each date counts in the likelihood."""
+        return self.scored * self.power
+
     def date_weights(self, state: State) -> Float[Array, "N"]:
         """The weight of each date's squared error, given the state."""
-        return self.scored * (1.0 if state.weights is None else state.weights)
+        return self.date_counts if state.weights is None else self.date_counts * state.weights
 
     def squares_at_gaps(self, state: State) -> Float[Array, ""]:
         """The weighted sum of squared errors, over at least the dates that depend on missing values."""

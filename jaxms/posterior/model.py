@@ -2,26 +2,26 @@
 
 import abc
 import dataclasses
-import numbers
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool
+from numpy.typing import ArrayLike
 
-from jaxms.errors import InputError, flag, one_of, real_array, suggestion, whole_number
+from jaxms.errors import InputError, flag, one_of
 from jaxms.inputs.observations import Observations
-from jaxms.inputs.priors import Prior
 from jaxms.inputs.regimes import ONLY_PROCESS
-from jaxms.inputs.spec import FrozenMap, Spec
 from jaxms.parameters.ordering import Ordering, parse_term
-from jaxms.parameters.units import Units
+from jaxms.parameters.priors import Elementwise, Prior
+from jaxms.parameters.units import NO_UNITS, Units
 from jaxms.parameters.variables import Variable
-from jaxms.posterior import by_process
-from jaxms.posterior.by_process import as_terms
+from jaxms.posterior import arguments
 from jaxms.posterior.equation import Equation, Layout
 from jaxms.posterior.observation import ERRORS, ObservationLaw
+from jaxms.posterior.options import Gaps, KnownRegimes, Option, VisitAll
 from jaxms.posterior.regime_structure import RegimeStructure, Switching
+from jaxms.spec import FrozenMap, Spec
 from jaxms.transitions import Markov, Transitions
 
 _SMALL_COUNT = 100  # larger ones are as good as continuous
@@ -41,8 +41,9 @@ class Binding(NamedTuple):
     def pad(self, rows: np.ndarray) -> np.ndarray:
         return np.concatenate([rows, np.zeros((self.padding, *rows.shape[1:]), rows.dtype)])
 
-    def fields(self, units: Units, shift: Float[np.ndarray, "#T n"], scale: Float[np.ndarray, "n"]) -> dict[str, Any]:
+    def fields(self, units: Units = NO_UNITS, shift: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> dict[str, Any]:
         """The fields of `Equation`, for data standardised as (y − shift) / scale."""
+        scale = np.full(len(self.data.names), scale, float)
         shift = np.broadcast_to(shift, self.data.y.shape)
         position = np.pad(self.data.position, (0, self.padding), constant_values=len(self.data))
         return {
@@ -54,6 +55,7 @@ class Binding(NamedTuple):
             "y_shift": self.pad(shift),
             "y_scale": scale,
             "scored": self.scored,
+            "power": np.ones(()),
             "position": None if self.data.sequences is None else position,
         }
 
@@ -88,63 +90,29 @@ class Model(Spec, RegimeStructure, abc.ABC):
 
     multivariate: ClassVar[bool] = False
     linear: ClassVar[bool] = True  # whether y is linear in the errors, given the regimes
+    scale_variable: ClassVar[str | None] = "variance"  # that which holds the errors' variance or covariance, if any
+    dated_results: ClassVar[tuple[str, ...]] = ()  # series of its own that a report shows: "volatility" or "level"
+    options: ClassVar[tuple[type[Option], ...]] = (Gaps, KnownRegimes, VisitAll)
 
     def __post_init__(self) -> None:
-        self._set("regimes", by_process.as_regimes(self.regimes))
+        self._set("regimes", arguments.as_regimes(self.regimes))
         one_of("errors", self.errors, ERRORS)
         self._set("visit_all", flag("visit_all", self.visit_all))
-        self._set("regime_names", by_process.as_names(self.regime_names, self.processes))
-        self._set("switching", by_process.as_switching(self.switching, self.processes))
-        self._check_terms("switching", self.terms, self._with_errors(self.switchable))
-        self._set("order_by", _as_order(self.order_by))
-        ordered = [term.removeprefix("-") for term in self.order_terms or ()]
-        self._check_terms("order_by", ordered, [parse_term(term)[0] for term in self.terms], "it must be in switching")
-        self._set("transitions", by_process.as_transitions(self.transitions, self.processes))
-        self._set("priors", self._checked_priors())
-
-    def _checked_priors(self) -> FrozenMap[Prior]:
-        priors = {} if self.priors is None else self.priors
-        if not isinstance(priors, Mapping):
-            raise InputError(f"priors={priors!r} is not valid: give a dict from variable names to priors.")
-        for name, prior in priors.items():
-            if name not in (names := self._with_errors(self.names)):
-                hint = (
-                    " The prior on the transitions is an argument of transitions=." if "transition" in str(name) else ""
-                )
-                raise InputError(
-                    f"priors has the key {name!r}, which this model lacks. {suggestion(name, names)}{hint}"
-                )
-            if not isinstance(prior, Prior):
-                raise InputError(f"priors[{name!r}]={prior!r} is not a prior: give one such as jaxms.Normal(0, 1).")
-        return FrozenMap(priors)
+        self._set("regime_names", arguments.as_names(self.regime_names, self.processes))
+        self._set("switching", arguments.as_switching(self.switching, self.processes))
+        of_the_errors = tuple(self.observation_law.default_priors)
+        arguments.check_terms("switching", self.terms, (*self.switchable, *of_the_errors))
+        self._set("order_by", arguments.as_order(self.order_by))
+        ordered = [term.removeprefix("-") for term in arguments.order_terms(self.order_by) or ()]
+        switching = [parse_term(term)[0] for term in self.terms]
+        arguments.check_terms("order_by", ordered, switching, "it must be in switching")
+        self._set("transitions", arguments.as_transitions(self.transitions, self.processes))
+        self._set("priors", arguments.as_priors(self.priors, (*self.names, *of_the_errors)))
 
     @property
     def observation_law(self) -> type[ObservationLaw]:
         """By default the additive errors that `errors` names. A family of counts, say, gives its own."""
         return ERRORS[self.errors]
-
-    def _with_errors(self, names: Sequence[str]) -> tuple[str, ...]:
-        return (*names, *self.observation_law.default_priors)
-
-    def _check_terms(
-        self, argument: str, terms: Iterable[str], names: Sequence[str], why: str = "the model has no such variable"
-    ) -> None:
-        for term in terms:
-            if parse_term(term)[0] not in names:
-                raise InputError(f"{argument} cannot have {term!r}: {why}. {suggestion(term, dict.fromkeys(names))}")
-
-    @property
-    def order_terms(self) -> dict[str, float] | None:
-        """The terms of `order_by` and their gaps."""
-        if self.order_by is None or isinstance(self.order_by, Mapping):
-            return None if self.order_by is None else dict(self.order_by)
-        return dict.fromkeys(as_terms("order_by", self.order_by), 0.0)
-
-    def whole_variables_only(self, *names: str) -> None:
-        for term in self.terms:
-            name, label = parse_term(term)
-            if label is not None and name in names:
-                raise InputError(f"{type(self).__name__} cannot switch the single term {term!r}: give {name!r}.")
 
     @property
     @abc.abstractmethod
@@ -156,11 +124,18 @@ class Model(Spec, RegimeStructure, abc.ABC):
         return self.names
 
     @property
-    @abc.abstractmethod
-    def layout(self) -> Layout: ...
+    def layout(self) -> Layout:
+        """By default a date depends on no earlier regime or observation."""
+        return Layout()
 
-    @abc.abstractmethod
-    def variables(self, data: Observations) -> dict[str, Variable]: ...
+    def variables(self, data: Observations) -> dict[str, Variable]:
+        """By default each is one number, or one for each regime, within the support of its default prior."""
+        variables = {}
+        for name, prior in self.default_priors(data).items():
+            assert isinstance(prior, Elementwise), f"{type(self).__name__} must say how {name!r} is laid out"
+            axis, size = self.axis(name)
+            variables[name] = Variable((axis,), prior.support((size,)))
+        return variables
 
     @abc.abstractmethod
     def default_priors(self, data: Observations) -> dict[str, Prior]:
@@ -175,7 +150,7 @@ class Model(Spec, RegimeStructure, abc.ABC):
 
     def resolved(self, data: Observations) -> "Model":
         """With every default that depends on the data spelled out."""
-        free = [name for name, variable in self.variables(data).items() if not variable.derived]
+        free = [name for name, variable in self.variables(data).items() if variable.role == "parameter"]
         needed = [name for name in free if name not in self.priors]
         defaults = self.default_priors(data) if needed else {}
         priors = {**self.observation_law.default_priors, **{name: defaults[name] for name in needed}, **self.priors}
@@ -196,16 +171,6 @@ class Model(Spec, RegimeStructure, abc.ABC):
             )
         return self.replace(initial="conditional") if hasattr(self, "initial") else self
 
-    def on(self, data: Observations) -> "Model":
-        """As it is fitted to these data."""
-        return self if data.sequences is None else self.pooled()
-
-    def own_variables(self, data: Observations) -> dict[str, Variable]:
-        """Those of the family and its observation law, each with the regimes of its own process."""
-        variables = self.variables(data) | self.observation_law.parameters(self)
-        owners = {name: self.process_of(name) for name in variables}
-        return {name: own.of(owner) if (owner := owners[name]) else own for name, own in variables.items()}
-
     def check_data(self, data: Observations) -> None:
         """Refuses data that cannot identify the family's parameters."""
 
@@ -224,60 +189,3 @@ class Model(Spec, RegimeStructure, abc.ABC):
     def reads(self) -> tuple[str, ...]:
         """Which of "exog" and "seasons" the family uses."""
         return ()
-
-    @property
-    def history_limit(self) -> int:
-        """The most histories of regimes that a filter may track."""
-        return 512
-
-    @property
-    def sweep_budget(self) -> float:
-        """The most that a sweep may cost with the default effort, in plain passes through the Gibbs blocks."""
-        return 20.0
-
-    @property
-    def mixes_slowly(self) -> bool:
-        """Whether plain Gibbs sampling is likely to need the help of jumps."""
-        return self.regime_count > 1 and not set(self.terms) <= {"variance", "covariance"}
-
-
-def present(**conditions: Any) -> tuple[str, ...]:
-    """The names whose condition holds, in order."""
-    return tuple(name for name, condition in conditions.items() if condition)
-
-
-def _as_order(value: Any) -> Any:
-    if value is None or isinstance(value, str):
-        return value
-    terms = as_terms("order_by", value)
-    if not isinstance(value, Mapping):
-        return terms
-    for term, gap in value.items():
-        if np.ndim(gap) or real_array(f"The gap of {term!r} in order_by", gap) < 0:
-            raise InputError(f"order_by gives {term!r} the gap {gap!r}: give one number, zero or more.")
-    return FrozenMap({term: float(gap) for term, gap in value.items()}) if terms else ()
-
-
-def as_lags(value: Any) -> int | tuple[int, ...]:
-    """`lags` as a model stores it: the order p, or the sorted list."""
-    if isinstance(value, numbers.Number | str) or not isinstance(value, Iterable):
-        return whole_number("lags", value, 0)
-    lags = [whole_number("An entry of lags", lag) for lag in value]
-    if len(set(lags)) < len(lags):
-        raise InputError(f"lags={value!r} has a lag twice: list each once.")
-    return tuple(sorted(lags))
-
-
-def lag_list(lags: int | Sequence[int]) -> tuple[int, ...]:
-    return tuple(range(1, lags + 1)) if isinstance(lags, int) else tuple(lags)
-
-
-def initial_treatment(model: Any, *, stationary_possible: bool = True) -> str:
-    """ "stationary" or "conditional", from a model's `initial`, where None means the first if it can be had."""
-    one_of("initial", model.initial, (None, "stationary", "conditional"))
-    if model.initial == "stationary" and model.errors == "student":
-        raise InputError(
-            "errors='student' cannot be combined with initial='stationary': an autoregression with Student errors has "
-            "no stationary density in closed form. Use initial='conditional'."
-        )
-    return model.initial or ("stationary" if stationary_possible and model.errors == "normal" else "conditional")

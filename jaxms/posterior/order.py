@@ -8,18 +8,19 @@ from typing import Any
 import numpy as np
 
 from jaxms.errors import InputError
-from jaxms.inputs.priors import Prior, Ratios, Shifts
 from jaxms.parameters.ordering import Ordering, Term
+from jaxms.parameters.priors import Prior, Ratios, Shifts
 from jaxms.parameters.processes import Process
 from jaxms.parameters.variables import Variable
+from jaxms.posterior.arguments import order_terms
 from jaxms.posterior.model import Model
-from jaxms.transitions import Law
+from jaxms.transitions import BoundTransitions
 
 
-def _symmetries(regimes: int, law: Law, pinned: list[int]) -> tuple[bool, bool]:
+def _symmetries(regimes: int, transitions: BoundTransitions, pinned: list[int]) -> tuple[bool, bool]:
     """Whether some, and whether all, relabellings keep the transitions' structure and the known regimes."""
-    structure = law.structure().reshape(-1, regimes, regimes)
-    initial = np.zeros(regimes) if law.log_initial is None else law.log_initial
+    structure = transitions.structure().reshape(-1, regimes, regimes)
+    initial = np.zeros(regimes) if transitions.log_initial is None else transitions.log_initial
 
     def keeps(order: np.ndarray) -> bool:
         same = (structure[:, order][:, :, order] == structure).all() and (initial[order] == initial).all()
@@ -65,7 +66,7 @@ def _terms(
             f"A {type(model.priors[implied[0]]).__name__} prior cannot be combined with named processes: give "
             f"{implied[0]!r} a prior on its levels, and put it in order_by."
         )
-    stated = model.order_terms
+    stated = order_terms(model.order_by)
     texts = {text: gap for text, gap in (stated or {}).items() if Term.find(text, variables, coords).process == process}
     automatic = stated != {} and not texts and not implied and symmetric
     first = model.terms_of(process)[0]
@@ -95,13 +96,13 @@ def settle_order(
     model: Model,
     variables: Mapping[str, Variable],
     coords: Mapping[str, Sequence[Any]],
-    law: Law,
+    transitions: BoundTransitions,
     pinned: Mapping[Process, list[int]],
 ) -> tuple[Ordering, tuple[str, ...]]:
     terms: dict[Term, float] = {}
     notes, sortable = [], all(_exchangeable(prior, variables[name]) for name, prior in model.priors.items())
     for process in (own for own in model.processes if own.size > 1):
-        some_symmetry, full_symmetry = _symmetries(process.size, law.part(process), pinned[process])
+        some_symmetry, full_symmetry = _symmetries(process.size, transitions.part(process), pinned[process])
         own, texts = _terms(model, process, variables, coords, some_symmetry)
         sortable &= len(own) == 1 and full_symmetry
         terms |= own

@@ -27,7 +27,7 @@ class Generated(NamedTuple):
 
 def simulate_path(key: Key, target: Target, params: Params) -> Int[Array, "N"]:
     """A path from the chain, given the target's known regimes."""
-    return target.law.moves(params).draw_path(target.log_allowed(), key)
+    return target.transitions.moves(params).draw_path(target.prior.log_allowed(), key)
 
 
 def settled_date(equation: Equation) -> int:
@@ -99,7 +99,7 @@ def generate(key: Key, target: Target, params: Params, path: Int[Array, "N"], *,
     if layout.opening:
         y = y.at[: layout.given].set(equation.draw_opening(keys[0], params, path[0]))
     elif layout.given and run_in:
-        starts = np.zeros(1, int) if target.law.pooling is None else target.law.pooling.starts
+        starts = np.zeros(1, int) if target.transitions.pooling is None else target.transitions.pooling.starts
         own_keys = keys[:1] if len(starts) == 1 else random.split(keys[0], len(starts))
         heads = jax.vmap(functools.partial(_run_in, target, params))(own_keys, path[starts])
         y = y.at[starts[:, None] + np.arange(layout.given)].set(heads)
@@ -126,8 +126,8 @@ def prior_candidate(
     Without `with_path`, a path is drawn only if the cut depends on it.
     """
     first, second = random.split(key)
-    params = target.draw_prior(first)
-    if not (with_path or target.restricts_paths):
-        return params, None, target.allowed(params)
+    params = target.prior.draw(first)
+    if not (with_path or target.prior.restricts_paths):
+        return params, None, target.prior.allowed(params)
     path = simulate_path(second, target.without(KnownRegimes), params)
-    return params, path, target.allowed(params) & target.path_allowed(path)
+    return params, path, target.prior.allowed(params) & target.prior.path_allowed(path)

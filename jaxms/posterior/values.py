@@ -23,15 +23,15 @@ def internal_values(problem: Problem, values: Any, argument: str = "params", lea
     target = problem.target
     if not isinstance(values, Mapping):
         raise InputError(
-            f"{argument} is a {type(values).__name__}: give a dict with the keys {list(target.free_variables())}."
+            f"{argument} is a {type(values).__name__}: give a dict with the keys {list(target.parameters)}."
         )
     values = dict(values)
     values = {own.named("transition"): 1.0 for own in problem.model.processes if own.size == 1} | values
     for name in values.keys() - target.variables.keys():
         raise InputError(f"{argument} has {name!r}, which this model lacks. {suggestion(name, target.variables)}")
     stated = {*values, *(target.variables[name].stands_for for name in values)}
-    if absent := [name for name in target.free_variables() if name not in stated]:
-        raise InputError(f"{argument} lacks {absent}: give a value for each of {list(target.free_variables())}.")
+    if absent := [name for name in target.parameters if name not in stated]:
+        raise InputError(f"{argument} lacks {absent}: give a value for each of {list(target.parameters)}.")
     for name, value in values.items():
         values[name] = in_model_order(f"{argument}[{name!r}]", value, target.variables[name].dims, problem.coords)
     user = {
@@ -41,7 +41,7 @@ def internal_values(problem: Problem, values: Any, argument: str = "params", lea
     for name, value in laid_out.items():
         if not target.variables[name].derived or target.variables[name].stands_for:
             _check_support(f"{argument}[{name!r}]", value, target.variables[name])
-    target.law.check_values(laid_out)
+    target.transitions.check_values(laid_out)
     laid_out = target.equation.from_given(laid_out, argument)
     return target.to_internal({name: target.variables[name].show(value) for name, value in laid_out.items()})
 

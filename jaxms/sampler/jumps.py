@@ -14,11 +14,12 @@ from jaxms.backend.platforms import by_platform
 from jaxms.backend.trees import Array, Key, Params, select
 from jaxms.numerics import random
 from jaxms.numerics.mixture import Mixture
-from jaxms.parameters.variables import State, Variable, flatten, unflatten
+from jaxms.parameters.state import State
+from jaxms.parameters.variables import Variable, flatten, unflatten
 from jaxms.posterior.target import Target
 from jaxms.sampler import labelling
 from jaxms.sampler.paths import log_excess
-from jaxms.sampler.plan import Plan
+from jaxms.sampler.tuning import Tuning
 
 _MANY_PARAMETERS = 32
 
@@ -33,11 +34,11 @@ def coordinates(
 
 def _weigh(key: Key, target: Target, state: State, fresh: Array) -> tuple[State, Float[Array, ""]]:
     """The log-likelihood. Where the filter's paths are only proposals, a `fresh` one is drawn and joins the weight."""
-    moves = target.law.moves(state.params)
-    log_densities = target.path_densities(state.params, moves)
+    moves = target.transitions.moves(state.params)
+    log_densities = target.likelihood.path_densities(state.params, moves)
     if not target.corrected:
-        return state, moves.quick_log_likelihood(log_densities, sparse=target.law.sparse)
-    path, value = moves.draw_path_and_likelihood(log_densities, key, sparse=target.law.sparse)
+        return state, moves.quick_log_likelihood(log_densities, sparse=target.transitions.sparse)
+    path, value = moves.draw_path_and_likelihood(log_densities, key, sparse=target.transitions.sparse)
     path = jnp.where(fresh, path, state.path)
     return state._replace(path=path), value + log_excess(target, state.params, path, log_densities)
 
@@ -58,15 +59,19 @@ def _log_density_unless(hopeless: Bool[Array, ""], proposal: Mixture, point: Flo
 
 
 def jump(
-    target: Target, plan: Plan, weighed: Bool[Array, ""], key: Key, state: State
-) -> tuple[State, Float[Array, ""]]:
-    """Makes the plan's tries. Unless the target is `corrected`, the path is left stale until it is next redrawn."""
-    proposal, tries, variables = plan.proposal, plan.pace.tries, target.free_variables()
+    target: Target, tuning: Tuning, key: Key, state: State, known_weight: Float[Array, ""]
+) -> tuple[State, Float[Array, ""], Float[Array, ""]]:
+    """The state after the workload's tries, its log weight, and the share of tries that were accepted.
+
+    `known_weight` is that of the given state, which saves a filter, or else NaN. Unless the target is `corrected`,
+    the path is left stale until it is next redrawn.
+    """
+    proposal, tries, variables = tuning.proposal, tuning.workload.jumps, target.parameters
     assert proposal is not None
-    relabelled = labelling.sorted_by(variables, plan.feature, state.params)
+    relabelled = labelling.sorted_by(variables, tuning.feature, state.params)
     here = flatten(variables, relabelled)
     # A probability that rounds to zero has no coordinates, and regimes that tie have no order.
-    placed = jnp.all(jnp.isfinite(here)) & labelling.is_sorted_by(variables, plan.feature, relabelled)
+    placed = jnp.all(jnp.isfinite(here)) & labelling.is_sorted_by(variables, tuning.feature, relabelled)
 
     def attempt(number: Array, carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
         """Number zero only weighs the current state, so that the weight is compiled once."""
@@ -76,9 +81,9 @@ def jump(
         drawn, floor = proposal.draw_with_floor(point_key)
         point = jnp.where(fresh, drawn, here)
         params, log_jacobian = unflatten(variables, point)
-        in_order = labelling.is_sorted_by(variables, plan.feature, params)
-        params = params if plan.feature is None else target.sorted(params)
-        log_prior = jnp.where(in_order, target.log_prior(state.params | params) + log_jacobian, -jnp.inf)
+        in_order = labelling.is_sorted_by(variables, tuning.feature, params)
+        params = params if tuning.feature is None else target.prior.sorted(params)
+        log_prior = jnp.where(in_order, target.prior.log_density(state.params | params) + log_jacobian, -jnp.inf)
         # Outside the prior the old values stand in, which keeps NaN out of the filter.
         params = select(fresh & (log_prior > -jnp.inf), state.params | params, state.params)
         proposed, value = _weigh(path_key, target, current._replace(params=params), fresh)
@@ -88,10 +93,7 @@ def jump(
         moves = fresh & placed & (weight > needed)
         return select(moves, proposed, current), jnp.where(moves | ~fresh, weight, current_weight), accepted + moves
 
-    known = jnp.zeros(()) if state.jump_weight is None else state.jump_weight
-    start = (State(state.params, state.path if target.corrected else None), known, jnp.zeros(()))
-    first, beyond = jnp.int32(weighed), jnp.int32(jnp.where(tries > 0, tries + 1, 0))
+    start = (State(state.params, state.path if target.corrected else None), known_weight, jnp.zeros(()))
+    first, beyond = jnp.int32(everywhere(~jnp.isnan(known_weight))), jnp.int32(jnp.where(tries > 0, tries + 1, 0))
     end, weight, accepted = jax.lax.fori_loop(first, beyond, attempt, start)
-    path = end.path if target.corrected else state.path
-    weight = None if state.jump_weight is None else weight
-    return state._replace(params=end.params, path=path, jump_weight=weight), accepted / jnp.maximum(tries, 1)
+    return State(end.params, end.path if target.corrected else state.path), weight, accepted / jnp.maximum(tries, 1)

@@ -16,9 +16,15 @@ from jaxms.backend.reductions import total
 from jaxms.backend.trees import Array, Params
 from jaxms.parameters.ordering import inverse, ranks_of
 from jaxms.parameters.variables import Variable, permute
+from jaxms.posterior.target import Target
 
 Variables = Mapping[str, Variable]
 _MOST_DRAWS = 1024
+
+
+def is_free(target: Target) -> bool:
+    """Whether the regimes can be sorted by any feature of theirs."""
+    return target.ordering.relabels and target.ordering.terms[0].process.is_only
 
 
 def features(xp: Any, variables: Variables, params: Params) -> Float[Array, "... K F"]:

@@ -1,7 +1,10 @@
 """The blocks that redraw the regimes."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxms.backend.platforms import by_platform
@@ -9,9 +12,11 @@ from jaxms.backend.reductions import pick
 from jaxms.backend.trees import Array, Key, Params
 from jaxms.hmm.recursions import histories, path_states
 from jaxms.numerics import random, steps
-from jaxms.parameters.variables import State
+from jaxms.parameters.state import Block, State
 from jaxms.posterior.local import spaced_pass
 from jaxms.posterior.target import Target
+
+UNDRAWN = np.int8(-1)  # fills the path of a chain that has none yet
 
 
 def log_excess(
@@ -21,8 +26,8 @@ def log_excess(
     excess = jnp.zeros(())
     if not target.exact_filter:
         approximate = pick(log_densities.T, path_states(path, target.regimes, target.path_memory))
-        excess = jnp.sum(target.log_densities_along(params, path) - approximate)
-    return jnp.where(target.path_allowed(path), excess, -jnp.inf)
+        excess = jnp.sum(target.likelihood.log_densities_along(params, path) - approximate)
+    return jnp.where(target.prior.path_allowed(path), excess, -jnp.inf)
 
 
 def _correct(key: Key, proposed: State, current: State, gain: Array, loss: Array) -> tuple[State, Array]:
@@ -34,10 +39,10 @@ def _correct(key: Key, proposed: State, current: State, gain: Array, loss: Array
 def propose_path(
     key: Key, target: Target, params: Params, log_held: Float[Array, "N S"] | None = None
 ) -> tuple[Int[Array, "N"], Float[Array, "N S"]]:
-    moves = target.law.moves(params)
-    log_densities = target.path_densities(params, moves)
+    moves = target.transitions.moves(params)
+    log_densities = target.likelihood.path_densities(params, moves)
     restricted = log_densities if log_held is None else log_densities + log_held
-    return moves.draw_path(restricted, key, sparse=target.law.sparse), log_densities
+    return moves.draw_path(restricted, key, sparse=target.transitions.sparse), log_densities
 
 
 def first_path(key: Key, target: Target, params: Params) -> Int[Array, "N"]:
@@ -60,7 +65,7 @@ def redraw(
 
 
 def redraw_when_due(target: Target, due: Bool[Array, ""], key: Key, state: State) -> tuple[State, Float[Array, ""]]:
-    """Whole paths from a poor filter are costly and rarely accepted, so the plan can space them out."""
+    """Whole paths from a poor filter are costly and rarely accepted, so the tuning can space them out."""
 
     def run() -> tuple[Array, Array]:
         drawn, accepted = redraw(target, key, state)
@@ -73,7 +78,7 @@ def redraw_when_due(target: Target, due: Bool[Array, ""], key: Key, state: State
 def redraw_stretch(target: Target, key: Key, state: State) -> tuple[State, Float[Array, ""] | float]:
     """A random stretch, given the rest. It stands in for single dates where each moves the ages of others."""
     first, second = random.split(key)
-    u, count = random.uniform(first, (2,)), jnp.sum(target.law.present)
+    u, count = random.uniform(first, (2,)), jnp.sum(target.transitions.present)
     outside = jnp.abs(jnp.arange(target.dates) - u[0] * count) > count ** u[1]
     now = histories(target.regimes, target.path_memory)[:, 0]
     return redraw(target, second, state, jnp.where(outside[:, None] & (state.path[:, None] != now), -jnp.inf, 0))
@@ -81,14 +86,37 @@ def redraw_stretch(target: Target, key: Key, state: State) -> tuple[State, Float
 
 def redraw_dates(target: Target, key: Key, state: State) -> tuple[State, float]:
     """Each date in turn, which is exact whatever the equation's memory."""
-    params, context, memory = state.params, target.path_context(state.params), target.equation.layout.memory
+    params, context, memory = state.params, target.prior.path_context(state.params), target.equation.layout.memory
 
     def spaced() -> Array:
         assert memory is not None, "an equation with unbounded memory must provide local_pass"
-        return spaced_pass(key, lambda path: target.log_densities_along(params, path), memory, state.path, context)
+        return spaced_pass(
+            key, lambda path: target.likelihood.log_densities_along(params, path), memory, state.path, context
+        )
 
     def own() -> Array:
         path = target.completed(params).local_pass(key, params, state.path, context)
         return spaced() if path is None else path
 
     return state._replace(path=own() if memory is None else by_platform(cpu=own, gpu=spaced)), 1.0
+
+
+def blocks(target: Target, whole_path_due: Bool[Array, ""], held: Bool[Array, ""]) -> list[Block]:
+    """The family's own or else the usual ones. While `held`, they leave any path that the chain has as it is."""
+
+    def unless_held(block: Block) -> Block:
+        def step(key: Key, state: State) -> tuple[State, Array]:
+            drawn, accepted = block.step(key, state)
+            return drawn._replace(path=jnp.where(held & (state.path != UNDRAWN), state.path, drawn.path)), accepted
+
+        return block._replace(step=step, collapsed=True)
+
+    return list(map(unless_held, target.equation.path_blocks(target) or _usual_blocks(target, whole_path_due)))
+
+
+def _usual_blocks(target: Target, whole_path_due: Bool[Array, ""]) -> tuple[Block, ...]:
+    if target.exact_filter:
+        return (Block("regimes", functools.partial(redraw, target)),)
+    name, local = ("stretch", redraw_stretch) if target.transitions.aged else ("single dates", redraw_dates)
+    whole = Block("regimes", functools.partial(redraw_when_due, target, whole_path_due))
+    return whole, Block(name, functools.partial(local, target))

@@ -1,7 +1,7 @@
-"""Finds the modes of a hard posterior, and a plan under which every chain moves freely among them.
+"""Finds the modes of a hard posterior, and a tuning under which every chain moves freely among them.
 
 Scouts start from many places. A mixture fitted to where they have been becomes the proposal of their jumps, which
-empty the modes that do not matter and weigh the rest. Each round refits it and adjusts the pace. No scout is ever
+empty the modes that do not matter and weigh the rest. Each round refits it and adjusts the workload. No scout is ever
 copied, so none shares an ancestor with another.
 """
 
@@ -16,15 +16,15 @@ from jaxtyping import Float
 from jaxms.backend.trees import Params
 from jaxms.numerics.clustering import fit_to_chains, places, spread_out
 from jaxms.numerics.mixture import Mixture
-from jaxms.parameters.variables import State
+from jaxms.parameters.state import State
 from jaxms.posterior.target import Target
 from jaxms.sampler.mixing import slowest_time
 from jaxms.sampler.pacing import EASY_TIME, first_pace, next_pace, relaxed
-from jaxms.sampler.plan import Pace, Plan, components
+from jaxms.sampler.tuning import Tuning, Workload, components
 
 SCOUTS = 64
 _APART_TIME = 40.0  # chains this slow are as good as stuck, so there may be modes that none has found
-_SETTLING, _ROUND, _GLANCE = 96, 48, 16  # sweeps: to forget a start, to judge a pace, and to see where a chain is
+_SETTLING, _ROUND, _GLANCE = 96, 48, 16  # sweeps: to forget a start, to judge a workload, and to see where a chain is
 _WIDE_SCOUTS, _WIDE_SWEEPS = 192, 48  # a mode that draws one start in fifty is then missed once in about 200 searches
 _MOST_ROUNDS, _LEAST_ROUNDS_IF_SLOW, _REMEMBERED_ROUNDS = 7, 3, 4
 _LEAST_TRAINING, _MOST_TRAINING = 48, 256  # draws of each scout that a proposal is fitted to
@@ -67,7 +67,7 @@ class Scouting(Protocol):
     def start(self, count: int, sweeps: int, kept: int) -> Stretch:
         """New chains, after `sweeps` of plain Gibbs sampling of which the last are `kept`."""
 
-    def advance(self, state: State, plan: Plan, sweeps: int) -> Stretch: ...
+    def advance(self, state: State, tuning: Tuning, sweeps: int) -> Stretch: ...
 
     def points(self, draws: Params, *, relabel: bool = False) -> Float[np.ndarray, "chains draws D"]:
         """Where draws lie in the space of the next proposal, whose labelling they settle if `relabel`."""
@@ -81,7 +81,7 @@ class Limits(NamedTuple):
 
 
 class Found(NamedTuple):
-    plan: Plan
+    tuning: Tuning
     state: State  # of the scouts, ordered so that the first few lie far apart
     sweeps: int
 
@@ -107,7 +107,7 @@ def _wider(target: Target, scouting: Scouting, stretch: Stretch, effort: float) 
     stretch = stretch.beside(scouting.start(math.ceil(_WIDE_SCOUTS * effort), _WIDE_SWEEPS, _GLANCE))
     for _ in range(2):
         if (proposal := proposal_for(target, scouting.points(stretch.draws))) is not None:
-            stretch = scouting.advance(stretch.state, Plan(Pace(tries=2), proposal), _GLANCE)
+            stretch = scouting.advance(stretch.state, Tuning(Workload(jumps=2), proposal), _GLANCE)
     return stretch
 
 
@@ -129,33 +129,33 @@ def _gather(target: Target, scouting: Scouting, seen: Stretch | None, effort: fl
     return _most_varied(scouting, seen)
 
 
-def search(target: Target, scouting: Scouting, seen: Stretch | None, pace: Pace, limits: Limits) -> Found:
-    """Goes on from the chains `seen` so far, at no less than `pace`."""
-    stretch, resumed, least = _gather(target, scouting, seen, limits.effort), pace != Pace(), pace.passes
+def search(target: Target, scouting: Scouting, seen: Stretch | None, workload: Workload, limits: Limits) -> Found:
+    """Goes on from the chains `seen` so far, at no less than `workload`."""
+    stretch, resumed, least = _gather(target, scouting, seen, limits.effort), workload != Workload(), workload.sweeps
     history, proposal = [stretch.draws], None
     if not resumed:
-        pace = first_pace(target)
+        workload = first_pace(target)
     for number in range(_MOST_ROUNDS):
-        if pace.tries:
+        if workload.jumps:
             proposal = _fitted(target, scouting, history)
         if proposal is None:
-            pace = pace._replace(tries=0)
-        stretch = scouting.advance(stretch.state, Plan(pace, proposal), _ROUND)
+            workload = workload._replace(jumps=0)
+        stretch = scouting.advance(stretch.state, Tuning(workload, proposal), _ROUND)
         settled = number > 0 or resumed
         if not settled:  # the first round's start, and all before it, still show where the scouts were trapped
             stretch, history = stretch.last(_ROUND - _GLANCE), []
         history, time = [*history[-_REMEMBERED_ROUNDS:], stretch.draws], stretch.time / limits.allowance
-        log.info("search round %d at %s: correlation time %.1f, %s", number, pace, time, stretch.acceptance)
-        following = next_pace(target, pace, stretch.acceptance, time, limits.budget, settled)
-        following = following._replace(passes=max(following.passes, least))
-        at_the_limit = number >= _LEAST_ROUNDS_IF_SLOW and following == pace
-        pace = following
-        still_learning = pace.tries and stretch.acceptance["jump"] < _RARE_JUMPS
-        if (time < EASY_TIME or at_the_limit) and not (still_learning and pace.passes > 1):
+        log.info("search round %d at %s: correlation time %.1f, %s", number, workload, time, stretch.acceptance)
+        following = next_pace(target, workload, stretch.acceptance, time, limits.budget, settled)
+        following = following._replace(sweeps=max(following.sweeps, least))
+        at_the_limit = number >= _LEAST_ROUNDS_IF_SLOW and following == workload
+        workload = following
+        still_learning = workload.jumps and stretch.acceptance["jump"] < _RARE_JUMPS
+        if (time < EASY_TIME or at_the_limit) and not (still_learning and workload.sweeps > 1):
             break
-    if pace.tries:
+    if workload.jumps:
         proposal = _fitted(target, scouting, history)
     if limits.may_relax and not resumed:
-        pace = relaxed(target, pace, stretch.acceptance, time)
-    plan = Plan(pace.without_jumps()) if proposal is None else Plan(pace, proposal)
-    return Found(plan, _most_varied(scouting, stretch).state, (number + 1) * _ROUND)
+        workload = relaxed(target, workload, stretch.acceptance, time)
+    tuning = Tuning(workload.without_jumps()) if proposal is None else Tuning(workload, proposal)
+    return Found(tuning, _most_varied(scouting, stretch).state, (number + 1) * _ROUND)

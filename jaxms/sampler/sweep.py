@@ -4,19 +4,19 @@ import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Bool, Float, Int
 
-from jaxms.backend.hints import kept
+from jaxms.backend.guarding import only_if
 from jaxms.backend.trees import Array, Key, Params, select
 from jaxms.hmm.statistics import relabel_path
 from jaxms.numerics import random, steps
 from jaxms.parameters.ordering import inverse
-from jaxms.parameters.variables import Block, State, permute
+from jaxms.parameters.state import Auxiliary, Block, State
+from jaxms.parameters.variables import permute
 from jaxms.posterior.target import Target
-from jaxms.sampler import jumps, paths
-from jaxms.sampler.plan import FIRST_TURN, PLAIN, Plan, Turn
+from jaxms.sampler import default_block, jumps, paths
+from jaxms.sampler.tuning import PLAIN, Tuning
 
 
 class Info(NamedTuple):
@@ -26,49 +26,49 @@ class Info(NamedTuple):
     failed: dict[str, Array]  # whether it met NaN or an infinity, and so left the parameters as they were
 
 
-def _path_blocks(target: Target, plan: Plan, number: Int[Array, ""] | int) -> list[Block]:
-    if target.exact_filter:
-        return [Block("regimes", functools.partial(paths.redraw, target))]
-    name, local = ("stretch", paths.redraw_stretch) if target.law.aged else ("single dates", paths.redraw_dates)
-    due = number % plan.pace.path_period == 0
-    return [
-        Block("regimes", functools.partial(paths.redraw_when_due, target, due)),
-        Block(name, functools.partial(local, target)),
-    ]
+class Carry(NamedTuple):
+    """What one sweep hands to the next. Only `sweep` writes the memory, and it forgets whatever a block outdates."""
+
+    state: State
+    log_weight: Float[Array, "..."]  # the jump's memory of this state's weight, or NaN
+
+    @classmethod
+    def of(cls, state: State) -> "Carry":
+        return cls(state, jnp.full(state.path.shape[1:], jnp.nan))
 
 
-def _unless_held(block: Block) -> Block:
-    def step(key: Key, state: State) -> tuple[State, Array]:
-        drawn, accepted = block.step(key, state)
-        if state.held is None:
-            return drawn, accepted
-        return drawn._replace(path=jnp.where(state.held > 0, state.path, drawn.path)), accepted
-
-    return block._replace(step=step)
-
-
-def blocks(target: Target, plan: Plan = PLAIN, turn: Turn = FIRST_TURN) -> tuple[Block, ...]:
-    jump = Block("jump", functools.partial(jumps.jump, target, plan, turn.weighed))
-    listed = [] if plan.proposal is None else [jump]
-    listed += map(_unless_held, _path_blocks(target, plan, turn.number))
+def blocks(target: Target, tuning: Tuning = PLAIN, number: Int[Array, ""] | int = 0) -> tuple[Block, ...]:
+    """The Gibbs blocks of the sweep with this number."""
+    listed = paths.blocks(target, number % tuning.workload.path_period == 0, number < tuning.held)
     for part in target.contributions:
         listed += part.early_blocks(target)
     if target.regimes > 1:
-        listed.append(Block("transition", target.law.update))
+        listed.append(Block("transition", target.transitions.update))
     # Blocks that can relabel the path go last, so that those before them share its sufficient statistics.
     for block in sorted(target.equation.blocks(), key=lambda block: _touches_order(target, block)):
         listed.append(block._replace(step=functools.partial(_family_step, target, block.name)))
     for part in target.contributions:
         listed += part.late_blocks(target)
-    return tuple(listed)
+    listed += default_block.blocks(target, listed)
+    return tuple(sorted(listed, key=lambda block: not block.collapsed))
 
 
-def block_names(target: Target, plan: Plan) -> tuple[str, ...]:
-    return tuple(block.name for block in blocks(target, plan))
+def block_names(target: Target, tuning: Tuning) -> tuple[str, ...]:
+    return (*(() if tuning.proposal is None else ("jump",)), *(block.name for block in blocks(target)))
+
+
+def can_be_tempered(target: Target) -> bool:
+    """The usual blocks allow for the equation's power. Any others must say that they do."""
+    equation = target.equation
+    if not equation.heeds_power and (equation.blocks() or equation.path_blocks(target)):
+        return False
+    return all(
+        part.heeds_power for part in target.contributions if part.early_blocks(target) or part.late_blocks(target)
+    )
 
 
 def _touches_order(target: Target, block: Block) -> bool:
-    return any(term.name in block.updates for term in target.ordering.terms)
+    return not block.keeps_order and any(term.name in block.updates for term in target.ordering.terms)
 
 
 def _family_step(target: Target, name: str, key: Key, state: State) -> tuple[State, Array]:
@@ -79,8 +79,8 @@ def _family_step(target: Target, name: str, key: Key, state: State) -> tuple[Sta
     """
     equation = target.completed(state.params)
     block = next(block for block in equation.blocks() if block.name == name)  # bound to the data with gaps filled in
-    if state.summary is None:
-        state = state._replace(summary=equation.summarize(state))
+    if not block.collapsed and state.statistics is None:
+        state = state.with_auxiliary(statistics=equation.statistics(state))
     if not _touches_order(target, block):
         return block.step(key, state)
     first, second = random.split(key)
@@ -90,11 +90,15 @@ def _family_step(target: Target, name: str, key: Key, state: State) -> tuple[Sta
         ranks = target.ordering.ranks(target.equation.units, drawn.params)
         params = permute(target.variables, drawn.params, inverse(ranks))
         unchanged = jnp.all(ranks == jnp.arange(len(ranks)))
-        log_ratio = jnp.where(unchanged, 0, target.law.log_prior(params) - target.law.log_prior(drawn.params))
+        log_ratio = jnp.where(
+            unchanged, 0, target.transitions.log_prior(params) - target.transitions.log_prior(drawn.params)
+        )
         params, taken = steps.metropolis(second, jnp.where(sound, log_ratio, jnp.nan), params, state.params)
         labels = jnp.where(taken == 1, ranks, jnp.arange(len(ranks))).astype(state.path.dtype)
-        path, summary = relabel_path(labels, state.path), equation.relabelled(state.summary, inverse(labels))
-        return state._replace(params=params, path=path, summary=summary), accepted * taken
+        state = state._replace(params=params, path=relabel_path(labels, state.path))
+        if not block.collapsed:
+            state = state.with_auxiliary(statistics=equation.relabelled(state.statistics, inverse(labels)))
+        return state, accepted * taken
     ordered = target.ordering.holds(target.equation.units, drawn.params)
     return select(ordered, drawn, state), jnp.where(sound, accepted * ordered, jnp.nan)
 
@@ -106,56 +110,59 @@ def _finite(new: Params, old: Params) -> Array:
 
 
 def _run(listed: Sequence[tuple[Block, Key]], state: State) -> tuple[State, Info]:
+    """The auxiliary values exist from the first block that is not collapsed until the end."""
     info = Info({}, {})
     for block, key in listed:
+        if state.auxiliary is None and not block.collapsed:
+            state = state._replace(auxiliary=Auxiliary())
         drawn, accepted = block.step(key, state)
         sound = _finite(drawn.params, state.params)
         state = drawn._replace(params=select(sound, drawn.params, state.params))
         info.failed[block.name] = ~sound | jnp.isnan(accepted)
         info.accepted[block.name] = jnp.where(info.failed[block.name], 0.0, accepted)
-    return state._replace(summary=None), info
+    return state._replace(auxiliary=None), info
 
 
 def _run_if(condition: Bool[Array, ""], listed: Sequence[tuple[Block, Key]], state: State) -> tuple[State, Info]:
-    """A loop of one pass or none. Unlike with a branch, XLA then works out what depends on the data alone just once."""
     stage, keys = zip(*listed, strict=True)
     names = [block.name for block in stage]
     skipped = Info(dict.fromkeys(names, jnp.zeros(())), dict.fromkeys(names, jnp.asarray(False)))
 
-    def one_pass(_: Array, carry: tuple[Any, State, Info]) -> tuple[Any, State, Info]:
-        keys, state, _ = carry
-        state, info = _run(list(zip(stage, keys, strict=True)), state)
-        # These must seem to change, or XLA would do all that depends on them before the loop, whatever the condition.
-        keys, params = jax.tree.map(kept, (keys, state.params))
-        return keys, state._replace(params=params), info
+    def run(inputs: tuple[Any, Params], others: tuple[Array, Info]) -> tuple[tuple[Any, Params], tuple[Array, Info]]:
+        (keys, params), (path, _) = inputs, others
+        state, info = _run(list(zip(stage, keys, strict=True)), State(params, path))
+        return (keys, state.params), (state.path, info)
 
-    return jax.lax.fori_loop(jnp.int32(0), jnp.int32(condition), one_pass, (keys, state, skipped))[1:]
+    (_, params), (path, info) = only_if(condition, run, (keys, state.params), (state.path, skipped))
+    return State(params, path), info
 
 
-def _jump_and_run(
-    target: Target, plan: Plan, turn: Turn, listed: Sequence[tuple[Block, Key]], state: State
-) -> tuple[State, Info]:
-    """Where jumps leave the path stale, it is also drawn when it is to be shown. That changes no later draw."""
-    due = turn.number % plan.pace.gibbs_period == 0
-    jump, *gibbs = listed
-    state, info = _run([jump], state)
-    stages = [(due, gibbs)] if target.corrected else [(due | turn.shows_path, gibbs[:1]), (due, gibbs[1:])]
+def sweep(
+    key: Key,
+    target: Target,
+    carry: Carry,
+    tuning: Tuning = PLAIN,
+    number: Int[Array, ""] | int = 0,
+    shows_path: Bool[Array, ""] | bool = True,
+) -> tuple[Carry, Info]:
+    """Any jumps, and then the Gibbs blocks if they are due. Those that are not report no acceptance.
+
+    Jumps can leave the path stale, so it is also drawn whenever the caller `shows_path`. That changes no later draw.
+    """
+    listed = blocks(target, tuning, number)
+    *keys, jump_key = random.split(key, len(listed) + 1)
+    gibbs = list(zip(listed, keys, strict=True))
+    if tuning.proposal is None:
+        state, info = _run(gibbs, carry.state)
+        return Carry.of(state), info
+
+    state, log_weight, accepted = jumps.jump(target, tuning, jump_key, *carry)
+    info = Info({"jump": accepted}, {"jump": jnp.asarray(False)})
+    due = number % tuning.workload.gibbs_period == 0
+    stages = [(due, gibbs)] if target.corrected else [(due | shows_path, gibbs[:1]), (due, gibbs[1:])]
     for condition, stage in stages:
         state, more = _run_if(condition, stage, state)
         for block, _ in stage:
             info.accepted[block.name] = due * more.accepted[block.name]
             info.failed[block.name] = more.failed[block.name]
-    return state, info
-
-
-def sweep(key: Key, target: Target, state: State, plan: Plan = PLAIN, turn: Turn = FIRST_TURN) -> tuple[State, Info]:
-    """One pass through the blocks. Those that the plan leaves out report no acceptance."""
-    listed = blocks(target, plan, turn)
-    keys = list(random.split(key, len(listed)))
-    if plan.proposal is None:
-        state, info = _run(list(zip(listed, keys, strict=True)), state)
-    else:
-        keys.insert(0, keys.pop())  # the Gibbs blocks keep their keys whether or not jumps are compiled in
-        state, info = _jump_and_run(target, plan, turn, list(zip(listed, keys, strict=True)), state)
-    held = None if state.held is None else jnp.maximum(state.held - 1, 0)
-    return state._replace(held=held), info
+    return Carry(state, jnp.where(due, jnp.nan, log_weight)), info

@@ -13,21 +13,21 @@ import xarray as xr
 
 from jaxms import families as families  # so that `from_plain` knows them by name
 from jaxms.analysis import outputs
-from jaxms.engine.results import Run, with_regimes_row
+from jaxms.engine.results import PATHS, Run, array_layout, with_regimes_row
 from jaxms.engine.settings import Settings
 from jaxms.errors import InputError
 from jaxms.files import checksum, replacing
 from jaxms.inputs import readings
 from jaxms.inputs.observations import Observations
 from jaxms.inputs.regimes import ONLY_PROCESS
-from jaxms.inputs.spec import from_plain, to_plain
 from jaxms.posterior.binding import bind
-from jaxms.sampler.plan import Pace
+from jaxms.sampler.tuning import Workload
+from jaxms.spec import from_plain, to_plain
 from jaxms.storage import hdf5, index_codec
 
 FORMAT_VERSION = 2
 _NAMES = ("names", "exog_names", "transition_exog_names", "season_names", "notes")
-_KNOWN = "known_regimes"
+_KNOWN, _THINNED = "known_regimes", "thinned_"
 _COLUMNS = {"exog": "covariate", "transition_exog": "transition_covariate"}
 
 
@@ -76,6 +76,10 @@ def groups(run: Run) -> dict[str, xr.Dataset]:
             "paths": (("chain", "path_draw", "time"), run.paths),
             "accepted": (("block", "chain"), run.tallies[0]),
             "failed": (("block", "chain"), run.tallies[1]),
+            **{
+                _THINNED + name: (("chain", "path_draw", *problem.target.variables[name].dims), values)
+                for name, values in run.thinned.items()
+            },
         },
         coords={"path_draw": run.path_draws, "block": list(run.blocks), "time": time[problem.model.layout.skip :]},
     )
@@ -108,7 +112,7 @@ def save(run: Run, path: str | os.PathLike[str]) -> None:
         "model": to_plain(run.problem.model),
         "settings": dataclasses.asdict(run.settings),
         "index": index_codec.encode(data.index),
-        "pace": list(run.pace),
+        "pace": list(run.workload),
         "run_notes": run.notes,
         "levels": to_plain(data.levels),
         **{name: getattr(data, name) for name in _NAMES},
@@ -136,8 +140,8 @@ def load(path: str | os.PathLike[str], *, lazy: bool = False) -> Run:
             raise
         except Exception as error:
             raise hdf5.damaged(path, repr(error)) from error
-    for name in run.problem.target.variables:
-        if name not in run.draws or run.draws[name].shape[:2] != (run.settings.chains, run.settings.draws):
+    for name, (shape, _) in array_layout(run.problem, run.settings).items():
+        if (name in run.draws and run.draws[name].shape != shape) or name not in (*run.draws, *run.thinned, PATHS):
             raise hdf5.damaged(path, f"draws of {name} are missing")
     return run
 
@@ -152,9 +156,12 @@ def _run(tree: xr.DataTree, path: str | os.PathLike[str], lazy: bool, sealed: bo
         raise hdf5.damaged(path, "its checksum is wrong")
     description = json.loads(own.attrs["description"])
     blocks = tuple(own["block"].to_numpy().tolist())
-    tallies, pace = np.stack([own["accepted"].to_numpy(), own["failed"].to_numpy()]), Pace(*description.get("pace", ()))
+    tallies, workload = (
+        np.stack([own["accepted"].to_numpy(), own["failed"].to_numpy()]),
+        Workload(*description.get("pace", ())),
+    )
     if "regimes" not in blocks:  # format 1, with jumps
-        blocks, tallies, pace = ("jump", "regimes", *blocks[1:]), with_regimes_row(tallies), Pace(tries=1)
+        blocks, tallies, workload = ("jump", "regimes", *blocks[1:]), with_regimes_row(tallies), Workload(jumps=1)
     return Run(
         problem=bind(from_plain(description["model"]), _observations(tree, description)),
         settings=Settings(**description["settings"]),
@@ -166,8 +173,13 @@ def _run(tree: xr.DataTree, path: str | os.PathLike[str], lazy: bool, sealed: bo
         path_draws=own["path_draw"].to_numpy(),
         blocks=blocks,
         tallies=tallies,
-        pace=pace,
+        workload=workload,
         notes=tuple(description.get("run_notes", ())),
+        thinned={
+            str(name).removeprefix(_THINNED): array.to_numpy()
+            for name, array in own.data_vars.items()
+            if str(name).startswith(_THINNED)
+        },
     )
 
 

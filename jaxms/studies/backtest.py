@@ -29,10 +29,10 @@ from jaxms.errors import ApproximationWarning, ConvergenceWarning, InputError, f
 from jaxms.inputs import dates
 from jaxms.inputs.observations import observe
 from jaxms.inputs.regimes import first_row
-from jaxms.inputs.spec import to_plain
 from jaxms.posterior.binding import Problem, bind, check_estimable, require_model
 from jaxms.posterior.model import Model
 from jaxms.sampling import resources_for
+from jaxms.spec import to_plain
 from jaxms.studies.real_time import Design, Row, carried_forward, empty_row
 
 if TYPE_CHECKING:

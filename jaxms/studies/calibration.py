@@ -73,7 +73,7 @@ class Calibration:
 
 
 def _log_likelihood(target: Target, params: Params) -> Array:
-    return target.log_likelihood(params)
+    return target.likelihood.log_marginal(params)
 
 
 def _finish(run: Run, truth: Mapping[str, np.ndarray], seed: Sequence[int]) -> Arrays:

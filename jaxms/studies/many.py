@@ -25,10 +25,10 @@ from jaxms.errors import ConvergenceWarning, InputError, fraction, one_of, sugge
 from jaxms.fit import Fit
 from jaxms.inputs.frames import as_pandas
 from jaxms.inputs.observations import Observations, observe
-from jaxms.inputs.spec import to_plain
 from jaxms.posterior.binding import bind, check_estimable, require_model
 from jaxms.posterior.model import Model
 from jaxms.sampling import resources_for
+from jaxms.spec import to_plain
 from jaxms.studies.simulate import Simulation
 
 PATHS = 100  # for each series, by default

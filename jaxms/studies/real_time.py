@@ -77,9 +77,7 @@ def _predicted(design: Design, run: Run, origins: np.ndarray) -> Ahead:
     target = target.replace(equation=target.equation.replace(scored=scored))
 
     chosen = spread(run.settings.chains, run.settings.draws, design.kept)
-    user = {name: np.asarray(values[chosen]) for name, values in run.draws.items()}
-    if run.problem.target.summable:
-        user.pop("missing", None)
+    user = {name: np.asarray(run.draws[name][chosen]) for name in run.problem.target.likelihood.variables}
     params = padded_params(problem, problem.target.to_internal(user))
     count, padded = count_of(params), np.resize(origins, size)
     outcomes = np.nan_to_num([design.outcome(origin) for origin in padded])

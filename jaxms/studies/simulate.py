@@ -23,9 +23,9 @@ from jaxms.fit import Fit
 from jaxms.inputs import frames, pooling, readings
 from jaxms.inputs.observations import COVARIATES, Observations, accompanied, panel_data
 from jaxms.inputs.order import check_order
-from jaxms.inputs.priors import Centered, Normal
 from jaxms.numerics import random
-from jaxms.posterior.binding import Problem, bind, require_model
+from jaxms.parameters.priors import Centered, Normal
+from jaxms.posterior.binding import Problem, as_fitted_to, bind, require_model
 from jaxms.posterior.model import Model
 from jaxms.posterior.options import KnownRegimes
 from jaxms.posterior.simulation import generate, simulate_path
@@ -70,7 +70,7 @@ class Simulation(Sequence[pd.Series | pd.DataFrame]):
 def _path(target: Target, params: Params, key: Key) -> tuple[Array, Array]:
     def retry(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         path = simulate_path(random.fold_in(key, carry[0]), target, params)
-        return carry[0] + 1, path, target.path_allowed(path)
+        return carry[0] + 1, path, target.prior.path_allowed(path)
 
     start = (jnp.int32(0), jnp.zeros(target.dates, jnp.int8), jnp.asarray(False))
     return jax.lax.while_loop(lambda carry: ~carry[2] & (carry[0] < _PATH_ATTEMPTS), retry, start)[1:]
@@ -241,7 +241,7 @@ def simulate(
         data, run_in = _blank(names, index, beside, fitted), presample is None
     require_memory(3 * 8 * replications * data.y.size, "Simulate fewer replications at a time, with different seeds.")
 
-    model = model.on(data)
+    model = as_fitted_to(data, model)
     from_prior = params is None or isinstance(params, str)
     problem = bind(
         with_unit_priors(model, data) if from_prior else without_priors(model).replace(visit_all=model.visit_all),
@@ -257,7 +257,7 @@ def simulate(
         if source is not None:
             drawn = source.problem.target.to_user(some_params(source, replications))
             params = take(
-                {name: drawn[name] for name in drawn if name != "missing"},
+                {name: drawn[name] for name in drawn if name not in source.problem.target.latent},
                 np.arange(replications) % count_of(drawn),
             )
         values = internal_values(problem, params, leading=replications)

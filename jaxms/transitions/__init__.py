@@ -1,8 +1,8 @@
 """How regimes follow one another: matrices from parameters, and the Gibbs block of those parameters."""
 
-from jaxms.transitions.base import Law, Transitions
+from jaxms.transitions.base import BoundTransitions, Transitions
 from jaxms.transitions.dirichlet import Markov, Periodic
 from jaxms.transitions.duration import DurationDependent
 from jaxms.transitions.logistic import Logistic
 
-__all__ = ["DurationDependent", "Law", "Logistic", "Markov", "Periodic", "Transitions"]
+__all__ = ["BoundTransitions", "DurationDependent", "Logistic", "Markov", "Periodic", "Transitions"]

@@ -17,13 +17,14 @@ from jaxms.hmm.aged import AnyMoves
 from jaxms.hmm.long_run import log_product, log_stationary
 from jaxms.hmm.moves import Moves
 from jaxms.inputs.observations import Observations
-from jaxms.inputs.spec import FrozenMap, Spec, frozen_numbers
 from jaxms.parameters.processes import Process
-from jaxms.parameters.variables import State, Variable
+from jaxms.parameters.state import State
+from jaxms.parameters.variables import Variable
+from jaxms.spec import FrozenMap, Spec, frozen_numbers
 from jaxms.transitions.pooling import Pooling
 
 
-class Law(Pytree, abc.ABC):
+class BoundTransitions(Pytree, abc.ABC):
     """Transitions bound to the N dates of a series that have a regime."""
 
     variables: FrozenMap[Variable] = static()
@@ -75,14 +76,14 @@ class Law(Pytree, abc.ABC):
         raise NotImplementedError("several processes have these each of their own")
 
     def check_values(self, user: Params) -> None:
-        """Refuses values that a user gave and this law cannot take."""
+        """Refuses values that a user gave and these transitions cannot take."""
 
-    def part(self, process: Process) -> "Law":
-        """The law of one process, whose parameters `local` gives."""
+    def part(self, process: Process) -> "BoundTransitions":
+        """Those of one process, whose parameters `local` gives."""
         return self
 
     def local(self, process: Process, params: Params) -> Params:
-        """Under the names that the process's own law knows them by."""
+        """Under the names that the process's own transitions know them by."""
         return {
             name: params[process.named(name)] for name in self.part(process).variables if process.named(name) in params
         }
@@ -125,7 +126,7 @@ class Law(Pytree, abc.ABC):
 @dataclasses.dataclass(frozen=True)
 class Transitions(Spec, abc.ABC):
     @abc.abstractmethod
-    def bind(self, regimes: int, data: Observations, skip: int, padding: int) -> Law:
+    def bind(self, regimes: int, data: Observations, skip: int, padding: int) -> BoundTransitions:
         """For the dates of `data` after the first `skip`, and then `padding` more."""
 
     def check(self, regimes: int) -> None:

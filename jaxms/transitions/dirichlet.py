@@ -19,18 +19,19 @@ from jaxms.hmm.statistics import count_moves
 from jaxms.inputs import seasons as seasonal
 from jaxms.inputs.observations import Observations
 from jaxms.inputs.seasons import Seasons
-from jaxms.inputs.spec import FrozenMap, frozen_numbers
 from jaxms.numerics import random, steps
 from jaxms.numerics.supports import LogSimplex
-from jaxms.parameters.variables import State, Variable
-from jaxms.transitions.base import Law, Transitions, log_of, treats_regimes_alike
+from jaxms.parameters.state import State
+from jaxms.parameters.variables import Variable
+from jaxms.spec import FrozenMap, frozen_numbers
+from jaxms.transitions.base import BoundTransitions, Transitions, log_of, treats_regimes_alike
 from jaxms.transitions.pooling import Pooling
 
 _DEFAULT_DURATION, _DEFAULT_WEIGHT = 5.0, 10.0
 _WALK, _SHORTEST_STEP = 8, 0.05
 
 
-class DirichletLaw(Law):
+class DirichletTransitions(BoundTransitions):
     """The parameter is the log of each free entry's share of what the fixed entries leave of its row."""
 
     concentration: Float[Array, "V K K"]  # one where the entry is not free
@@ -199,12 +200,12 @@ class _Dirichlet(Transitions):
 
     def _law(
         self, regimes: int, seasons: int | None, data: Observations, skip: int, padding: int, **calendar: Any
-    ) -> DirichletLaw:
+    ) -> DirichletTransitions:
         weights, fixed = self._tables(regimes, seasons)
         free = weights > 0
         simplex = LogSimplex(free.shape, tuple(free.ravel().tolist()))
         sums = weights.sum(axis=-1)
-        return DirichletLaw(
+        return DirichletTransitions(
             variables=FrozenMap(
                 {"transition": Variable(("season" if seasons else None, "from_regime", "to_regime"), simplex)}
             ),
@@ -257,7 +258,7 @@ class Markov(_Dirichlet):
     def resolved(self, regimes: int, data: Observations) -> "Markov":
         return self._spelled_out(regimes, None)
 
-    def bind(self, regimes: int, data: Observations, skip: int, padding: int) -> Law:
+    def bind(self, regimes: int, data: Observations, skip: int, padding: int) -> BoundTransitions:
         return self._law(regimes, None, data, skip, padding, season=None, cycle=None)
 
 
@@ -294,7 +295,7 @@ class Periodic(_Dirichlet):
         spelled = self._spelled_out(regimes, len(self.coords(data)["season"]))
         return spelled.replace(seasons=self._seasons and self._seasons.spelled_out(data.times))
 
-    def bind(self, regimes: int, data: Observations, skip: int, padding: int) -> Law:
+    def bind(self, regimes: int, data: Observations, skip: int, padding: int) -> BoundTransitions:
         names, index = seasonal.calendar(self._seasons, data)
         cycles = seasonal.cycles(self._seasons, data, skip) if self.initial is None else None
         return self._law(

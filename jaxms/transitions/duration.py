@@ -16,11 +16,11 @@ from jaxms.hmm.aged import AgedMoves
 from jaxms.hmm.long_run import log_stationary
 from jaxms.inputs.columns import center_and_scale
 from jaxms.inputs.observations import Observations
-from jaxms.inputs.priors import Normal
 from jaxms.numerics import random
-from jaxms.parameters.variables import State
-from jaxms.transitions.base import Law
-from jaxms.transitions.logistic import INTERCEPT, SLOPES, LogisticLaw, LogOdds
+from jaxms.parameters.priors import Normal
+from jaxms.parameters.state import State
+from jaxms.transitions.base import BoundTransitions
+from jaxms.transitions.logistic import INTERCEPT, SLOPES, LogisticTransitions, LogOdds
 
 
 def _log_sum(xp: Any, logs: Array, axis: int) -> Array:
@@ -28,7 +28,7 @@ def _log_sum(xp: Any, logs: Array, axis: int) -> Array:
     return top + xp.log(xp.exp(logs - top).sum(axis=axis, keepdims=True))
 
 
-class DurationLaw(LogisticLaw):
+class DurationTransitions(LogisticTransitions):
     """`covariates` has a row for each age."""
 
     aged: ClassVar[bool] = True
@@ -143,6 +143,8 @@ class DurationDependent(LogOdds):
     def _standardization(self, data: Observations) -> tuple[Float[np.ndarray, "1"], Float[np.ndarray, "1"]]:
         return center_and_scale(self.ages)
 
-    def bind(self, regimes: int, data: Observations, skip: int, padding: int) -> Law:
+    def bind(self, regimes: int, data: Observations, skip: int, padding: int) -> BoundTransitions:
         center, scale = self._standardization(data)
-        return DurationLaw(**self._fields(regimes, data, skip, padding, None), covariates=(self.ages - center) / scale)
+        return DurationTransitions(
+            **self._fields(regimes, data, skip, padding, None), covariates=(self.ages - center) / scale
+        )

@@ -17,21 +17,22 @@ from jaxms.errors import InputError
 from jaxms.hmm.moves import OddsMoves
 from jaxms.inputs.columns import center_and_scale
 from jaxms.inputs.observations import Observations
-from jaxms.inputs.priors import Centered, Normal, require
-from jaxms.inputs.spec import FrozenMap
 from jaxms.numerics import linalg, random, steps
 from jaxms.numerics.supports import Real
 from jaxms.parameters.coefficients import Coefficients
+from jaxms.parameters.priors import Centered, Normal, require
+from jaxms.parameters.state import State
 from jaxms.parameters.units import Units
-from jaxms.parameters.variables import State, Variable
-from jaxms.transitions.base import Law, Transitions, treats_regimes_alike
+from jaxms.parameters.variables import Variable
+from jaxms.spec import FrozenMap
+from jaxms.transitions.base import BoundTransitions, Transitions, treats_regimes_alike
 from jaxms.transitions.logistic_step import Rows, update_rows
 from jaxms.transitions.pooling import Pooling
 
 INTERCEPT, SLOPES = "transition_intercept", "transition_beta"
 
 
-class LogisticLaw(Law):
+class LogisticTransitions(BoundTransitions):
     covariates: Float[Array, "N Q"]
     coefficients: Coefficients
     units: Units
@@ -67,10 +68,10 @@ class LogisticLaw(Law):
         )
 
     def log_prior(self, params: Params) -> Float[Array, ""]:
-        return self.coefficients.log_prior(params)
+        return self.coefficients.log_density(params)
 
     def draw_prior(self, key: Key) -> Params:
-        return self.coefficients.draw_prior(key)
+        return self.coefficients.draw(key)
 
     def draw_start(self, key: Key) -> Params:
         noise = self.coefficients.unpack(0.5 * random.normal(key, (self.coefficients.size,)))
@@ -151,11 +152,11 @@ class LogOdds(Transitions):
         )
 
     def _fields(self, regimes: int, data: Observations, skip: int, padding: int, dim: str | None) -> dict[str, Any]:
-        """Those of a `LogisticLaw` but its covariates, whose axis has the name `dim`."""
+        """Those of a `LogisticTransitions` but its covariates, whose axis has the name `dim`."""
         resolved, (center, scale) = self.resolved(regimes, data), self._standardization(data)
         square = ("from_regime", "to_regime")
         variables = {
-            "transition": Variable(square, Real((regimes, regimes)), derived=True),
+            "transition": Variable(square, Real((regimes, regimes)), role="derived"),
             INTERCEPT: Variable(square, _off_diagonal((regimes, regimes))),
             SLOPES: Variable((*square, dim), _off_diagonal((regimes, regimes, len(scale)))),
         }
@@ -207,12 +208,12 @@ class Logistic(LogOdds):
     def _standardization(self, data: Observations) -> tuple[Float[np.ndarray, "Q"], Float[np.ndarray, "Q"]]:
         return center_and_scale(data.transition_exog[: data.sample_length])
 
-    def bind(self, regimes: int, data: Observations, skip: int, padding: int) -> Law:
+    def bind(self, regimes: int, data: Observations, skip: int, padding: int) -> BoundTransitions:
         fields, (center, scale) = (
             self._fields(regimes, data, skip, padding, "transition_covariate"),
             self._standardization(data),
         )
-        return LogisticLaw(
+        return LogisticTransitions(
             **fields, covariates=np.pad((data.transition_exog[skip:] - center) / scale, ((0, padding), (0, 0)))
         )
 

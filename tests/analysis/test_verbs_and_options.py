@@ -312,7 +312,7 @@ def test_predictions_ahead_match_all_paths(case, fit):
 
 
 def _both_ways(target, params):
-    moves, origin = target.law.moves(params), target.dates - 2
+    moves, origin = target.transitions.moves(params), target.dates - 2
     return ahead._by_last_regime(target, params, moves, origin), ahead._by_one_filter(
         target, params, moves, np.array([origin])
     )

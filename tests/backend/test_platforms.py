@@ -24,7 +24,7 @@ from jaxms.numerics import random, steps
 from jaxms.numerics.recurrences import discounted
 from jaxms.posterior.binding import bind
 from jaxms.posterior.local import PathContext
-from jaxms.sampler.plan import PLAIN
+from jaxms.sampler.tuning import PLAIN
 
 Y = np.random.default_rng(0).normal(size=(40, 5))
 

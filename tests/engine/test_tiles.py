@@ -12,7 +12,7 @@ from jaxms.backend.trees import with_precision
 from jaxms.engine import tiles
 from jaxms.inputs.observations import observe
 from jaxms.posterior.binding import bind
-from jaxms.sampler.plan import Plan
+from jaxms.sampler.tuning import Tuning
 
 Y = 100 * np.log(jaxms.datasets.macro()["real_gdp"]).diff().dropna()
 MODEL = jaxms.SwitchingRegression(lags=1, switching="variance")
@@ -40,10 +40,10 @@ def fit():
 def test_the_sweep_exports_for_cuda(model, dtype):
     y = jaxms.datasets.macro()[["tbill_rate", "unemployment"]] if model.multivariate else Y
     target, keys = with_precision(bind(model, observe(y)).target, dtype), np.zeros((2, 4), np.uint32)
-    plan = with_precision(Plan().with_room_for_jumps(target) if model is MODEL else Plan(), dtype)
+    tuning = with_precision(Tuning().with_room_for_jumps(target) if model is MODEL else Tuning(), dtype)
     with jax.enable_x64(dtype == "float64"):
         state = jax.eval_shape(tiles.start_tile, target, tiles.Origin(keys, None, np.ones(4, bool)))
-        sweep = jax.jit(lambda state: tiles.run_tile(target, plan, keys, state, tiles.Stint.of())[0].params)
+        sweep = jax.jit(lambda state: tiles.run_tile(target, tuning, keys, state, tiles.Stint.of())[0].params)
         exported = jax.export.export(sweep, platforms=["cuda"])(state)
     assert exported.platforms == ("cuda",) and {str(out.dtype) for out in exported.out_avals} == {dtype}
 
@@ -56,7 +56,7 @@ def test_no_lapack_call_on_a_cpu_has_a_batch_of_matrices():
         state = jax.eval_shape(tiles.start_tile, target, tiles.Origin(keys, None, np.ones(4, bool)))
         program = (
             jax.jit(tiles.run_tile)
-            .lower(target, with_precision(Plan(), float), keys, state, tiles.Stint.of())
+            .lower(target, with_precision(Tuning(), float), keys, state, tiles.Stint.of())
             .as_text()
         )
     shapes = re.findall(r"custom_call @lapack_.* : \(tensor<([\dx]+)xf64>", program)

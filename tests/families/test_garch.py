@@ -11,7 +11,8 @@ from scipy import stats
 import jaxms
 from jaxms import InputError, SwitchingGARCH
 from jaxms.inputs.observations import observe
-from jaxms.parameters.variables import State, flatten, unflatten
+from jaxms.parameters.state import State
+from jaxms.parameters.variables import flatten, unflatten
 from jaxms.posterior.binding import bind
 from jaxms.posterior.values import internal_values
 

@@ -11,8 +11,8 @@ from jaxms import HamiltonAR, InverseGamma, Markov, Normal, Periodic, Seasons, S
 from jaxms.engine.executors import Executor
 from jaxms.inputs import dates, seasons
 from jaxms.inputs.observations import observe
-from jaxms.inputs.spec import from_plain, to_plain
 from jaxms.posterior.binding import bind
+from jaxms.spec import from_plain, to_plain
 
 Y = jaxms.datasets.gnp_growth()
 MODEL = SwitchingRegression(lags=1)

@@ -9,8 +9,8 @@ import pytest
 import jaxms
 from jaxms import DurationDependent, HamiltonAR, SwitchingRegression
 from jaxms.inputs.observations import observe
-from jaxms.inputs.spec import from_plain, to_plain
 from jaxms.posterior.binding import bind
+from jaxms.spec import from_plain, to_plain
 
 DATES = pd.period_range("2001Q1", periods=6, freq="Q", name="quarter")
 INDEX = pd.MultiIndex.from_product([DATES, ["b", "a"]], names=["quarter", "firm"])

@@ -1,7 +1,9 @@
 """A family with its own observation law needs no edit to jaxms."""
 
 import dataclasses
+import functools
 
+import geweke
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -11,12 +13,11 @@ from scipy import stats
 import jaxms
 from jaxms import hmm
 from jaxms.numerics import random
-from jaxms.numerics.supports import Above
-from jaxms.parameters.units import Units
-from jaxms.parameters.variables import Block, Variable
-from jaxms.posterior.equation import Equation, Layout, Stepper, by_regime
+from jaxms.parameters.state import Block
+from jaxms.posterior.equation import Equation, Stepper, by_regime
 from jaxms.posterior.model import Model
 from jaxms.posterior.observation import ObservationLaw
+from jaxms.sampler import paths
 
 
 class Exponential(ObservationLaw):
@@ -39,44 +40,21 @@ class Exponential(ObservationLaw):
 
 
 class WaitsEquation(Equation):
-    """Rates have a standard exponential prior."""
-
     def stepper(self, params):
-        def predict(carry, regime, date):
-            return by_regime(params["rate"], regime)[None], jnp.ones((1, 1))
-
-        return Stepper((), predict, lambda carry, regime, date, y: carry)
-
-    def draw_rate(self, key, state):
-        inside = (state.path == jnp.arange(self.regimes)[:, None]) & self.scored
-        gammas = jnp.exp(random.log_gamma(key, 1.0 + inside.sum(axis=1)))
-        return state.having(rate=gammas / (1 + inside @ self.y[:, 0])), 1.0
-
-    def blocks(self):
-        return (Block("rate", self.draw_rate, ("rate",)),)
-
-    def log_prior(self, params):
-        return -jnp.sum(params["rate"])
-
-    def draw_prior(self, key):
-        return {"rate": -jnp.log(random.uniform(key, (self.regimes,)))}
+        return Stepper.memoryless(lambda regime, date: (by_regime(params["rate"], regime)[None], jnp.ones((1, 1))))
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Waits(Model):
     switching: tuple = ("rate",)
     names = ("rate",)
-    layout = Layout()
     observation_law = Exponential
-
-    def variables(self, data):
-        return {"rate": Variable(("regime",), Above((self.regimes,)))}
 
     def default_priors(self, data):
         return {"rate": jaxms.Gamma(1, 1)}
 
     def equation(self, binding):
-        return WaitsEquation(**binding.fields(Units(scale={}, shift={}, centers={}), np.zeros(1), np.ones(1)))
+        return WaitsEquation(**binding.fields())
 
 
 Y = np.random.default_rng(0).exponential(np.repeat([0.3, 3], 15))
@@ -90,8 +68,52 @@ def test_the_likelihood_is_that_of_the_familys_own_law():
 
 def test_it_is_sampled_and_forecast_by_that_law():
     """With one regime the rate is gamma, and the next wait has a Lomax law."""
-    fit = jaxms.sample(Waits(1), Y, chains=4, draws=1000, warmup=0)
+    fit = jaxms.sample(Waits(1), Y, chains=4, draws=1000, warmup=20, thin=4)
     posterior = stats.gamma(1 + len(Y), scale=1 / (1 + Y.sum()))
     assert_within_errors(fit.posterior["rate"].mean().item(), posterior.mean(), posterior.std() / np.sqrt(4000))
     waits = fit.forecast(1, draws=2000).draws.to_numpy()
     assert stats.kstest(waits.ravel(), stats.lomax(1 + len(Y), scale=1 + Y.sum()).cdf).pvalue > 1e-4
+
+
+@pytest.mark.parametrize(
+    ("prior", "density"),
+    [
+        (jaxms.Gamma(30, 10), stats.gamma(30, scale=0.1)),
+        (jaxms.Normal(0.1, 0.2), stats.norm(0.1, 0.2)),
+        pytest.param(jaxms.Uniform(0.7, 5), stats.uniform(0.7, 4.3), marks=pytest.mark.slow),
+        pytest.param(jaxms.InverseGamma(20, 40), stats.invgamma(20, scale=40), marks=pytest.mark.slow),
+    ],
+    ids=["gamma", "normal", "uniform", "inverse gamma"],
+)
+def test_it_honours_whatever_prior_it_is_given(prior, density):
+    """Against quadrature. A normal prior is cut to the positive rates."""
+    rates = np.linspace(1e-6, 6, 600_001)
+    masses = density.pdf(rates) / density.pdf(rates).sum()
+    joint = masses * rates ** len(Y) * np.exp(-rates * Y.sum())
+    fit = jaxms.sample(Waits(1, priors={"rate": prior}), Y, chains=4, draws=1000, warmup=20, thin=4)
+    row, evidence = fit.summary().iloc[0], fit.evidence()
+    assert_within_errors(row["mean"], joint @ rates / joint.sum(), row["mcse_mean"])
+    assert_within_errors(evidence.log_evidence, np.log(joint.sum()), evidence.standard_error)
+
+
+@pytest.mark.slow
+def test_the_default_block_keeps_the_joint_distribution():
+    assert geweke.passes(geweke.z_scores(Waits(priors={"rate": jaxms.Gamma([3, 5], 4)}), Y[:6], jumps=True))
+
+
+class OneDateAtATime(WaitsEquation):
+    def path_blocks(self, target):
+        return (Block("dates", functools.partial(paths.redraw_dates, target)),)
+
+
+class WaitsByDate(Waits):
+    def equation(self, binding):
+        return OneDateAtATime(**binding.fields())
+
+
+@pytest.mark.slow
+def test_a_family_may_bring_its_own_path_block():
+    own, usual = (jaxms.sample(model, Y, jumps=False, thin=4) for model in (WaitsByDate(), Waits()))
+    assert list(own.acceptance.index) == ["dates", "slice", "transition"]
+    own, usual = own.summary(), usual.summary()
+    assert_within_errors(own["mean"], usual["mean"], np.hypot(own["mcse_mean"], usual["mcse_mean"]))

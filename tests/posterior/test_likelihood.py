@@ -17,7 +17,7 @@ from jaxms.analysis.likelihood.density import user_log_likelihood
 from jaxms.analysis.regimes.probabilities import probabilities_given
 from jaxms.inputs.observations import observe
 from jaxms.numerics import random
-from jaxms.parameters.variables import State
+from jaxms.parameters.state import State
 from jaxms.posterior.binding import bind
 from jaxms.posterior.equation import Equation
 from jaxms.posterior.values import internal_values
@@ -153,8 +153,11 @@ def bound(model, params, data):
 
 def _everything(shared, _):
     target, params = shared
-    equation, memory, moves = target.equation, target.memory, target.law.moves(params)
-    twins = (target.log_densities(params, moves, memory), target.one_step(params, moves, memory).log_densities)
+    equation, memory, moves = target.equation, target.memory, target.transitions.moves(params)
+    twins = (
+        target.likelihood.log_densities(params, moves, memory),
+        target.likelihood.one_step(params, moves, memory).log_densities,
+    )
     return (
         user_log_likelihood(target, params),
         probabilities_given(target, params),
@@ -320,7 +323,7 @@ def test_priors_mean_what_they_say_in_the_users_units(x64):
         observe(Y, X),
     )
 
-    log_prior = jax.jit(problem.target.log_prior)
+    log_prior = jax.jit(problem.target.prior.log_density)
 
     def mismatch(intercept, ar, beta, variance, leave):
         params = {

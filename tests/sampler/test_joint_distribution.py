@@ -8,7 +8,8 @@ from model_cases import (
     Y,
 )
 
-from jaxms.transitions.dirichlet import DirichletLaw
+from jaxms.families.regression import RegressionEquation
+from jaxms.transitions.dirichlet import DirichletTransitions
 
 
 @pytest.mark.parametrize(("model", "y", "options"), CASES)
@@ -39,11 +40,46 @@ def test_the_forms_of_a_gpu_keep_it_too(name, dtype, gpu_forms):
     test_the_sweep_keeps_the_joint_distribution(model, y, options | {"dtype": dtype})
 
 
-class Uncorrected(DirichletLaw):
+class Uncorrected(DirichletTransitions):
     def log_correction(self, params, path):
         return jnp.zeros(())
 
 
 def test_the_test_fails_without_the_correction_for_the_first_regime():
-    z = geweke.z_scores(SIMS, Y, tamper=lambda target: target.replace(law=Uncorrected(**vars(target.law))))
+    z = geweke.z_scores(
+        SIMS, Y, tamper=lambda target: target.replace(transitions=Uncorrected(**vars(target.transitions)))
+    )
+    assert not geweke.passes(z)
+
+
+TEMPERED = [
+    "periodic, seasonal terms, gaps, jumps",
+    "student, logistic, missing lags, known regimes",
+    "albert and chib",
+    "hamilton, local updates, all switching",
+    "harris",
+    "intercept var, student, fixed entries",
+    "smoothing, everything",
+    "gjr, student, a lag, jumps",
+    *(case.id for case in CASES if case.id.startswith(("poisson", "probit")) and "sequences" not in case.id),
+]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", TEMPERED)
+def test_the_sweep_keeps_a_tempered_posterior(name):
+    model, y, options = next(case.values for case in CASES if case.id == name)
+    assert geweke.passes(geweke.tempered_z_scores(model, y, **options))
+
+
+class Untempered(RegressionEquation):
+    def statistics(self, state):
+        return RegressionEquation.statistics(self.replace(power=1.0), state)
+
+
+@pytest.mark.slow
+def test_that_test_fails_for_blocks_that_ignore_the_power():
+    z = geweke.tempered_z_scores(
+        SIMS, Y, tamper=lambda target: target.replace(equation=Untempered(**vars(target.equation)))
+    )
     assert not geweke.passes(z)

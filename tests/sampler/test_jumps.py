@@ -11,9 +11,9 @@ from jaxms.backend.lane_map import over_lanes
 from jaxms.engine.crew import coordinates
 from jaxms.numerics import random
 from jaxms.numerics.mixture import Mixture, fit_mixture
-from jaxms.parameters.variables import State
+from jaxms.parameters.state import State
 from jaxms.sampler import jumps
-from jaxms.sampler.plan import Pace, Plan
+from jaxms.sampler.tuning import Tuning, Workload
 
 
 def test_the_floor_is_the_term_of_one_component(x64):
@@ -33,16 +33,16 @@ def test_refusing_early_changes_no_jump(run, monkeypatch, x64):
     target, draws = run.problem.target, run.params(slice(None), slice(None, None, 20))
     points = coordinates(target, draws, None).reshape(-1, target.free_size)
     too_wide = points + 0.4 * (points - points.mean(axis=0))  # so that many tries fail
-    plan = Plan(Pace(tries=200), fit_mixture(too_wide, 6))
+    tuning = Tuning(Workload(jumps=200), fit_mixture(too_wide, 6))
     lanes = (random.keys_from_seed(0, count=2), State(*some_states(run, 2)))  # few, so that all are often hopeless
     lanes = jax.tree.map(lambda values: np.moveaxis(values, 0, -1), lanes)
 
     def after_jumping(many_parameters):
-        def jumped(target, plan, lanes):
-            return over_lanes(lambda own: jumps.jump(target, plan, False, *own), lanes)
+        def jumped(target, tuning, lanes):
+            return over_lanes(lambda own: jumps.jump(target, tuning, *own, jax.numpy.nan + own[1].path[0])[::2], lanes)
 
         monkeypatch.setattr(jumps, "_MANY_PARAMETERS", many_parameters)
-        return compiled(jumped)(target, plan, lanes)
+        return compiled(jumped)(target, tuning, lanes)
 
     (early, early_rate), (late, late_rate) = after_jumping(0), after_jumping(np.inf)
     assert np.all((late_rate > 0.2) & (late_rate < 0.8))

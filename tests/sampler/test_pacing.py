@@ -7,7 +7,7 @@ from oracles import assert_within_errors
 
 import jaxms
 from jaxms.sampler import pacing
-from jaxms.sampler.plan import Pace
+from jaxms.sampler.tuning import Workload
 
 Y = 100 * np.log(jaxms.datasets.macro()["real_gdp"]).diff().dropna()
 MODEL = jaxms.SwitchingRegression(lags=1, switching="variance")
@@ -17,7 +17,7 @@ RUN = {"chains": 16, "draws": 1003, "warmup": 300, "tile": 8, "jumps": True}
 @pytest.fixture(scope="module")
 def fit():
     fit = jaxms.sample(MODEL, Y, **RUN)
-    assert fit.run.pace.gibbs_period > 1
+    assert fit.run.workload.gibbs_period > 1
     return fit
 
 
@@ -58,14 +58,14 @@ def test_acceptance_counts_only_the_passes_that_were_made(fit, more):
 
 
 def test_chains_that_then_mix_too_slowly_get_their_gibbs_passes_back(fit):
-    assert pacing.quickened(fit.run.problem.target, Pace(2, 1, 1, 8), 1.1, 12) == Pace(2, 1, 1, 1)
+    assert pacing.quickened(fit.run.problem.target, Workload(2, 1, 1, 8), 1.1, 12) == Workload(2, 1, 1, 1)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("options", [{"dtype": "float32"}, {"thin": 3}, {"chains": 100}, {"target_ess": 2e4}], ids=str)
 def test_they_go_with_other_settings(options, plain):
     fit = jaxms.sample(MODEL, Y, **RUN | options)
-    assert fit.run.pace.gibbs_period > 1
+    assert fit.run.workload.gibbs_period > 1
     assert_agrees(fit, plain)
 
 
@@ -80,5 +80,5 @@ def test_they_go_with_other_settings(options, plain):
     ids=["missing", "superchains", "start"],
 )
 def test_chains_that_need_every_gibbs_pass_keep_them(y, options):
-    pace = jaxms.sample(MODEL, y, **RUN | options).run.pace
-    assert pace.tries and pace.gibbs_period == 1
+    workload = jaxms.sample(MODEL, y, **RUN | options).run.workload
+    assert workload.jumps and workload.gibbs_period == 1

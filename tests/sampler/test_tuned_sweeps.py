@@ -7,7 +7,7 @@ import pytest
 from model_cases import CASES
 
 from jaxms.backend.compiling import compiled
-from jaxms.parameters.variables import Block, State
+from jaxms.parameters.state import Block, State
 from jaxms.sampler import sweep
 
 SCORING = [case for case in CASES if case.id.startswith(("garch", "poisson")) and "missing" not in case.id]

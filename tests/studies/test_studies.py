@@ -107,8 +107,8 @@ def test_recovery_with_another_model_and_several_lengths():
 
 
 class Overconfident(RegressionEquation):
-    def summarize(self, state):
-        moments = super().summarize(state)
+    def statistics(self, state):
+        moments = super().statistics(state)
         return moments._replace(counts=jnp.maximum(moments.counts - 3, 0))
 
 

@@ -4,8 +4,8 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxms.engine.results import Run
-from jaxms.inputs.priors import InverseGamma, Ratios
 from jaxms.parameters.ordering import Term
+from jaxms.parameters.priors import InverseGamma, Ratios
 from jaxms.parameters.processes import Process
 
 _CLOSE = 0.2  # the 5% point of the distance between two regimes, over its median

@@ -28,7 +28,7 @@ class Modes(NamedTuple):
 
 
 def _log_posterior(target: Target, params: Params) -> Array:
-    return target.log_likelihood(params) + target.log_prior(params)
+    return target.likelihood.log_marginal(params) + target.prior.log_density(params)
 
 
 def _step(run: Run) -> int:
@@ -53,7 +53,10 @@ def _described(run: Run, places: Int[np.ndarray, "chains n"], count: int, tellin
     if telling:
         members = [np.argwhere(places == mode) for mode in range(count)]
         chosen = np.concatenate([own[np.linspace(0, len(own) - 1, _HEIGHTS).astype(int)] for own in members])
-        params = padded_params(run.problem, run.params(chosen[:, 0], chosen[:, 1] * _step(run)))
+        nearest = (
+            np.searchsorted(run.path_draws, chosen[:, 1] * _step(run)) if run.thinned else chosen[:, 1] * _step(run)
+        )
+        params = padded_params(run.problem, run.whole.params(chosen[:, 0], nearest))
         heights = over_draws(_log_posterior, run.problem.padded, params, size=batch_size(run.problem.padded))
         heights = np.median(heights.reshape(count, -1), axis=1)
         table["log_posterior"] = heights - heights[0]

@@ -14,7 +14,7 @@ from jaxms.analysis.convergence.modes import Modes, kept_apart, moved_between
 from jaxms.analysis.convergence.summary import LEAST_DRAWS, gross_r_hat, nested_limit
 from jaxms.engine.results import Run
 from jaxms.engine.settings import USUAL_DRAWS
-from jaxms.sampler.plan import Pace
+from jaxms.sampler.tuning import Workload
 
 R_HAT, ESS = 1.01, 400
 _RARELY_ACCEPTED = 0.05
@@ -49,10 +49,14 @@ class Diagnosis:
 
 def _turns(run: Run, block: str) -> float:
     """How often each chain ran the block after warm-up, in the tallies' unit of whole sweeps."""
-    pace, settings = run.pace, run.settings
-    period = 1 if block == "jump" else math.lcm(pace.gibbs_period, pace.path_period if block == "regimes" else 1)
-    first, beyond = (math.ceil(sweep * pace.passes / period) for sweep in (settings.warmup, settings.schedule().sweeps))
-    return max(beyond - first, 1) / pace.passes
+    workload, settings = run.workload, run.settings
+    period = (
+        1 if block == "jump" else math.lcm(workload.gibbs_period, workload.path_period if block == "regimes" else 1)
+    )
+    first, beyond = (
+        math.ceil(sweep * workload.sweeps / period) for sweep in (settings.warmup, settings.schedule().iterations)
+    )
+    return max(beyond - first, 1) / workload.sweeps
 
 
 def block_table(run: Run) -> pd.DataFrame:
@@ -62,7 +66,7 @@ def block_table(run: Run) -> pd.DataFrame:
         {"acceptance": np.minimum(accepted / proposals, 1), "failures": failed.astype(int)},
         index=pd.Index(run.blocks, name="block"),
     )
-    return table if run.pace.tries else table.drop("jump", errors="ignore")
+    return table if run.workload.jumps else table.drop("jump", errors="ignore")
 
 
 def _where(modes: Modes, mode: int) -> str:
@@ -71,7 +75,7 @@ def _where(modes: Modes, mode: int) -> str:
 
 def _harder(run: Run, factor: float) -> str:
     """How to sample again so that the chains mix better, by `factor` if the search has already been made."""
-    if run.settings.jumps is False or run.pace == Pace():
+    if run.settings.jumps is False or run.workload == Workload():
         return "again with jumps=True"
     return f"again with effort={math.ceil(run.settings.effort * factor)}"
 

@@ -107,14 +107,14 @@ def recursive_responses(
             _first_seasons(problem, equation.season[: problem.data.bounds[1] - equation.layout.skip], count), len(steps)
         )
         target, dates = target.replace(equation=target.equation.replace(season=season)), steps
-    if switching and target.law.aged:
+    if switching and target.transitions.aged:
         raise InputError(
             "switching=True cannot be combined with DurationDependent transitions, where a response would depend on "
             "the spell's age at the shock: leave it out."
         )
     processes = problem.model.processes if switching else ()
     shared = (target, dates, [repeated_law(problem, process)[0] for process in processes])
-    own = [target.law.local(process, params) for process in processes]
+    own = [target.transitions.local(process, params) for process in processes]
     size = batch_size(target, filtering=False, most=256, more=4 * target.regimes * each_draw)
     values = over_draws(_responses, shared, padded_params(problem, params), own, size=size)[:, :, :count]
     values *= equation.y_scale[:, None]

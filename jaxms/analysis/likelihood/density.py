@@ -32,6 +32,11 @@ def without_priors(model: Model) -> Model:
 
 
 def require_summable_gaps(problem: Problem, verb: str) -> None:
+    if not problem.target.without(Gaps).summable:
+        raise InputError(
+            f"{verb} needs a likelihood with the latent variables {list(problem.target.latent)} summed out, and no "
+            "finite filter does that: use jaxms.sample."
+        )
     if not problem.target.summable:
         raise InputError(
             f"{verb} cannot be combined with missing values that are lags or part of a row, as at "
@@ -41,7 +46,7 @@ def require_summable_gaps(problem: Problem, verb: str) -> None:
 
 
 def user_log_likelihood(target: Target, params: Params) -> Float[Array, ""]:
-    return target.log_likelihood(params) + target.log_jacobian()
+    return target.likelihood.log_marginal(params) + target.likelihood.log_jacobian()
 
 
 def _likelihood_if_admissible(target: Target, params: Params) -> tuple[Float[Array, ""], Bool[Array, ""]]:
@@ -73,8 +78,7 @@ def log_likelihood(
     """
     problem = bind(without_priors(model), observe(y, exog, transition_exog, seasons, known_regimes, sequences))
     require_summable_gaps(problem, "log_likelihood")
-    values = internal_values(problem, params)
-    values.pop("missing", None)  # they are summed out
+    values = {name: own for name, own in internal_values(problem, params).items() if name in problem.target.parameters}
     with jax.enable_x64(True):
         result, admissible = to_numpy(compiled(_likelihood_if_admissible)(problem.padded, values))
     if not admissible and (np.isnan(result) or problem.model.layout.opening):
@@ -95,17 +99,17 @@ class LogDensity:
 
     @property
     def size(self) -> int:
-        return sum(variable.support.size for variable in self._problem.target.free_variables(missing=True).values())
+        return sum(variable.support.size for variable in self._problem.target.likelihood.variables.values())
 
     def _internal(self, position: Float[Array, "size"]) -> tuple[Params, Float[Array, ""]]:
         target = self._target
-        params, log_jacobian = unflatten(target.free_variables(missing=True), position)
-        return (target.sorted(params) if target.ordering.relabels else params), log_jacobian
+        params, log_jacobian = unflatten(target.likelihood.variables, position)
+        return (target.prior.sorted(params) if target.ordering.relabels else params), log_jacobian
 
     @full_precision()
     def __call__(self, position: Float[Array, "size"]) -> Float[Array, ""]:
         target, (params, log_jacobian) = self._target, self._internal(position)
-        log_prior = target.log_prior(params)
+        log_prior = target.prior.log_density(params)
         return jnp.where(log_prior > -jnp.inf, log_prior + log_jacobian + user_log_likelihood(target, params), -jnp.inf)
 
     @full_precision()
@@ -116,10 +120,9 @@ class LogDensity:
     @full_precision()
     def unconstrain(self, params: Mapping[str, Any]) -> Float[Array, "size"]:
         target = self._problem.target
-        gaps = target.option(Gaps)
-        start = {} if gaps is None else {"missing": gaps.start}
+        start = target.prior.draw_start(jnp.zeros(2, jnp.uint32))  # for any latent variables that are not given
         return flatten(
-            target.free_variables(missing=True),
+            target.likelihood.variables,
             jax.tree.map(jnp.asarray, start | internal_values(self._problem, params)),
         )
 
@@ -127,7 +130,7 @@ class LogDensity:
     def start(self, key: Array) -> Float[Array, "size"]:
         """A dispersed position with positive density."""
         target = self._target
-        return flatten(target.free_variables(missing=True), target.draw_start(random.as_key(key)))
+        return flatten(target.likelihood.variables, target.prior.draw_start(random.as_key(key)))
 
 
 @with_shared_arguments
@@ -147,7 +150,7 @@ def log_density(
     order puts up no wall. Other constraints, such as gaps or a VAR's stable region, give −inf outside.
     """
     problem = problem_from(model, y, exog, transition_exog, seasons, known_regimes, sequences)
-    if problem.target.restricts_paths:
+    if problem.target.prior.restricts_paths:
         raise InputError(
             "log_density cannot be combined with visit_all=True, which restricts paths rather than parameters: "
             "turn it off."

@@ -39,11 +39,11 @@ class Evidence:
 
 
 def _coordinates(target: Target, params: Params) -> Float[Array, "D"]:
-    return flatten(target.free_variables(missing=True), params)
+    return flatten(target.likelihood.variables, params)
 
 
 def _points(target: Target, params: Params) -> Float[np.ndarray, "n D"]:
-    free = {name: params[name] for name in target.free_variables(missing=True)}
+    free = {name: params[name] for name in target.likelihood.variables}
     return over_draws(_coordinates, target, free, size=2048)
 
 
@@ -53,16 +53,16 @@ def _log_weight(shared: tuple[Target, Mixture], key: Key, free: Array, path: Arr
     The proposal draws the path from the filter, so for a model with no exact filter the ratio is still exact.
     """
     (target, mixture), (first, second) = shared, random.split(key)
-    variables = target.free_variables(missing=True)
+    variables = target.likelihood.variables
     point = jnp.where(fresh, mixture.draw(first), free)
     params, log_jacobian = unflatten(variables, point)
-    log_prior = target.log_prior(params) + log_jacobian
+    log_prior = target.prior.log_density(params) + log_jacobian
     params = select(log_prior > -jnp.inf, params, unflatten(variables, free)[0])  # keeps NaN out of the filter
-    moves = target.law.moves(params)
-    log_densities = target.log_densities(params, moves, target.path_memory)
+    moves = target.transitions.moves(params)
+    log_densities = target.likelihood.log_densities(params, moves, target.path_memory)
     drawn, log_likelihood = moves.draw_path_and_likelihood(log_densities, second)
     excess = log_excess(target, params, jnp.where(fresh, drawn, path), log_densities)
-    weight = log_prior + log_likelihood + excess + target.log_jacobian() - mixture.log_density(point)
+    weight = log_prior + log_likelihood + excess + target.likelihood.log_jacobian() - mixture.log_density(point)
     return jnp.where(fresh & ~(weight > -jnp.inf), -jnp.inf, weight)
 
 
@@ -111,12 +111,12 @@ def _with_own_gaps(problem: Problem) -> Target:
 def evidence(run: Run, draws: int, seed: int) -> Evidence:
     """The first half of each chain fits the proposal, and the second half is bridged to it."""
     require_proper(run.problem, "The evidence")
-    run, draws = _folded(run), whole_number("draws", draws, _LEAST_DRAWS)
+    run, draws = _folded(run if run.problem.target.summable else run.whole), whole_number("draws", draws, _LEAST_DRAWS)
     target, chains, half = _with_own_gaps(run.problem), run.settings.chains, run.settings.draws // 2
     later = run.path_draws[run.path_draws >= half] if target.corrected else np.arange(half, run.settings.draws)
     places = np.unique(np.linspace(len(later) - 1, 0, math.ceil(draws / chains)).astype(int))
     chain, place = (grid.ravel() for grid in np.meshgrid(np.arange(chains), places, indexing="ij"))
-    size = sum(variable.support.size for variable in target.free_variables(missing=True).values())
+    size = sum(variable.support.size for variable in target.likelihood.variables.values())
     if min(chains * half, 10 * len(chain)) < 20 * size:
         raise InputError(
             f"The evidence needs more draws than this fit has for its {size} parameters: extend it, as with "

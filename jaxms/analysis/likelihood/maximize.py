@@ -20,11 +20,12 @@ from jaxms.backend.trees import Array, Key, Params
 from jaxms.docstrings import with_shared_arguments
 from jaxms.errors import InputError, one_of, whole_number
 from jaxms.inputs.observations import Observations, observe
-from jaxms.inputs.priors import Ratios, Shifts
 from jaxms.numerics.ascent import Summits, ascend
 from jaxms.parameters.ordering import Term, parse_term
+from jaxms.parameters.priors import Ratios, Shifts
 from jaxms.parameters.processes import Process
 from jaxms.parameters.variables import flatten, unflatten
+from jaxms.posterior.arguments import order_terms
 from jaxms.posterior.binding import Problem, bind, check_estimable
 from jaxms.posterior.model import Model
 from jaxms.posterior.target import Target
@@ -86,19 +87,19 @@ class Maximum:
 
 
 def _start(target: Target, key: Key, given: Params) -> Float[Array, "D"]:
-    return flatten(target.free_variables(), target.draw_start(key) | given)
+    return flatten(target.parameters, target.prior.draw_start(key) | given)
 
 
 def _objective(target: Target, free: Float[Array, "D"]) -> tuple[Float[Array, ""], Float[Array, "D"]]:
     def height(free: Array) -> Array:
-        params = unflatten(target.free_variables(), free)[0]
-        return jnp.where(target.admissible(params), user_log_likelihood(target, params), -jnp.inf)
+        params = unflatten(target.parameters, free)[0]
+        return jnp.where(target.prior.admissible(params), user_log_likelihood(target, params), -jnp.inf)
 
     return jax.value_and_grad(height)(free)
 
 
 def _constrained(target: Target, free: Float[Array, "D"]) -> Params:
-    return unflatten(target.free_variables(), free)[0]
+    return unflatten(target.parameters, free)[0]
 
 
 def _collapsed(params: Params) -> Bool[np.ndarray, "starts"]:
@@ -134,7 +135,7 @@ def _first_order_terms(model: Model) -> Any:
         name for name, prior in model.priors.items() if isinstance(prior, Shifts | Ratios) and model.process_of(name)
     ]
     firsts: dict[Any, str] = {}
-    for text in (*(model.order_terms or ()), *implied):
+    for text in (*(order_terms(model.order_by) or ()), *implied):
         firsts.setdefault(model.process_of(parse_term(text.removeprefix("-"))[0]), text)
     return tuple(firsts.values()) or model.order_by
 
@@ -218,7 +219,7 @@ def maximize(
     points = over_draws(_start, target, analysis_keys(seed, starts), {}, size=size)
     if start is not None:
         values = internal_values(problem, start, "start")
-        given = {name: np.asarray(values[name])[None] for name in target.free_variables()}
+        given = {name: np.asarray(values[name])[None] for name in target.parameters}
         points = np.concatenate([over_draws(_start, target, analysis_keys(seed, 1), given, size=1), points])
     summits = ascend(lambda points: over_draws(_objective, target, points, size=size), points, _EVALUATIONS)
     params = over_draws(_constrained, target, summits.points, size=size)

@@ -53,7 +53,7 @@ class _Known(NamedTuple):
 
 
 def _by_one_filter(target: Target, params: Params, moves: AnyMoves, origins: Int[Array, "M"]) -> _Known:
-    step = target.one_step(params, moves, target.memory, with_carries=True)
+    step = target.likelihood.one_step(params, moves, target.memory, with_carries=True)
     log_next = moves.log_predicted_ages(step.log_densities)
     log_filtered, increments = observed(log_total(log_next, 2), step.log_densities)
     so_far = jnp.where(np.arange(target.dates)[:, None] <= origins, increments[:, None], 0).sum(axis=0)
@@ -63,9 +63,9 @@ def _by_one_filter(target: Target, params: Params, moves: AnyMoves, origins: Int
 def _by_last_regime(target: Target, params: Params, moves: Moves, origin: Int[Array, ""]) -> _Known:
     """For one origin and no memory, the sampler's likelihood with each last regime in turn is several times faster."""
     dates, regimes = np.arange(target.dates)[:, None], np.arange(target.regimes)
-    log_densities = kept(jnp.where(dates <= origin, target.log_densities(params, moves, 0), 0))
+    log_densities = kept(jnp.where(dates <= origin, target.likelihood.log_densities(params, moves, 0), 0))
     each = (jnp.where((dates == origin) & (regimes != last), -jnp.inf, log_densities) for last in regimes)
-    joint = jnp.stack([moves.quick_log_likelihood(own, sparse=target.law.sparse) for own in each])
+    joint = jnp.stack([moves.quick_log_likelihood(own, sparse=target.transitions.sparse) for own in each])
     log_filtered = LOG.over(joint, log_total(joint))
     log_next = predict(LOG, log_filtered, at_date(moves.by_date(), origin + 1))[:, None]
     carry = jax.tree.map(lambda x: x[None], remembered(target, params, jnp.zeros(target.dates, jnp.int8), origin + 1))
@@ -74,7 +74,7 @@ def _by_last_regime(target: Target, params: Params, moves: Moves, origin: Int[Ar
 
 def _known(target: Target, params: Params, moves: AnyMoves, origins: Int[Array, "M"]) -> _Known:
     forgets = target.equation.layout.memory == 0 and target.regimes <= _MOST_LAST_REGIMES
-    if len(origins) == 1 and forgets and not target.law.aged:
+    if len(origins) == 1 and forgets and not target.transitions.aged:
         return _by_last_regime(target, params, moves.markov(), origins[0])
     return _by_one_filter(target, params, moves, origins)
 
@@ -87,7 +87,7 @@ def ahead(
     The density uses the simulated regimes alone if the model is `linear`, or else if its law knows that of a sum.
     """
     target, equation, law = origins.target, origins.target.equation, origins.target.observation
-    moves, regimes, size = target.law.moves(params), jnp.arange(target.regimes), equation.y.shape[1]
+    moves, regimes, size = target.transitions.moves(params), jnp.arange(target.regimes), equation.y.shape[1]
     stepper = target.completed(params).stepper(params)
     shifts = jnp.asarray(equation.y_shift)[equation.layout.skip :]
     keys = random.split(key, horizon + 2)  # all the origins share them, but for the last

@@ -100,7 +100,7 @@ STATISTICS: Mapping[str, Statistic] = {
 
 def _replicate(target: Target, params: Params, key: Key) -> Float[Array, "T n"]:
     first, second = random.split(key)
-    path = visiting.restricted(target, target.law.moves(params)).draw_path(target.log_allowed(), first)
+    path = visiting.restricted(target, target.transitions.moves(params)).draw_path(target.prior.log_allowed(), first)
     return generate(second, target, params, path).y
 
 

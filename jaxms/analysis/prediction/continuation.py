@@ -53,7 +53,9 @@ class Futures(NamedTuple):
 
 def _continue(after: Later, params: Params, held: Params, path: Int[Array, "N"], key: Key) -> dict[str, Array]:
     target, start, keys = after.target, after.dates[0], random.split(key, 3)
-    regimes, possible = target.law.moves(params).continue_path(target.log_allowed(), keys[0], path, after.dates)
+    regimes, possible = target.transitions.moves(params).continue_path(
+        target.prior.log_allowed(), keys[0], path, after.dates
+    )
     carry, size = remembered(target, params, path, start), target.equation.y.shape[1]
     results = {"regimes": regimes, "possible": possible}
 

@@ -102,7 +102,8 @@ class Forecast:
         shift, unit = equation.y_shift[-len(self.index) :, place], equation.y_scale[place]
         locations, scales = self._steps["locations"][..., place], self._steps["scales"][..., place]
         params = take(
-            {name: own for name, own in self._futures.states.params.items() if name != "missing"}, self._futures.behind
+            {name: own for name, own in self._futures.states.params.items() if name in self._problem.target.parameters},
+            self._futures.behind,
         )
         if values is None and self._discrete:
             values = np.unique(np.linspace(self.draws.min().item(), self.draws.max().item(), _GRID).round())

@@ -30,8 +30,8 @@ def predict(
 ) -> dict[str, Float[Array, "h ..."]]:
     """At `dates`. `visit_all` binds the dates of the `sample` alone."""
     observation, now = target.observation, histories(target.regimes, target.memory)[:, 0]
-    moves = target.law.moves(params)
-    step = target.one_step(params, moves, target.memory)
+    moves = target.transitions.moves(params)
+    step = target.likelihood.one_step(params, moves, target.memory)
     log_weights = visiting.restricted(target, moves, sample).log_predicted(step.log_densities)[dates]
     locations, roots, log_densities = step.means[dates], step.roots[dates], step.log_densities[dates]
     y, weights = target.completed(params).dated_y[dates, None], jnp.exp(log_weights)[..., None]
@@ -112,8 +112,8 @@ def volatility(run: Run, prob: float, draws: int) -> pd.DataFrame:
 
 
 def _increments(target: Target, params: Params) -> Float[Array, "N"]:
-    moves = target.law.moves(params)
-    log_densities = target.log_densities(params, moves, target.memory)
+    moves = target.transitions.moves(params)
+    log_densities = target.likelihood.log_densities(params, moves, target.memory)
     return observed(visiting.restricted(target, moves).log_predicted(log_densities), log_densities)[1]
 
 

@@ -115,10 +115,10 @@ class Update:
 
 def _path(target: Target, params: Params, key: Key, sample_dates: Int[Array, ""]) -> Int[Array, "N"]:
     """The future depends on the last history of regimes alone, so under `visit_all` only that has to respect it."""
-    (first, second), moves = random.split(key), target.law.moves(params)
-    numbers, present = jnp.arange(target.dates), target.law.present
-    log_densities = target.log_densities(params, moves, target.memory)
-    path = moves.draw_path(log_densities, first, sparse=target.law.sparse)
+    (first, second), moves = random.split(key), target.transitions.moves(params)
+    numbers, present = jnp.arange(target.dates), target.transitions.present
+    log_densities = target.likelihood.log_densities(params, moves, target.memory)
+    path = moves.draw_path(log_densities, first, sparse=target.transitions.sparse)
     if not visiting.tracked(target):
         return path
     last = jnp.sum(present) - 1

@@ -18,15 +18,15 @@ from jaxms.hmm.long_run import log_product, log_stationary, reachable
 from jaxms.inputs import seasons
 from jaxms.parameters.processes import Process
 from jaxms.posterior.binding import Problem, padded_length
-from jaxms.transitions import Law, Logistic, Periodic
-from jaxms.transitions.dirichlet import DirichletLaw
+from jaxms.transitions import BoundTransitions, Logistic, Periodic
+from jaxms.transitions.dirichlet import DirichletTransitions
 
 DRAWS = 20_000
 _SQUARINGS = 60  # 2^60 moves between regimes, by when a chain has left its transient ones
 
 
 class Repeated(NamedTuple):
-    law: Law
+    law: BoundTransitions
     used: Bool[Array, "period"] | None = None  # if the law's cycle is padded, the matrices that belong to it
 
 
@@ -72,10 +72,10 @@ def _long_run(repeated: Repeated, params: Params) -> tuple[Float[Array, "K"], Fl
 
 def repeated_law(problem: Problem, process: Process) -> tuple[Repeated, str | None]:
     """With a given initial law the sampler needs no cycle of seasons, so one is worked out here."""
-    law, transitions = problem.padded.law.part(process), problem.model.transitions_of(process)
+    law, transitions = problem.padded.transitions.part(process), problem.model.transitions_of(process)
     if not isinstance(transitions, Periodic) or transitions.initial is None:
         return Repeated(law), None
-    assert isinstance(law, DirichletLaw) and law.season is not None
+    assert isinstance(law, DirichletTransitions) and law.season is not None
     try:
         cycle = seasons.cycles(seasons.as_seasons(transitions.seasons), problem.data, problem.model.layout.skip)[0]
         return Repeated(law.replace(cycle=cycle)), None
@@ -90,7 +90,7 @@ def repeated_law(problem: Problem, process: Process) -> tuple[Repeated, str | No
 def long_run(run: Run, process: Process, draws: int = DRAWS) -> xr.Dataset:
     problem = run.problem
     repeated, note = repeated_law(problem, process)
-    params = problem.target.law.local(process, some_params(run, draws))
+    params = problem.target.transitions.local(process, some_params(run, draws))
     durations, shares = over_draws(_long_run, repeated, params, size=2048)
     attrs = mark(xr.Dataset(), note).attrs
     if isinstance(problem.model.transitions_of(process), Logistic):

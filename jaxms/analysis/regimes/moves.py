@@ -61,7 +61,7 @@ def transition_probabilities(
         )
     else:
         matrices = run.draws[process.named("transition")][spread(run.settings.chains, run.settings.draws, draws)]
-        season = getattr(problem.target.law.part(process), "season", None)
+        season = getattr(problem.target.transitions.part(process), "season", None)
         values = _described(matrices, prob)[np.zeros(len(index), int) if season is None else season[dated]]
     axes = (outputs.regime_axis(problem.model, axis, process) for axis in ("from_regime", "to_regime"))
     rows = outputs.crossed(problem, index, *axes, unnamed="time" if transition_exog is None else "row")

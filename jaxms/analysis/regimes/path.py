@@ -20,8 +20,8 @@ _MISSES_A_REGIME = "The likeliest path misses a regime, and the search for it le
 
 
 def _log_terms(target: Target, params: Params) -> tuple[Array, AnyMoves]:
-    moves = target.law.moves(params)
-    return target.log_densities(params, moves, target.memory), moves.written_out()
+    moves = target.transitions.moves(params)
+    return target.likelihood.log_densities(params, moves, target.memory), moves.written_out()
 
 
 def _viterbi(log_densities: Array, moves: AnyMoves, present: Array) -> Array:
@@ -36,10 +36,10 @@ def most_likely_path(run: Run, draws: int, name: str | None = None) -> pd.Series
     sums = (jax.tree.map(lambda values: values.sum(axis=0, dtype=values.dtype), part) for part in parts)
     totals = functools.reduce(functools.partial(jax.tree.map, np.add), sums)
     means = jax.tree.map(lambda total: total if total.dtype == bool else total / count_of(params), totals)
-    path = in_double_precision(compiled(_viterbi), *means, target.law.present)[: problem.target.dates]
+    path = in_double_precision(compiled(_viterbi), *means, target.transitions.present)[: problem.target.dates]
 
     note = None if target.exact_filter else filter_note(target)
-    if target.restricts_paths and len(np.unique(path[problem.target.equation.scored])) < target.regimes:
+    if target.prior.restricts_paths and len(np.unique(path[problem.target.equation.scored])) < target.regimes:
         note = _MISSES_A_REGIME
     labels = outputs.regime_axis(problem.model, process=process)[process.regime(path)]
     return mark(pd.Series(labels, problem.index, name="regime")[problem.has_regime], note)

@@ -45,8 +45,8 @@ def mark(table: Any, note: str | None) -> Any:
 
 
 def probabilities_given(target: Target, params: Params) -> dict[str, Float[Array, "N K"]]:
-    moves = target.law.moves(params)
-    log_densities = target.log_densities(params, moves, target.memory)
+    moves = target.transitions.moves(params)
+    log_densities = target.likelihood.log_densities(params, moves, target.memory)
     predicted, smoothed = visiting.restricted(target, moves).forward_backward(log_densities)
     logs = {"smoothed": smoothed, "filtered": observed(predicted, log_densities)[0], "predicted": predicted}
     return {kind: regime_shares(values, target.regimes) for kind, values in logs.items()}

@@ -12,6 +12,7 @@ from jaxms.inputs.regimes import UNKNOWN
 from jaxms.parameters.ordering import Term
 from jaxms.parameters.processes import Process
 from jaxms.parameters.variables import REGIME_DIMS, Variable
+from jaxms.posterior.arguments import order_terms
 from jaxms.posterior.binding import Problem, bind
 from jaxms.posterior.model import Model
 from jaxms.posterior.options import KnownRegimes
@@ -42,8 +43,8 @@ def term_values(target: Target, term: Term, user: Params) -> Float[np.ndarray, "
 
 def _keeps_likelihood(target: Target, process: Process, order: Int[np.ndarray, "K"]) -> bool:
     """Whether relabelling leaves the fixed moves, the initial law and the known regimes as they are."""
-    law = target.law.part(process)
-    structure, initial, known = law.structure(), law.log_initial, target.option(KnownRegimes)
+    transitions = target.transitions.part(process)
+    structure, initial, known = transitions.structure(), transitions.log_initial, target.option(KnownRegimes)
     if initial is not None and not np.array_equal(initial[order], initial):
         return False
     if known is not None:
@@ -77,7 +78,7 @@ def _reordered(problem: Problem, order_by: str) -> Model:
     def owner(text: str) -> str:
         return Term.find(text, problem.target.variables, problem.coords).process.name
 
-    others = {text: gap for text, gap in (model.order_terms or {}).items() if owner(text) != owner(order_by)}
+    others = {text: gap for text, gap in (order_terms(model.order_by) or {}).items() if owner(text) != owner(order_by)}
     names = {name: own for name, own in dict(model.regime_names or {}).items() if name != owner(order_by)}  # type: ignore[arg-type]
     return model.replace(order_by=others | {order_by: 0.0}, regime_names=names or None)
 
@@ -88,7 +89,7 @@ def relabelled(run: Run, order_by: str) -> Run:
     problem = bind(_reordered(old, order_by), old.data)
     target = problem.target
     was_free = old.target.ordering.relabels or not old.target.ordering.terms
-    if not (target.ordering.relabels and was_free and old.target.law.symmetric_prior()):
+    if not (target.ordering.relabels and was_free and old.target.transitions.symmetric_prior()):
         raise InputError(
             f"These draws cannot be relabelled by {order_by!r}: the priors, gaps, transitions or known regimes treat "
             "the regimes differently, so the order is part of the model. Sample "

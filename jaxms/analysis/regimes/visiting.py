@@ -28,11 +28,11 @@ _MOST_STATES = 4096
 def tracked(target: Target) -> bool:
     """Whether the target has `visit_all`, and few enough regimes to follow every set of them."""
     states = 2**target.regimes * target.regimes ** (target.memory + 1)
-    return target.option(VisitAll) is not None and states <= _MOST_STATES and not target.law.aged
+    return target.option(VisitAll) is not None and states <= _MOST_STATES and not target.transitions.aged
 
 
 def untracked_note(target: Target) -> str | None:
-    if tracked(target) or not target.restricts_paths:
+    if tracked(target) or not target.prior.restricts_paths:
         return None
     return "This model has too many states to follow which regimes have been visited, so visit_all is left out."
 

@@ -7,16 +7,17 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import multigammaln
 
-from jaxms.backend.trees import Array, Key, Pytree, static
+from jaxms.backend.trees import Array, Key, Params, static
 from jaxms.errors import InputError, broadcast
 from jaxms.families.parts.variances import collapse
-from jaxms.inputs.priors import InverseWishart, require
 from jaxms.numerics import linalg, random
+from jaxms.parameters.bound_priors import BoundPrior
+from jaxms.parameters.priors import InverseWishart, require
 from jaxms.parameters.variables import Variable
 from jaxms.posterior.model import Binding
 
 
-class Covariances(Pytree):
+class Covariances(BoundPrior):
     """Its arrays go by the regimes of the variable's own process."""
 
     df: Float[Array, "#K"]
@@ -43,18 +44,23 @@ class Covariances(Pytree):
         constant = df / 2 * (np.linalg.slogdet(scale)[1] - n * math.log(2)) - multigammaln(df / 2, n)
         return cls(df=df, scale=scale, log_constant=np.asarray(constant.sum()), variable=variable)
 
-    def log_prior(self, covariance: Float[Array, "#K n n"]) -> Float[Array, ""]:
+    @property
+    def names(self) -> tuple[str, ...]:
+        return ("covariance",)
+
+    def log_density(self, params: Params) -> Float[Array, ""]:
+        covariance = params["covariance"]
         root = linalg.cholesky(self.variable.own(covariance))
         whitener = linalg.inverse_lower(root)
         powers = (self.df + covariance.shape[-1] + 1) * linalg.log_diagonal(root)
         return self.log_constant - jnp.sum(powers) - jnp.sum(whitener.mT @ whitener * self.scale) / 2
 
-    def draw(
-        self, key: Key, counts: Float[Array, "K"] | None = None, scatter: Float[Array, "K n n"] | None = None
-    ) -> Array:
-        """From the conditional given each regime's number of errors and their scatter, or else from the prior."""
-        variable, df, scale = self.variable, jnp.asarray(self.df), jnp.asarray(self.scale)
-        if counts is not None:
-            df = df + variable.summed(collapse(counts, variable.shape[:1])[:, None, None])[:, 0, 0]
-            scale = scale + variable.summed(collapse(scatter, variable.shape[:1]))
-        return variable.repeated(random.inverse_wishart(key, df, scale))
+    def draw(self, key: Key) -> Params:
+        drawn = random.inverse_wishart(key, jnp.asarray(self.df), jnp.asarray(self.scale))
+        return {"covariance": self.variable.repeated(drawn)}
+
+    def draw_given(self, key: Key, counts: Float[Array, "K"], scatter: Float[Array, "K n n"]) -> Params:
+        """From the conditional, given each regime's number of errors and their scatter."""
+        variable = self.variable
+        df = self.df + variable.summed(collapse(counts, variable.shape[:1])[:, None, None])[:, 0, 0]
+        return self.replace(df=df, scale=self.scale + variable.summed(collapse(scatter, variable.shape[:1]))).draw(key)

@@ -18,14 +18,16 @@ from jaxms.hmm.statistics import sums_by_cell
 from jaxms.inputs import dates
 from jaxms.inputs.columns import center_and_scale, check_columns
 from jaxms.inputs.observations import Observations
-from jaxms.inputs.priors import Centered, Normal, Prior
 from jaxms.numerics import linalg, random
 from jaxms.numerics.newton import Expansion, newton_step
 from jaxms.numerics.supports import Real
 from jaxms.parameters.coefficients import Coefficients
+from jaxms.parameters.priors import Centered, Normal, Prior
+from jaxms.parameters.state import Block, State
 from jaxms.parameters.units import Units
-from jaxms.parameters.variables import Block, State, Variable
-from jaxms.posterior.equation import Equation, Layout, Stepper, by_regime
+from jaxms.parameters.variables import Variable
+from jaxms.posterior.arguments import whole_variables_only
+from jaxms.posterior.equation import Equation, Stepper, by_regime
 from jaxms.posterior.model import Binding, Model
 from jaxms.posterior.observation import ObservationLaw
 
@@ -60,16 +62,14 @@ class IndexEquation(Equation):
     start_level: Float[Array, ""]  # of the index less the offset, with no regimes
     start_spread: Float[Array, ""]
 
+    heeds_power: ClassVar[bool] = True
+
     @abc.abstractmethod
     def indices(self, params: Params) -> Float[Array, "N #K"]: ...
 
     def stepper(self, params: Params) -> Stepper:
         indices = self.indices(params)
-
-        def predict(carry: Any, regime: Array, date: Array) -> tuple[Array, Array]:
-            return by_regime(indices[date], regime)[None], jnp.ones((1, 1))
-
-        return Stepper((), predict, lambda carry, regime, date, y: carry)
+        return Stepper.memoryless(lambda regime, date: (by_regime(indices[date], regime)[None], jnp.ones((1, 1))))
 
     def predictions(self, params: Params, path: Int[Array, "N"]) -> tuple[Float[Array, "N 1"], Float[Array, "N 1 1"]]:
         return pick(self.indices(params).T, path)[:, None], jnp.ones((len(path), 1, 1))
@@ -94,13 +94,13 @@ class CovariateEquation(IndexEquation):
         prior, design, y = self.coefficients, jnp.asarray(self.design), self.dated_y[:, 0]
         params, size = prior.unpack(free), design.shape[1]
         index = kept(jnp.where(self.scored, pick(self.indices(params).T, path), 0))
-        scores, curvatures = (self.scored * part for part in self.observation.derivatives(y, index))
+        scores, curvatures = (self.date_counts * part for part in self.observation.derivatives(y, index))
         products = (design[:, :, None] * design[:, None]).reshape(len(y), -1)
         precisions = sums_by_cell(path, None, products, self.regimes, 1, curvatures).reshape(-1, size, size)
         gradients = sums_by_cell(path, None, design, self.regimes, 1, scores)[0]
         places = np.broadcast_to(self._arranged(np, prior.positions), gradients.shape)
         curvature, shift = prior.posterior(places, precisions, gradients)
-        log_density = prior.log_prior(params) + jnp.sum(self.scored * self.observation.log_mass(y, index))
+        log_density = prior.log_density(params) + jnp.sum(self.date_counts * self.observation.log_mass(y, index))
         gradient = shift - linalg.apply(jnp.asarray(prior.precision), free)
         return Expansion(log_density[None], gradient[None], curvature[None])
 
@@ -112,12 +112,6 @@ class CovariateEquation(IndexEquation):
     def blocks(self) -> tuple[Block, ...]:
         return (Block("coefficients", self.draw_coefficients, self.coefficients.names),)
 
-    def log_prior(self, params: Params) -> Float[Array, ""]:
-        return self.coefficients.log_prior(params)
-
-    def draw_prior(self, key: Key) -> Params:
-        return self.coefficients.draw_prior(key)
-
     def draw_start(self, key: Key) -> Params:
         first, second = random.split(key)
         slopes = self.coefficients.unpack(0.2 * self.start_spread * random.normal(first, (self.coefficients.size,)))
@@ -127,6 +121,7 @@ class CovariateEquation(IndexEquation):
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class DiscreteModel(Model):
     linear: ClassVar[bool] = False
+    scale_variable: ClassVar[str | None] = None
 
     def __post_init__(self) -> None:
         if self.errors != "normal":
@@ -134,7 +129,7 @@ class DiscreteModel(Model):
                 f"{type(self).__name__} has no additive errors, so it cannot take errors={self.errors!r}: leave it out."
             )
         super().__post_init__()
-        self.whole_variables_only("intercept", "rate")
+        whole_variables_only(self, "intercept", "rate")
 
     @abc.abstractmethod
     def typical_index(self, data: Observations) -> tuple[float, float]:
@@ -145,10 +140,6 @@ class DiscreteModel(Model):
 
     def offset(self, data: Observations) -> Float[np.ndarray, "T"]:
         return np.zeros(len(data))
-
-    @property
-    def layout(self) -> Layout:
-        return Layout()
 
     @property
     def reads(self) -> tuple[str, ...]:
@@ -197,7 +188,7 @@ class DiscreteModel(Model):
         )
         assert isinstance(binding.observation, DiscreteLaw)
         return CovariateEquation(
-            **binding.fields(units, np.zeros(1), np.ones(1)),
+            **binding.fields(units),
             offset=binding.pad(self.offset(data)),
             start_level=np.asarray(level),
             start_spread=np.asarray(spread),

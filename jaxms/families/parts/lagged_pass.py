@@ -2,7 +2,7 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
 from jaxms.backend.hints import kept
 from jaxms.backend.reductions import pick, total
@@ -16,7 +16,7 @@ def backward_pass(
     path: Int[Array, "N"],
     context: PathContext,
     errors: Float[Array, "N K"],
-    scored: Bool[Array, "N"],
+    date_counts: Float[Array, "N"],
     means: Float[Array, "K"],
     ar: Float[Array, "#K p"],
     variances: Float[Array, "#K"],
@@ -37,14 +37,14 @@ def backward_pass(
         r = kept(total(slopes * later_weights * later_errors))
         q = kept(total(slopes * later_weights * slopes))
         change = means - pick(means, own)
-        log_own = jnp.where(counts, -precisions * error**2 / 2 - log_sds, 0)
+        log_own = jnp.where(counts > 0, -counts * (precisions * error**2 / 2 + log_sds), 0)
         log_weights = log_own - change * (r + change * q / 2) + log_into + pick(log_out_of, later_path[0])
         regime = kept(draw_regime(kept(log_weights), u))
         newest = (pick(error, regime), counts * pick(precisions, regime), regime)
         older = (later_errors + slopes * kept(pick(change, regime)), later_weights, later_path)
         return tuple(jnp.concatenate([new[None], old[:-1]]) for new, old in zip(newest, older, strict=True)), regime
 
-    inputs = (path, errors, scored, from_earlier, out_of, random.uniform(key, path.shape))
+    inputs = (path, errors, date_counts, from_earlier, out_of, random.uniform(key, path.shape))
     start = (jnp.zeros(order), jnp.zeros(order), jnp.zeros(order, path.dtype))
     drawn = jax.lax.scan(update, start, jax.tree.map(lambda values: values[order:], inputs), reverse=True)[1]
     return jnp.concatenate([path[:order], drawn])

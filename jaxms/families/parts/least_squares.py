@@ -11,7 +11,7 @@ from jaxms.backend.trees import Array
 from jaxms.errors import InputError
 from jaxms.inputs.columns import center_and_scale, check_columns
 from jaxms.inputs.observations import Observations
-from jaxms.inputs.priors import InverseGamma
+from jaxms.parameters.priors import InverseGamma
 
 _NO_NOISE = 1e-18  # as a share of the variance of y
 WIDTH = 2.5  # default priors on levels and slopes span this many standard deviations of the data

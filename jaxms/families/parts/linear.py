@@ -4,7 +4,7 @@ import abc
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +21,7 @@ from jaxms.numerics import linalg, random
 from jaxms.numerics.supports import Real
 from jaxms.parameters.coefficients import Coefficients
 from jaxms.parameters.ordering import parse_term
-from jaxms.parameters.variables import State
+from jaxms.parameters.state import State
 from jaxms.posterior.equation import Distances, Equation, Patch, Stepper, by_regime
 
 
@@ -52,6 +52,8 @@ class LinearEquation(Equation):
     reference: Float[Array, "n d"]  # least squares, so that sums of squares are built from small numbers
     residual_variance: Float[Array, "n"]
     coefficients: Coefficients
+
+    heeds_power: ClassVar[bool] = True
 
     @abc.abstractmethod
     def arranged(self, xp: Any, values: Params, absent: float) -> Float[Array, "#V #K n d"]:
@@ -134,7 +136,7 @@ class LinearEquation(Equation):
         assert self.patch is not None
         rows, (path, weights) = self._patched_rows(self.patch), self._at_patch(self.patch, state)
         squared = pick(self._distances(state.params, rows).squared.T, path)
-        return jnp.sum(squared * rows.scored * (1.0 if weights is None else weights))
+        return self.power * jnp.sum(squared * rows.scored * (1.0 if weights is None else weights))
 
     def _moments(self, rows: Rows, path: Int[Array, "R"], weights: Float[Array, "R"] | None) -> Moments:
         size = rows.z.shape[1]
@@ -147,21 +149,23 @@ class LinearEquation(Equation):
             counts = sums_by_cell(path, rows.season, products[:, :1], self.regimes, self.seasons)
         square = np.zeros((columns.shape[1],) * 2, int)
         square[first, second] = square[second, first] = np.arange(len(first))
-        sums = kept(sums[..., square])
-        return Moments(counts[..., 0], sums[..., :size, :size], sums[..., size:, :size], sums[..., size:, size:])
+        sums = kept(self.power * sums[..., square])
+        return Moments(
+            self.power * counts[..., 0], sums[..., :size, :size], sums[..., size:, :size], sums[..., size:, size:]
+        )
 
-    def summarize(self, state: State) -> Moments:
+    def statistics(self, state: State) -> Moments:
         moments = self._moments(self._shared_rows(), state.path, state.weights)
         if self.patch is None:
             return moments
         own = self._moments(self._patched_rows(self.patch), *self._at_patch(self.patch, state))
         return jax.tree.map(jnp.add, moments, own)
 
-    def relabelled(self, summary: Moments, order: Int[Array, "K"]) -> Moments:
+    def relabelled(self, statistics: Moments, order: Int[Array, "K"]) -> Moments:
         def reordered(sums: Array) -> Array:
             return kept(pick(jnp.moveaxis(sums, 1, 0)[:, :, None], order.reshape(-1, *(1,) * (sums.ndim - 2))))
 
-        return jax.tree.map(reordered, summary)
+        return jax.tree.map(reordered, statistics)
 
     def scatter(self, params: Params, moments: Moments) -> Float[Array, "V K n n"]:
         """Σ (y − B z)(y − B z)'."""
@@ -196,7 +200,7 @@ class LinearEquation(Equation):
 
     def draw_coefficients(self, key: Key, state: State) -> tuple[State, float]:
         index = self.each_cell(self.arranged(np, self.coefficients.positions, -1))
-        terms = self.quadratic(state.params, state.summary)
+        terms = self.quadratic(state.params, state.statistics)
         return state.having(**self.coefficients.draw_by_cell(key, index, *terms, state.params)), 1.0
 
 

@@ -12,7 +12,7 @@ from jaxms.backend.trees import Array, Key
 from jaxms.errors import InputError
 from jaxms.numerics import random, steps
 from jaxms.parameters.coefficients import Coefficients
-from jaxms.parameters.variables import Block, State
+from jaxms.parameters.state import Block, State
 from jaxms.posterior.model import Binding
 
 _SHRINKAGE, _SHRINKAGES = 0.9, 200  # together they leave next to nothing
@@ -41,17 +41,17 @@ def ar_blocks(
     index = ar.positions["ar"].reshape(len(ar.positions["ar"]), -1)
     shared = (index == index[0]).all(axis=0)
 
-    def block(name: str, rows: Int[np.ndarray, "#K d"], updates: tuple[str, ...]) -> Block:
+    def block(name: str, rows: Int[np.ndarray, "#K d"], keeps_order: bool) -> Block:
         groups, group_of = np.unique(rows, axis=0, return_inverse=True)  # joint regimes can share their coefficients
         regimes = np.argsort(np.resize(group_of, len(index)), kind="stable").reshape(len(groups), -1)
 
         def step(key: Key, state: State) -> tuple[State, Float[Array, ""]]:
             return _update(key, ar, groups, regimes, conditional(state), log_tilt, state)
 
-        return Block(name, step, updates)
+        return Block(name, step, ("ar",), keeps_order=keeps_order)
 
-    common = [block("ar" if shared.all() else "common ar", index[:1, shared], ())] if shared.any() else []
-    return (*common, *([] if shared.all() else [block("ar", index[:, ~shared], ("ar",))]))
+    common = [block("ar" if shared.all() else "common ar", index[:1, shared], True)] if shared.any() else []
+    return (*common, *([] if shared.all() else [block("ar", index[:, ~shared], False)]))
 
 
 def _update(

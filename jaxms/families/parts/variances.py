@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
-from scipy.special import gammaln
 
-from jaxms.backend.trees import Array, Key, Pytree, static
+from jaxms.backend.trees import Array, Key, Params, static
 from jaxms.errors import InputError
-from jaxms.inputs.priors import InverseGamma, Ratios, require
 from jaxms.numerics import random, steps
+from jaxms.parameters.bound_priors import BoundPrior
 from jaxms.parameters.coefficients import first_and_steps
+from jaxms.parameters.priors import InverseGamma, Ratios, require
 from jaxms.parameters.variables import Variable
 from jaxms.posterior.model import Binding
 
@@ -26,7 +26,7 @@ def collapse(values: Array, shape: tuple[int, ...]) -> Array:
     return values
 
 
-class Variances(Pytree):
+class Variances(BoundPrior):
     """Inverse-gamma priors on the variances, or with `ratios` on the first and on each over the one before."""
 
     shape: Float[Array, "... K"]
@@ -65,7 +65,7 @@ class Variances(Pytree):
             shape=shape,
             scale=scale,
             log_constant=np.asarray(
-                np.sum(variable.own(shape * np.log(scale) - gammaln(shape))) if prior.proper else 0.0
+                np.sum(variable.own(InverseGamma.log_constant(shape, scale))) if prior.proper else 0.0
             ),
             gap=np.asarray(ordering.gaps[own[0]] / unit if own else 0.0),
             sign=ordering.terms[own[0]].sign if own else 0,
@@ -74,21 +74,23 @@ class Variances(Pytree):
             variable=variable,
         )
 
-    def log_prior(self, variance: Float[Array, "... K"]) -> Float[Array, ""]:
-        logs, log_jacobian = jnp.log(variance), jnp.zeros(())
+    @property
+    def names(self) -> tuple[str, ...]:
+        return ("variance",)
+
+    def log_density(self, params: Params) -> Float[Array, ""]:
+        values, log_jacobian = params["variance"], jnp.zeros(())
         if self.ratios:
-            logs, log_jacobian = jnp.diff(logs, axis=-1, prepend=0), -jnp.sum(logs[..., :-1])
-        return (
-            self.log_constant
-            + log_jacobian
-            - jnp.sum(self.variable.own((self.shape + 1) * logs + self.scale * jnp.exp(-logs)))
-        )
+            below = jnp.concatenate([jnp.ones_like(values[..., :1]), values[..., :-1]], axis=-1)
+            values, log_jacobian = values / below, -jnp.sum(jnp.log(below))
+        log_kernel = InverseGamma.log_kernel(values, self.shape, self.scale)
+        return self.log_constant + log_jacobian + jnp.sum(self.variable.own(log_kernel))
 
-    def draw_prior(self, key: Key) -> Float[Array, "... K"]:
-        draws = self.scale * jnp.exp(-random.log_gamma(key, self.shape))
-        return jnp.cumprod(draws, axis=-1) if self.ratios else draws
+    def draw(self, key: Key) -> Params:
+        draws = InverseGamma.draw(key, self.shape, self.scale)
+        return {"variance": jnp.cumprod(draws, axis=-1) if self.ratios else draws}
 
-    def draw(
+    def draw_given(
         self,
         key: Key,
         current: Float[Array, "... K"],
@@ -103,7 +105,7 @@ class Variances(Pytree):
             alone = dataclasses.replace(variable, process=None)
             own = self.replace(shape=variable.own(self.shape), scale=variable.own(self.scale), variable=alone)
             own_tilt = log_tilt and (lambda variance: log_tilt(variable.repeated(variance)))
-            drawn, rate = own.draw(
+            drawn, rate = own.draw_given(
                 key, variable.own(current), variable.summed(counts), variable.summed(squares), own_tilt
             )
             return variable.repeated(drawn), rate
@@ -133,7 +135,7 @@ class Variances(Pytree):
             def log_density(x: Array) -> Array:
                 variance = jnp.where(jnp.arange(len(flat)) == cell, jnp.exp(x), flat).reshape(current.shape)
                 own = x * (1 - counts.ravel()[cell] / 2) - squares.ravel()[cell] / 2 * jnp.exp(-x)
-                return own + self.log_prior(variance) + log_tilt(variance)
+                return own + self.log_density({"variance": variance}) + log_tilt(variance)
 
             def neighbour(direction: int, otherwise: float) -> Array:
                 place = cell % regimes + direction * self.sign

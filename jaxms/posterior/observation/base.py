@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 from jaxtyping import Float, Int
 
 from jaxms.backend.trees import Array, Key, Params
-from jaxms.inputs.priors import Prior
+from jaxms.parameters.priors import Prior
 from jaxms.parameters.variables import Variable
 from jaxms.posterior.equation import Equation
 from jaxms.posterior.options.base import Contribution

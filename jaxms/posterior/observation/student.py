@@ -7,18 +7,18 @@ from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-import scipy.special
 from jax.scipy.special import betainc, gammaln
 from jaxtyping import Float, Int
 
 from jaxms.backend.hints import kept
 from jaxms.backend.reductions import pick
-from jaxms.backend.trees import Array, Key, Params, static
-from jaxms.inputs.priors import Gamma, Prior, require
+from jaxms.backend.trees import Array, Key, Params
 from jaxms.numerics import random, steps
 from jaxms.numerics.supports import Above
-from jaxms.parameters.variables import Block, State, Variable
+from jaxms.parameters.bound_priors import IndependentPrior
+from jaxms.parameters.priors import Gamma, Prior, require
+from jaxms.parameters.state import Block, State
+from jaxms.parameters.variables import Variable
 from jaxms.posterior.equation import Distances, Equation
 from jaxms.posterior.observation.normal import NormalErrors, squared_scales
 
@@ -39,12 +39,9 @@ def _sum_of_log1p(values: Float[Array, "N"]) -> Float[Array, ""]:
 class StudentErrors(NormalErrors):
     """The degrees of freedom ν have a gamma prior."""
 
-    shape: Float[Array, "#K"]
-    rate: Float[Array, "#K"]
-    log_constant: Float[Array, ""]
-    variable: Variable = static()
+    prior: IndependentPrior
 
-    cuts_prior: ClassVar[bool] = True
+    heeds_power: ClassVar[bool] = True
     unbounded_variance: ClassVar[bool] = True
     default_priors: ClassVar[Mapping[str, Prior]] = {"df": Gamma(2, 0.1)}
 
@@ -55,11 +52,8 @@ class StudentErrors(NormalErrors):
 
     @classmethod
     def bind(cls, variables: Mapping[str, Variable], priors: Mapping[str, Prior]) -> Self:
-        variable, prior = variables["df"], priors["df"]
-        require("df", prior, Gamma)
-        shape, rate = (variable.spread(f"The prior {part} of 'df'", getattr(prior, part)) for part in ("shape", "rate"))
-        log_constant = np.sum(variable.own(shape * np.log(rate) - scipy.special.gammaln(shape)))
-        return cls(shape=shape, rate=rate, log_constant=np.asarray(log_constant), variable=variable)
+        require("df", priors["df"], Gamma)
+        return cls(prior=IndependentPrior.bind("df", variables["df"], priors["df"]))
 
     @staticmethod
     def _spread(df: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -105,59 +99,56 @@ class StudentErrors(NormalErrors):
         log_mixed = jnp.logaddexp(log_own + math.log1p(-share), jnp.log(within * share / _SCALE_REACH))
         return jnp.sqrt(self._spread(df) / 2) * jnp.exp(-logs / 2), log_own - log_mixed
 
-    def admissible(self, params: Params) -> Array:
-        return jnp.all(params["df"] > LEAST_DF)
-
-    def log_prior(self, params: Params) -> Float[Array, ""]:
-        df = params["df"]
-        return self.log_constant + jnp.sum(self.variable.own((self.shape - 1) * jnp.log(df) - self.rate * df))
-
-    def draw_prior(self, key: Key) -> Params:
-        return {"df": jnp.exp(random.log_gamma(key, self.shape)) / self.rate}
-
     def draw_start(self, key: Key) -> Params:
-        return {"df": LEAST_DF + jnp.exp(1 + 2 * random.uniform(key, self.shape.shape))}
-
-    def with_scratch(self, state: State) -> State:
-        return state._replace(weights=state.path.__array_namespace__().ones(state.path.shape))
+        return {"df": LEAST_DF + jnp.exp(1 + 2 * random.uniform(key, self.prior.variable.shape))}
 
     def early_blocks(self, target: Any) -> tuple[Block, ...]:
         """The path is drawn with the precisions summed out, so they come next."""
-        return (Block("df", lambda key, state: (self._update(key, target.completed(state.params), state), 1.0)),)
+
+        def step(key: Key, state: State) -> tuple[State, float]:
+            return self._update(key, target.completed(state.params), state), 1.0
+
+        return (Block("df", step, ("df",)),)
 
     def _update(self, key: Key, equation: Equation, state: State) -> State:
         """ν by slice sampling with the precisions summed out, and then the precisions."""
-        count, size, path = self.variable.support.size, equation.y.shape[1], self.variable.own_path(state.path)
+        variable = self.prior.variable
+        count, size, path = variable.support.size, equation.y.shape[1], variable.own_path(state.path)
         keys = random.split(key, count + 1)
         distances = equation.distances_along(state.params, state.path)
 
         def update_one(df: Array, inputs: tuple[Key, Array]) -> tuple[Array, None]:
             key, regime = inputs
             own = equation.scored if count == 1 else equation.scored & (path == regime)
-            squares = kept(jnp.pad(jnp.where(own, distances.squared, 0), (0, -len(own) % _FACTORS)))
+            squares = jnp.pad(jnp.where(own, distances.squared, 0), (0, -len(own) % _FACTORS))
             dates = jnp.sum(own, dtype=float)
 
             def log_conditional(x: Array) -> Array:
                 value = LEAST_DF + jnp.exp(x)
                 tails = (value + size) / 2 * _sum_of_log1p(squares * kept(1 / self._spread(value)))
-                return (
-                    dates * self._log_constant(value, size)
-                    - tails
-                    + self.log_prior({"df": self.variable.repeated(df.at[regime].set(value))})
-                    + x
-                )
+                log_prior = self.prior.log_density({"df": variable.repeated(df.at[regime].set(value))})
+                return equation.power * (dates * self._log_constant(value, size) - tails) + log_prior + x
 
             x = steps.slice_step(key, log_conditional, jnp.log(df[regime] - LEAST_DF), _SLICE_WIDTH)
             return df.at[regime].set(LEAST_DF + jnp.exp(x)), None
 
-        df = jax.lax.scan(update_one, self.variable.own(state.params["df"]), (keys[1:], jnp.arange(count)))[0]
-        return self._with_precisions(keys[0], state.having(df=self.variable.repeated(df)), distances, size)
+        df = jax.lax.scan(update_one, variable.own(state.params["df"]), (keys[1:], jnp.arange(count)))[0]
+        return self._with_precisions(keys[0], state.having(df=variable.repeated(df)), distances, equation)
 
-    def _with_precisions(self, key: Key, state: State, distances: Distances, size: int) -> State:
-        df = state.params["df"]
+    def _with_precisions(self, key: Key, state: State, distances: Distances, equation: Equation) -> State:
+        """At the power β, the density is a mixture over β w ~ Gamma(β (ν + n) / 2, (ν + d²) / 2)."""
+        df, power, count = state.params["df"], equation.power, len(state.path)
         dated = df if len(df) == 1 else pick(df, state.path)
-        gammas = random.many_gammas(key, (dated + size) / 2, len(state.path))
-        return state._replace(weights=kept(2 * gammas / (dated + distances.squared)))
+        shapes = power * (dated + equation.y.shape[1]) / 2
+        first, second = random.split(key)
+        gammas = random.many_gammas(first, shapes + (power < 1), count)
+
+        def lowered() -> Array:
+            """Tempered shapes can be below one, and Gamma(a) is Gamma(a + 1) times a uniform to the power 1 / a."""
+            return gammas * jnp.exp(jnp.log(random.uniform(second, (count,))) / shapes)
+
+        gammas = jax.lax.cond(power < 1, lowered, lambda: gammas)
+        return state.with_auxiliary(weights=2 * gammas / (power * (dated + distances.squared)))
 
 
 class UnitStudentErrors(StudentErrors):
@@ -169,8 +160,5 @@ class UnitStudentErrors(StudentErrors):
     def _spread(df: Float[Array, "..."]) -> Float[Array, "..."]:
         return df - 2
 
-    def with_scratch(self, state: State) -> State:
-        return state
-
-    def _with_precisions(self, key: Key, state: State, distances: Distances, size: int) -> State:
+    def _with_precisions(self, key: Key, state: State, distances: Distances, equation: Equation) -> State:
         return state

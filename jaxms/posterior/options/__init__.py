@@ -5,4 +5,4 @@ from jaxms.posterior.options.gaps import Gaps
 from jaxms.posterior.options.known import KnownRegimes
 from jaxms.posterior.options.visits import VisitAll
 
-OPTIONS: tuple[type[Option], ...] = (Gaps, KnownRegimes, VisitAll)
+__all__ = ["Gaps", "KnownRegimes", "Option", "VisitAll"]

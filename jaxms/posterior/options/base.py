@@ -8,8 +8,10 @@ from jaxtyping import Bool, Float, Int
 
 from jaxms.backend.trees import Array, Key, Params, Pytree
 from jaxms.inputs.observations import Observations
+from jaxms.parameters.bound_priors import BoundPrior, priors_among
 from jaxms.parameters.processes import Process
-from jaxms.parameters.variables import Block, State, Variable
+from jaxms.parameters.state import Block
+from jaxms.parameters.variables import Variable
 from jaxms.posterior.equation import Equation, Layout
 
 
@@ -26,24 +28,28 @@ class Described(Protocol):
 class Contribution(Pytree):
     """Variables, density terms and Gibbs blocks beyond those of the equation and the transitions."""
 
-    cuts_prior: ClassVar[bool] = False  # whether some draws from the prior are not `admissible` or `path_allowed`
     restricts_paths: ClassVar[bool] = False  # whether `path_allowed` can refuse a path that the filter draws
+    heeds_power: ClassVar[bool] = False  # whether its blocks, if it has any, allow for a tempered equation
 
     @property
     def variables(self) -> dict[str, Variable]:
-        """Unobserved data that a posterior reports beside the parameters."""
+        """Its latent variables."""
         return {}
 
     @property
-    def summable(self) -> bool:
-        """Whether the likelihood can be had without `variables`."""
-        return True
+    def priors(self) -> tuple[BoundPrior, ...]:
+        return priors_among(self)
 
     def to_user(self, params: Params) -> Params:
-        return {}
+        """Those of its variables that are there. By default they have no units."""
+        return {name: params[name] for name in self.variables if name in params}
 
     def to_internal(self, user: Params) -> Params:
-        return {}
+        return {name: user[name] for name in self.variables if name in user}
+
+    def observations(self, equation: Equation) -> Int[np.ndarray, "M"]:
+        """The observation that each entry of its variables belongs to. By default there is one for each date."""
+        return np.arange(equation.layout.skip, len(equation.y))
 
     def complete(self, equation: Equation, params: Params) -> Equation:
         """The equation on the data that `params` complete."""
@@ -68,21 +74,9 @@ class Contribution(Pytree):
         """`path`, or one that is `path_allowed` for a chain to start from."""
         return path
 
-    def admissible(self, params: Params) -> Bool[Array, ""] | bool:
-        return True
-
-    def log_prior(self, params: Params) -> Float[Array, ""] | float:
-        return 0.0
-
-    def draw_prior(self, key: Key) -> Params:
-        return {}
-
     def draw_start(self, key: Key) -> Params:
+        """Variables that this leaves out start from their priors."""
         return {}
-
-    def with_scratch(self, state: State) -> State:
-        """The state with room for whatever the blocks redraw before they read it."""
-        return state
 
     def early_blocks(self, target: Any) -> tuple[Block, ...]:
         """Blocks that run straight after the path."""
@@ -98,7 +92,8 @@ class Option(Contribution):
 
     @classmethod
     def applies(cls, model: Any, data: Observations) -> bool:
-        raise NotImplementedError
+        """For a model that lists it in `options`."""
+        return True
 
     @classmethod
     def check(cls, model: Described, data: Observations) -> None:

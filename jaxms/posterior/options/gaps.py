@@ -1,7 +1,7 @@
 """Missing observations, drawn as parameters from their exact conditional."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,8 @@ from jaxms.inputs import dates
 from jaxms.inputs.observations import Observations
 from jaxms.numerics import steps
 from jaxms.numerics.supports import Real
-from jaxms.parameters.variables import Block, State, Variable
+from jaxms.parameters.state import Block, State
+from jaxms.parameters.variables import Variable
 from jaxms.posterior.equation import Equation, Layout, Patch
 from jaxms.posterior.options.base import Described, Option
 
@@ -60,6 +61,8 @@ class Gaps(Option):
     shift: Float[Array, "M"]
     scale: Float[Array, "M"]
     ignorable: bool = static()
+
+    heeds_power: ClassVar[bool] = True
 
     @classmethod
     def applies(cls, model: Any, data: Observations) -> bool:
@@ -129,17 +132,16 @@ class Gaps(Option):
 
     @property
     def variables(self) -> dict[str, Variable]:
-        return {"missing": Variable(("gap",), Real(self.rows.shape[:1]))}
-
-    @property
-    def summable(self) -> bool:
-        return self.ignorable
+        return {"missing": Variable(("gap",), Real(self.rows.shape[:1]), role="latent", summed_out=self.ignorable)}
 
     def to_user(self, params: Params) -> Params:
         return {"missing": self.shift + self.scale * params["missing"]} if "missing" in params else {}
 
     def to_internal(self, user: Params) -> Params:
         return {"missing": (user["missing"] - self.shift) / self.scale} if "missing" in user else {}
+
+    def observations(self, equation: Equation) -> Int[np.ndarray, "M"]:
+        return self.rows
 
     def log_jacobian(self) -> Float[Array, ""] | float:
         return 0.0 if self.ignorable else jnp.sum(jnp.log(self.scale))
@@ -159,12 +161,12 @@ class Gaps(Option):
         return equation.replace(y=observed + values[numbers], patch=patch)
 
     def early_blocks(self, target: Any) -> tuple[Block, ...]:
-        block = Block("missing", lambda key, state: (self._condition(key, target.equation, state), 1.0))
+        block = Block("missing", lambda key, state: (self._condition(key, target.equation, state), 1.0), ("missing",))
         return () if self.ignorable else (block,)
 
     def late_blocks(self, target: Any) -> tuple[Block, ...]:
         """The other blocks sum ignorable gaps out, so those are drawn after them all."""
-        block = Block("missing", lambda key, state: (self._predict(key, target, state), 1.0))
+        block = Block("missing", lambda key, state: (self._predict(key, target, state), 1.0), ("missing",))
         return (block,) if self.ignorable else ()
 
     def _predict(self, key: Key, target: Any, state: State) -> State:

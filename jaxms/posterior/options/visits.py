@@ -16,7 +16,6 @@ from jaxms.posterior.options.base import Described, Option
 
 
 class VisitAll(Option):
-    cuts_prior: ClassVar[bool] = True
     restricts_paths: ClassVar[bool] = True
 
     @classmethod
@@ -44,7 +43,7 @@ class VisitAll(Option):
         scored, dates = target.equation.scored, jnp.arange(len(path))
         place = jnp.maximum(jnp.cumsum(scored) - 1, 0)
         in_turn = place * target.regimes // jnp.sum(scored)
-        context = target.path_context(params)
+        context = target.prior.path_context(params)
         ruled_out = context.log_allowed[dates, in_turn] == -jnp.inf
         in_turn = jnp.where(ruled_out, jnp.argmax(context.log_allowed, axis=1), in_turn).astype(path.dtype)
         return jnp.where(context.allows(in_turn) & ~self.path_allowed(path, target.equation), in_turn, path)

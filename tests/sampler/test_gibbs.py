@@ -36,6 +36,15 @@ def test_gibbs_runs_under_the_users_own_jit_vmap_and_scan(fit, x64):
     assert 0.8 < accepted.mean() < 1
 
 
+def test_a_step_starts_from_the_position_that_it_is_given(x64):
+    algorithm, key = jaxms.gibbs(MODEL, Y), jax.random.key(0)
+    state, step = algorithm.init(rng_key=key), jax.jit(algorithm.step)
+    position = state.position | {"intercept": state.position["intercept"] + 50}
+    moved, started_there = step(key, state._replace(position=position))[0], step(key, algorithm.init(position))[0]
+    assert not np.allclose(moved.position["variance"], step(key, state)[0].position["variance"])
+    jax.tree.map(np.testing.assert_allclose, moved.position, started_there.position)
+
+
 @pytest.mark.slow
 def test_nuts_on_the_log_density_agrees_with_gibbs(fit, x64):
     import blackjax

@@ -1,13 +1,22 @@
 """Priors, in the data's own units. Each applies to every element of its variable, or takes arrays."""
 
+import abc
 import dataclasses
-from typing import Any
+import math
+from typing import Any, ClassVar
 
+import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import xlogy
+from jaxtyping import Float
 from numpy.typing import ArrayLike
+from scipy.special import gammaln
 
+from jaxms.backend.trees import Array, Key
 from jaxms.errors import InputError, real_array
-from jaxms.inputs.spec import Spec, frozen_numbers
+from jaxms.numerics import random
+from jaxms.numerics.supports import Above, Between, Real, Support
+from jaxms.spec import Spec, frozen_numbers
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,15 +43,73 @@ class Prior(Spec):
 
 
 @dataclasses.dataclass(frozen=True)
-class Normal(Prior):
+class Elementwise(Prior, abc.ABC):
+    """The same kind of distribution for each element of a variable, independently.
+
+    The static methods take arrays of its fields, in their order. Compiled code is handed those as data, so another
+    value of them compiles nothing.
+    """
+
+    powers: ClassVar[tuple[int, ...]]  # of the variable's unit, in each field
+
+    @property
+    @abc.abstractmethod
+    def bounds(self) -> tuple[float, float]: ...
+
+    def support(self, shape: tuple[int, ...]) -> Support:
+        low, high = self.bounds
+        if high < np.inf:
+            return Between(shape, low, high)
+        return Above(shape, low) if low > -np.inf else Real(shape)
+
+    @staticmethod
+    @abc.abstractmethod
+    def log_kernel(x: Float[Array, "..."], first: Array, second: Array, /) -> Float[Array, "..."]:
+        """The log density within the bounds, less `log_constant`."""
+
+    @staticmethod
+    @abc.abstractmethod
+    def log_constant(first: np.ndarray, second: np.ndarray, /) -> Float[np.ndarray, "..."]: ...
+
+    @staticmethod
+    @abc.abstractmethod
+    def draw(key: Key, first: Array, second: Array, /) -> Float[Array, "..."]: ...
+
+    @staticmethod
+    @abc.abstractmethod
+    def spread(first: Array, second: Array, /) -> Float[Array, "..."]:
+        """The sd, or a figure of its size."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Normal(Elementwise):
     """N(mean, sd²)."""
 
     mean: ArrayLike
     sd: ArrayLike
 
+    bounds = (-np.inf, np.inf)
+    powers = (1, 1)
+
     def __post_init__(self) -> None:
         self._numbers("mean")
         self._numbers("sd", above=0)
+
+    @staticmethod
+    def log_kernel(x: Array, mean: Array, sd: Array) -> Array:
+        return -(((x - mean) / sd) ** 2) / 2
+
+    @staticmethod
+    def log_constant(mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
+        return -np.log(math.sqrt(2 * math.pi) * sd)
+
+    @staticmethod
+    def draw(key: Key, mean: Array, sd: Array) -> Array:
+        return mean + sd * random.normal(key, mean.shape)
+
+    @staticmethod
+    def spread(mean: Array, sd: Array) -> Array:
+        return sd
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,11 +133,14 @@ class Shifts(Prior):
 
 
 @dataclasses.dataclass(frozen=True)
-class InverseGamma(Prior):
+class InverseGamma(Elementwise):
     """Density ∝ x^−(shape+1) exp(−scale/x). `InverseGamma(0, 0)` is the improper 1/x."""
 
     shape: ArrayLike
     scale: ArrayLike
+
+    bounds = (0.0, np.inf)
+    powers = (0, 1)
 
     def __post_init__(self) -> None:
         self._numbers("shape", least=0)
@@ -79,6 +149,22 @@ class InverseGamma(Prior):
     @property
     def proper(self) -> bool:
         return bool(np.all(np.asarray(self.shape) > 0) and np.all(np.asarray(self.scale) > 0))
+
+    @staticmethod
+    def log_kernel(x: Array, shape: Array, scale: Array) -> Array:
+        return -(shape + 1) * jnp.log(x) - scale / x
+
+    @staticmethod
+    def log_constant(shape: np.ndarray, scale: np.ndarray) -> np.ndarray:
+        return shape * np.log(scale) - gammaln(shape)
+
+    @staticmethod
+    def draw(key: Key, shape: Array, scale: Array) -> Array:
+        return scale * jnp.exp(-random.log_gamma(key, shape))
+
+    @staticmethod
+    def spread(shape: Array, scale: Array) -> Array:
+        return scale / (shape + 1)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -130,24 +216,67 @@ class Minnesota(Prior):
 
 
 @dataclasses.dataclass(frozen=True)
-class Uniform(Prior):
+class Uniform(Elementwise):
+    """A constant density between `low` and `high`."""
+
     low: float
     high: float
+
+    powers = (1, 1)
 
     def __post_init__(self) -> None:
         self._numbers("high", above=float(self._numbers("low", single=True)), single=True)
 
+    @property
+    def bounds(self) -> tuple[float, float]:
+        return self.low, self.high
+
+    @staticmethod
+    def log_kernel(x: Array, low: Array, high: Array) -> Array:
+        return jnp.zeros_like(x)
+
+    @staticmethod
+    def log_constant(low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        return -np.log(high - low)
+
+    @staticmethod
+    def draw(key: Key, low: Array, high: Array) -> Array:
+        return low + (high - low) * random.uniform(key, low.shape)
+
+    @staticmethod
+    def spread(low: Array, high: Array) -> Array:
+        return (high - low) / math.sqrt(12)
+
 
 @dataclasses.dataclass(frozen=True)
-class Gamma(Prior):
+class Gamma(Elementwise):
     """Density ∝ x^(shape−1) exp(−rate x)."""
 
     shape: ArrayLike
     rate: ArrayLike
 
+    bounds = (0.0, np.inf)
+    powers = (0, -1)
+
     def __post_init__(self) -> None:
         self._numbers("shape", above=0)
         self._numbers("rate", above=0)
+
+    @staticmethod
+    def log_kernel(x: Array, shape: Array, rate: Array) -> Array:
+        return xlogy(shape - 1, x) - rate * x
+
+    @staticmethod
+    def log_constant(shape: np.ndarray, rate: np.ndarray) -> np.ndarray:
+        return shape * np.log(rate) - gammaln(shape)
+
+    @staticmethod
+    def draw(key: Key, shape: Array, rate: Array) -> Array:
+        return jnp.exp(random.log_gamma(key, shape)) / rate
+
+    @staticmethod
+    def spread(shape: Array, rate: Array) -> Array:
+        return jnp.sqrt(shape) / rate
 
 
 def require(name: str, prior: Any, *kinds: type[Prior]) -> None:

@@ -9,11 +9,12 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxms.backend.platforms import full_precision
-from jaxms.backend.trees import Array, Params
+from jaxms.backend.trees import Array, Params, select
 from jaxms.docstrings import with_shared_arguments
 from jaxms.errors import InputError
 from jaxms.numerics import random
-from jaxms.parameters.variables import State
+from jaxms.parameters.bound_priors import all_hold
+from jaxms.parameters.state import State
 from jaxms.posterior.binding import problem_from
 from jaxms.posterior.model import Model
 from jaxms.posterior.values import internal_values
@@ -23,7 +24,7 @@ from jaxms.sampler import paths, starts, sweep
 class GibbsState(NamedTuple):
     position: Params  # named and scaled like a posterior
     regimes: Int[Array, "N"]
-    carried: State  # the sampler's own form of both, which is all that `step` reads
+    carried: State  # the sampler's own form of both, which saves rounding while the position is left as it is
 
 
 @with_shared_arguments
@@ -41,7 +42,9 @@ def gibbs(
 
     `init(position=None, rng_key=None)` starts from a dict of parameters, or from a dispersed point given a key alone.
     `step(rng_key, state)` is one Gibbs sweep. It returns the state, with `position` and `regimes`, and an info with
-    `accepted` and `failed` for each block. Both are pure, and compute in JAX's current default precision.
+    `accepted` and `failed` for each block. It starts from `position` and `regimes`, so other kernels may replace
+    those between steps; derived values such as GARCH's `omega` are worked out again from the others. Both functions
+    are pure, and compute in JAX's current default precision.
     """
     from blackjax.base import SamplingAlgorithm  # importing blackjax starts JAX's back end
 
@@ -72,7 +75,12 @@ def gibbs(
 
     @full_precision()
     def step(rng_key: Array, state: GibbsState) -> tuple[GibbsState, sweep.Info]:
-        new, info = sweep.sweep(random.as_key(rng_key), jax.tree.map(jnp.asarray, problem.target), state.carried)
-        return shown(new), info
+        target = jax.tree.map(jnp.asarray, problem.target)
+        position = {name: jnp.asarray(value, float) for name, value in state.position.items()}
+        unchanged = all_hold(jnp.all(position[name] == own) for name, own in shown(state.carried).position.items())
+        params = select(unchanged, state.carried.params, target.to_internal(position))
+        carry = sweep.Carry.of(State(params, jnp.asarray(state.regimes, jnp.int8)))
+        carry, info = sweep.sweep(random.as_key(rng_key), target, carry)
+        return shown(carry.state), info
 
     return SamplingAlgorithm(init, step)

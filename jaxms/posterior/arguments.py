@@ -1,14 +1,18 @@
-"""Checks the arguments of a model that can be given for each of several regime processes."""
+"""Checks the arguments of a model, and puts them in one form. Several can be given for each regime process."""
 
 import math
+import numbers
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from jaxms.errors import InputError, suggestion, whole_number
+import numpy as np
+
+from jaxms.errors import InputError, one_of, real_array, suggestion, whole_number
 from jaxms.hmm.interface import MAX_REGIMES
-from jaxms.inputs.spec import FrozenMap
 from jaxms.parameters.ordering import parse_term
+from jaxms.parameters.priors import Prior
 from jaxms.parameters.processes import Process
+from jaxms.spec import FrozenMap
 from jaxms.transitions import Markov, Transitions
 from jaxms.transitions.joint import Independent
 
@@ -106,3 +110,80 @@ def _as_names(value: Any, regimes: int) -> tuple[str, ...]:
     if not all(isinstance(name, str) and name for name in names) or not len(names) == len(set(names)) == regimes:
         raise InputError(f"regime_names={value!r} is not valid: give {regimes} different names, in the regimes' order.")
     return tuple(map(str, names))
+
+
+def check_terms(
+    argument: str, terms: Iterable[str], names: Sequence[str], why: str = "the model has no such variable"
+) -> None:
+    for term in terms:
+        if parse_term(term)[0] not in names:
+            raise InputError(f"{argument} cannot have {term!r}: {why}. {suggestion(term, dict.fromkeys(names))}")
+
+
+def whole_variables_only(model: Any, *names: str) -> None:
+    for term in model.terms:
+        name, label = parse_term(term)
+        if label is not None and name in names:
+            raise InputError(f"{type(model).__name__} cannot switch the single term {term!r}: give {name!r}.")
+
+
+def as_priors(value: Any, names: Sequence[str]) -> FrozenMap[Prior]:
+    priors = {} if value is None else value
+    if not isinstance(priors, Mapping):
+        raise InputError(f"priors={priors!r} is not valid: give a dict from variable names to priors.")
+    for name, prior in priors.items():
+        if name not in names:
+            hint = " The prior on the transitions is an argument of transitions=." if "transition" in str(name) else ""
+            raise InputError(f"priors has the key {name!r}, which this model lacks. {suggestion(name, names)}{hint}")
+        if not isinstance(prior, Prior):
+            raise InputError(f"priors[{name!r}]={prior!r} is not a prior: give one such as jaxms.Normal(0, 1).")
+    return FrozenMap(priors)
+
+
+def order_terms(order_by: Any) -> dict[str, float] | None:
+    """The terms of `order_by` and their gaps."""
+    if order_by is None or isinstance(order_by, Mapping):
+        return None if order_by is None else dict(order_by)
+    return dict.fromkeys(as_terms("order_by", order_by), 0.0)
+
+
+def present(**conditions: Any) -> tuple[str, ...]:
+    """The names whose condition holds, in order."""
+    return tuple(name for name, condition in conditions.items() if condition)
+
+
+def as_order(value: Any) -> Any:
+    if value is None or isinstance(value, str):
+        return value
+    terms = as_terms("order_by", value)
+    if not isinstance(value, Mapping):
+        return terms
+    for term, gap in value.items():
+        if np.ndim(gap) or real_array(f"The gap of {term!r} in order_by", gap) < 0:
+            raise InputError(f"order_by gives {term!r} the gap {gap!r}: give one number, zero or more.")
+    return FrozenMap({term: float(gap) for term, gap in value.items()}) if terms else ()
+
+
+def as_lags(value: Any) -> int | tuple[int, ...]:
+    """`lags` as a model stores it: the order p, or the sorted list."""
+    if isinstance(value, numbers.Number | str) or not isinstance(value, Iterable):
+        return whole_number("lags", value, 0)
+    lags = [whole_number("An entry of lags", lag) for lag in value]
+    if len(set(lags)) < len(lags):
+        raise InputError(f"lags={value!r} has a lag twice: list each once.")
+    return tuple(sorted(lags))
+
+
+def lag_list(lags: int | Sequence[int]) -> tuple[int, ...]:
+    return tuple(range(1, lags + 1)) if isinstance(lags, int) else tuple(lags)
+
+
+def initial_treatment(model: Any, *, stationary_possible: bool = True) -> str:
+    """ "stationary" or "conditional", from a model's `initial`, where None means the first if it can be had."""
+    one_of("initial", model.initial, (None, "stationary", "conditional"))
+    if model.initial == "stationary" and model.errors == "student":
+        raise InputError(
+            "errors='student' cannot be combined with initial='stationary': an autoregression with Student errors has "
+            "no stationary density in closed form. Use initial='conditional'."
+        )
+    return model.initial or ("stationary" if stationary_possible and model.errors == "normal" else "conditional")

@@ -1,0 +1,149 @@
+"""Priors as compiled code takes them: laid out like their variables, and in the equation's units."""
+
+import abc
+import dataclasses
+import functools
+import operator
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxms.backend.trees import Array, Key, Params, Pytree, static
+from jaxms.errors import InputError
+from jaxms.numerics import random
+from jaxms.numerics.supports import Above, Between, Real
+from jaxms.parameters.priors import Elementwise, Prior
+from jaxms.parameters.processes import Repeated
+from jaxms.parameters.variables import Variable
+
+_FARTHEST_START = 1e12  # a vague prior's draws can lie too far out for any chain to come back from
+
+
+class BoundPrior(Pytree, abc.ABC):
+    """The prior of some variables. It may be cut to an `admissible` region, which its density and draws ignore."""
+
+    @property
+    @abc.abstractmethod
+    def names(self) -> tuple[str, ...]: ...
+
+    @abc.abstractmethod
+    def log_density(self, params: Params) -> Float[Array, ""]: ...
+
+    @abc.abstractmethod
+    def draw(self, key: Key) -> Params: ...
+
+    def draw_start(self, key: Key) -> Params:
+        """Admissible values."""
+        return self.draw(key)
+
+    @property
+    def is_cut(self) -> bool:
+        return False
+
+    def admissible(self, params: Params) -> Bool[Array, ""] | bool:
+        return True
+
+
+class IndependentPrior(BoundPrior):
+    """An `Elementwise` prior on one variable, cut to that variable's support."""
+
+    name: str = static()
+    kind: type[Elementwise] = static()
+    variable: Variable = static()
+    cut: bool = static()
+    fields: tuple[Float[Array, "..."], ...]  # the prior's, each spread over the variable
+    log_constant: Float[Array, ""]
+    low: Float[Array, ""]
+    high: Float[Array, ""]
+
+    @classmethod
+    def bind(cls, name: str, variable: Variable, prior: Prior, unit: Any = 1.0) -> "IndependentPrior":
+        """`unit` is the user's value per internal one."""
+        if not isinstance(prior, Elementwise):
+            raise InputError(
+                f"The prior on {name!r} cannot be {prior!r}: give one such as jaxms.Normal or jaxms.Gamma."
+            )
+        fields = tuple(
+            variable.spread(f"The prior {field.name} of {name!r}", getattr(prior, field.name)) / unit**power
+            for field, power in zip(dataclasses.fields(prior), prior.powers, strict=True)
+        )
+        stated, possible = np.divide(prior.bounds, unit), _bounds(variable)
+        low, high = max(stated[0], possible[0]), min(stated[1], possible[1])
+        if low >= high:
+            raise InputError(
+                f"The prior on {name!r} is {prior}: let it cover part of {possible[0] * unit:g} to "
+                f"{possible[1] * unit:g}."
+            )
+        log_constant = _sum_over(variable, prior.log_constant(*fields)) if prior.proper else 0.0
+        return cls(
+            name=name,
+            kind=type(prior),
+            variable=variable,
+            cut=(low, high) != tuple(stated),
+            fields=fields,
+            log_constant=np.asarray(log_constant),
+            low=np.asarray(low),
+            high=np.asarray(high),
+        )
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return (self.name,)
+
+    @property
+    def scale(self) -> Float[Array, ""]:
+        """About how far its values spread."""
+        return jnp.max(self.kind.spread(*self.fields))
+
+    def log_density(self, params: Params) -> Float[Array, ""]:
+        return self.log_constant + _sum_over(self.variable, self.kind.log_kernel(params[self.name], *self.fields))
+
+    def draw(self, key: Key) -> Params:
+        values, support = self.kind.draw(key, *self.fields), self.variable.support
+        return {self.name: support.spread(support.unconstrain(values)) if isinstance(support, Real) else values}
+
+    def draw_start(self, key: Key) -> Params:
+        """Where a draw is of no use, a point a little way inside the bounds stands in."""
+        first, second = random.split(key)
+        drawn = self.draw(first)[self.name]
+        usable = (drawn > self.low + 1 / _FARTHEST_START) & (drawn < jnp.minimum(self.high, _FARTHEST_START))
+        low = jnp.where(self.low > -jnp.inf, self.low, jnp.minimum(self.high - 1, 0))
+        inside = low + jnp.minimum(self.high - low, 1) * random.uniform(second, drawn.shape)
+        return {self.name: jnp.where(usable, drawn, inside)}
+
+    @property
+    def is_cut(self) -> bool:
+        return self.cut
+
+    def admissible(self, params: Params) -> Bool[Array, ""]:
+        return jnp.all((params[self.name] >= self.low) & (params[self.name] <= self.high))
+
+
+def _bounds(variable: Variable) -> tuple[float, float]:
+    support = variable.support.base if isinstance(variable.support, Repeated) else variable.support
+    if isinstance(support, Between):
+        return support.lower, support.upper
+    return support.lower if isinstance(support, Above) else -np.inf, np.inf
+
+
+def _sum_over(variable: Variable, terms: Array) -> Array:
+    """Each free element counts once, however many regimes share it."""
+    return variable.as_real.unconstrain(terms).sum()
+
+
+def priors_among(part: Pytree) -> tuple[BoundPrior, ...]:
+    """Those of its fields that are priors. That is all it takes to list one."""
+    return tuple(value for value in vars(part).values() if isinstance(value, BoundPrior))
+
+
+def all_hold(conditions: Iterable[Bool[Array, ""] | bool]) -> Bool[Array, ""]:
+    return functools.reduce(operator.and_, conditions, jnp.asarray(True))
+
+
+def drawn_together(key: Key, draws: Sequence[Callable[[Key], Params]]) -> Params:
+    """What each of some functions of a key gives, in one dict."""
+    keys = random.split(key, max(len(draws), 1))
+    return {name: value for draw, own in zip(draws, keys, strict=False) for name, value in draw(own).items()}

@@ -1,0 +1,59 @@
+"""The block of any variable that has none of its own. It needs only the densities, and no tuning."""
+
+import functools
+from collections.abc import Mapping, Sequence
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Float
+
+from jaxms.backend.trees import Array, Key
+from jaxms.numerics import random, steps
+from jaxms.numerics.supports import Real
+from jaxms.parameters.bound_priors import IndependentPrior
+from jaxms.parameters.state import Block, State
+from jaxms.parameters.variables import Variable, flatten, unflatten
+from jaxms.posterior.target import Target
+
+_WIDTH = 6.0  # of a slice's first window, in free coordinates. Each halving that it then needs costs one density.
+
+
+def blocks(target: Target, others: Sequence[Block]) -> list[Block]:
+    """One for all the variables that none of the `others` updates, if there are any."""
+    updated = {name for block in others for name in block.updates} | target.transitions.variables.keys()
+    variables = {name: variable for name, variable in target.likelihood.variables.items() if name not in updated}
+    step = functools.partial(_slice_each, target, variables)
+    return [Block("slice", step, tuple(variables), keeps_order=True, collapsed=True)] if variables else []
+
+
+def _widths(target: Target, variables: Mapping[str, Variable]) -> Float[Array, "D"]:
+    """A real variable may be in any units, so its prior sets the scale."""
+    priors = {prior.name: prior for prior in target.prior.factors if isinstance(prior, IndependentPrior)}
+    widths = []
+    for name, variable in variables.items():
+        scale = priors[name].scale if name in priors and isinstance(variable.support, Real) else 1.0
+        widths.append(jnp.full(variable.support.size, _WIDTH * scale))
+    return jnp.concatenate(widths)
+
+
+def _slice_each(target: Target, variables: Mapping[str, Variable], key: Key, state: State) -> tuple[State, float]:
+    """Slice sampling of each free coordinate in turn, given the path."""
+
+    def log_density(free: Float[Array, "D"]) -> Float[Array, ""]:
+        own, log_jacobian = unflatten(variables, free)
+        params = state.params | own
+        log_prior = target.prior.log_density(params) + log_jacobian
+        log_likelihood = jnp.sum(target.likelihood.log_densities_along(params, state.path))
+        return jnp.where(log_prior > -jnp.inf, log_prior + log_likelihood, -jnp.inf)
+
+    def update(free: Float[Array, "D"], inputs: tuple[Array, Key, Array]) -> tuple[Array, None]:
+        place, key, width = inputs
+
+        def moved(x: Float[Array, ""]) -> Float[Array, "D"]:
+            return jnp.where(jnp.arange(len(free)) == place, x, free)
+
+        return moved(steps.slice_step(key, lambda x: log_density(moved(x)), free[place], width)), None
+
+    free = flatten(variables, state.params)
+    inputs = (jnp.arange(len(free)), random.split(key, len(free)), _widths(target, variables))
+    return state.having(**unflatten(variables, jax.lax.scan(update, free, inputs)[0])[0]), 1.0
