@@ -54,17 +54,28 @@ def _stack(axis: Axes, x: np.ndarray, probabilities: pd.DataFrame, first_color: 
 
 
 def stacked_probabilities(
-    axes: Sequence[Axes], x: np.ndarray, by_process: Mapping[Any, pd.DataFrame], kind: str, chronology: Any
+    axes: Sequence[Axes],
+    x: np.ndarray,
+    by_process: Mapping[Any, pd.DataFrame],
+    kind: str,
+    chronology: Any,
+    shaded: bool,
 ) -> None:
-    """A panel for each process, with the figure's legend, and grey bars in or above the first for a chronology."""
+    """A panel for each process, with the figure's legend, and grey bars in or above the first for a chronology.
+
+    The legend has the regimes that are drawn, and all of the first process's if they have `shaded` the series.
+    """
     handles: list[Patch] = []
+    colors = 0
     for axis, (process, probabilities) in zip(axes, by_process.items(), strict=True):
-        _stack(axis, x, probabilities, len(handles))
+        _stack(axis, x, probabilities, colors)
         what = process.name if len(axes) > 1 else "probability"
         if probabilities.shape[1] == 2:
             what = f"Pr({regime_text(probabilities.columns[0], process)})"
         axis.set_ylabel(f"{kind}\n{what}", fontsize=9)
-        labels = enumerate(probabilities, len(handles))
+        whole = probabilities.shape[1] != 2 or (shaded and not colors)
+        labels = enumerate(probabilities.columns[: None if whole else 1], colors)
+        colors += probabilities.shape[1]
         handles += [Patch(color=color(number), alpha=0.75, label=regime_text(own, process)) for number, own in labels]
     if chronology is not None:
         height = (0, 1) if next(iter(by_process.values())).shape[1] == 2 else (1.02, 1.1)
@@ -86,7 +97,7 @@ def regimes(y: pd.DataFrame, by_process: Mapping[Process, pd.DataFrame], kind: s
             _shade(axis, dated, best == regime, color(regime), 0.18, (0, 1))
         axis.plot(x, column.to_numpy(), color=INK, linewidth=0.9)
         axis.set_ylabel(plain(name), fontsize=9)
-    stacked_probabilities(list(axes[count:, 0]), dated, by_process, kind, chronology)
+    stacked_probabilities(list(axes[count:, 0]), dated, by_process, kind, chronology, shaded=True)
     axes[-1, 0].set_xlim(x[0], x[-1])
     return figure
 

@@ -160,7 +160,10 @@ def compare_predictions(first: pd.DataFrame, second: pd.DataFrame, horizon: int,
         test = scoring.mean_difference(differences, horizon, simulated if name == "log_score" else 0)
         rows[name] = own.mean().to_dict() | test
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("score")
-    if note := _rough_scores(pd.concat(errors)):
+    note = _rough_scores(pd.concat(errors))
+    if horizon > 1 and any(len(own) < len(scores["log_score"]) for own in errors):
+        note = "Some of these log scores come from an earlier release, and may be far too low: run the backtest again."
+    if note:
         table.attrs["note"] = note
         warnings.warn(note, ApproximationWarning, stacklevel=3)
     return table

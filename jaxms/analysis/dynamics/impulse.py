@@ -52,7 +52,7 @@ def _explosions(problem: Problem, responses: Float[np.ndarray, "draws K h n n"])
 def _responses(
     run: Run, horizon: int, draws: int, identify: str | Signs, seed: int, switching: bool
 ) -> tuple[xr.DataArray, np.ndarray]:
-    """To the identified shocks, and to the recursive ones."""
+    """To the identified shocks, and the sum of their squares over all shocks, of which those may be only some."""
     problem, params, horizon = run.problem, some_params(run, draws), whole_number("horizon", horizon, 0)
     shocks = identified(problem, params, identify, seed)
     recursive = recursive_responses(problem, take(params, np.flatnonzero(shocks.usable)), horizon, switching)
@@ -63,8 +63,10 @@ def _responses(
         "shock": shocks.names,
     }
     attrs = remarks(shocks.note, _explosions(problem, recursive))
-    values = recursive @ shocks.rotations[shocks.usable, :, None]
-    return xr.DataArray(values, dims=("sample", *coords), coords=coords, attrs=attrs), recursive
+    squares, values = np.einsum("...s,...s", recursive, recursive), recursive[..., : len(shocks.names)]
+    for draw, rotations in enumerate(shocks.rotations[shocks.usable]):  # in place, as they can be large
+        values[draw] = recursive[draw] @ rotations[:, None]
+    return xr.DataArray(values, dims=("sample", *coords), coords=coords, attrs=attrs), squares
 
 
 def impulse_responses(
@@ -81,9 +83,7 @@ def impulse_responses(
 def variance_decomposition(
     run: Run, horizon: int, draws: int = DRAWS, identify: str | Signs = "recursive", seed: int = 0
 ) -> xr.DataArray:
-    """The whole variance is that of the recursive shocks, since the identified ones may be only some."""
-    responses, recursive = _responses(run, horizon, draws, identify, seed, switching=False)
-    shares = np.square(responses.data, out=responses.data)
-    np.cumsum(shares, axis=2, out=shares)
-    shares /= np.cumsum(np.einsum("...s,...s", recursive, recursive), axis=2)[..., None]
+    responses, squares = _responses(run, horizon, draws, identify, seed, switching=False)
+    for own, whole in zip(responses.data, squares, strict=True):
+        own[:] = np.cumsum(own**2, axis=1) / np.cumsum(whole, axis=1)[..., None]
     return responses

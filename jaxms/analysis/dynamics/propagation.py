@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxms.analysis.draws import batch_size, count_of, over_draws, padded_params
+from jaxms.analysis.draws import batch_size, batches, count_of, joined, padded_params
 from jaxms.analysis.prediction.spread import error_sd
 from jaxms.analysis.regimes.long_run import Repeated, repeated_law
 from jaxms.backend.trees import Array, Params
@@ -116,6 +116,5 @@ def recursive_responses(
     shared = (target, dates, [repeated_law(problem, process)[0] for process in processes])
     own = [target.transitions.local(process, params) for process in processes]
     size = batch_size(target, filtering=False, most=256, more=4 * target.regimes * each_draw)
-    values = over_draws(_responses, shared, padded_params(problem, params), own, size=size)[:, :, :count]
-    values *= equation.y_scale[:, None]
-    return values
+    parts = batches(_responses, shared, padded_params(problem, params), own, size=size)
+    return joined((part[:, :, :count] * equation.y_scale[:, None] for part in parts), count_of(params))

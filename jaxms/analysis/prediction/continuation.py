@@ -46,8 +46,9 @@ class Futures(NamedTuple):
         (params, paths), given = take(self.states, self.behind), self.conditions
         each = (params, self.held, padded_paths(self.problem, paths), self.keys)
         more = self.horizon * len(self.problem.data.names) * (8 if given is None else 8 + 4 * len(given.values))
-        sizing = {"filtering": False, "most": 512, "more": more}
-        parts = later_batches(_continue, self.problem, self.horizon, *each, given=given, **sizing)
+        parts = later_batches(
+            _continue, self.problem, self.horizon, *each, given=given, filtering=False, most=512, more=more
+        )
         return joined(({name: part[name] for name in names if name in part} for part in parts), len(self.behind))
 
 
