@@ -78,7 +78,9 @@ def test_compare_ranks_fits_and_refuses_other_observations_and_improper_priors(c
     sensible = jaxms.sample(jaxms.SwitchingRegression(1, lags=1), Y[:30], **options)
     table = jaxms.compare({"vague": conjugate, "sensible": sensible})
     assert table.index.tolist() == ["sensible", "vague"] and table["probability"].iloc[0] > 0.999
-    with pytest.raises(jaxms.InputError, match="different observations"):
+    rounded = jaxms.sample(sensible.model, Y[:30] * (1 + 4e-16), **options)
+    assert jaxms.compare([sensible, rounded])["probability"].tolist() == pytest.approx([0.5, 0.5], abs=0.02)
+    with pytest.raises(jaxms.InputError, match="different observations: as many, but with other values"):
         jaxms.compare([conjugate, jaxms.sample(conjugate.model, Y[1:31], **options)])
     with pytest.raises(jaxms.InputError, match="needs proper priors"):
         jaxms.sample(conjugate.model.replace(priors={"variance": InverseGamma(0, 0)}), Y[:30], **options).evidence()

@@ -28,6 +28,7 @@ from jaxms.posterior.target import Target
 from jaxms.sampler.paths import log_excess
 
 _LEAST_DRAWS, _TRAINING_DRAWS, _MOST_COMPONENTS = 100, 8000, 10
+_ROUNDING = 1e-12  # series that differ by so small a share are the same
 _SEARCH_RANGE = 1e3  # around the median log weight, for the log constant
 
 
@@ -172,12 +173,17 @@ def compare(runs: Mapping[str, Run], draws: int, seed: int) -> pd.DataFrame:
     reference, known = _covered(runs[first])
     for name in others:
         covered, labels = _covered(runs[name])
-        same_values = np.array_equal(covered.to_numpy(), reference.to_numpy(), equal_nan=True)
-        if not same_values or not np.array_equal(labels, known):
+        if covered.shape != reference.shape or not np.array_equal(labels, known):
             raise InputError(
                 f"The likelihoods of {first!r} and {name!r} cover different observations ({len(reference)} and "
                 f"{len(covered)} dates), so they cannot be compared. Use the same data and known regimes, and start "
                 "the series later for a model with fewer lags."
+            )
+        ours, theirs = reference.to_numpy(), covered.to_numpy()
+        if not np.allclose(ours, theirs, rtol=_ROUNDING, atol=_ROUNDING * np.nanstd(ours, axis=0), equal_nan=True):
+            raise InputError(
+                f"The likelihoods of {first!r} and {name!r} cover different observations: as many, but with other "
+                "values. Fit both to the same series, in the same units."
             )
     results = {name: dataclasses.asdict(evidence(run, draws, seed)) for name, run in runs.items()}
     table = pd.DataFrame(results).T.astype({"observations": int})
