@@ -1,9 +1,9 @@
-"""Priors, in the data's own units. Each applies to every element of its variable, or takes arrays."""
+"""Priors, in the data's own units. Each applies to every element of its variable, or takes arrays, labelled or not."""
 
 import abc
 import dataclasses
 import math
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,10 +13,11 @@ from numpy.typing import ArrayLike
 from scipy.special import gammaln
 
 from jaxms.backend.trees import Array, Key
-from jaxms.errors import InputError, real_array
+from jaxms.errors import InputError
+from jaxms.inputs.labelled import Axes, checked, in_order, is_of_regimes
 from jaxms.numerics import random
 from jaxms.numerics.supports import Above, Between, Real, Support
-from jaxms.spec import Spec, frozen_numbers
+from jaxms.spec import Spec
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,15 +26,28 @@ class Prior(Spec):
     def proper(self) -> bool:
         return True
 
+    def in_order(self, name: str, axes: Axes) -> Self:
+        """With any labelled values as plain arrays, for the variable `name` with these axes."""
+        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        ordered = {key: self._field_in_order(name, key, value, axes) for key, value in fields.items()}
+        return self if all(ordered[key] is value for key, value in fields.items()) else self.replace(**ordered)
+
+    def _field_in_order(self, name: str, field: str, value: Any, axes: Axes) -> Any:
+        if not isinstance(value, Prior):
+            return in_order(f"The prior {field} of {name!r}", value, axes)
+        part = slice(1) if field == "first" else slice(1, None)  # a step goes by the regime that it leads to
+        own = {dim: labels[part] if is_of_regimes(dim, labels) else labels for dim, labels in axes.items()}
+        return value.in_order(name, own)
+
     def _numbers(self, name: str, *, above: float = -np.inf, least: float = -np.inf, single: bool = False) -> Any:
         label, value = f"{type(self).__name__}'s {name}", getattr(self, name)
-        array = real_array(label, value)
+        array, frozen = checked(label, value)
         if (array <= above).any() or (array < least).any():
             bound = f"above {above:g}" if above > -np.inf else f"at least {least:g}"
             raise InputError(f"{label}={value!r} is not valid: it must be {bound}.")
         if single and array.ndim:
             raise InputError(f"{label}={value!r} is not valid: give one number.")
-        self._set(name, frozen_numbers(array))
+        self._set(name, frozen)
         return array
 
     def _parts(self, kind: type["Prior"], *names: str) -> None:
@@ -192,6 +206,12 @@ class InverseWishart(Prior):
     def __post_init__(self) -> None:
         self._numbers("df", above=0)
         self._numbers("scale")
+
+    def _field_in_order(self, name: str, field: str, value: Any, axes: Axes) -> Any:
+        dims = list(axes)
+        if field == "df" or np.ndim(value) == 1:
+            dims = dims[:-2] if field == "df" else dims[-1:]
+        return super()._field_in_order(name, field, value, {dim: axes[dim] for dim in dims})
 
 
 @dataclasses.dataclass(frozen=True)

@@ -79,7 +79,8 @@ def as_switching(value: Any, processes: Sequence[Process]) -> tuple[str, ...] | 
     return each[processes[0].name] if processes[0].is_only else FrozenMap(each)
 
 
-def as_transitions(value: Any, processes: Sequence[Process]) -> Transitions | FrozenMap[Transitions]:
+def as_transitions(value: Any, labels: Mapping[Process, Sequence[Any]]) -> Transitions | FrozenMap[Transitions]:
+    processes = list(labels)
     if processes[0].is_only or not isinstance(value, Mapping):
         value = {process.name: value for process in processes}
     value = _for_each("transitions", value, processes, "jaxms.Markov()")
@@ -89,7 +90,7 @@ def as_transitions(value: Any, processes: Sequence[Process]) -> Transitions | Fr
             raise InputError(
                 f"transitions={own!r} is not valid: give jaxms.Markov(), Periodic(), Logistic() or the like."
             )
-        own.check(process.size)
+        own.in_order(labels[process], None).check(process.size)
     Independent(each).check()
     return (
         each[processes[0]] if processes[0].is_only else FrozenMap({process.name: own for process, own in each.items()})

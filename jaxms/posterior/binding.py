@@ -17,7 +17,7 @@ from jaxms.inputs.observations import Observations, observe
 from jaxms.parameters.bound_priors import IndependentPrior
 from jaxms.parameters.priors import Prior
 from jaxms.parameters.processes import Process
-from jaxms.parameters.variables import REGIME_DIMS, Variable
+from jaxms.parameters.variables import REGIME_DIMS
 from jaxms.posterior.equation import Equation
 from jaxms.posterior.model import Binding, Model
 from jaxms.posterior.observation import ObservationLaw
@@ -164,7 +164,7 @@ def bind(model: Model, data: Observations, *, padding: int = 0, batched: bool = 
     _check_fit(model, data)
     model, layout = model.resolved(data), model.layout
     options = [option for option in model.options if option.applies(model, data) and (impute or option is not Gaps)]
-    variables = own_variables(model, data)
+    variables = model.own_variables(data)
     if unused := model.priors.keys() - variables.keys():
         raise InputError(
             f"priors has {min(unused)!r}, but there are no covariates: pass exog=, or leave that prior out."
@@ -201,13 +201,6 @@ def bind(model: Model, data: Observations, *, padding: int = 0, batched: bool = 
     notes = [*data.notes, *order_note, *_check_paths(target, model.processes, data.index[layout.skip :])]
     notes += [note for option in options for note in option.notes(data)]
     return Problem(model, data, target, coords, tuple(notes), impute)
-
-
-def own_variables(model: Model, data: Observations) -> dict[str, Variable]:
-    """Those of the family and its observation law, each with the regimes of its own process."""
-    variables = model.variables(data) | model.observation_law.parameters(model)
-    owners = {name: model.process_of(name) for name in variables}
-    return {name: own.of(owner) if (owner := owners[name]) else own for name, own in variables.items()}
 
 
 def _with_other_priors(equation: Equation, observation: ObservationLaw, priors: Mapping[str, Prior]) -> Equation:

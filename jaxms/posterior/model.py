@@ -10,6 +10,7 @@ from jaxtyping import Bool
 from numpy.typing import ArrayLike
 
 from jaxms.errors import InputError, flag, one_of
+from jaxms.inputs.labelled import Axes, RegimeLabels
 from jaxms.inputs.observations import Observations
 from jaxms.inputs.regimes import ONLY_PROCESS
 from jaxms.parameters.ordering import Ordering, parse_term
@@ -106,7 +107,8 @@ class Model(Spec, RegimeStructure, abc.ABC):
         ordered = [term.removeprefix("-") for term in arguments.order_terms(self.order_by) or ()]
         switching = [parse_term(term)[0] for term in self.terms]
         arguments.check_terms("order_by", ordered, switching, "it must be in switching")
-        self._set("transitions", arguments.as_transitions(self.transitions, self.processes))
+        labels = {own: self.labels_of(own) for own in self.processes}
+        self._set("transitions", arguments.as_transitions(self.transitions, labels))
         self._set("priors", arguments.as_priors(self.priors, (*self.names, *of_the_errors)))
 
     @property
@@ -148,13 +150,31 @@ class Model(Spec, RegimeStructure, abc.ABC):
         """Labels for the family's own dims."""
         return {}
 
+    def own_variables(self, data: Observations) -> dict[str, Variable]:
+        """Those of the family and its observation law, each with the regimes of its own process."""
+        variables = self.variables(data) | self.observation_law.parameters(self)
+        owners = {name: self.process_of(name) for name in variables}
+        return {name: own.of(owner) if (owner := owners[name]) else own for name, own in variables.items()}
+
+    def axes_of(self, variable: Variable, data: Observations) -> Axes:
+        coords, regimes = self.coords(data), RegimeLabels(self.labels_of(variable.process or self.process(None)))
+        return {dim: coords.get(dim, regimes) for dim in variable.dims}
+
     def resolved(self, data: Observations) -> "Model":
-        """With every default that depends on the data spelled out."""
+        """With every default that depends on the data spelled out, and labelled values in the data's order."""
+        variables = self.own_variables(data)
+        given = {
+            name: prior.in_order(name, self.axes_of(variables[name], data)) if name in variables else prior
+            for name, prior in self.priors.items()
+        }
         free = [name for name, variable in self.variables(data).items() if variable.role == "parameter"]
-        needed = [name for name in free if name not in self.priors]
+        needed = [name for name in free if name not in given]
         defaults = self.default_priors(data) if needed else {}
-        priors = {**self.observation_law.default_priors, **{name: defaults[name] for name in needed}, **self.priors}
-        each = {own.name: self.transitions_of(own).resolved(own.size, data) for own in self.processes}
+        priors = {**self.observation_law.default_priors, **{name: defaults[name] for name in needed}, **given}
+        each = {
+            own.name: self.transitions_of(own).in_order(self.labels_of(own), data).resolved(own.size, data)
+            for own in self.processes
+        }
         return self.replace(priors=priors, transitions=each.get(ONLY_PROCESS, each))
 
     def pooled(self) -> "Model":

@@ -12,15 +12,16 @@ from jaxtyping import Bool, Float, Int
 
 from jaxms.backend.reductions import pick
 from jaxms.backend.trees import Array, Key, Params, Pytree, static
-from jaxms.errors import InputError, real_array
+from jaxms.errors import InputError
 from jaxms.hmm.aged import AnyMoves
 from jaxms.hmm.long_run import log_product, log_stationary
 from jaxms.hmm.moves import Moves
+from jaxms.inputs.labelled import checked, in_order
 from jaxms.inputs.observations import Observations
 from jaxms.parameters.processes import Process
 from jaxms.parameters.state import State
 from jaxms.parameters.variables import Variable
-from jaxms.spec import FrozenMap, Spec, frozen_numbers
+from jaxms.spec import FrozenMap, Spec
 from jaxms.transitions.pooling import Pooling
 
 
@@ -132,6 +133,18 @@ class Transitions(Spec, abc.ABC):
     def check(self, regimes: int) -> None:
         """Refuses arguments that do not fit this number of regimes."""
 
+    def in_order(self, regimes: Sequence[Any], data: Observations | None) -> "Transitions":
+        """With labelled arguments as plain arrays, given the regimes' labels. Some must wait for the `data`."""
+        ordered = self._ordered(regimes, data)
+        if hasattr(self, "initial"):
+            ordered["initial"] = in_order("initial", self.initial, {"regime": regimes}, fill=0.0)
+        changed = {name: value for name, value in ordered.items() if value is not getattr(self, name)}
+        return self.replace(**changed) if changed else self
+
+    def _ordered(self, regimes: Sequence[Any], data: Observations | None) -> dict[str, Any]:
+        """The arguments besides `initial` that can have labels."""
+        return {}
+
     def resolved(self, regimes: int, data: Observations) -> "Transitions":
         """With every default spelled out."""
         return self
@@ -147,10 +160,10 @@ class Transitions(Spec, abc.ABC):
     def _check_initial(self) -> None:
         initial = getattr(self, "initial", None)
         if initial is not None:
-            law = real_array("initial", initial)
+            law, frozen = checked("initial", initial)
             if law.ndim != 1 or (law < 0).any() or abs(law.sum() - 1) > 1e-8:
                 raise InputError(f"initial={initial!r} is not valid: give each regime's probability, summing to one.")
-            self._set("initial", frozen_numbers(law))
+            self._set("initial", frozen)
 
     @property
     def _rules_out_a_start(self) -> bool:

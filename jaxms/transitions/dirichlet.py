@@ -13,17 +13,18 @@ from numpy.typing import ArrayLike
 from scipy.special import gammaln
 
 from jaxms.backend.trees import Array, Key, Params
-from jaxms.errors import InputError, broadcast, real_array, whole_number
+from jaxms.errors import InputError, broadcast, whole_number
 from jaxms.hmm.long_run import reachable
 from jaxms.hmm.statistics import count_moves
 from jaxms.inputs import seasons as seasonal
+from jaxms.inputs.labelled import Axes, Labelled, checked, in_order
 from jaxms.inputs.observations import Observations
 from jaxms.inputs.seasons import Seasons
 from jaxms.numerics import random, steps
 from jaxms.numerics.supports import LogSimplex
 from jaxms.parameters.state import State
 from jaxms.parameters.variables import Variable
-from jaxms.spec import FrozenMap, frozen_numbers
+from jaxms.spec import FrozenMap
 from jaxms.transitions.base import BoundTransitions, Transitions, log_of, treats_regimes_alike
 from jaxms.transitions.pooling import Pooling
 
@@ -163,11 +164,23 @@ class _Dirichlet(Transitions):
             ("fixed", 0.0, "give probabilities, and None or NaN for the free entries"),
         ):
             if (value := getattr(self, name)) is not None:
-                array = real_array(name, value, nan=name == "fixed")
+                array, frozen = checked(name, value, nan=name == "fixed")
                 if (array < least).any():
                     raise InputError(f"{name}={value!r} is not valid: {remedy}.")
-                self._set(name, frozen_numbers(array))
+                self._set(name, frozen)
         self._check_initial()
+
+    def _ordered_after(self, leading: Axes, regimes: Sequence[Any]) -> dict[str, Any]:
+        rows = {**leading, "from_regime": regimes}
+        matrix = rows | {"to_regime": regimes}
+        axes = {"durations": rows, "weight": rows, "concentration": matrix, "fixed": matrix}
+        if isinstance(self.fixed, Labelled) and np.ndim(self.fixed) == 1:
+            raise InputError("fixed has one label for each value: give both, as in {'calm': {'crisis': 0.01}}.")
+        return {
+            name: in_order(name, getattr(self, name, None), own, np.nan if name == "fixed" else None)
+            for name, own in axes.items()
+            if hasattr(self, name)
+        }
 
     @functools.lru_cache(16)  # noqa: B019 (each series of a batch asks for the same, and they are small)
     def _tables(
@@ -243,13 +256,18 @@ class Markov(_Dirichlet):
     concentration: ArrayLike | None = None
 
     @classmethod
-    def change_points(cls, regimes: int, *, durations: ArrayLike = 50.0, weight: float = 2.0) -> "Markov":
+    def change_points(cls, regimes: int, *, durations: ArrayLike = 50.0, weight: float = 2.0) -> Transitions:
         """Starts in regime 0, moves only to the next regime, and stays in the last."""
         regimes = whole_number("regimes", regimes)
-        cls(durations=durations, weight=weight)  # for its checks
+        stated = cls(durations=durations, weight=weight)
+        if isinstance(stated.durations, Labelled) or isinstance(stated.weight, Labelled):
+            return ChangePoints(regimes, stated.durations, stated.weight)
         leave = 1 / broadcast("durations", durations, (regimes - 1,), ("regime, but for the last",))
         matrix = np.diag(np.append(1 - leave, 1)) + np.diag(leave, k=1)
         return cls(concentration=weight * matrix, initial=np.eye(regimes)[0])
+
+    def _ordered(self, regimes: Sequence[Any], data: Observations | None) -> dict[str, Any]:
+        return self._ordered_after({}, regimes)
 
     def check(self, regimes: int) -> None:
         self._tables(regimes, None)
@@ -260,6 +278,23 @@ class Markov(_Dirichlet):
 
     def bind(self, regimes: int, data: Observations, skip: int, padding: int) -> BoundTransitions:
         return self._law(regimes, None, data, skip, padding, season=None, cycle=None)
+
+
+@dataclasses.dataclass(frozen=True)
+class ChangePoints(Transitions):
+    """`Markov.change_points` with labels, until the model's names say which regime follows which."""
+
+    regimes: int
+    durations: Any
+    weight: Any
+
+    def in_order(self, regimes: Sequence[Any], data: Observations | None) -> Transitions:
+        durations = in_order("durations", self.durations, {"regime": regimes[:-1]})
+        weight: Any = np.reshape(in_order("weight", self.weight, {"regime": regimes}), (-1, 1))
+        return Markov.change_points(self.regimes, durations=durations, weight=weight)
+
+    def bind(self, regimes: int, data: Observations, skip: int, padding: int) -> BoundTransitions:
+        return self.in_order(range(regimes), data).bind(regimes, data, skip, padding)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -290,6 +325,9 @@ class Periodic(_Dirichlet):
 
     def coords(self, data: Observations) -> Mapping[str, Sequence[Any]]:
         return {"season": seasonal.calendar(self._seasons, data).names}
+
+    def _ordered(self, regimes: Sequence[Any], data: Observations | None) -> dict[str, Any]:
+        return {} if data is None else self._ordered_after(self.coords(data), regimes)
 
     def resolved(self, regimes: int, data: Observations) -> "Periodic":
         spelled = self._spelled_out(regimes, len(self.coords(data)["season"]))

@@ -144,6 +144,15 @@ class LogOdds(Transitions):
             )
         self._log_initial(regimes)
 
+    def _ordered(self, regimes: Sequence[Any], data: Observations | None) -> dict[str, Any]:
+        if data is None:
+            return {}
+        square = {"from_regime": regimes, "to_regime": regimes}
+        return {
+            "intercept": self.intercept and self.intercept.in_order(INTERCEPT, square),
+            "beta": self.beta and self.beta.in_order(SLOPES, {**square, **self.coords(data)}),
+        }
+
     def resolved(self, regimes: int, data: Observations) -> Self:
         self.coords(data)
         return self.replace(
