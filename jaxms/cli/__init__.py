@@ -33,7 +33,8 @@ app.add_typer(predicting.commands)
 app.command()(info.info)
 
 _READER_OPTIONS = re.compile(
-    r"\b(date_format|duplicates|skipped|missing|decimal|separator|encoding|sheet|transform|frequency|sequences?|process)=(['\d]?)"
+    r"\b(date_format|duplicates|skipped|missing|decimal|separator|encoding|sheet|transform|frequency|sequences?|process"
+    r"|weeks|dash)=(['\d]?)"
 )
 _SWITCHES = {"dayfirst=True": "--dayfirst", "dayfirst=False": "--monthfirst", "date=[]": "--date none"}
 _DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
