@@ -16,6 +16,8 @@ Dates: TypeAlias = pd.DatetimeIndex | pd.PeriodIndex
 # Weeks and halves stay mere labels: no option says how weeks are counted, and pandas has no period for halves.
 _PERIODS = {Frequency.YEARLY: "Y", Frequency.QUARTERLY: "Q", Frequency.MONTHLY: "M", Frequency.DAILY: None}
 _LAST_YEAR = 2068  # as for `strptime`, since labels may date a forecast
+_ONE_DIGIT_MONTH = r"^\s*([1-9]\.\d{4})\s*$"  # as a label 4.1970 is April, though in a file's cell it is a number
+_PAST_MICROSECONDS = r"(:\d\d[.,]\d{6})(\d{1,3})\d*"
 
 
 class TextDates(NamedTuple):
@@ -35,8 +37,9 @@ def parse(texts: pd.Index, preferred: str | None = None) -> TextDates | None:
 
 def alternatives(texts: pd.Index, preferred: str | None = None) -> list[TextDates]:
     """Each way to read all the labels, or the `preferred` way alone if it will do."""
-    if texts.hasnans or not date_forms.frequency_of(texts[0].strip()):
+    if texts.hasnans or not date_forms.frequency_of(_as_cells(texts[:1])[0][0].strip()):
         return []
+    texts, nanoseconds = _as_cells(texts)
     found = date_cells.fields_of(texts)
     if found["frequency"].min() != found["frequency"].max() or found["frequency"][0] not in _PERIODS:
         return []
@@ -47,12 +50,30 @@ def alternatives(texts: pd.Index, preferred: str | None = None) -> list[TextDate
         ways = [Conventions(dayfirst=dotted), Conventions(dayfirst=not dotted)]
     elif (found["form"] == date_cells.PERIOD).all():
         ways = [Conventions(quarters=True), Conventions()]
-    readings = [reading for way in ways if (reading := _read(found, model, way._replace(last_year=_LAST_YEAR)))]
+    each = (_read(found, nanoseconds, model, way._replace(last_year=_LAST_YEAR)) for way in ways)
+    readings = [reading for reading in each if reading]
     return [reading for reading in readings if reading.pattern == preferred] or readings
 
 
-def _read(found: np.ndarray, model: str, conventions: Conventions) -> TextDates | None:
-    stamps, pattern = date_cells.timestamps(found, conventions), _pattern(model, conventions)
+def _as_cells(texts: pd.Index) -> tuple[pd.Index, pd.TimedeltaIndex | None]:
+    """The labels as `date_cells` reads them, which is to the microsecond, and any nanoseconds beyond that."""
+    texts = texts.astype("string[pyarrow]").str.replace(_ONE_DIGIT_MONTH, r"0\1", regex=True)
+    cells = texts.str.replace(_PAST_MICROSECONDS, r"\1", regex=True)
+    if cells.equals(texts):
+        return cells, None
+    digits = texts.str.extract(_PAST_MICROSECONDS)[1].fillna("").str.ljust(3, "0")
+    return cells, pd.to_timedelta(digits.to_numpy(int), "ns")
+
+
+def _timestamps(found: np.ndarray, nanoseconds: pd.TimedeltaIndex | None, conventions: Conventions) -> pd.DatetimeIndex:
+    stamps = date_cells.timestamps(found, conventions)
+    return stamps if nanoseconds is None else stamps + nanoseconds
+
+
+def _read(
+    found: np.ndarray, nanoseconds: pd.TimedeltaIndex | None, model: str, conventions: Conventions
+) -> TextDates | None:
+    stamps, pattern = _timestamps(found, nanoseconds, conventions), _pattern(model, conventions)
     if stamps.hasnans or pattern is None:
         return None
     if period := _PERIODS[date_cells.frequencies(found, conventions)[0]]:
@@ -115,7 +136,8 @@ def _irregularity(reading: TextDates) -> tuple[bool, float]:
 
 def one_by_one(texts: pd.Index) -> pd.DatetimeIndex:
     """Each label in whatever form it has, with NaT for those that are no date."""
-    return date_cells.timestamps(date_cells.fields_of(texts), Conventions(last_year=_LAST_YEAR))
+    cells, nanoseconds = _as_cells(texts.fillna(""))
+    return _timestamps(date_cells.fields_of(cells), nanoseconds, Conventions(last_year=_LAST_YEAR))
 
 
 def write(dates: Dates, pattern: str) -> pd.Index:

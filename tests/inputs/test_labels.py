@@ -11,10 +11,11 @@ import xarray as xr
 
 import jaxms
 from jaxms import InputError
-from jaxms.inputs import frames, regimes
+from jaxms.inputs import frames, readings, regimes
 from jaxms.inputs.labelled_values import in_model_order
 from jaxms.inputs.later import with_future, with_observations
 from jaxms.inputs.observations import observe
+from jaxms.parsing import date_labels
 
 LENGTH, SAMPLE = 40, 36
 VALUES = np.random.default_rng(0).normal(size=LENGTH)
@@ -302,3 +303,19 @@ def test_a_higher_frequency_is_seen_in_periods_and_panels():
 def test_codes_are_not_months():
     for codes in (["set 10", "set 11", "set 11"], ["dec10", "dec11", "dec11"]):
         assert "order given" in observe(pd.Series(VALUES[:3], codes)).notes[0]
+
+
+@pytest.mark.parametrize("first", [3, 10])
+def test_a_month_of_one_digit_before_a_dot_is_a_month(first):
+    months = MONTHS[first:]
+    reading = readings.read(pd.Index([f"{month.month}.{month.year}" for month in months]))
+    assert reading.dates.equals(months) and reading.pattern == "%m.%Y"
+
+
+@pytest.mark.parametrize(("form", "zone"), [("2020-01-02 09:30:00.{}", None), ("2020-01-02T10:30:00.{}+01:00", "UTC")])
+def test_text_labels_keep_their_nanoseconds(form, zone):
+    labels = pd.Index([form.format(digits) for digits in ("000001", "000001001", "0000015", "000001999", "999999999")])
+    expected = pd.Timestamp("2020-01-02 09:30") + pd.to_timedelta([1000, 1001, 1500, 1999, 999_999_999], "ns")
+    assert readings.read(labels).dates.equals(expected.tz_localize(zone))
+    assert date_labels.one_by_one(labels).equals(expected)
+    assert observe(pd.Series(VALUES[:5], labels)).index.equals(labels)  # rounded, some would repeat
