@@ -3,8 +3,11 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -q -n 2 --dist worksteal
+# What the lowest versions run: a little of each dependency's work.
+SHORT := tests/backend/test_lane_map.py tests/backend/test_compiling.py tests/test_sampling.py tests/storage \
+	tests/engine/test_damaged_checkpoints.py tests/cli/test_commands.py tests/tables/test_containers.py
 
-.PHONY: demo test joint validate lint benchmark gpu-check
+.PHONY: demo test joint plain lowest newest validate lint benchmark gpu-check
 
 demo: $(VENV)/.installed
 	$(BIN)/python -m experiments.demo
@@ -15,7 +18,22 @@ test: $(VENV)/.installed-test
 joint: $(VENV)/.installed-test
 	$(PYTEST) -m slow tests/sampler/test_joint_distribution.py
 
-validate: $(VENV)/.installed-test
+# The accelerator against plain vmap, for the families that `make test` leaves out.
+plain: $(VENV)/.installed-test
+	$(PYTEST) -m slow tests/backend/test_plain_route.py -k "plain_vmap or private"
+
+# Old libraries warn of each other's deprecations, so there those are no errors.
+lowest: $(VENV)/lowest/.installed
+	$(VENV)/lowest/bin/python -m pytest -q -n 2 -W ignore::DeprecationWarning $(SHORT)
+
+newest:
+	$(PYTHON) -m venv $(VENV)/newest
+	$(VENV)/newest/bin/python -m pip install -q --upgrade jax jaxlib -e ".[test]"
+	$(VENV)/newest/bin/jaxms info
+	$(VENV)/newest/bin/python -m pytest -q -n 2 -m "" tests/backend/test_acceleration.py tests/backend/test_lane_map.py \
+		tests/backend/test_compiling.py "tests/backend/test_plain_route.py::test_the_accelerator_makes_the_draws_of_plain_vmap[volatility]"
+
+validate: $(VENV)/.installed-test lowest
 	$(PYTEST) -m slow
 
 lint: $(VENV)/.installed-lint
@@ -34,6 +52,13 @@ $(VENV)/cuda/.installed: $(VENV)/.installed
 	version=$$($(BIN)/python -c "import jaxlib; print(jaxlib.__version__)") && \
 	$(BIN)/python -m pip install -q --no-deps --upgrade --target $(@D) jax-cuda12-pjrt==$$version \
 		jax-cuda12-plugin==$$version nvidia-cuda-nvcc-cu12 nvidia-cuda-runtime-cu12 nvidia-nvjitlink-cu12
+	touch $@
+
+# Each ">=" of pyproject.toml as "==". It needs Python 3.11, for which those versions have wheels.
+$(VENV)/lowest/.installed: pyproject.toml
+	$(PYTHON) -m venv --clear $(@D)
+	grep -oE '[a-z0-9-]+>=[0-9.]+' pyproject.toml | grep -v hatchling | sed 's/>=/==/' > $(@D)/constraints.txt
+	$(@D)/bin/python -m pip install -q -c $(@D)/constraints.txt -e ".[test]" "python-dateutil<3"  # as old pandas needs
 	touch $@
 
 $(BIN)/python:

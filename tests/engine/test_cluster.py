@@ -14,7 +14,7 @@ import xarray as xr
 
 import jaxms
 from jaxms import cli
-from jaxms.engine import cluster
+from jaxms.engine import cluster, limits
 
 distributed = pytest.importorskip("distributed")
 pytestmark = [
@@ -118,3 +118,39 @@ def test_a_lost_cluster_leaves_a_checkpoint_and_exits_with_4(lost, machines, mon
     assert "Start the cluster again" in capsys.readouterr().err
     assert exit_code(job) == 0 and "going on from the checkpoint at sweep 16" in capsys.readouterr().out
     xr.testing.assert_allclose(jaxms.load("out/fit.nc").posterior, jaxms.sample(MODEL, Y, **RUN).posterior)
+
+
+def test_tiles_fit_a_workers_memory_limit(machines):
+    machines._start("worker", machines.address, "--nthreads", "2", "--no-nanny", "--memory-limit", "2GB")
+    with distributed.Client(machines.address) as client, cluster.DaskExecutor(client) as executor:
+        in_a_task = next(executor.map([limits.memory_for_a_tile]))
+        assert 0 < executor._room() < 0.8e9 and 0 < in_a_task < 0.8e9
+
+
+@pytest.mark.skipif(not shutil.which("openssl"), reason="needs openssl")
+def test_the_manuals_private_cluster_serves_its_owner_alone(tmp_path):
+    manual = (Path(__file__).parents[2] / "docs" / "jobs.md").read_text()
+    lines = manual.partition("### On a shared cluster")[2].split("```")[1].removeprefix("sh")
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    (tmp_path / "use.py").write_text(f"""
+import dask, distributed, jaxms, pytest, ssl
+model = jaxms.SwitchingRegression(lags=1, switching="variance")
+jaxms.sample(model, {Y.tolist()}, **{RUN}, client="tls://127.0.0.1:{port}")
+keyless = ssl.create_default_context(cafile=dask.config.get("distributed.comm.tls.ca-file"))
+keyless.check_hostname = False
+class Keyless(distributed.Security):
+    def get_connection_args(self, role):
+        return {{"ssl_context": keyless}}
+for protocol in ("tcp", "tls"):
+    with pytest.raises(OSError):
+        distributed.Client(f"{{protocol}}://127.0.0.1:{port}", security=Keyless(), timeout=2)
+""")
+    script = f"""
+trap 'kill -9 $(jobs -p)' EXIT
+srun() {{ exec "$@" --host 127.0.0.1 --no-nanny; }}
+HOST=127.0.0.1 PORT={port} SLURM_CPUS_PER_TASK=1 PATH={Path(sys.executable).parent}:$PATH
+{lines}
+python use.py
+"""
+    subprocess.run(["bash", "-ec", script], cwd=tmp_path, check=True, timeout=300)

@@ -87,6 +87,8 @@ INDEXES = {
 
 @pytest.mark.parametrize("index", INDEXES.values(), ids=INDEXES)
 def test_a_fit_comes_back_with_its_own_labels(index, tmp_path):
+    if index is INDEXES["early years"] and pd.__version__.startswith("2."):
+        pytest.skip("pandas 2 has no timestamps for periods before 1677")
     fit_at(pd.Series(VALUES, index)).save(tmp_path / "fit.nc")
     copy = jaxms.load(tmp_path / "fit.nc").y.index
     assert copy.tolist() == index.tolist()
