@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from jaxms.inputs.signs import Signs
     from jaxms.parameters.priors import (
         Centered,
+        Fixed,
         Gamma,
         InverseGamma,
         InverseWishart,
@@ -67,6 +68,7 @@ _NAMES = {
     "jaxms.fit": ("Fit", "compare", "load"),
     "jaxms.parameters.priors": (
         "Centered",
+        "Fixed",
         "Gamma",
         "InverseGamma",
         "InverseWishart",
@@ -101,6 +103,7 @@ __all__ = [
     "Evidence",
     "Fit",
     "Fits",
+    "Fixed",
     "Forecast",
     "Gamma",
     "HamiltonAR",

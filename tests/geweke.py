@@ -22,7 +22,7 @@ from jaxms.inputs.observations import observe
 from jaxms.numerics import random
 from jaxms.numerics.mixture import fit_mixture
 from jaxms.parameters.state import State
-from jaxms.parameters.variables import flatten
+from jaxms.parameters.variables import flatten, pinned
 from jaxms.posterior.binding import bind
 from jaxms.posterior.options import Gaps, KnownRegimes
 from jaxms.posterior.simulation import generate
@@ -68,6 +68,12 @@ def _sweep(key, target, state, tuning):
     return carry.state, sweep.Info(accepted, jax.tree.map(jnp.any, info.failed))
 
 
+def _unfixed(target, params):
+    """How many variables have left their fixed values, which what users see would not show."""
+    held = pinned(target.variables, target.equation.units, params)
+    return sum(~jnp.allclose(params[name], held[name], atol=1e-5) for name in held if held[name] is not params[name])
+
+
 def _chain(shared, key, params, path, rounds):
     base, tuning = shared
     state = State(params, path)
@@ -89,7 +95,7 @@ def _chain(shared, key, params, path, rounds):
         return after, (
             features,
             jnp.array([*moved, jnp.any(after.path != before.path) | (base.regimes == 1)]),
-            sum(info.failed.values()),
+            sum(info.failed.values()) + _unfixed(target, after.params),
             info.accepted.get("jump", 1.0),
         )
 
@@ -127,7 +133,7 @@ def z_scores(model, y, *, jumps=False, dtype="float64", chains=4096, rounds=16, 
         program = compiled(_tile, rounds=rounds)
         parts = [program(shared, take(each, np.arange(first, first + 256))) for first in range(0, chains, 256)]
     drift, change, moved, failed, jumped = joined(parts)
-    assert not failed.any(), "a block failed numerically"
+    assert not failed.any(), "a block failed numerically, or moved a fixed value"
     assert moved.mean(axis=0).min() > 0.2, "a sweep that hardly moves would pass for the wrong reason"
     assert jumped.mean() > 0.001, "jumps that are never accepted would not be tested"
     differences = np.column_stack([drift, change])

@@ -35,6 +35,7 @@ from jaxms.parameters.bound_priors import IndependentPrior, all_hold
 from jaxms.parameters.coefficients import Coefficients
 from jaxms.parameters.priors import Centered, Normal, Prior, Uniform, require
 from jaxms.parameters.processes import Process
+from jaxms.parameters.restrictions import coordinates
 from jaxms.parameters.state import Block, State
 from jaxms.parameters.units import Units
 from jaxms.parameters.variables import Variable, flatten, unflatten
@@ -68,6 +69,7 @@ class GarchEquation(Equation):
     errors: NormalErrors
 
     heeds_power: ClassVar[bool] = True
+    heeds_fixed: ClassVar[bool] = True
 
     @property
     def weights(self) -> dict[str, IndependentPrior]:
@@ -75,7 +77,8 @@ class GarchEquation(Equation):
 
     @property
     def _own(self) -> dict[str, Variable]:
-        return {name: variable for name, variable in self.variables.items() if name not in ("omega", "df")}
+        own = {name: variable for name, variable in self.variables.items() if name not in ("omega", "df")}
+        return coordinates(own, self.units)
 
     def _table(self, values: Params, names: Iterable[str]) -> Float[Array, "K d"]:
         """Each regime's values in a row."""
@@ -216,7 +219,8 @@ class GarchEquation(Equation):
         ), accepted
 
     def blocks(self) -> tuple[Block, ...]:
-        return (Block("variance equation", self.draw_parameters, tuple(self._own)),)
+        moves = any(variable.support.size for variable in self._own.values())
+        return (Block("variance equation", self.draw_parameters, tuple(self._own)),) if moves else ()
 
     @property
     def cuts_prior(self) -> bool:

@@ -61,6 +61,7 @@ class HamiltonEquation(Equation):
     residual_variance: Float[Array, "1"]
 
     heeds_power: ClassVar[bool] = True
+    heeds_fixed: ClassVar[bool] = True
 
     @property
     def order(self) -> int:

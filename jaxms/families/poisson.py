@@ -118,7 +118,7 @@ class RateEquation(IndexEquation):
         counts, exposures = variable.summed(sums_by_cell(state.path, None, columns, self.regimes, 1)[0].T)
         shape, rate = map(variable.own, self.prior_of("rate").fields)
         rates = Gamma.draw(key, shape + counts, rate + exposures)
-        return state.having(rate=variable.repeated(rates)), 1.0
+        return state.having(rate=variable.where_free(variable.repeated(rates), state.params["rate"])), 1.0
 
     def blocks(self) -> tuple[Block, ...]:
         return (Block("rate", self.draw_rates, ("rate",)),)
@@ -154,7 +154,8 @@ class SwitchingPoisson(DiscreteModel):
     @staticmethod
     def _named(*arguments: Any) -> set[str]:
         given = (argument for argument in arguments if argument is not None)
-        return {term.removeprefix("-") for argument in given for term in as_terms("An argument", argument)}
+        terms = (term for argument in given for term in as_terms("An argument", argument))
+        return {term.removeprefix("-").partition("[")[0] for term in terms}
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -191,7 +192,7 @@ class SwitchingPoisson(DiscreteModel):
         return float(level), float(np.std(np.log(y[seen] + 0.5) - offset[seen]))
 
     def _has_rates(self, data: Observations) -> bool:
-        named = {term.partition("[")[0] for term in self._named(self.terms, self.priors)}
+        named = self._named(self.terms, self.priors)
         return not self.covariates(data)[0] and not named & {"intercept", "beta"}
 
     def resolved(self, data: Observations) -> Model:
@@ -204,7 +205,7 @@ class SwitchingPoisson(DiscreteModel):
         self.offset(data)  # for its checks
         if self._has_rates(data) or "rate" not in self._named(self.terms, self.priors):
             return super().resolved(data)
-        if "rate" in self.priors:
+        if "rate" in self._named(self.priors):
             raise InputError("With covariates the level is 'intercept', the log of the rate: give that a Normal prior.")
         order = order_terms(self.order_by)
         each = {

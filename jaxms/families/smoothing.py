@@ -41,6 +41,7 @@ class SmoothingEquation(Equation):
     variances: Variances
 
     heeds_power: ClassVar[bool] = True
+    heeds_fixed: ClassVar[bool] = True
 
     def _surprises(self, params: Params, path: Int[Array, "N"]) -> Float[Array, "N"]:
         return jnp.diff(self.y[:, 0], prepend=params["level0"]) - pick(params["growth"], path)
@@ -114,7 +115,7 @@ class SmoothingEquation(Equation):
 
     def blocks(self) -> tuple[Block, ...]:
         return (
-            Block("alpha", self.draw_alpha, ("alpha",)),
+            *(() if self.variables["alpha"].fixed else (Block("alpha", self.draw_alpha, ("alpha",)),)),
             Block("variance", self.draw_variance, ("variance",)),
             Block("growth", self.draw_growth, self.coefficients.names),
         )

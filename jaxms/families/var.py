@@ -57,10 +57,9 @@ class InterceptEquation(LinearEquation):
         return state.having(**self.covariances.draw_given(key, moments.counts[0], scatter)), 1.0
 
     def blocks(self) -> tuple[Block, ...]:
-        return (
-            Block(self.coefficients.names[0], self.draw_coefficients, self.coefficients.names),
-            Block("covariance", self.draw_covariance, ("covariance",)),
-        )
+        coefficients = Block(self.coefficients.names[0], self.draw_coefficients, self.coefficients.names)
+        covariance = Block("covariance", self.draw_covariance, ("covariance",))
+        return (coefficients,) if self.variables["covariance"].fixed else (coefficients, covariance)
 
     def draw_start(self, key: Key) -> Params:
         first, second = random.split(key)

@@ -16,7 +16,7 @@ from jaxms.errors import InputError
 from jaxms.numerics import random
 from jaxms.numerics.supports import Above, Between, Real
 from jaxms.parameters.priors import Elementwise, Prior
-from jaxms.parameters.processes import Repeated
+from jaxms.parameters.restrictions import base_support
 from jaxms.parameters.variables import Variable
 
 _FARTHEST_START = 1e12  # a vague prior's draws can lie too far out for any chain to come back from
@@ -119,11 +119,12 @@ class IndependentPrior(BoundPrior):
         return self.cut
 
     def admissible(self, params: Params) -> Bool[Array, ""]:
-        return jnp.all((params[self.name] >= self.low) & (params[self.name] <= self.high))
+        inside = (params[self.name] >= self.low) & (params[self.name] <= self.high)
+        return jnp.all(self.variable.where_free(inside, True))
 
 
 def _bounds(variable: Variable) -> tuple[float, float]:
-    support = variable.support.base if isinstance(variable.support, Repeated) else variable.support
+    support = base_support(variable)
     if isinstance(support, Between):
         return support.lower, support.upper
     return support.lower if isinstance(support, Above) else -np.inf, np.inf
@@ -131,7 +132,7 @@ def _bounds(variable: Variable) -> tuple[float, float]:
 
 def _sum_over(variable: Variable, terms: Array) -> Array:
     """Each free element counts once, however many regimes share it."""
-    return variable.as_real.unconstrain(terms).sum()
+    return variable.as_real.unconstrain(variable.where_free(terms, 0)).sum()
 
 
 def priors_among(part: Pytree) -> tuple[BoundPrior, ...]:

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxms.backend.trees import Array, Key, Params, static
 from jaxms.errors import InputError, broadcast
@@ -13,7 +13,7 @@ from jaxms.numerics import linalg, random, steps
 from jaxms.numerics.supports import Real
 from jaxms.parameters.bound_priors import BoundPrior
 from jaxms.parameters.ordering import Ordering
-from jaxms.parameters.priors import Centered, Normal, Prior, Shifts, require
+from jaxms.parameters.priors import Centered, Normal, PartlyCentered, Prior, Shifts, require
 from jaxms.parameters.units import Units
 from jaxms.parameters.variables import Variable
 
@@ -27,13 +27,19 @@ def _spread(supports: Sequence[tuple[str, Real]], free: Float[Array, "*batch D"]
 
 
 class Coefficients(BoundPrior):
-    """The prior is root @ θ ~ N(target, I) on the free coordinates θ, cut to rows @ θ > bounds."""
+    """The prior is root @ θ ~ N(target, I) on the free coordinates θ, cut to rows @ θ > bounds.
+
+    If some are fixed, then θ = offset + basis @ θ[moving], and `root` has rows only for those that move.
+    """
 
     supports: tuple[tuple[str, Real], ...] = static()
     linked: tuple[tuple[int, ...], ...] = static()  # groups of coordinates that the prior may make dependent
-    root: Float[Array, "D D"]
-    target: Float[Array, "D"]
-    inverse_root: Float[Array, "D D"]
+    moving: tuple[int, ...] = static()
+    offset: Float[Array, "D"] | None
+    basis: Float[Array, "D F"] | None
+    root: Float[Array, "F D"]
+    target: Float[Array, "F"]
+    inverse_root: Float[Array, "F F"]
     precision: Float[Array, "D D"]
     log_constant: Float[Array, ""]
     rows: Float[Array, "m D"]
@@ -54,8 +60,15 @@ class Coefficients(BoundPrior):
         basis = _spread(supports, np.eye(size))
         parts = [_standardized(name, variables[name], priors[name], basis, units) for name, _ in supports]
         root = np.concatenate([np.empty((0, size)), *(part[0] for part in parts)])
+        target = np.concatenate([np.empty(0), *(part[1] for part in parts)])
+        free = np.concatenate(
+            [np.empty(0, bool), *(own.unconstrain(variables[name].is_free) for name, own in supports)]
+        )
+        offset, moves = (None, None) if free.all() else _solved(root, target, free)
+        root, target = root[free], target[free]
+        square = root if moves is None else root @ moves
         rows, bounds = [np.empty((0, size))], [np.empty(0)]
-        if ordering is not None and not ordering.relabels:
+        if ordering is not None and not ordering.relabels and free.all():  # otherwise the sweep keeps the order
             for term, gap in zip(ordering.terms, ordering.gaps, strict=True):
                 if term.name in basis:
                     row = ordering.replace(terms=(term,)).margins(units, basis)[0].reshape(size, -1).T
@@ -65,11 +78,14 @@ class Coefficients(BoundPrior):
         return cls(
             supports=supports,
             linked=_linked(supports, priors),
+            moving=tuple(np.flatnonzero(free).tolist()),
+            offset=offset,
+            basis=moves,
             root=root,
-            target=np.concatenate([np.empty(0), *(part[1] for part in parts)]),
-            inverse_root=np.linalg.inv(root),
+            target=target,
+            inverse_root=np.linalg.inv(square),
             precision=root.T @ root,
-            log_constant=np.asarray(np.linalg.slogdet(root)[1] - size / 2 * math.log(2 * math.pi)),
+            log_constant=np.asarray(np.linalg.slogdet(square)[1] - len(square) / 2 * math.log(2 * math.pi)),
             rows=np.concatenate(rows),
             bounds=np.concatenate(bounds),
         )
@@ -93,11 +109,25 @@ class Coefficients(BoundPrior):
     def unpack(self, free: Float[Array, "D"]) -> Params:
         return _spread(self.supports, free)
 
+    def completed(self, moving: Float[Array, "F"]) -> Float[Array, "D"]:
+        return moving if self.basis is None else self.offset + self.basis @ moving
+
+    def moving_part(self, free: Float[Array, "D"]) -> Float[Array, "F"]:
+        return free if self.basis is None else free[np.array(self.moving, int)]
+
+    def along_moving(
+        self, curvature: Float[Array, "D D"], gradient: Float[Array, "D"]
+    ) -> tuple[Float[Array, "F F"], Float[Array, "F"]]:
+        if self.basis is None:
+            return curvature, gradient
+        return self.basis.T @ curvature @ self.basis, gradient @ self.basis
+
     def log_density(self, params: Params) -> Float[Array, ""]:
         return self.log_constant - jnp.sum((self.root @ self.pack(params) - self.target) ** 2) / 2
 
     def draw(self, key: Key) -> Params:
-        return self.unpack(self.inverse_root @ (self.target + random.normal(key, (self.size,))))
+        center = self.target if self.offset is None else self.target - self.root @ self.offset
+        return self.unpack(self.completed(self.inverse_root @ (center + random.normal(key, center.shape))))
 
     def posterior(
         self, index: Int[np.ndarray, "cells d"], precisions: Float[Array, "cells d d"], shifts: Float[Array, "cells d"]
@@ -116,7 +146,7 @@ class Coefficients(BoundPrior):
 
     def separates(self, index: Int[np.ndarray, "cells d"]) -> bool:
         """Whether the cells share no coordinate, and the prior ties none of them to another."""
-        if not np.array_equal(np.sort(index.ravel()), np.arange(self.size)):
+        if self.basis is not None or not np.array_equal(np.sort(index.ravel()), np.arange(self.size)):
             return False
         return all(len(set(np.nonzero(np.isin(index, group))[0])) == 1 for group in self.linked)
 
@@ -137,6 +167,11 @@ class Coefficients(BoundPrior):
         return self.unpack(drawn.ravel()[np.argsort(index.ravel())])
 
     def draw_given(self, key: Key, precision: Float[Array, "D D"], shift: Float[Array, "D"], params: Params) -> Params:
+        if not self.moving:
+            return {}
+        if self.offset is not None:
+            precision, shift = self.along_moving(precision, shift - precision @ self.offset)
+            return self.unpack(self.completed(steps.gaussian(key, precision, shift)))
         if not len(self.bounds):
             return self.unpack(steps.gaussian(key, precision, shift))
         rows, bounds = jnp.asarray(self.rows), jnp.asarray(self.bounds)
@@ -147,6 +182,14 @@ class Coefficients(BoundPrior):
         index = np.arange(self.size)[None]
         cross = linalg.product(columns, jnp.concatenate([columns, response[None]]).T)
         return self.draw_given(key, *self.posterior(index, cross[None, :, :-1], cross[None, :, -1]), params)
+
+
+def _solved(
+    rows: Float[np.ndarray, "D D"], values: Float[np.ndarray, "D"], free: Bool[np.ndarray, "D"]
+) -> tuple[Float[np.ndarray, "D"], Float[np.ndarray, "D F"]]:
+    """The offset and basis of the θ for which rows @ θ = values in the rows that are not `free`."""
+    inverse = np.linalg.inv(np.where(free[:, None], np.eye(len(free)), rows))
+    return inverse[:, ~free] @ values[~free], inverse[:, free]
 
 
 def _linked(supports: Sequence[tuple[str, Real]], priors: Mapping[str, Prior]) -> tuple[tuple[int, ...], ...]:
@@ -162,9 +205,10 @@ def _linked(supports: Sequence[tuple[str, Real]], priors: Mapping[str, Prior]) -
 def _standardized(
     name: str, variable: Variable, prior: Prior, basis: Params, units: Units
 ) -> tuple[Float[np.ndarray, "size D"], Float[np.ndarray, "size"]]:
-    """The rows of `root` and `target` that state one variable's prior."""
-    require(name, prior, Normal, *((Centered, Shifts) if name == units.anchor else ()))
-    linear = units.linear(basis, centered=isinstance(prior, Centered))[name]
+    """The rows of `root` and `target` that state one variable's prior, or that an element has its fixed value."""
+    require(name, prior, Normal, *((Centered, PartlyCentered, Shifts) if name == units.anchor else ()))
+    centered = variable.spread(name, getattr(prior, "centered", isinstance(prior, Centered))) * variable.is_free
+    linear = np.where(centered, units.linear(basis, centered=True)[name], units.linear(basis)[name])
     shift = np.broadcast_to(units.shift.get(name, 0.0), variable.shape)
     if isinstance(prior, Shifts):
         if "regime" not in variable.axes:
@@ -178,7 +222,7 @@ def _standardized(
     else:
         assert isinstance(prior, Normal)
         mean, sd = (variable.spread(f"The prior {part} of {name!r}", getattr(prior, part)) for part in ("mean", "sd"))
-    support = variable.as_real
+    support, mean, sd = variable.as_real, variable.where_free(mean, variable.fixed_values), variable.where_free(sd, 1)
     for values in (mean, sd):
         if (support.spread(support.unconstrain(values)) != values)[support.index >= 0].any():
             raise InputError(

@@ -136,6 +136,41 @@ class Centered(Normal):
 
 
 @dataclasses.dataclass(frozen=True)
+class PartlyCentered(Normal):
+    """What `Normal` and `Centered` priors on different terms of one intercept come to."""
+
+    centered: ArrayLike
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._numbers("centered")
+
+    @classmethod
+    def of(cls, prior: Normal) -> "PartlyCentered":
+        return prior if isinstance(prior, cls) else cls(prior.mean, prior.sd, isinstance(prior, Centered))
+
+
+@dataclasses.dataclass(frozen=True)
+class Fixed(Prior):
+    """An exact restriction: the variable or term is known to be `value`. Entries that are None or NaN stay free."""
+
+    value: ArrayLike
+
+    def __post_init__(self) -> None:
+        array, frozen = checked("Fixed's value", self.value, nan=True)
+        if np.isnan(array).all():
+            raise InputError(f"Fixed's value={self.value!r} fixes nothing: give at least one number.")
+        self._set("value", frozen)
+
+    @property
+    def is_partial(self) -> bool:
+        return bool(np.isnan(np.array(self.value, float)).any())
+
+    def _field_in_order(self, name: str, field: str, value: Any, axes: Axes) -> Any:
+        return in_order(f"The fixed value of {name!r}", value, axes, fill=np.nan)
+
+
+@dataclasses.dataclass(frozen=True)
 class Shifts(Prior):
     """Albert and Chib's prior on a switching level: `first` on regime 0, and `shift`, cut at zero, on each step up."""
 
@@ -301,5 +336,5 @@ class Gamma(Elementwise):
 
 def require(name: str, prior: Any, *kinds: type[Prior]) -> None:
     if type(prior) not in kinds:
-        offered = " or ".join(f"jaxms.{kind.__name__}" for kind in kinds)
+        offered = " or ".join(f"jaxms.{kind.__name__}" for kind in kinds if kind is not PartlyCentered)
         raise InputError(f"The prior on {name!r} cannot be {prior!r}: give {offered}.")

@@ -13,6 +13,7 @@ from jaxms.backend.trees import Array, Params
 from jaxms.errors import broadcast
 from jaxms.numerics.supports import Real, Support
 from jaxms.parameters.processes import Process, Repeated, repeated_support
+from jaxms.parameters.units import Units
 
 REGIME_DIMS = ("regime", "from_regime", "to_regime")
 
@@ -32,6 +33,7 @@ class Variable:
     stands_for: str | None = None  # the variable in whose place users may give this derived one
     room: Callable[[Params], Array] | None = None  # scales the support by what the variables after this one leave
     process: Process | None = None  # whose regimes its axes go by, in a model that names its processes
+    fixed: tuple[float | None, ...] | None = None  # each element's known value in the user's units, if any has one
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -41,6 +43,19 @@ class Variable:
     def derived(self) -> bool:
         """Whether it is only reported, and computed from other variables."""
         return self.role == "derived"
+
+    @property
+    def fixed_values(self) -> Float[np.ndarray, "..."]:
+        """NaN where it is free."""
+        return np.array(self.fixed, float).reshape(self.shape) if self.fixed else np.full(self.shape, np.nan)
+
+    @property
+    def is_free(self) -> Bool[np.ndarray, "..."]:
+        return np.asarray(np.isnan(self.fixed_values))
+
+    def where_free(self, free: Array, otherwise: Any) -> Array:
+        """Takes NumPy or JAX arrays, with any leading axes."""
+        return free.__array_namespace__().where(self.is_free, free, otherwise) if self.fixed else free
 
     @property
     def dims(self) -> tuple[str, ...]:
@@ -129,6 +144,31 @@ def permute(variables: Mapping[str, Variable], params: Params, order: Int[Array,
     }
 
 
+def with_fixed_values(variables: Mapping[str, Variable], user: Params) -> Params:
+    fixed = (name for name, variable in variables.items() if variable.fixed and name in user)
+    return user | {name: variables[name].where_free(user[name], variables[name].fixed_values) for name in fixed}
+
+
+def pinned(variables: Mapping[str, Variable], units: Units, params: Params) -> Params:
+    """With the fixed elements at their values. Internally, that of an intercept moves with the slopes."""
+    fixed = [name for name, variable in variables.items() if variable.fixed and name in params]
+    if not fixed:
+        return params
+    internal = units.to_internal(with_fixed_values(variables, units.to_user(params)))
+    return params | {name: variables[name].where_free(params[name], internal[name]) for name in fixed}
+
+
+class Coordinates(dict[str, Variable]):
+    """Variables of which some elements are fixed, with the units that `unflatten` needs to fill those in."""
+
+    def __init__(self, variables: Mapping[str, Variable], units: Units) -> None:
+        super().__init__(variables)
+        self.units = units
+
+    def __or__(self, more: Any) -> Any:
+        return Coordinates({**self, **more}, self.units)
+
+
 def flatten(variables: Mapping[str, Variable], params: Params) -> Float[Array, "D"]:
     """The free coordinates of all the variables."""
     parts = []
@@ -144,6 +184,8 @@ def unflatten(variables: Mapping[str, Variable], free: Float[Array, "D"]) -> tup
     for name, variable in variables.items():
         params[name], term = variable.support.constrain(free[start : start + variable.support.size])
         log_jacobian, start = log_jacobian + term, start + variable.support.size
+    if isinstance(variables, Coordinates):
+        params = pinned(variables, variables.units, params)
     for name, variable in reversed(list(variables.items())):
         if variable.room is not None:
             scale = variable.scale(params)

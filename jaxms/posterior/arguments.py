@@ -133,7 +133,7 @@ def as_priors(value: Any, names: Sequence[str]) -> FrozenMap[Prior]:
     if not isinstance(priors, Mapping):
         raise InputError(f"priors={priors!r} is not valid: give a dict from variable names to priors.")
     for name, prior in priors.items():
-        if name not in names:
+        if not isinstance(name, str) or parse_term(name)[0] not in names:
             hint = " The prior on the transitions is an argument of transitions=." if "transition" in str(name) else ""
             raise InputError(f"priors has the key {name!r}, which this model lacks. {suggestion(name, names)}{hint}")
         if not isinstance(prior, Prior):

@@ -15,10 +15,12 @@ from jaxms.hmm.long_run import reachable, unreachable_note
 from jaxms.inputs.columns import check_columns
 from jaxms.inputs.observations import Observations, observe
 from jaxms.parameters.bound_priors import IndependentPrior
+from jaxms.parameters.ordering import parse_term
 from jaxms.parameters.priors import Prior
 from jaxms.parameters.processes import Process
 from jaxms.parameters.variables import REGIME_DIMS
 from jaxms.posterior.equation import Equation
+from jaxms.posterior.fixing import require_heeded, require_room, with_whole_priors
 from jaxms.posterior.model import Binding, Model
 from jaxms.posterior.observation import ObservationLaw
 from jaxms.posterior.options import Gaps
@@ -152,7 +154,9 @@ def problem_from(model: Model, y: Any, *beside: Any) -> Problem:
     """What a user passes to a verb that estimates, in the order of `observe`, checked and bound."""
     data = observe(y, *beside)
     check_estimable(model, data)
-    return bind(model, data)
+    problem = bind(model, data)
+    require_room(problem.target)
+    return problem
 
 
 def bind(model: Model, data: Observations, *, padding: int = 0, batched: bool = False, impute: bool = True) -> Problem:
@@ -164,11 +168,12 @@ def bind(model: Model, data: Observations, *, padding: int = 0, batched: bool = 
     _check_fit(model, data)
     model, layout = model.resolved(data), model.layout
     options = [option for option in model.options if option.applies(model, data) and (impute or option is not Gaps)]
-    variables = model.own_variables(data)
-    if unused := model.priors.keys() - variables.keys():
+    stated, variables = model, model.own_variables(data)
+    if unused := {term for term in model.priors if parse_term(term)[0] not in variables}:
         raise InputError(
             f"priors has {min(unused)!r}, but there are no covariates: pass exog=, or leave that prior out."
         )
+    model, variables = with_whole_priors(model, variables, data)
     processes = (model.process(None), *model.processes)
     coords: dict[str, Any] = {own.dim(axis): model.labels_of(own) for own in processes for axis in REGIME_DIMS}
     coords |= {**model.coords(data), **model.all_transitions.coords(data)}
@@ -188,6 +193,7 @@ def bind(model: Model, data: Observations, *, padding: int = 0, batched: bool = 
     observation = model.observation_law.bind(variables, model.priors)
     binding = Binding(model, data, FrozenMap(variables), observation, ordering, np.pad(scored, (0, padding)), padding)
     equation = _with_other_priors(model.equation(binding), observation, model.priors)
+    require_heeded(model, equation)
     memory, path_memory = _memories(model)
     target = Target(
         equation=equation,
@@ -200,7 +206,7 @@ def bind(model: Model, data: Observations, *, padding: int = 0, batched: bool = 
     )
     notes = [*data.notes, *order_note, *_check_paths(target, model.processes, data.index[layout.skip :])]
     notes += [note for option in options for note in option.notes(data)]
-    return Problem(model, data, target, coords, tuple(notes), impute)
+    return Problem(stated, data, target, coords, tuple(notes), impute)
 
 
 def _with_other_priors(equation: Equation, observation: ObservationLaw, priors: Mapping[str, Prior]) -> Equation:

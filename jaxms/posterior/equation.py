@@ -91,6 +91,7 @@ class Equation(Pytree, abc.ABC):
     other_priors: tuple[BoundPrior, ...] = ()  # of the parameters for which the family has no field of that kind
 
     heeds_power: ClassVar[bool] = False  # whether the family's own blocks do
+    heeds_fixed: ClassVar[bool] = False  # whether they and its priors leave alone the `Variable.fixed` elements
 
     @abc.abstractmethod
     def stepper(self, params: Params) -> Stepper: ...

@@ -4,20 +4,26 @@ import dataclasses
 import math
 from typing import TYPE_CHECKING
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxms.backend.trees import Array, Key, Params
 from jaxms.numerics import random
+from jaxms.numerics.supports import Between
 from jaxms.parameters.bound_priors import BoundPrior, all_hold, drawn_together
 from jaxms.parameters.ordering import inverse
-from jaxms.parameters.variables import permute
+from jaxms.parameters.restrictions import base_support
+from jaxms.parameters.variables import flatten, permute, pinned, unflatten
 from jaxms.posterior.equation import Equation
 from jaxms.posterior.local import PathContext
 from jaxms.posterior.options.base import Contribution
 
 if TYPE_CHECKING:
     from jaxms.posterior.target import Target
+
+_ATTEMPTS, _LONGEST_STEP, _SHORTEST_SHARE = 5000, 10.0, 0.003  # of the search for a start, in free coordinates
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,7 +69,12 @@ class JointPrior:
     def _tied(self, params: Params) -> Params:
         """Of values drawn for every joint regime, one is kept for each regime of the variable's own process."""
         variables = self.target.variables
-        return {name: variables[name].repeated(variables[name].own(values)) for name, values in params.items()}
+        return self._pinned(
+            {name: variables[name].repeated(variables[name].own(values)) for name, values in params.items()}
+        )
+
+    def _pinned(self, params: Params) -> Params:
+        return pinned(self.target.variables, self.target.equation.units, params)
 
     def draw(self, key: Key) -> Params:
         """From the prior before it is cut: keep only the draws that are `allowed`."""
@@ -80,8 +91,35 @@ class JointPrior:
         others = [prior.draw_start for prior in self.factors if not own.keys() >= set(prior.names)]
         params = self._tied(drawn_together(third, others) | own)
         if target.regimes > 1:
-            params = target.ordering.impose(target.equation.units, target.equation.variables, params)
+            params = self._pinned(target.ordering.impose(target.equation.units, target.equation.variables, params))
+        if self.fixing_can_exclude:
+            params = self._moved_inside(random.fold_in(key, 3), params)
         return params | target.transitions.draw_start(second)
+
+    @property
+    def fixing_can_exclude(self) -> bool:
+        """Whether putting the fixed values in can take the others out of the order or the stable region."""
+        fixed = {name for name, variable in self.target.variables.items() if variable.fixed}
+        ordered = {term.name for term in self.target.ordering.terms}
+        return bool(fixed & ordered or (fixed and self.target.equation.cuts_prior))
+
+    def _moved_inside(self, key: Key, params: Params) -> Params:
+        """Tries random steps in the variables that fixed values bear on. NaN if none of them is `allowed`."""
+        variables, whole = self.target.parameters, self.target.variables
+        start = flatten(variables, params | self.target.transitions.draw_start(key))
+        bears = [bool(whole[name].fixed) or isinstance(base_support(whole[name]), Between) for name in variables]
+        steps = np.repeat(bears, [variable.support.size for variable in variables.values()])
+
+        def attempt(carry: tuple[Array, Params]) -> tuple[Array, Params]:
+            first, second = random.split(random.fold_in(key, carry[0]))
+            length = _LONGEST_STEP * _SHORTEST_SHARE ** random.uniform(first)
+            moved = unflatten(variables, start + steps * length * random.normal(second, start.shape))[0]
+            return carry[0] + 1, {name: moved.get(name, value) for name, value in params.items()}
+
+        found = jax.lax.while_loop(
+            lambda carry: ~self.allowed(carry[1]) & (carry[0] < _ATTEMPTS), attempt, (jnp.int32(0), params)
+        )[1]
+        return jax.tree.map(lambda values: jnp.where(self.allowed(found), values, jnp.nan), found)
 
     def sorted(self, params: Params) -> Params:
         """With the regimes relabelled by the first term of the order."""

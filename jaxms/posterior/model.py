@@ -13,6 +13,7 @@ from jaxms.errors import InputError, flag, one_of
 from jaxms.inputs.labelled import Axes, RegimeLabels
 from jaxms.inputs.observations import Observations
 from jaxms.inputs.regimes import ONLY_PROCESS
+from jaxms.parameters import terms
 from jaxms.parameters.ordering import Ordering, parse_term
 from jaxms.parameters.priors import Elementwise, Prior
 from jaxms.parameters.units import NO_UNITS, Units
@@ -73,7 +74,8 @@ class Model(Spec, RegimeStructure, abc.ABC):
             terms; or a mapping from terms to the least gap between neighbouring regimes. By default it is the first
             entry of `switching`, unless the transitions or known regimes tell the regimes apart. `()` is no order.
         transitions: `Markov`, `Periodic`, `Logistic` or `DurationDependent`, or a dict of them by process.
-        priors: A prior for any of the variables, in the data's units. The defaults are proper and follow its scale.
+        priors: A prior for any of the variables or single terms, in the data's units, or `Fixed` for a known value.
+            The defaults are proper and follow the data's scale.
         errors: "normal", or "student" with degrees of freedom `df` estimated, which can switch too.
         visit_all: Whether to keep only paths that visit every regime, as Albert and Chib and Harris do.
         regime_names: What results call the regimes in place of their numbers. See also `Fit.name_regimes`.
@@ -160,13 +162,17 @@ class Model(Spec, RegimeStructure, abc.ABC):
         coords, regimes = self.coords(data), RegimeLabels(self.labels_of(variable.process or self.process(None)))
         return {dim: coords.get(dim, regimes) for dim in variable.dims}
 
+    def priors_on(self, name: str) -> dict[str, Prior]:
+        """Those on a variable and on its terms."""
+        return {term: prior for term, prior in self.priors.items() if parse_term(term)[0] == name}
+
     def resolved(self, data: Observations) -> "Model":
         """With every default that depends on the data spelled out, and labelled values in the data's order."""
         variables = self.own_variables(data)
-        given = {
-            name: prior.in_order(name, self.axes_of(variables[name], data)) if name in variables else prior
-            for name, prior in self.priors.items()
-        }
+        given: dict[str, Prior] = {}
+        for name in dict.fromkeys(parse_term(term)[0] for term in self.priors):
+            own = self.priors_on(name)
+            given |= terms.in_order(name, own, self.axes_of(variables[name], data)) if name in variables else own
         free = [name for name, variable in self.variables(data).items() if variable.role == "parameter"]
         needed = [name for name in free if name not in given]
         defaults = self.default_priors(data) if needed else {}

@@ -11,20 +11,24 @@ from jaxms.errors import InputError
 from jaxms.parameters.ordering import Ordering, Term
 from jaxms.parameters.priors import Prior, Ratios, Shifts
 from jaxms.parameters.processes import Process
+from jaxms.parameters.restrictions import keeps_fixed
 from jaxms.parameters.variables import Variable
 from jaxms.posterior.arguments import order_terms
 from jaxms.posterior.model import Model
 from jaxms.transitions import BoundTransitions
 
 
-def _symmetries(regimes: int, transitions: BoundTransitions, pinned: list[int]) -> tuple[bool, bool]:
-    """Whether some, and whether all, relabellings keep the transitions' structure and the known regimes."""
+def _symmetries(
+    process: Process, variables: Mapping[str, Variable], transitions: BoundTransitions, pinned: list[int]
+) -> tuple[bool, bool]:
+    """Whether some, and whether all, relabellings keep the transitions' structure, known regimes and fixed values."""
+    regimes = process.size
     structure = transitions.structure().reshape(-1, regimes, regimes)
     initial = np.zeros(regimes) if transitions.log_initial is None else transitions.log_initial
 
     def keeps(order: np.ndarray) -> bool:
         same = (structure[:, order][:, :, order] == structure).all() and (initial[order] == initial).all()
-        return bool(same and (order[pinned] == pinned).all())
+        return bool(same and (order[pinned] == pinned).all() and keeps_fixed(variables, process, order))
 
     identity, swaps = np.arange(regimes), []
     for pair in itertools.combinations(range(regimes), 2):
@@ -35,7 +39,7 @@ def _symmetries(regimes: int, transitions: BoundTransitions, pinned: list[int]) 
 
 
 def _exchangeable(prior: Prior, variable: Variable) -> bool:
-    if "regime" not in variable.axes:
+    if "regime" not in variable.axes or not variable.is_free.any():
         return True
     if isinstance(prior, Shifts | Ratios) or not prior.proper:
         return False
@@ -46,6 +50,17 @@ def _exchangeable(prior: Prior, variable: Variable) -> bool:
         if value.ndim >= axis and np.ptp(value, axis=-axis).any():
             return False
     return True
+
+
+def _first_free(texts: Sequence[str], variables: Mapping[str, Variable], coords: Mapping[str, Sequence[Any]]) -> str:
+    """The first term that is not fixed in all the regimes."""
+    for text in texts:
+        term = Term.find(text, variables, coords)
+        if np.isnan(term.values({term.name: variables[term.name].fixed_values})).any():
+            return text
+    raise InputError(
+        f"The regimes would be ordered by {texts[0]!r}, which is fixed: give order_by= a term that is estimated."
+    )
 
 
 def _terms(
@@ -69,7 +84,7 @@ def _terms(
     stated = order_terms(model.order_by)
     texts = {text: gap for text, gap in (stated or {}).items() if Term.find(text, variables, coords).process == process}
     automatic = stated != {} and not texts and not implied and symmetric
-    first = model.terms_of(process)[0]
+    first = _first_free(model.terms_of(process), variables, coords) if automatic else ""
     texts = {first: 0.0} if automatic else texts
     terms = {Term.find(text, variables, coords): gap for text, gap in texts.items()}
     for name in implied:
@@ -81,11 +96,19 @@ def _terms(
         raise InputError(
             f"order_by={model.order_by!r} asks a term to both rise and fall, or goes against its prior: keep one."
         )
+    for term in terms:
+        if (np.diff(term.values({term.name: variables[term.name].fixed_values})) <= 0).any():
+            raise InputError(f"The fixed values of {term.name!r} tie or go against its order: give another order_by.")
     if any(term.name == "df" for term in terms):
         raise InputError(
             "Regimes cannot be ordered by 'df', which data barely identify: order by another variable that switches."
         )
-    if automatic and first == "intercept" and process in map(model.process_of, ("ar", "beta")):
+    if (
+        automatic
+        and first == "intercept"
+        and not variables[first].fixed
+        and process in map(model.process_of, ("ar", "beta"))
+    ):
         # With other slopes in each regime, the raw intercepts would depend on the origin of the regressors.
         centered = {dataclasses.replace(term, centered=True): gap for term, gap in terms.items()}
         return centered, ["intercept at the mean of the regressors"]
@@ -102,7 +125,7 @@ def settle_order(
     terms: dict[Term, float] = {}
     notes, sortable = [], all(_exchangeable(prior, variables[name]) for name, prior in model.priors.items())
     for process in (own for own in model.processes if own.size > 1):
-        some_symmetry, full_symmetry = _symmetries(process.size, transitions.part(process), pinned[process])
+        some_symmetry, full_symmetry = _symmetries(process, variables, transitions.part(process), pinned[process])
         own, texts = _terms(model, process, variables, coords, some_symmetry)
         sortable &= len(own) == 1 and full_symmetry
         terms |= own

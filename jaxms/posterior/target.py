@@ -7,7 +7,8 @@ import numpy as np
 
 from jaxms.backend.trees import Array, Params, Pytree, static
 from jaxms.parameters.ordering import Ordering
-from jaxms.parameters.variables import Variable
+from jaxms.parameters.restrictions import coordinates
+from jaxms.parameters.variables import Variable, with_fixed_values
 from jaxms.posterior.equation import Equation
 from jaxms.posterior.joint_prior import JointPrior
 from jaxms.posterior.likelihood import Likelihood
@@ -92,7 +93,9 @@ class Target(Pytree):
 
     @property
     def parameters(self) -> dict[str, Variable]:
-        return {name: variable for name, variable in self.variables.items() if variable.role == "parameter"}
+        """Their supports leave out any fixed elements."""
+        own = {name: variable for name, variable in self.variables.items() if variable.role == "parameter"}
+        return coordinates(own, self.equation.units)
 
     @property
     def latent(self) -> dict[str, Variable]:
@@ -109,7 +112,7 @@ class Target(Pytree):
 
     def to_user(self, params: Params) -> Params:
         """Takes NumPy or JAX arrays, with any leading axes."""
-        user = self.equation.units.to_user(self._of_the_equation(params))
+        user = with_fixed_values(self.equation.variables, self.equation.units.to_user(self._of_the_equation(params)))
         user |= self.equation.derive(user) | self.transitions.to_user(params)
         for part in self.contributions:
             user |= part.to_user(params)

@@ -11,8 +11,7 @@ from jaxms.backend.compiling import compiled
 from jaxms.backend.trees import Array, Params
 from jaxms.errors import InputError, real_array, suggestion
 from jaxms.inputs.labelled_values import in_model_order
-from jaxms.numerics.supports import Above, Between, Covariance, Real
-from jaxms.parameters.processes import Repeated
+from jaxms.parameters.restrictions import check_support
 from jaxms.parameters.variables import Variable
 from jaxms.posterior.binding import Problem
 from jaxms.posterior.equation import Equation
@@ -27,6 +26,8 @@ def internal_values(problem: Problem, values: Any, argument: str = "params", lea
         )
     values = dict(values)
     values = {own.named("transition"): 1.0 for own in problem.model.processes if own.size == 1} | values
+    known = {name: own for name, own in target.variables.items() if not own.is_free.any()}
+    values = {name: own.show(own.fixed_values) for name, own in known.items()} | values
     for name in values.keys() - target.variables.keys():
         raise InputError(f"{argument} has {name!r}, which this model lacks. {suggestion(name, target.variables)}")
     stated = {*values, *(target.variables[name].stands_for for name in values)}
@@ -40,9 +41,13 @@ def internal_values(problem: Problem, values: Any, argument: str = "params", lea
     laid_out = {name: target.variables[name].unshow(value) for name, value in user.items()}
     for name, value in laid_out.items():
         if not target.variables[name].derived or target.variables[name].stands_for:
-            _check_support(f"{argument}[{name!r}]", value, target.variables[name])
+            check_support(f"{argument}[{name!r}]", value, target.variables[name])
     target.transitions.check_values(laid_out)
     laid_out = target.equation.from_given(laid_out, argument)
+    for name, value in laid_out.items():
+        variable = target.variables[name]
+        if variable.fixed and not np.allclose(variable.where_free(value, variable.fixed_values), value, 1e-6, 0):
+            raise InputError(f"{argument}[{name!r}] differs from what the model's priors fix it at: give those values.")
     return target.to_internal({name: target.variables[name].show(value) for name, value in laid_out.items()})
 
 
@@ -58,24 +63,6 @@ def _shaped(label: str, value: Any, variable: Variable, leading: int | None) -> 
         each = f", or {(leading, *shape)} to give {leading} of them" if leading else ""
         raise InputError(f"{label} has shape {array.shape}, but it needs {shape}, with dims {variable.dims}{each}.")
     return np.broadcast_to(array, shape if leading is None else (leading, *shape))
-
-
-def _check_support(label: str, value: np.ndarray, variable: Variable) -> None:
-    support = variable.support.base if isinstance(variable.support, Repeated) else variable.support
-    if isinstance(support, Above) and (value <= 0).any():
-        raise InputError(f"{label} must be positive, but it holds {value.min():g}.")
-    if isinstance(support, Between):
-        too_low = value < support.lower if support.closed else value <= support.lower
-        if (too_low | (value >= support.upper)).any():
-            raise InputError(f"{label} must lie between {support.lower:g} and {support.upper:g}, but it is {value}.")
-    if isinstance(support, Covariance) and (
-        not np.allclose(value, value.mT, atol=0) or (np.linalg.eigvalsh(value) <= 0).any()
-    ):
-        raise InputError(f"{label} must be symmetric and positive definite.")
-    if isinstance(support, Real) and not np.allclose(support.spread(support.unconstrain(value)), value, atol=0):
-        raise InputError(
-            f"{label} must repeat the value of a term that does not switch, and be zero where the model fixes it."
-        )
 
 
 def _stable(equation: Equation, coefficients: Array) -> Array:

@@ -11,6 +11,7 @@ from jaxms.backend.trees import Array, Key
 from jaxms.numerics import random, steps
 from jaxms.numerics.supports import Real
 from jaxms.parameters.bound_priors import IndependentPrior
+from jaxms.parameters.restrictions import coordinates
 from jaxms.parameters.state import Block, State
 from jaxms.parameters.variables import Variable, flatten, unflatten
 from jaxms.posterior.target import Target
@@ -21,9 +22,12 @@ _WIDTH = 6.0  # of a slice's first window, in free coordinates. Each halving tha
 def blocks(target: Target, others: Sequence[Block]) -> list[Block]:
     """One for all the variables that none of the `others` updates, if there are any."""
     updated = {name for block in others for name in block.updates} | target.transitions.variables.keys()
-    variables = {name: variable for name, variable in target.likelihood.variables.items() if name not in updated}
+    left = {name: target.variables[name] for name in target.likelihood.variables if name not in updated}
+    variables = coordinates(left, target.equation.units)
+    if not any(variable.support.size for variable in variables.values()):
+        return []
     step = functools.partial(_slice_each, target, variables)
-    return [Block("slice", step, tuple(variables), keeps_order=True, collapsed=True)] if variables else []
+    return [Block("slice", step, tuple(variables), keeps_order=True, collapsed=True)]
 
 
 def _widths(target: Target, variables: Mapping[str, Variable]) -> Float[Array, "D"]:
@@ -31,7 +35,7 @@ def _widths(target: Target, variables: Mapping[str, Variable]) -> Float[Array, "
     priors = {prior.name: prior for prior in target.prior.factors if isinstance(prior, IndependentPrior)}
     widths = []
     for name, variable in variables.items():
-        scale = priors[name].scale if name in priors and isinstance(variable.support, Real) else 1.0
+        scale = priors[name].scale if name in priors and isinstance(target.variables[name].support, Real) else 1.0
         widths.append(jnp.full(variable.support.size, _WIDTH * scale))
     return jnp.concatenate(widths)
 

@@ -18,6 +18,8 @@ from jaxms.docstrings import with_shared_arguments
 from jaxms.errors import ApproximationWarning, InputError
 from jaxms.inputs.observations import observe
 from jaxms.numerics import random
+from jaxms.parameters.ordering import parse_term
+from jaxms.parameters.priors import Fixed
 from jaxms.parameters.variables import flatten, unflatten
 from jaxms.posterior.binding import Problem, bind, problem_from, require_model
 from jaxms.posterior.model import Model
@@ -27,8 +29,10 @@ from jaxms.posterior.values import internal_values, require_stationary
 
 
 def without_priors(model: Model) -> Model:
-    """The model as far as its likelihood goes."""
-    return require_model(model).replace(priors={}, order_by=(), visit_all=False)
+    """The model as far as its likelihood goes, which fixed values are part of."""
+    fixed = {parse_term(term)[0] for term, prior in require_model(model).priors.items() if isinstance(prior, Fixed)}
+    priors = {term: prior for term, prior in model.priors.items() if parse_term(term)[0] in fixed}
+    return model.replace(priors=priors, order_by=(), visit_all=False)
 
 
 def require_summable_gaps(problem: Problem, verb: str) -> None:
@@ -74,7 +78,8 @@ def log_likelihood(
 ) -> float:
     """log p(y | params), with `params` named like the posterior and the regimes summed out.
 
-    Priors, the order of regimes and `visit_all` play no part. Known regimes count as data.
+    Priors, the order of regimes and `visit_all` play no part. Known regimes count as data. A variable that is
+    wholly `Fixed` may be left out.
     """
     problem = bind(without_priors(model), observe(y, exog, transition_exog, seasons, known_regimes, sequences))
     require_summable_gaps(problem, "log_likelihood")

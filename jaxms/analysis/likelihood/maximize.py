@@ -27,6 +27,7 @@ from jaxms.parameters.processes import Process
 from jaxms.parameters.variables import flatten, unflatten
 from jaxms.posterior.arguments import order_terms
 from jaxms.posterior.binding import Problem, bind, check_estimable
+from jaxms.posterior.fixing import require_room
 from jaxms.posterior.model import Model
 from jaxms.posterior.target import Target
 from jaxms.posterior.values import internal_values
@@ -163,7 +164,7 @@ def _orders(target: Target, terms: tuple[Term, ...], found: Params) -> tuple[Int
         if (np.diff(values[0].mean(axis=0)[own[0]]) >= 0).all():
             cause = "in every season, so they are sorted by its mean over the seasons"
         else:
-            cause = "and the transitions or known regimes fix their labels"
+            cause = "and the transitions, known regimes or fixed values set their labels"
         notes.append(f"At this maximum the regimes are not in the order of {term.name!r} {cause}.")
     return joint_order(orders), notes
 
@@ -208,13 +209,14 @@ def maximize(
 ) -> Maximum:
     """The highest local maximum of the likelihood found from `starts` dispersed points, and from `start` if given.
 
-    Priors, gaps and `visit_all` play no part, and regimes are sorted by the first term of the order. The likelihood of
-    a switching variance is unbounded, so starts that collapse onto a zero variance are set aside and counted.
+    Priors other than `Fixed`, gaps and `visit_all` play no part, and regimes are sorted by the first term of the order.
+    The likelihood of a switching variance is unbounded, so starts that collapse onto a zero variance are set aside.
     """
     data, starts = observe(y, exog, transition_exog, seasons, known_regimes, sequences), whole_number("starts", starts)
     check_estimable(model, data)
     problem, terms = _bind(model, data)
     require_summable_gaps(problem, "maximize")
+    require_room(problem.target)
     target, size = problem.padded, batch_size(problem.padded, most=32)
     points = over_draws(_start, target, analysis_keys(seed, starts), {}, size=size)
     if start is not None:

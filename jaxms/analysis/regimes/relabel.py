@@ -11,6 +11,7 @@ from jaxms.errors import InputError
 from jaxms.inputs.regimes import UNKNOWN
 from jaxms.parameters.ordering import Term
 from jaxms.parameters.processes import Process
+from jaxms.parameters.restrictions import keeps_fixed
 from jaxms.parameters.variables import REGIME_DIMS, Variable
 from jaxms.posterior.arguments import order_terms
 from jaxms.posterior.binding import Problem, bind
@@ -42,7 +43,9 @@ def term_values(target: Target, term: Term, user: Params) -> Float[np.ndarray, "
 
 
 def _keeps_likelihood(target: Target, process: Process, order: Int[np.ndarray, "K"]) -> bool:
-    """Whether relabelling leaves the fixed moves, the initial law and the known regimes as they are."""
+    """Whether relabelling leaves the fixed moves, values and initial law, and the known regimes, as they are."""
+    if not keeps_fixed(target.variables, process, order):
+        return False
     transitions = target.transitions.part(process)
     structure, initial, known = transitions.structure(), transitions.log_initial, target.option(KnownRegimes)
     if initial is not None and not np.array_equal(initial[order], initial):

@@ -49,6 +49,8 @@ class Covariances(BoundPrior):
         return ("covariance",)
 
     def log_density(self, params: Params) -> Float[Array, ""]:
+        if self.variable.fixed:
+            return jnp.zeros(())
         covariance = params["covariance"]
         root = linalg.cholesky(self.variable.own(covariance))
         whitener = linalg.inverse_lower(root)

@@ -63,6 +63,7 @@ class IndexEquation(Equation):
     start_spread: Float[Array, ""]
 
     heeds_power: ClassVar[bool] = True
+    heeds_fixed: ClassVar[bool] = True
 
     @abc.abstractmethod
     def indices(self, params: Params) -> Float[Array, "N #K"]: ...
@@ -90,8 +91,9 @@ class CovariateEquation(IndexEquation):
     def indices(self, params: Params) -> Float[Array, "N #K"]:
         return self.offset[:, None] + jnp.asarray(self.design) @ kept(self._arranged(jnp, params)).T
 
-    def _expand(self, path: Int[Array, "N"], free: Float[Array, "D"]) -> Expansion:
+    def _expand(self, path: Int[Array, "N"], moving: Float[Array, "F"]) -> Expansion:
         prior, design, y = self.coefficients, jnp.asarray(self.design), self.dated_y[:, 0]
+        free = prior.completed(moving)
         params, size = prior.unpack(free), design.shape[1]
         index = kept(jnp.where(self.scored, pick(self.indices(params).T, path), 0))
         scores, curvatures = (self.date_counts * part for part in self.observation.derivatives(y, index))
@@ -101,16 +103,21 @@ class CovariateEquation(IndexEquation):
         places = np.broadcast_to(self._arranged(np, prior.positions), gradients.shape)
         curvature, shift = prior.posterior(places, precisions, gradients)
         log_density = prior.log_density(params) + jnp.sum(self.date_counts * self.observation.log_mass(y, index))
-        gradient = shift - linalg.apply(jnp.asarray(prior.precision), free)
+        curvature, gradient = prior.along_moving(curvature, shift - linalg.apply(jnp.asarray(prior.precision), free))
         return Expansion(log_density[None], gradient[None], curvature[None])
 
     def draw_coefficients(self, key: Key, state: State) -> tuple[State, Float[Array, ""]]:
-        current = self.coefficients.pack(state.params)[None]
+        prior = self.coefficients
+        current = prior.moving_part(prior.pack(state.params))[None]
         free, accepted = newton_step(key, lambda free: self._expand(state.path, free[0]), current, _SHORTENED)
-        return state.having(**self.coefficients.unpack(free[0])), accepted
+        return state.having(**prior.unpack(prior.completed(free[0]))), accepted
 
     def blocks(self) -> tuple[Block, ...]:
-        return (Block("coefficients", self.draw_coefficients, self.coefficients.names),)
+        return (
+            (Block("coefficients", self.draw_coefficients, self.coefficients.names),)
+            if self.coefficients.moving
+            else ()
+        )
 
     def draw_start(self, key: Key) -> Params:
         first, second = random.split(key)

@@ -54,6 +54,7 @@ class LinearEquation(Equation):
     coefficients: Coefficients
 
     heeds_power: ClassVar[bool] = True
+    heeds_fixed: ClassVar[bool] = True
 
     @abc.abstractmethod
     def arranged(self, xp: Any, values: Params, absent: float) -> Float[Array, "#V #K n d"]:

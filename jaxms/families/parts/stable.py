@@ -36,9 +36,13 @@ def ar_blocks(
     `conditional(state)` is their Gaussian likelihood, and `log_tilt(state, coefficients, regime)` the
     log of all that multiplies that Gaussian for one regime.
     """
-    if not ar.size:
+    if not ar.moving:
         return ()
     index = ar.positions["ar"].reshape(len(ar.positions["ar"]), -1)
+    moves = np.isin(index, ar.moving)
+    if (moves != moves[0]).any():  # regimes with different terms fixed are left to the default block
+        return ()
+    index = index[:, moves[0]]
     shared = (index == index[0]).all(axis=0)
 
     def block(name: str, rows: Int[np.ndarray, "#K d"], keeps_order: bool) -> Block:

@@ -2,11 +2,12 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxms.backend.trees import Array, Key, Params, static
 from jaxms.errors import InputError
@@ -32,6 +33,7 @@ class Variances(BoundPrior):
     shape: Float[Array, "... K"]
     scale: Float[Array, "... K"]
     log_constant: Float[Array, ""]
+    free: Bool[Array, "... K"] | None  # None if no element is fixed
     gap: Float[Array, ""]
     sign: int = static()  # 1 or −1 if this step must keep the variances rising or falling, else 0
     ratios: bool = static()
@@ -65,8 +67,11 @@ class Variances(BoundPrior):
             shape=shape,
             scale=scale,
             log_constant=np.asarray(
-                np.sum(variable.own(InverseGamma.log_constant(shape, scale))) if prior.proper else 0.0
+                np.sum(variable.own(variable.where_free(InverseGamma.log_constant(shape, scale), 0)))
+                if prior.proper
+                else 0.0
             ),
+            free=variable.is_free if variable.fixed else None,
             gap=np.asarray(ordering.gaps[own[0]] / unit if own else 0.0),
             sign=ordering.terms[own[0]].sign if own else 0,
             ratios=isinstance(prior, Ratios),
@@ -78,12 +83,15 @@ class Variances(BoundPrior):
     def names(self) -> tuple[str, ...]:
         return ("variance",)
 
+    def _unless_fixed(self, values: Array, otherwise: Any) -> Array:
+        return values if self.free is None else jnp.where(self.free, values, otherwise)
+
     def log_density(self, params: Params) -> Float[Array, ""]:
         values, log_jacobian = params["variance"], jnp.zeros(())
         if self.ratios:
             below = jnp.concatenate([jnp.ones_like(values[..., :1]), values[..., :-1]], axis=-1)
             values, log_jacobian = values / below, -jnp.sum(jnp.log(below))
-        log_kernel = InverseGamma.log_kernel(values, self.shape, self.scale)
+        log_kernel = self._unless_fixed(InverseGamma.log_kernel(values, self.shape, self.scale), 0.0)
         return self.log_constant + log_jacobian + jnp.sum(self.variable.own(log_kernel))
 
     def draw(self, key: Key) -> Params:
@@ -103,7 +111,8 @@ class Variances(BoundPrior):
         variable = self.variable
         if variable.process is not None:  # the same step, for the regimes of that process alone
             alone = dataclasses.replace(variable, process=None)
-            own = self.replace(shape=variable.own(self.shape), scale=variable.own(self.scale), variable=alone)
+            arrays = jax.tree.map(variable.own, {"shape": self.shape, "scale": self.scale, "free": self.free})
+            own = self.replace(**arrays, variable=alone)
             own_tilt = log_tilt and (lambda variance: log_tilt(variable.repeated(variance)))
             drawn, rate = own.draw_given(
                 key, variable.own(current), variable.summed(counts), variable.summed(squares), own_tilt
@@ -117,7 +126,7 @@ class Variances(BoundPrior):
             log_gamma, rate = steps.overrelaxed_log_gamma(first, shape, log_scale - jnp.log(current))
         else:
             log_gamma, rate = random.log_gamma(first, shape), jnp.ones(())
-        proposed = jnp.exp(log_scale - log_gamma)
+        proposed = self._unless_fixed(jnp.exp(log_scale - log_gamma), current)
         if log_tilt is None:
             return proposed, rate
         variance, accepted = steps.metropolis(second, log_tilt(proposed) - log_tilt(current), proposed, current)
@@ -145,7 +154,7 @@ class Variances(BoundPrior):
             x = steps.slice_step(
                 key, log_density, jnp.log(flat[cell]), widths[cell], neighbour(-1, 0), neighbour(1, jnp.inf)
             )
-            return flat.at[cell].set(jnp.exp(x)), None
+            return self._unless_fixed(flat.at[cell].set(jnp.exp(x)).reshape(current.shape), current).ravel(), None
 
         cells = (random.split(key, current.size), jnp.arange(current.size))
         return jax.lax.scan(update, current.ravel(), cells)[0].reshape(current.shape)

@@ -21,6 +21,7 @@ class ObservationLaw(Contribution, abc.ABC):
     """
 
     default_priors: ClassVar[Mapping[str, Prior]] = {}  # one for each of the law's own parameters
+    can_fix: ClassVar[tuple[str, ...]] = ()  # the variables whose `fixed` elements its blocks leave alone
     discrete: ClassVar[bool] = False  # whether observations are whole numbers, and densities their probabilities
     unbounded_variance: ClassVar[bool] = False  # whether its average over the law's own parameters can be infinite
 

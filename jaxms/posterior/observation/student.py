@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import betainc, gammaln
 from jaxtyping import Float, Int
 
@@ -42,6 +43,7 @@ class StudentErrors(NormalErrors):
     prior: IndependentPrior
 
     heeds_power: ClassVar[bool] = True
+    can_fix: ClassVar[tuple[str, ...]] = ("df",)
     unbounded_variance: ClassVar[bool] = True
     default_priors: ClassVar[Mapping[str, Prior]] = {"df": Gamma(2, 0.1)}
 
@@ -132,7 +134,9 @@ class StudentErrors(NormalErrors):
             x = steps.slice_step(key, log_conditional, jnp.log(df[regime] - LEAST_DF), _SLICE_WIDTH)
             return df.at[regime].set(LEAST_DF + jnp.exp(x)), None
 
-        df = jax.lax.scan(update_one, variable.own(state.params["df"]), (keys[1:], jnp.arange(count)))[0]
+        df, free = variable.own(state.params["df"]), np.flatnonzero(variable.own(variable.is_free))
+        if len(free):
+            df = jax.lax.scan(update_one, df, (keys[1 : 1 + len(free)], jnp.asarray(free)))[0]
         return self._with_precisions(keys[0], state.having(df=variable.repeated(df)), distances, equation)
 
     def _with_precisions(self, key: Key, state: State, distances: Distances, equation: Equation) -> State:
