@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxms.analysis import outputs
+from jaxms.analysis import outputs, sensitivity
 from jaxms.analysis.convergence import verdict as convergence
 from jaxms.analysis.draws import some_params
 from jaxms.analysis.dynamics import errors, history, identification, impulse
@@ -104,6 +104,13 @@ class Fit:
     def diagnose(self) -> convergence.Diagnosis:
         """Whether the chains converged, in plain words, and what to do if not."""
         return self._findings.diagnosis
+
+    def sensitivity(self, power: float = 1.25, *, draws: int = sensitivity.DRAWS) -> sensitivity.Sensitivity:
+        """How much each parameter depends on each prior, as a table that also says so in words. It needs no refit.
+
+        Its `.means` are the posterior means with each prior raised to 1 / `power` and to `power`.
+        """
+        return sensitivity.sensitivity(self._run, power, draws)
 
     def relabel(self, order_by: str) -> "Fit":
         """The same draws with the regimes ordered by another term. They lose any names."""

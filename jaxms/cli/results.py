@@ -36,6 +36,7 @@ TABLES = [
     "residuals",
     "error-measures",
     "predictive-check",
+    "sensitivity",
     "compare-seasons",
 ]
 PLOTS = [

@@ -32,6 +32,10 @@ class BoundPrior(Pytree, abc.ABC):
     @abc.abstractmethod
     def log_density(self, params: Params) -> Float[Array, ""]: ...
 
+    def log_factors(self, params: Params) -> dict[str, Float[Array, ""]]:
+        """The log density of each prior that it was made from, up to a constant."""
+        return {", ".join(self.names): self.log_density(params)} if self.names else {}
+
     @abc.abstractmethod
     def draw(self, key: Key) -> Params: ...
 

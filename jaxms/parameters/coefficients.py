@@ -125,6 +125,12 @@ class Coefficients(BoundPrior):
     def log_density(self, params: Params) -> Float[Array, ""]:
         return self.log_constant - jnp.sum((self.root @ self.pack(params) - self.target) ** 2) / 2
 
+    def log_factors(self, params: Params) -> dict[str, Float[Array, ""]]:
+        if not self.moving:
+            return {}
+        squares = (self.root @ self.pack(params) - self.target) ** 2
+        return {name: -squares @ np.isin(self.moving, own) / 2 for name, own in self.positions.items()}
+
     def draw(self, key: Key) -> Params:
         center = self.target if self.offset is None else self.target - self.root @ self.offset
         return self.unpack(self.completed(self.inverse_root @ (center + random.normal(key, center.shape))))

@@ -49,6 +49,7 @@ def test_a_restricted_fit_is_saved_whole(fit, tmp_path):
     pd.testing.assert_frame_equal(loaded.summary(), fit.summary())
 
 
+@pytest.mark.slow
 def test_maximum_likelihood_is_restricted_least_squares():
     best, rate = jaxms.maximize(RESTRICTED, Y, X, starts=4), X["rate"].to_numpy()
     assert best.free_parameters == 1
@@ -130,6 +131,25 @@ def test_chains_start_inside_what_fixed_values_leave():
         jaxms.sample(HamiltonAR(1, priors={"ar": Fixed(1)}), Y)
     persistent = jaxms.sample(SwitchingGARCH(1, priors={"beta": Fixed(0.99)}), Y, chains=16)
     assert persistent.diagnose().converged and persistent.posterior["alpha"].max() < 0.01
+
+
+@pytest.mark.slow
+def test_the_verbs_keep_to_the_restrictions(tmp_path):
+    priors = {"ar[2]": Fixed(0.1), "intercept[high]": Normal(2, 1), "beta": Fixed({"oil": 0.5})}
+    model = SwitchingRegression(lags=2, switching="intercept", regime_names=["low", "high"], priors=priors)
+    fit = jaxms.sample(model, Y, X).name_regimes(["bust", "boom"])
+    assert fit.diagnose().converged and (fit.extend(10).posterior["ar"].sel(lag=2) == 0.1).all()
+    assert np.isfinite(fit.forecast(2, X[:2].to_numpy()).summary()).all(axis=None)
+    assert "ar[2]" not in fit.sensitivity().index
+    fit.report(tmp_path / "report.html")
+
+    batch = jaxms.sample_many(model, pd.DataFrame({"one": Y, "other": 10 * Y}), X).summary()
+    assert batch["median"].xs("beta[oil]", level="parameter").tolist() == [0.5, 0.5]
+    alike = SwitchingRegression(lags=2, priors={"ar[2]": Fixed(0.1), "intercept": Normal(0, 1)})
+    assert (jaxms.simulate(alike, length=20).params["ar"].sel(lag=2) == 0.1).all()
+    calibration = jaxms.calibrate(alike, length=30, replications=200)
+    assert calibration.passed, calibration
+    assert (jaxms.sample(alike, Y).relabel("variance").posterior["ar"].sel(lag=2) == 0.1).all()
 
 
 BOTH = ("intercept", "variance")
