@@ -43,6 +43,7 @@ if TYPE_CHECKING:
     from jaxms.studies.calibration import Calibration, calibrate
     from jaxms.studies.many import Fits, sample_many
     from jaxms.studies.recovery import recover
+    from jaxms.studies.selection import Selection, select
     from jaxms.studies.simulate import Simulation, simulate
     from jaxms.tables.reader import read_series
     from jaxms.transitions import DurationDependent, Logistic, Markov, Periodic
@@ -86,6 +87,7 @@ _NAMES = {
     "jaxms.studies.calibration": ("Calibration", "calibrate"),
     "jaxms.studies.many": ("Fits", "sample_many"),
     "jaxms.studies.recovery": ("recover",),
+    "jaxms.studies.selection": ("Selection", "select"),
     "jaxms.studies.simulate": ("Simulation", "simulate"),
     "jaxms.tables.reader": ("read_series",),
     "jaxms.transitions": ("DurationDependent", "Logistic", "Markov", "Periodic"),
@@ -119,6 +121,7 @@ __all__ = [
     "Periodic",
     "Ratios",
     "Seasons",
+    "Selection",
     "Shifts",
     "Signs",
     "Simulation",
@@ -145,6 +148,7 @@ __all__ = [
     "recover",
     "sample",
     "sample_many",
+    "select",
     "simulate",
 ]
 

@@ -16,7 +16,7 @@ from typing import Annotated, Any
 import typer
 
 from jaxms.backend.program_store import clear_cache
-from jaxms.cli import fitting, info, predicting, results
+from jaxms.cli import fitting, info, predicting, results, selecting
 from jaxms.cli.exit_codes import BAD_INPUT, SIGNALLED, SYSTEM_FAILURE
 from jaxms.cli.options import where_as_flags
 from jaxms.errors import InputError
@@ -28,6 +28,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 app.add_typer(fitting.commands)
+app.add_typer(selecting.commands)
 app.add_typer(results.commands)
 app.add_typer(predicting.commands)
 app.command()(info.info)

@@ -84,6 +84,7 @@ def fit(
     device: Annotated[str | None, _sampler("cpu or gpu. The default is the best that JAX finds.")] = None,
     *,
     reader: dict[str, Any],
+    grid: dict[str, Any] | None = None,  # from `jaxms select`
 ) -> None:
     """Fit a model to a file, and write fit.nc, summary.csv, regimes.csv and report.html."""
     from jaxms.cli.job_file import as_job, read_toml  # here, so that --help loads neither JAX nor pandas
@@ -150,6 +151,8 @@ def fit(
         | given(out=out, report=report, task="maximize" if maximize else backtest and "backtest")
     )
     table |= {name: {**table.get(name, {}), **values} for name, values in stated.items()}
+    if grid is not None:
+        table |= {"task": "select", "options": table["options"] | grid}
     table["model"].setdefault("type", FAMILIES["regression"])
     job = as_job(table)
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):  # the verdict says more

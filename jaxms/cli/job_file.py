@@ -25,6 +25,7 @@ from jaxms.studies.backtest import backtest
 from jaxms.studies.calibration import calibrate
 from jaxms.studies.many import sample_many
 from jaxms.studies.recovery import recover
+from jaxms.studies.selection import select
 from jaxms.studies.simulate import simulate
 from jaxms.tables.containers import read_bytes
 from jaxms.tables.numbers import is_number
@@ -33,7 +34,7 @@ from jaxms.tables.request import listed
 
 FORMAT_VERSION = 1
 VERBS: dict[str, Callable[..., Any]] = {
-    verb.__name__: verb for verb in (sample, sample_many, maximize, simulate, recover, calibrate, backtest)
+    verb.__name__: verb for verb in (sample, sample_many, maximize, simulate, recover, calibrate, backtest, select)
 }
 BESIDE_Y = ("exog", "transition_exog", "seasons", "known_regimes")
 _NOT_OPTIONS = ("model", "y", "series", "progress", "checkpoint", "client", *BESIDE_Y)

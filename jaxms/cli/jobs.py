@@ -44,6 +44,7 @@ _TABLES = (
     "shortfalls",
     "coverage",
     "log_score_errors",
+    "selection",
 )
 _RESULTS = (*(f"{name}.csv" for name in _TABLES), "fit.nc", "report.html", "calibration.png", "backtest.png", "fits")
 _R_HAT = 1.05  # above it, a series of a batch counts as unsettled
@@ -63,6 +64,12 @@ def _sample(fit: Any, job: Job) -> Outcome:
         fit.report(job.out / "report.html")
     diagnosis = fit.diagnose()
     return Outcome(diagnosis.converged, repr(diagnosis), repr(fit))
+
+
+def _select(selection: Any, job: Job) -> Outcome:
+    write_csv(selection.table, job.out / "selection.csv")
+    best = _sample(selection.best, job)
+    return Outcome(selection.converged, repr(selection), best.details)
 
 
 def _dated(table: pd.DataFrame) -> pd.DataFrame:
@@ -141,6 +148,7 @@ _WRITERS: dict[str, Callable[[Any, Job], Outcome]] = {
     "recover": _recover,
     "calibrate": _calibrate,
     "backtest": _backtest,
+    "select": _select,
 }
 
 

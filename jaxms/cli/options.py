@@ -79,7 +79,11 @@ def reads_a_file(command: Callable[..., None]) -> Callable[..., None]:
             error.args = (where_as_flags(str(error)),)
             raise
 
-    own = [parameter for name, parameter in inspect.signature(command).parameters.items() if name != "reader"]
+    own = [
+        parameter
+        for parameter in inspect.signature(command).parameters.values()
+        if parameter.kind != parameter.KEYWORD_ONLY
+    ]
     added = [
         inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=kind)
         for name, kind in _READER.items()

@@ -186,7 +186,7 @@ def compare(runs: Mapping[str, Run], draws: int, seed: int) -> pd.DataFrame:
                 "values. Fit both to the same series, in the same units."
             )
     results = {name: dataclasses.asdict(evidence(run, draws, seed)) for name, run in runs.items()}
-    table = pd.DataFrame(results).T.astype({"observations": int})
+    table = pd.DataFrame(list(results.values()), pd.Index(list(results), tupleize_cols=False))
     table.insert(2, "log_bayes_factor", table["log_evidence"] - table["log_evidence"].max())
     table.insert(3, "probability", softmax(table["log_evidence"].to_numpy()))
     return table.sort_values("log_evidence", ascending=False).rename_axis("model")
