@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from jaxms.analysis.prediction.update import Update
     from jaxms.backend.program_store import clear_cache
     from jaxms.errors import ApproximationWarning, ConvergenceWarning, InputError
+    from jaxms.families.business_cycle import BusinessCycle
     from jaxms.families.garch import SwitchingGARCH
     from jaxms.families.hamilton import HamiltonAR
     from jaxms.families.poisson import SwitchingPoisson
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
     from jaxms.inputs.seasons import Seasons
     from jaxms.inputs.signs import Signs
     from jaxms.parameters.priors import (
+        Beta,
         Centered,
         Fixed,
         Gamma,
@@ -59,6 +61,7 @@ _NAMES = {
     "jaxms.analysis.prediction.update": ("Update",),
     "jaxms.backend.program_store": ("clear_cache",),
     "jaxms.errors": ("ApproximationWarning", "ConvergenceWarning", "InputError"),
+    "jaxms.families.business_cycle": ("BusinessCycle",),
     "jaxms.families.garch": ("SwitchingGARCH",),
     "jaxms.families.hamilton": ("HamiltonAR",),
     "jaxms.families.poisson": ("SwitchingPoisson",),
@@ -68,6 +71,7 @@ _NAMES = {
     "jaxms.families.var": ("SwitchingVAR",),
     "jaxms.fit": ("Fit", "compare", "load"),
     "jaxms.parameters.priors": (
+        "Beta",
         "Centered",
         "Fixed",
         "Gamma",
@@ -97,6 +101,8 @@ _HOMES = {name: module for module, names in _NAMES.items() for name in names}
 __all__ = [
     "ApproximationWarning",
     "Backtest",
+    "Beta",
+    "BusinessCycle",
     "Calibration",
     "Centered",
     "ConvergenceWarning",

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxms.analysis import outputs, sensitivity
+from jaxms.analysis import outliers, outputs, sensitivity
 from jaxms.analysis.convergence import verdict as convergence
 from jaxms.analysis.draws import some_params
 from jaxms.analysis.dynamics import errors, history, identification, impulse
@@ -191,7 +191,7 @@ class Fit:
         return regimes.latent(self._run, "level", prob)
 
     def standard_deviations(self, prob: float = 0.9) -> pd.DataFrame:
-        """The sd of the errors by regime and variable. With Student errors it is their scale.
+        """The sd of the errors by regime and variable. With Student errors or outliers it is their scale.
 
         For `SwitchingGARCH` it is each regime's long-run sd.
         """
@@ -317,6 +317,10 @@ class Fit:
         """
         one_step = one_of("kind", kind, ("one-step", "realized")) == "one-step"
         return sequential.one_step(self._run, draws) if one_step else checks.realized(self._run, draws)
+
+    def outliers(self, *, draws: int = outliers.DRAWS) -> pd.DataFrame:
+        """With `errors="outliers"`, each date's `probability` of being one, and the posterior mean of its `scale`."""
+        return outliers.outliers(self._run, draws)
 
     def error_measures(self, kind: str = "one-step", *, draws: int = sequential.RESIDUAL_DRAWS) -> pd.DataFrame:
         """Harris's measures of prediction error, volatility error and excess kurtosis, from `residuals(kind)`."""

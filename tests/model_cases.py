@@ -6,6 +6,8 @@ import pytest
 
 import jaxms
 from jaxms import (
+    Beta,
+    BusinessCycle,
     DurationDependent,
     Gamma,
     HamiltonAR,
@@ -51,6 +53,7 @@ COUNTS, OUTCOMES = (2 * Y).abs().round(), (Y > 1).astype(float)
 EXPOSED = X.assign(size=rng.uniform(0.5, 3, 9))
 INDEX = {"intercept": Normal(0.2, 0.8), "beta": Normal(0.1, 0.3)}
 AGING = DurationDependent(3, Normal(-0.5, 1), Normal(0.2, 0.6))
+OUTLIERS = {"outlier_chance": Beta(2, 5)}
 TWO, SPELLS = {"a": 2, "b": 2}, list("xxxxyyzzz")
 
 
@@ -320,6 +323,44 @@ CASES = [
         exog=EXPOSED,
         transition_exog=X,
         jumps=True,
+    ),
+    case(
+        "outliers, learned, missing lags, jumps",
+        SwitchingRegression(
+            3,
+            lags=1,
+            switching=("intercept", "outlier_chance"),
+            errors="outliers",
+            transitions=Markov.learned(),
+            priors=REGRESSION | OUTLIERS,
+        ),
+        HOLES,
+        True,
+        jumps=True,
+    ),
+    case(
+        "outliers, learned, hamilton, processes, sequences",
+        HamiltonAR(
+            TWO,
+            switching={"a": ("mean", "outlier_chance"), "b": "variance"},
+            errors="outliers",
+            transitions=Markov.learned(),
+            priors=HAMILTON | OUTLIERS,
+        ),
+        Y,
+        True,
+        sequences=SPELLS,
+    ),
+    case("outliers, var", SwitchingVAR(errors="outliers", priors=VAR | OUTLIERS), YY_HOLES, True),
+    case("outliers, garch", SwitchingGARCH(errors="outliers", priors=GARCH | OUTLIERS), slow=True),
+    case("learned", SIMS.replace(transitions=Markov.learned(longest=50)), slow=True),
+    case(
+        "business cycle",
+        BusinessCycle(
+            eras=2, transitions=UNEVEN, priors={"growth": Normal([-1, 1], 2), "variance": VARIANCE} | OUTLIERS
+        ),
+        HOLES,
+        True,
     ),
     case("durations", SIMS.replace(transitions=AGING), slow=True),
     case(

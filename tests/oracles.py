@@ -62,7 +62,17 @@ def _of(params, name, regime, rank):
     return value[regime] if value.ndim > rank else value
 
 
+OUTLIER_SCALES = np.array([1, 4, 8, 16])
+
+
+def outlier_chances(chance):
+    return np.r_[1 - chance, chance * np.array([4, 2, 1]) / 7]
+
+
 def _log_error(error, covariance, params, regime):
+    if "outlier_chance" in params:
+        each = [_log_error(error, scale**2 * np.asarray(covariance), {}, 0) for scale in OUTLIER_SCALES]
+        return special.logsumexp(each, b=outlier_chances(_of(params, "outlier_chance", regime, 0)))
     if "df" in params:
         return stats.multivariate_t.logpdf(error, shape=covariance, df=_of(params, "df", regime, 0))
     error, covariance = np.atleast_1d(error), np.atleast_2d(covariance)
@@ -158,11 +168,27 @@ def garch(params, y, lags=0):
                 error = y[t] - mean - (np.dot(params["ar"], y[t - lags : t][::-1]) if lags else 0)
                 if k == s:
                     df = _of(params, "df", k, 0) if "df" in params else np.inf
-                    terms.append(_log_error(error, h * (1 - 2 / df), params, k))
+                    chance = _of(params, "outlier_chance", k, 0) if "outlier_chance" in params else 0
+                    mean_square = outlier_chances(chance) @ OUTLIER_SCALES**2
+                    terms.append(_log_error(error, h * (1 - 2 / df) / mean_square, params, k))
                 variances[k] = omega + (alpha + gamma * (error < 0)) * error**2 + beta * h
         return terms
 
     return log_density
+
+
+def cycle_terms(error, sd, regime, chance):
+    """What each scale adds to the density. 98% of outliers are falls in regime 0, and rises in regime 1."""
+    direction = 0.98 if (error < 0) == (regime == 0) else 0.02
+    return outlier_chances(chance) * stats.norm.pdf(error, scale=sd * OUTLIER_SCALES) * np.r_[1, [2 * direction] * 3]
+
+
+def business_cycle(params, y, eras):
+    def term(value, era, regime):
+        error, sd = value - params["growth"][era][regime], np.sqrt(params["variance"][era])
+        return np.log(cycle_terms(error, sd, regime, params["outlier_chance"][regime]).sum())
+
+    return lambda path: np.nan_to_num([term(*date) for date in zip(y, eras, path, strict=False)])
 
 
 def _indices(params, x, path):

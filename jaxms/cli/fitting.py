@@ -16,6 +16,7 @@ commands = typer.Typer()
 log = logging.getLogger("jaxms")
 FAMILIES = {
     "regression": "SwitchingRegression",
+    "business-cycle": "BusinessCycle",
     "hamilton": "HamiltonAR",
     "var": "SwitchingVAR",
     "smoothing": "SwitchingSmoothing",
@@ -56,7 +57,7 @@ def fit(
     process: Annotated[list[str] | None, _model("One of several processes, such as cycle:2:intercept.")] = None,
     sequences: Annotated[str | None, _model("The column of labels of a long table, whose series are pooled.")] = None,
     order_by: Annotated[str | None, _model("What rises with the regime's number.")] = None,
-    errors: Annotated[str | None, _model("normal or student.")] = None,
+    errors: Annotated[str | None, _model("normal, student or outliers.")] = None,
     intercept: Annotated[bool | None, _model("Whether a regression or GARCH has one. By default it does.")] = None,
     asymmetric: Annotated[bool | None, _model("Whether falls raise a GARCH variance more than rises.")] = None,
     exposure: Annotated[str | None, _model("The column that the rate of counts is multiplied by.")] = None,

@@ -43,9 +43,11 @@ from jaxms.posterior.arguments import as_lags, lag_list, present, whole_variable
 from jaxms.posterior.equation import Distances, Equation, Layout, Stepper
 from jaxms.posterior.model import Binding, Model
 from jaxms.posterior.observation.normal import NormalErrors
+from jaxms.posterior.observation.outliers import UnitOutlierErrors
 from jaxms.posterior.observation.student import UnitStudentErrors
 from jaxms.posterior.regime_structure import Switching
 
+_OF_UNIT_VARIANCE: dict[str, type[NormalErrors]] = {"student": UnitStudentErrors, "outliers": UnitOutlierErrors}
 _STARTS = {"alpha": (0.02, 0.15), "gamma": (0.01, 0.08), "beta": (0.5, 0.95)}  # as shares of the prior's range
 _LEAST_CURVATURE = 0.5  # about that of a flat prior, in the free coordinates
 _SHORTENED = 0.5
@@ -77,7 +79,8 @@ class GarchEquation(Equation):
 
     @property
     def _own(self) -> dict[str, Variable]:
-        own = {name: variable for name, variable in self.variables.items() if name not in ("omega", "df")}
+        others = ("omega", *self.errors.default_priors)
+        own = {name: variable for name, variable in self.variables.items() if name not in others}
         return coordinates(own, self.units)
 
     def _table(self, values: Params, names: Iterable[str]) -> Float[Array, "K d"]:
@@ -272,14 +275,14 @@ class SwitchingGARCH(Model):
 
     The variables are `intercept`, `ar`, `alpha`, `gamma`, `beta` and the long-run `variance`, ω / (1 − α − γ/2 − β).
     A fit also has `omega`, and parameters may give that in place of `variance`. Each h starts from its long-run level
-    at the first error, which is not scored. The errors z have a variance of one, Student errors too. Those are
+    at the first error, which is not scored. The errors z have a variance of one, whatever their law. Those are
     MSGARCH's conventions. See `Model` for the common arguments.
 
     Args:
         asymmetric: Whether there is a γ, as in Glosten, Jagannathan and Runkle.
         intercept: Whether there is one.
         lags: 0, an order p for lags 1 to p, or a list. The coefficients are common to the regimes.
-        switching: By default the whole variance equation. "intercept" and "df" can switch too.
+        switching: By default the whole variance equation. "intercept", "df" and "outlier_chance" can switch too.
     """
 
     asymmetric: bool = False
@@ -297,7 +300,7 @@ class SwitchingGARCH(Model):
         if self.switching is None:
             self._set("switching", self._variance_equation)
         super().__post_init__()
-        whole_variables_only(self, *self.names, "df")
+        whole_variables_only(self, *self.names)
 
     @property
     def _variance_equation(self) -> tuple[str, ...]:
@@ -316,7 +319,7 @@ class SwitchingGARCH(Model):
 
     @property
     def observation_law(self) -> type[NormalErrors]:
-        return UnitStudentErrors if self.errors == "student" else NormalErrors
+        return _OF_UNIT_VARIANCE.get(self.errors, NormalErrors)
 
     @property
     def layout(self) -> Layout:

@@ -286,7 +286,7 @@ class HamiltonAR(Model):
         self._set("lags", as_lags(self.lags))
         self._set("max_histories", whole_number("max_histories", self.max_histories))
         super().__post_init__()
-        whole_variables_only(self, "mean", "variance", "df")
+        whole_variables_only(self, "mean", "variance")
         members("switching", self.terms, "ar", lag_list(self.lags))
         initial_treatment(self)
 

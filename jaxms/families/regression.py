@@ -97,7 +97,7 @@ class SwitchingRegression(Model):
         self._set("seasons", seasonal.as_seasons(self.seasons))
         super().__post_init__()
         check_terms("seasonal", self.seasonal, self.names)
-        whole_variables_only(self, "intercept", "variance", "df")
+        whole_variables_only(self, "intercept", "variance")
         if self.seasons is not None and not self.seasonal:
             raise InputError(
                 "seasons is given, but no term is seasonal: name some in seasonal=, or use Periodic(seasons)."

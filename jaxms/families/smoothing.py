@@ -146,9 +146,9 @@ class SwitchingSmoothing(Model):
     dated_results: ClassVar[tuple[str, ...]] = ("level",)
 
     def __post_init__(self) -> None:
-        if self.errors == "student":
+        if self.errors in ("student", "outliers"):
             raise InputError(
-                "SwitchingSmoothing does not offer errors='student': fit the differences with HamiltonAR instead."
+                f"SwitchingSmoothing does not offer errors={self.errors!r}: fit the differences with HamiltonAR."
             )
         self._set("max_histories", whole_number("max_histories", self.max_histories))
         super().__post_init__()

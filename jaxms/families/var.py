@@ -224,7 +224,7 @@ class SwitchingVAR(Model):
         if self.switching is None:
             self._set("switching", ("covariance", self.form, *present(ar=self.lags)))
         super().__post_init__()
-        whole_variables_only(self, *self.names, "df")
+        whole_variables_only(self, *self.names)
         if self.min_determinant is not None:
             self._set("min_determinant", fraction("min_determinant", self.min_determinant))
         if self.form == "intercept" and (self.initial == "stationary" or self.min_determinant is not None):

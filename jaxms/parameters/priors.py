@@ -7,10 +7,10 @@ from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import xlogy
+from jax.scipy.special import xlog1py, xlogy
 from jaxtyping import Float
 from numpy.typing import ArrayLike
-from scipy.special import gammaln
+from scipy.special import betaln, gammaln
 
 from jaxms.backend.trees import Array, Key
 from jaxms.errors import InputError
@@ -332,6 +332,38 @@ class Gamma(Elementwise):
     @staticmethod
     def spread(shape: Array, rate: Array) -> Array:
         return jnp.sqrt(shape) / rate
+
+
+@dataclasses.dataclass(frozen=True)
+class Beta(Elementwise):
+    """Density ∝ x^(a−1) (1 − x)^(b−1), for a probability."""
+
+    a: ArrayLike
+    b: ArrayLike
+
+    bounds = (0.0, 1.0)
+    powers = (0, 0)
+
+    def __post_init__(self) -> None:
+        self._numbers("a", above=0)
+        self._numbers("b", above=0)
+
+    @staticmethod
+    def log_kernel(x: Array, a: Array, b: Array) -> Array:
+        return xlogy(a - 1, x) + xlog1py(b - 1, -x)
+
+    @staticmethod
+    def log_constant(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return -betaln(a, b)
+
+    @staticmethod
+    def draw(key: Key, a: Array, b: Array) -> Array:
+        logs = random.log_gamma(key, jnp.stack([a, b]))
+        return 1 / (1 + jnp.exp(logs[1] - logs[0]))
+
+    @staticmethod
+    def spread(a: Array, b: Array) -> Array:
+        return jnp.sqrt(a * b / (a + b + 1)) / (a + b)
 
 
 def require(name: str, prior: Any, *kinds: type[Prior]) -> None:

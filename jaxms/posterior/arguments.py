@@ -182,9 +182,9 @@ def lag_list(lags: int | Sequence[int]) -> tuple[int, ...]:
 def initial_treatment(model: Any, *, stationary_possible: bool = True) -> str:
     """ "stationary" or "conditional", from a model's `initial`, where None means the first if it can be had."""
     one_of("initial", model.initial, (None, "stationary", "conditional"))
-    if model.initial == "stationary" and model.errors == "student":
+    if model.initial == "stationary" and model.errors != "normal":
         raise InputError(
-            "errors='student' cannot be combined with initial='stationary': an autoregression with Student errors has "
-            "no stationary density in closed form. Use initial='conditional'."
+            f"errors={model.errors!r} cannot be combined with initial='stationary': an autoregression with such errors "
+            "has no stationary density in closed form. Use initial='conditional'."
         )
     return model.initial or ("stationary" if stationary_possible and model.errors == "normal" else "conditional")

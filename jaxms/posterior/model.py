@@ -76,7 +76,8 @@ class Model(Spec, RegimeStructure, abc.ABC):
         transitions: `Markov`, `Periodic`, `Logistic` or `DurationDependent`, or a dict of them by process.
         priors: A prior for any of the variables or single terms, in the data's units, or `Fixed` for a known value.
             The defaults are proper and follow the data's scale.
-        errors: "normal", or "student" with degrees of freedom `df` estimated, which can switch too.
+        errors: "normal"; "student", with degrees of freedom `df`; or "outliers", where a date has a far larger scale
+            with the chance `outlier_chance`. Those two are estimated, and can switch too.
         visit_all: Whether to keep only paths that visit every regime, as Albert and Chib and Harris do.
         regime_names: What results call the regimes in place of their numbers. See also `Fit.name_regimes`.
     """
@@ -105,6 +106,7 @@ class Model(Spec, RegimeStructure, abc.ABC):
         self._set("switching", arguments.as_switching(self.switching, self.processes))
         of_the_errors = tuple(self.observation_law.default_priors)
         arguments.check_terms("switching", self.terms, (*self.switchable, *of_the_errors))
+        arguments.whole_variables_only(self, *of_the_errors)
         self._set("order_by", arguments.as_order(self.order_by))
         ordered = [term.removeprefix("-") for term in arguments.order_terms(self.order_by) or ()]
         switching = [parse_term(term)[0] for term in self.terms]

@@ -99,9 +99,10 @@ def _terms(
     for term in terms:
         if (np.diff(term.values({term.name: variables[term.name].fixed_values})) <= 0).any():
             raise InputError(f"The fixed values of {term.name!r} tie or go against its order: give another order_by.")
-    if any(term.name == "df" for term in terms):
+    for name in {term.name for term in terms} & model.observation_law.default_priors.keys():
         raise InputError(
-            "Regimes cannot be ordered by 'df', which data barely identify: order by another variable that switches."
+            f"Regimes cannot be ordered by {name!r}, which data barely identify: order by another variable that "
+            "switches."
         )
     if (
         automatic

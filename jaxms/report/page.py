@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 import jinja2
 import pandas as pd
 
-from jaxms.analysis import outputs
+from jaxms.analysis import outliers, outputs
 from jaxms.analysis.dynamics import errors
 from jaxms.analysis.findings import PROB, Findings
 from jaxms.analysis.prediction import forecast
@@ -126,6 +126,7 @@ def _contents(findings: Findings) -> dict[str, Any]:
         "short": _SHORT_TABLE,
         "deviations": None if deviations is None else outputs.describe_array(deviations, PROB),
         "forecast": ahead,
+        "outliers": outliers.outliers(run).query("probability > 0.5") if outliers.has_outliers(run) else None,
         "approximate": not target.exact_filter,
         "has_volatility": "volatility" in problem.model.dated_results,
         "has_level": "level" in problem.model.dated_results,

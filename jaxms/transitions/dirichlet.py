@@ -269,6 +269,17 @@ class Markov(_Dirichlet):
     def _ordered(self, regimes: Sequence[Any], data: Observations | None) -> dict[str, Any]:
         return self._ordered_after({}, regimes)
 
+    @staticmethod
+    def learned(*, longest: float | None = None, initial: ArrayLike | None = None) -> Transitions:
+        """Leaves the length of each regime's spells to the data.
+
+        Each row's prior is an equal mixture of `Markov(durations=d, weight=2 * d)` over twelve lengths d, evenly spaced
+        in logs from 1.5 dates to `longest`. That is by default the length of the sample.
+        """
+        from jaxms.transitions.learned import LearnedMarkov  # which builds on this class
+
+        return LearnedMarkov(longest=longest, initial=initial)
+
     def check(self, regimes: int) -> None:
         self._tables(regimes, None)
         self._log_initial(regimes)

@@ -264,6 +264,12 @@ CASES = {
         dates=4,
         columns=2,
     ),
+    "outliers, gap": Case(
+        SwitchingRegression(lags=1, errors="outliers", switching=("intercept", "variance", "outlier_chance")),
+        _LAGGED | _STICKY | {"outlier_chance": [0.05, 0.2]},
+        _regression,
+        gap=3,
+    ),
     # Its filter remembers all of so short a series, so the results that it flags are in fact exact.
     "smoothing, visit_all": Case(
         SwitchingSmoothing(max_histories=64, visit_all=True),

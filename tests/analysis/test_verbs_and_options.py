@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from analysis.pinned import CASES, NEW
-from oracles import assert_frequencies, assert_within_errors
+from oracles import OUTLIER_SCALES, assert_frequencies, assert_within_errors, outlier_chances
 from scipy import special, stats
 
 import jaxms
@@ -89,8 +89,10 @@ def test_realized_residuals(case):
     if case.columns == 1:
         df = case.params.get("df")
         unit = stats.norm() if df is None else stats.t(df, scale=np.sqrt((df - 2) / df))
-        expected = case.log_density(path)[case.dates - 1]
-        assert unit.logpdf(first["residual"]) - np.log(first["sd"]) == pytest.approx(expected)
+        chances = outlier_chances(case.params.get("outlier_chance", [0] * 3)[path[case.dates - 1]])
+        scales = OUTLIER_SCALES / np.sqrt(chances @ OUTLIER_SCALES**2)
+        density = chances @ (unit.pdf(first["residual"] / scales) / scales) / first["sd"]
+        assert np.log(density) == pytest.approx(case.log_density(path)[case.dates - 1])
     else:
         regime = path[case.dates - 1]
         df = case.params["df"][regime] if "df" in case.params else np.inf

@@ -132,6 +132,29 @@ def garch():
     return model, params, {"y": Y}, monthly(oracles.garch(params, Y, lags=1), 2)
 
 
+def garch_outliers():
+    params = {"omega": [0.4, 2], "alpha": [0.1, 0.2], "beta": [0.5, 0.7], "outlier_chance": [0.02, 0.3]}
+    params |= {"intercept": 4.0, "transition": MONTHLY}
+    switching = ("variance", "alpha", "beta", "outlier_chance")
+    model = jaxms.SwitchingGARCH(switching=switching, errors="outliers", transitions=PERIODIC)
+    return model, params, {"y": Y}, monthly(oracles.garch(params, Y), 1)
+
+
+def var_outliers():
+    """One date lies so far out that every kernel underflows."""
+    params, y = VAR | {"intercept": [[4, -1], [6, -0.5]], "beta": [[0.1], [-0.2]], "outlier_chance": 0.1}, YY.copy()
+    y[-1] *= 1000
+    model = jaxms.SwitchingVAR(lags=2, form="intercept", errors="outliers", transitions=PERIODIC)
+    return model, params, {"y": y, "exog": X}, monthly(oracles.var(params, y, X, 2, False), 2)
+
+
+def business_cycle():
+    params = {"growth": [[-1, 2], [-0.5, 1]], "variance": [2, 0.3], "outlier_chance": [0.2, 0.05]}
+    y, model = np.array([1.5, -2, np.nan, 0.3, -9, 7, 0.8]), jaxms.BusinessCycle(eras=2, transitions=PERIODIC)
+    exact = monthly(oracles.business_cycle(params, y, [0, 0, 0, 0, 1, 1, 1]), 0)
+    return model, params | {"transition": MONTHLY}, {"y": y}, exact
+
+
 def poisson():
     params = {"intercept": [-1, 0.3], "beta": [[0.4], [0.1]], "transition": MONTHLY}
     counts, exposure = np.array([0, 3, 250, np.nan, 1, 0, 7]), np.array([1, 2, 150, 1, 0.3, 2, 4])
@@ -176,6 +199,9 @@ def _everything(shared, _):
         harris,
         intercept_var,
         garch,
+        pytest.param(garch_outliers, marks=pytest.mark.slow),
+        var_outliers,
+        business_cycle,
         poisson,
         probit,
     ],

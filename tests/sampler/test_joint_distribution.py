@@ -58,6 +58,7 @@ TEMPERED = [
     "albert and chib",
     "hamilton, local updates, all switching",
     "harris",
+    "learned",
     "intercept var, student, fixed entries",
     "smoothing, everything",
     "gjr, student, a lag, jumps",

@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 import pytest
-from oracles import assert_within_errors
+from oracles import OUTLIER_SCALES, assert_within_errors, outlier_chances
 from scipy import integrate, special, stats
 from unsampled import fit_of
 
@@ -69,6 +69,16 @@ def test_an_outlier_two_dates_ahead_under_student_errors(df, last):
     first = np.linspace(-100, 100, 20_001)
     density = integrate.trapezoid(stats.t.pdf(first, df) * stats.t.pdf(last - 0.8 * first, df), first)
     assert_score(row, np.log(density), most=0.2)
+
+
+@slow
+@pytest.mark.parametrize("last", [1, 40])
+def test_a_far_outcome_two_dates_ahead_with_outliers(last):
+    y, model = np.r_[np.random.default_rng(0).normal(size=20), 0, 0, last], jaxms.SwitchingRegression(1, lags=1)
+    params = {"intercept": [0], "ar": [0.8], "variance": 1, "outlier_chance": 0.002, "transition": [[1]]}
+    row = first_row(model.replace(errors="outliers", switching="intercept"), params, y, 2, False)
+    chances, sds = outlier_chances(0.002), np.hypot(0.8 * OUTLIER_SCALES[:, None], OUTLIER_SCALES)
+    assert_score(row, np.log(chances @ stats.norm.pdf(last, scale=sds) @ chances))
 
 
 @slow

@@ -1,16 +1,23 @@
 """What to bear in mind when reading the regimes of a fit, whether or not it converged."""
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
+from jaxms.analysis.convergence.misfit import about_fit
 from jaxms.engine.results import Run
+from jaxms.errors import InputError
+from jaxms.families.business_cycle import BusinessCycle
+from jaxms.inputs.growth import looks_like_growth
 from jaxms.parameters.ordering import Term
 from jaxms.parameters.priors import InverseGamma, Ratios
 from jaxms.parameters.processes import Process
+from jaxms.posterior.model import Model
 
 _CLOSE = 0.2  # the 5% point of the distance between two regimes, over its median
 _FEW_DATES, _SMALL_SHARE = 2, 0.005  # a regime with no more is as good as empty
 _LEAST_REPEATS, _REPEATED_SHARE = 5, 0.9
+_MOST_IN_RECESSION = 0.35
+_RECESSIONS = "To date recessions from growth rates, use jaxms.BusinessCycle(), whose priors say what one is."
 _RUN_OFF = 1e-6  # of the largest typical variance
 
 
@@ -46,9 +53,38 @@ def _collapse(run: Run, regime: str, dates: np.ndarray) -> list[str]:
     return []
 
 
+def _takes_outliers(model: Model) -> bool:
+    try:
+        model.replace(errors="outliers")
+    except InputError:
+        return False
+    return True
+
+
+def _remedy_for_empty(run: Run) -> str:
+    """Heavy tails alone would not do for growth rates: the regimes then split slow years from fast ones."""
+    model, data = run.problem.model, run.problem.data
+    if isinstance(model, BusinessCycle):
+        return "The sample may hold no such spell."
+    robust = model.errors == "normal" and _takes_outliers(model)
+    remedy = "Try fewer regimes" + (", or errors='outliers'." if robust else ".")
+    if not model.multivariate and looks_like_growth(data.y[:, 0], data.times):
+        return f"{_RECESSIONS} For other aims: {remedy[0].lower()}{remedy[1:]}"
+    return remedy
+
+
+def _false_recessions(run: Run, regime: str, inside: Bool[np.ndarray, "draws N"]) -> list[str]:
+    share = inside.sum(axis=1).mean() / run.problem.has_regime.sum()
+    if share < _MOST_IN_RECESSION or isinstance(run.problem.model, BusinessCycle):
+        return []
+    return [
+        f"Regime {regime} holds {share:.0%} of the dates, far more than recessions do: its name does not make it one. "
+        f"{_RECESSIONS}"
+    ]
+
+
 def _occupancy(run: Run, process: Process) -> list[str]:
     paths, cautions = process.regime(run.paths.reshape(-1, run.paths.shape[-1])), []
-    alternative = "" if run.problem.target.observation.discrete else ", or errors='student'"
     for number, label in enumerate(run.problem.model.labels_of(process)):
         inside = (paths == number) & run.problem.has_regime
         regime = repr(label) if process.is_only else f"{label!r} of {process.name!r}"
@@ -56,8 +92,10 @@ def _occupancy(run: Run, process: Process) -> list[str]:
         if share > 0.5:
             cautions.append(
                 f"Regime {regime} is mostly empty: it holds next to no dates in {share:.0%} of draws, so its "
-                f"parameters echo the prior or fit an outlier. Try fewer regimes{alternative}."
+                f"parameters echo the prior or fit an outlier. {_remedy_for_empty(run)}"
             )
+        if str(label).lower() == "recession":
+            cautions += _false_recessions(run, regime, inside)
         cautions += _collapse(run, regime, inside.mean(axis=0) > 0.5)
     return cautions
 
@@ -79,7 +117,7 @@ def _order(run: Run, process: Process) -> list[str]:
     others = {
         text: Term.find(text, target.variables, problem.coords)
         for text in problem.model.terms_of(process)
-        if text != "df"
+        if text not in target.observation.default_priors
     }
     rivals = {text: closeness(other) for text, other in others.items() if other != term}
     better = max(rivals, key=rivals.__getitem__, default=None)
@@ -94,7 +132,8 @@ def _order(run: Run, process: Process) -> list[str]:
 
 def about_regimes(run: Run) -> list[str]:
     processes = (own for own in run.problem.model.processes if own.size > 1)
-    return [text for process in processes for text in (*_occupancy(run, process), *_order(run, process))]
+    own = [text for process in processes for text in (*_occupancy(run, process), *_order(run, process))]
+    return [*about_fit(run), *own]
 
 
 def impropriety(run: Run) -> tuple[str, bool] | None:

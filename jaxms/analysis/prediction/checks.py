@@ -32,7 +32,7 @@ from jaxms.posterior.target import Target
 Statistic = Callable[[Float[np.ndarray, "T"]], SupportsFloat]
 
 
-def _realized(target: Target, params: Params, path: Array) -> dict[str, Float[Array, "N n"]]:
+def along_path(target: Target, params: Params, path: Array) -> dict[str, Float[Array, "N n"]]:
     equation = target.completed(params)
     locations, roots = equation.predictions(params, path)
     means, variances = target.observation.moments(params, path, locations, roots)
@@ -45,7 +45,7 @@ def realized(run: Run, draws: int) -> pd.DataFrame:
     problem, target = run.problem, run.problem.target
     params, paths = some_states(run, draws)
     params |= held_params(run, len(paths))
-    mean, sd = mean_and_sd(dated_batches(_realized, problem, params, padded_paths(problem, paths), filtering=False))
+    mean, sd = mean_and_sd(dated_batches(along_path, problem, params, padded_paths(problem, paths), filtering=False))
     observed = problem.data.y[problem.model.layout.skip :]
     columns = {
         "observed": observed,
