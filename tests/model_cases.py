@@ -353,6 +353,16 @@ CASES = [
     ),
     case("outliers, var", SwitchingVAR(errors="outliers", priors=VAR | OUTLIERS), YY_HOLES, True),
     case("outliers, garch", SwitchingGARCH(errors="outliers", priors=GARCH | OUTLIERS), slow=True),
+    case(
+        "business cycle, partly fixed",
+        BusinessCycle(
+            eras=1,
+            priors={"growth": Normal([-1, 1], 2), "growth[recession]": jaxms.Fixed(-0.5), "variance": VARIANCE}
+            | OUTLIERS
+            | {"outlier_chance[recession]": jaxms.Fixed(0.3)},
+        ),
+        slow=True,
+    ),
     case("learned", SIMS.replace(transitions=Markov.learned(longest=50)), slow=True),
     case(
         "business cycle",

@@ -20,7 +20,7 @@ from jaxms.inputs.observations import Observations
 from jaxms.numerics import random, steps
 from jaxms.numerics.supports import Above, Real
 from jaxms.parameters.coefficients import Coefficients
-from jaxms.parameters.priors import Beta, InverseGamma, Normal, Prior
+from jaxms.parameters.priors import InverseGamma, Normal, Prior
 from jaxms.parameters.state import Block, State
 from jaxms.parameters.units import Units
 from jaxms.parameters.variables import Variable
@@ -34,7 +34,6 @@ from jaxms.transitions import Markov, Transitions
 _QUARTERLY = 4
 _ERA_YEARS, _LEAST_ERA_DATES, _MOST_ERAS = 10, 15, 16  # an era outlasts a cycle, so its trend cannot stand in for one
 _SPELL_YEARS, _SHORTEST_SPELL, _SPELLS_KNOWN = np.array([1.0, 6.0]), 1.5, 10
-_OUTLIERS = Beta([2, 1], [18, 60])  # one date in ten of a recession, and one in sixty of an expansion
 # In sds of the noise in a quarter's growth: how fast output falls in a recession at least, how far at least that is
 # below the era's usual growth, and the prior sds of growth in recessions and in expansions.
 _FALL, _SHORTFALL, _DOUBT = 0.5, 1.5, np.array([0.3, 0.5])
@@ -44,6 +43,8 @@ class CycleEquation(Equation):
     era: Int[Array, "N"]
     growth: Coefficients
     variances: Variances
+
+    heeds_fixed: ClassVar[bool] = True
 
     def stepper(self, params: Params) -> Stepper:
         growth, sds, era = jnp.asarray(params["growth"]), jnp.sqrt(params["variance"]), jnp.asarray(self.era)
@@ -88,7 +89,8 @@ class CycleEquation(Equation):
         return state.having(variance=variance), accepted
 
     def blocks(self) -> tuple[Block, ...]:
-        return (Block("growth", self.draw_growth, ("growth",)), Block("variance", self.draw_variance, ("variance",)))
+        each = (Block("growth", self.draw_growth, ("growth",)), Block("variance", self.draw_variance, ("variance",)))
+        return tuple(block for block in each if self.variables[block.name].support.size)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -188,7 +190,6 @@ class BusinessCycle(Model):
         spelled = self.replace(
             eras=int(self._eras(data)[-1]) + 1,
             transitions=self.transitions or Markov(durations=durations, weight=_SPELLS_KNOWN * durations),
-            priors={CHANCE: _OUTLIERS, **self.priors},
         )
         return Model.resolved(spelled, data)
 

@@ -1,5 +1,8 @@
 """Outliers with a direction: collapses in regime 0, and rebounds in regime 1."""
 
+from collections.abc import Mapping
+from typing import ClassVar
+
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr
@@ -7,6 +10,7 @@ from jaxtyping import Float, Int
 
 from jaxms.backend.trees import Array, Key, Params
 from jaxms.numerics import random
+from jaxms.parameters.priors import Beta, Prior
 from jaxms.posterior.equation import Distances, Equation
 from jaxms.posterior.observation.outliers import CHANCE, SCALES, SHARES, OutlierErrors, mean_square
 
@@ -26,6 +30,9 @@ def tilt(regime: Int[Array, "..."], errors: Float[Array, "..."]) -> Float[Array,
 
 class CollapsesAndRebounds(OutlierErrors):
     """For one series, whose equation gives its `standardized` errors and is not taken to be linear in normal ones."""
+
+    # One date in ten of a recession, and one in sixty of an expansion.
+    default_priors: ClassVar[Mapping[str, Prior]] = {CHANCE: Beta([2, 1], [18, 60])}
 
     def _tilted(
         self, params: Params, regime: Int[Array, "..."], errors: Float[Array, "..."], log_scale: Float[Array, "..."]

@@ -36,6 +36,7 @@ class OutlierErrors(NormalErrors):
 
     prior: IndependentPrior
 
+    can_fix: ClassVar[tuple[str, ...]] = (CHANCE,)
     default_priors: ClassVar[Mapping[str, Prior]] = {CHANCE: Beta(1, 49)}
 
     @classmethod
@@ -128,12 +129,14 @@ class OutlierErrors(NormalErrors):
     def _update(self, key: Key, equation: Equation, state: State) -> State:
         """The scales, and then p by slice sampling, for which three sums over the dates are enough."""
         variable, size = self.prior.variable, equation.y.shape[1]
-        count = variable.support.size
-        keys = random.split(key, count + 1)
+        chances, free = variable.own(state.params[CHANCE]), np.flatnonzero(variable.own(variable.is_free))
+        count, keys = len(chances), random.split(key, len(free) + 1)
         odds = self.scale_odds(equation, state.params, state.path)
         numbers = invert(odds, random.uniform(keys[0], state.path.shape))
         weights = pick(jnp.asarray(SCALES**-2), numbers)
-        own = variable.indicators(state.path) & equation.scored
+        if not len(free):
+            return self._with_weights(state, weights)
+        own = ((variable.own_path(state.path) == free[:, None]) | (count == 1)) & equation.scored
         squared = weights * equation.distances_along(state.params, state.path).squared
         sums = [total(jnp.where(own, values, 0.0), 1) for values in (1.0, 1.0 * (numbers > 0), squared)]
 
@@ -151,7 +154,7 @@ class OutlierErrors(NormalErrors):
             x = steps.slice_step(key, log_conditional, logit(pick(chances, regime)), _SLICE_WIDTH)
             return jnp.where(jnp.arange(count) == regime, jax.nn.sigmoid(x), chances), None
 
-        chances = jax.lax.scan(update_one, variable.own(state.params[CHANCE]), (keys[1:], jnp.arange(count), *sums))[0]
+        chances = jax.lax.scan(update_one, chances, (keys[1:], jnp.asarray(free), *sums))[0]
         return self._with_weights(state.having(**{CHANCE: variable.repeated(chances)}), weights)
 
     def _with_weights(self, state: State, weights: Float[Array, "N"]) -> State:
