@@ -291,6 +291,7 @@ class SwitchingGARCH(Model):
     switching: Switching = None  # type: ignore[assignment]
 
     linear: ClassVar[bool] = False
+    lag_variable: ClassVar[str | None] = "ar"
     dated_results: ClassVar[tuple[str, ...]] = ("volatility",)
 
     def __post_init__(self) -> None:

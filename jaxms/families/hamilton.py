@@ -282,6 +282,8 @@ class HamiltonAR(Model):
     initial: str | None = None
     max_histories: int = 512
 
+    lag_variable: ClassVar[str | None] = "ar"
+
     def __post_init__(self) -> None:
         self._set("lags", as_lags(self.lags))
         self._set("max_histories", whole_number("max_histories", self.max_histories))

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -87,6 +87,8 @@ class SwitchingRegression(Model):
     switching: Switching = None  # type: ignore[assignment]
     seasonal: Sequence[str] | str = ()
     seasons: Seasons | str | None = None
+
+    lag_variable: ClassVar[str | None] = "ar"
 
     def __post_init__(self) -> None:
         self._set("lags", as_lags(self.lags))

@@ -51,6 +51,15 @@ class InterceptEquation(LinearEquation):
     def roots(self, params: Params) -> Float[Array, "1 #K n n"]:
         return linalg.cholesky(params["covariance"])[None]
 
+    def lag_matrices(self, user: Params) -> Float[Array, "draws #K p n n"]:
+        n = len(self.reference)
+        if not self.lags:
+            return np.zeros((len(user["covariance"]), 1, 1, n, n))
+        ar = self.variables["ar"].unshow(user["ar"])
+        dense = np.zeros((*ar.shape[:2], self.lags[-1], n, n))
+        dense[:, :, np.array(self.lags) - 1] = ar
+        return dense
+
     def draw_covariance(self, key: Key, state: State) -> tuple[State, Float[Array, ""] | float]:
         moments = state.statistics
         scatter = self.scatter(state.params, moments)[0]
@@ -217,6 +226,7 @@ class SwitchingVAR(Model):
 
     multivariate: ClassVar[bool] = True
     scale_variable: ClassVar[str | None] = "covariance"
+    lag_variable: ClassVar[str | None] = "ar"
 
     def __post_init__(self) -> None:
         self._set("lags", as_lags(self.lags))

@@ -87,6 +87,7 @@ class Equation(Pytree, abc.ABC):
     scored: Bool[Array, "N"]  # the dates whose stepper density enters the likelihood
     power: Float[Array, ""]  # to which the density of each of those is raised: below one if the target is tempered
     position: Int[Array, "T"] | None = None  # of each observation in its sequence, if several are pooled
+    season: Int[Array, "N"] | None = None  # of each date, if the equation varies with it
     patch: Patch | None = None
     other_priors: tuple[BoundPrior, ...] = ()  # of the parameters for which the family has no field of that kind
 
@@ -145,6 +146,10 @@ class Equation(Pytree, abc.ABC):
 
     def local_pass(self, key: Key, params: Params, path: Int[Array, "N"], context: Any) -> Int[Array, "N"] | None:
         """A family with unbounded memory must redraw each date's regime here; see `posterior.local`."""
+        return None
+
+    def lag_matrices(self, user: Params) -> Float[Array, "draws #K p n n"] | None:
+        """A_1, ..., A_p for each draw in the user's units, if the family is a VAR."""
         return None
 
     def derive(self, user: Params) -> Params:

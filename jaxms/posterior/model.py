@@ -95,6 +95,7 @@ class Model(Spec, RegimeStructure, abc.ABC):
     multivariate: ClassVar[bool] = False
     linear: ClassVar[bool] = True  # whether y is linear in the errors, given the regimes
     scale_variable: ClassVar[str | None] = "variance"  # that which holds the errors' variance or covariance, if any
+    lag_variable: ClassVar[str | None] = None  # that which holds the coefficients on earlier observations, if any
     dated_results: ClassVar[tuple[str, ...]] = ()  # series of its own that a report shows: "volatility" or "level"
     options: ClassVar[tuple[type[Option], ...]] = (Gaps, KnownRegimes, VisitAll)
 

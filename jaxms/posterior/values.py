@@ -65,19 +65,20 @@ def _shaped(label: str, value: Any, variable: Variable, leading: int | None) -> 
     return np.broadcast_to(array, shape if leading is None else (leading, *shape))
 
 
-def _stable(equation: Equation, coefficients: Array) -> Array:
-    return jax.vmap(lambda ar: equation.admissible({"ar": ar}))(coefficients)
+def _stable(equation: Equation, coefficients: Params) -> Array:
+    return jax.vmap(equation.admissible)(coefficients)
 
 
 def require_stationary(problem: Problem, params: Params, argument: str = "params") -> None:
     """Refuses coefficients outside the stable region of a family that has one."""
-    if not problem.target.equation.cuts_prior or not problem.model.linear:
+    equation, name = problem.target.equation, problem.model.lag_variable
+    if name is None or not equation.cuts_prior or not problem.model.linear:
         return
-    equation, shape = problem.target.equation, problem.target.variables["ar"].shape
+    coefficients = {name: np.reshape(params[name], (-1, *equation.variables[name].shape))}
     with jax.enable_x64(True):
-        inside = compiled(_stable, once=True)(equation, np.reshape(params["ar"], (-1, *shape)))
+        inside = compiled(_stable, once=True)(equation, coefficients)
     if not np.all(inside):
         raise InputError(
-            f"{argument}['ar'] is not stationary, which {type(problem.model).__name__} requires: use "
+            f"{argument}[{name!r}] is not stationary, which {type(problem.model).__name__} requires: use "
             "SwitchingRegression or the VAR's intercept form for that."
         )

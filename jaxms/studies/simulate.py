@@ -166,9 +166,9 @@ def _presample_rows(presample: Any, names: tuple[str, ...]) -> np.ndarray:
 
 def _names(model: Model, params: Any, columns: Any) -> tuple[str, ...]:
     if columns is None and model.multivariate:
-        if not isinstance(params, Mapping) or np.ndim(params.get("covariance", 0)) < 2:
+        if not isinstance(params, Mapping) or np.ndim(params.get(model.scale_variable, 0)) < 2:
             raise InputError("A VAR's size is not known here: give columns=, a number or a list of names.")
-        covariance = params["covariance"]
+        covariance = params[model.scale_variable]
         labelled = isinstance(covariance, xr.DataArray) and "column" in covariance.coords
         columns = covariance["column"].to_numpy() if labelled else np.shape(covariance)[-1]
     if columns is None:
@@ -180,9 +180,7 @@ def _names(model: Model, params: Any, columns: Any) -> tuple[str, ...]:
 
 def with_unit_priors(model: Model, data: Observations) -> Model:
     """Default priors for data of mean zero and sd one, in a form that does not depend on any particular series."""
-    if "ar" in model.names and any(
-        isinstance(prior, Centered) for name, prior in model.priors.items() if name == "intercept"
-    ):
+    if model.lag_variable and isinstance(model.priors.get("intercept"), Centered):
         raise InputError(
             "A Centered prior depends on the mean of y, so it cannot be simulated from: give jaxms.Normal."
         )

@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -124,8 +124,17 @@ class BoundTransitions(Pytree, abc.ABC):
         return moves if self.pooling is None else self.pooling.restarted(moves, self.log_firsts(params))
 
 
+class Repeated(NamedTuple):
+    """Transitions whose typical cycle goes on for ever."""
+
+    transitions: BoundTransitions
+    used: Bool[Array, "period"] | None = None  # if the cycle is padded, the matrices that belong to it
+
+
 @dataclasses.dataclass(frozen=True)
 class Transitions(Spec, abc.ABC):
+    long_run_note: ClassVar[str | None] = None  # what durations and long-run shares assume
+
     @abc.abstractmethod
     def bind(self, regimes: int, data: Observations, skip: int, padding: int) -> BoundTransitions:
         """For the dates of `data` after the first `skip`, and then `padding` more."""
@@ -156,6 +165,25 @@ class Transitions(Spec, abc.ABC):
     def reads(self) -> tuple[str, ...]:
         """The optional data that these transitions use."""
         return ()
+
+    @property
+    def ages(self) -> Float[np.ndarray, "A 1"] | None:
+        """The ages of a spell at which the chances differ, if they depend on it."""
+        return None
+
+    def matrix_numbers(self, data: Observations) -> Int[np.ndarray, "T"]:
+        """Which matrix of `transition` governs the move into each observation."""
+        return np.zeros(len(data), int)
+
+    def log_odds(self, user: Params, covariates: Float[np.ndarray, "rows Q"]) -> Float[np.ndarray, "draws rows K K"]:
+        """Of each move against staying, for transitions that have `ages` or read "transition_exog"."""
+        raise NotImplementedError
+
+    def repeated(
+        self, bound: BoundTransitions, data: Observations, skip: int, room: int
+    ) -> tuple[Repeated, str | None]:
+        """Also a note if that is only approximate. A cycle as long as the sample is padded to `room` matrices."""
+        return Repeated(bound), None
 
     def _check_initial(self) -> None:
         initial = getattr(self, "initial", None)

@@ -25,7 +25,7 @@ from jaxms.numerics.supports import LogSimplex
 from jaxms.parameters.state import State
 from jaxms.parameters.variables import Variable
 from jaxms.spec import FrozenMap
-from jaxms.transitions.base import BoundTransitions, Transitions, log_of, treats_regimes_alike
+from jaxms.transitions.base import BoundTransitions, Repeated, Transitions, log_of, treats_regimes_alike
 from jaxms.transitions.pooling import Pooling
 
 _DEFAULT_DURATION, _DEFAULT_WEIGHT = 5.0, 10.0
@@ -211,7 +211,7 @@ class _Dirichlet(Transitions):
         weights = np.where(room[..., None] > 1e-9, weights, 0)
         return weights.reshape(-1, regimes, regimes), fixed.reshape(-1, regimes, regimes)
 
-    def _law(
+    def _bound(
         self, regimes: int, seasons: int | None, data: Observations, skip: int, padding: int, **calendar: Any
     ) -> DirichletTransitions:
         weights, fixed = self._tables(regimes, seasons)
@@ -288,7 +288,7 @@ class Markov(_Dirichlet):
         return self._spelled_out(regimes, None)
 
     def bind(self, regimes: int, data: Observations, skip: int, padding: int) -> BoundTransitions:
-        return self._law(regimes, None, data, skip, padding, season=None, cycle=None)
+        return self._bound(regimes, None, data, skip, padding, season=None, cycle=None)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -340,6 +340,23 @@ class Periodic(_Dirichlet):
     def _ordered(self, regimes: Sequence[Any], data: Observations | None) -> dict[str, Any]:
         return {} if data is None else self._ordered_after(self.coords(data), regimes)
 
+    def matrix_numbers(self, data: Observations) -> Int[np.ndarray, "T"]:
+        return seasonal.calendar(self._seasons, data).numbers
+
+    def repeated(
+        self, bound: BoundTransitions, data: Observations, skip: int, room: int
+    ) -> tuple[Repeated, str | None]:
+        """With a given initial law the sampler needs no cycle of seasons, so one is worked out here."""
+        if self.initial is None:
+            return Repeated(bound), None
+        try:
+            return Repeated(bound.replace(cycle=seasonal.cycles(self._seasons, data, skip)[0])), None
+        except InputError:
+            season, places = self.matrix_numbers(data)[skip:], np.arange(room)
+            whole_sample = bound.replace(cycle=season[(places + 1) % len(season)])
+            note = "The seasons do not repeat in a fixed cycle, so those of the whole sample stand in for one."
+            return Repeated(whole_sample, places < len(season)), note
+
     def resolved(self, regimes: int, data: Observations) -> "Periodic":
         spelled = self._spelled_out(regimes, len(self.coords(data)["season"]))
         return spelled.replace(seasons=self._seasons and self._seasons.spelled_out(data.times))
@@ -347,7 +364,7 @@ class Periodic(_Dirichlet):
     def bind(self, regimes: int, data: Observations, skip: int, padding: int) -> BoundTransitions:
         names, index = seasonal.calendar(self._seasons, data)
         cycles = seasonal.cycles(self._seasons, data, skip) if self.initial is None else None
-        return self._law(
+        return self._bound(
             regimes,
             len(names),
             data,

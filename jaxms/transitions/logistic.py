@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -160,6 +160,10 @@ class LogOdds(Transitions):
             beta=self.beta or Normal(0, 1 / self._standardization(data)[1]),
         )
 
+    def log_odds(self, user: Params, covariates: Float[np.ndarray, "rows Q"]) -> Float[np.ndarray, "draws rows K K"]:
+        slopes = user[SLOPES].reshape(*user[INTERCEPT].shape, -1)
+        return user[INTERCEPT][:, None] + np.einsum("dijq,tq->dtij", slopes, covariates)
+
     def _fields(self, regimes: int, data: Observations, skip: int, padding: int, dim: str | None) -> dict[str, Any]:
         """Those of a `LogisticTransitions` but its covariates, whose axis has the name `dim`."""
         resolved, (center, scale) = self.resolved(regimes, data), self._standardization(data)
@@ -204,6 +208,8 @@ class Logistic(LogOdds):
     intercept: Normal | None = None
     beta: Normal | None = None
     initial: ArrayLike | None = None
+
+    long_run_note: ClassVar[str | None] = "The covariates of the transitions are held at their sample means."
 
     @property
     def reads(self) -> tuple[str, ...]:

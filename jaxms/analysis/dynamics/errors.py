@@ -12,8 +12,7 @@ _MATRIX_DRAWS = 50_000
 def _scale_matrices(run: Run) -> xr.DataArray:
     """By season if they vary so, and by regime."""
     problem, names = run.problem, list(run.problem.data.names)
-    name = "covariance" if problem.model.multivariate else "variance"
-    if name not in run.draws:
+    if (name := problem.model.scale_variable) not in run.draws:
         raise InputError(f"{type(problem.model).__name__} has no additive errors: fit.volatility() gives the sd of y.")
     dims = [dim for dim in problem.target.variables[name].dims if dim not in ("column", "other_column")]
     stride = max(1, run.settings.chains * run.settings.draws // _MATRIX_DRAWS)

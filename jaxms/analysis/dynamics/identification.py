@@ -17,6 +17,8 @@ from jaxms.analysis.prediction.spread import error_sd
 from jaxms.backend.trees import Array, Params
 from jaxms.errors import InputError, one_of
 from jaxms.inputs.signs import Signs
+from jaxms.parameters.ordering import parse_term
+from jaxms.parameters.variables import Variable
 from jaxms.posterior.binding import Problem
 from jaxms.posterior.target import Target
 
@@ -33,9 +35,13 @@ class Shocks(NamedTuple):
     note: str | None = None
 
 
-def _matrices(problem: Problem, params: Params, name: str) -> np.ndarray:
-    """A VAR's variable in the user's units, with an axis of regimes."""
-    values = problem.target.variables[name].unshow(problem.target.to_user(params)[name])
+def _covariance(problem: Problem) -> Variable:
+    return problem.target.variables[str(problem.model.scale_variable)]
+
+
+def _covariances(problem: Problem, params: Params) -> Float[np.ndarray, "draws K n n"]:
+    """In the user's units."""
+    values = _covariance(problem).unshow(problem.target.to_user(params)[str(problem.model.scale_variable)])
     return np.broadcast_to(values, (len(values), problem.model.regime_count, *values.shape[2:]))
 
 
@@ -49,15 +55,13 @@ def _dropping(shocks: Shocks, why: str, remedy: str) -> Shocks:
 
 def _long_run(problem: Problem, params: Params) -> Shocks:
     """Blanchard and Quah's: the summed responses (I − ΣA)⁻¹ chol(Ω) Q are lower triangular."""
-    roots = np.linalg.cholesky(_matrices(problem, params, "covariance"))
-    size, stable, totals = roots.shape[-1], np.ones(len(roots), bool), roots
-    if "ar" in params:
-        ar, lags = _matrices(problem, params, "ar"), np.array(problem.coords["lag"])
-        companion = np.tile(np.eye(size * lags[-1], k=-size), (*ar.shape[:2], 1, 1))
-        for place, lag in enumerate(lags):
-            companion[..., :size, (lag - 1) * size : lag * size] = ar[:, :, place]
-        stable = (np.abs(np.linalg.eigvals(companion)) < 1).all(axis=(1, 2))
-        totals = np.linalg.solve(np.eye(size) - ar.sum(axis=2) * stable[:, None, None, None], roots)
+    if (ar := problem.target.equation.lag_matrices(problem.target.to_user(params))) is None:
+        raise InputError(f"Long-run restrictions need a VAR, and {type(problem.model).__name__} is none: use signs.")
+    (*cells, order, size, _), roots = ar.shape, np.linalg.cholesky(_covariances(problem, params))
+    companion = np.tile(np.eye(size * order, k=-size), (*cells, 1, 1))
+    companion[..., :size, :] = ar.swapaxes(2, 3).reshape(*cells, size, -1)
+    stable = (np.abs(np.linalg.eigvals(companion)) < 1).all(axis=(1, 2))
+    totals = np.linalg.solve(np.eye(size) - ar.sum(axis=2) * stable[:, None, None, None], roots)
     rotations, triangle = np.linalg.qr(totals.mT)
     rotations = rotations * np.sign(np.diagonal(triangle, axis1=-2, axis2=-1))[..., None, :]
     shocks = Shocks(rotations, list(problem.data.names), stable)
@@ -80,13 +84,13 @@ def _decomposed(covariances: Float[np.ndarray, "draws 2 n n"]) -> _Decomposition
 
 def _by_covariance(problem: Problem, params: Params) -> tuple[_Decomposition, Float[np.ndarray, "n n"]]:
     """Also the impacts at the mean covariances, each signed to raise the variable that it moves most."""
-    variable = problem.target.variables.get("covariance")
+    variable = _covariance(problem) if problem.model.multivariate else None
     if variable is None or len(variable.own(np.empty(variable.shape))) != 2:
         raise InputError(
             "Identification by heteroskedasticity needs a SwitchingVAR with two regimes whose covariance switches: "
             "more than two covariances need not share their shocks. Choose another scheme."
         )
-    covariances = variable.own(_matrices(problem, params, "covariance"))
+    covariances = variable.own(_covariances(problem, params))
     mean = covariances.mean(axis=0)
     reference = _decomposed(mean[None]).impacts[0]
     largest = np.abs(reference / np.sqrt(np.diag(mean[0]))[:, None]).argmax(axis=0)
@@ -134,7 +138,7 @@ def relative_variances(problem: Problem, params: Params, prob: float) -> pd.Data
     found, reference = _by_covariance(problem, params)
     p_values = _equal_to_next(found.covariances, reference)
     sds = over_draws(_error_sds, problem.padded, padded_params(problem, params), size=2048)
-    sds = problem.target.variables["covariance"].own(sds)  # the covariance of Student errors is only their scale
+    sds = _covariance(problem).own(sds)  # the covariance of Student errors is only their scale
     ratios = found.ratios * (sds[:, 1, 0] / sds[:, 0, 0]) ** 2
     table = pd.DataFrame(outputs.describe(ratios, prob), pd.Index(_shock_names(len(reference)), name="shock"))
     table["p_equal_to_next"] = np.append(p_values, np.nan)
@@ -150,9 +154,7 @@ def _heteroskedastic(problem: Problem, params: Params) -> Shocks:
     by_regime = np.stack([impacts, impacts * np.sqrt(ratios)[:, None]], axis=1)
     if note := _weakness(_equal_to_next(covariances, reference)):
         warnings.warn(note, stacklevel=5)
-    rotations = problem.target.variables["covariance"].repeated(
-        np.linalg.solve(np.linalg.cholesky(covariances), by_regime)
-    )
+    rotations = _covariance(problem).repeated(np.linalg.solve(np.linalg.cholesky(covariances), by_regime))
     return Shocks(rotations, _shock_names(len(reference)), np.ones(len(impacts), bool), note)
 
 
@@ -175,8 +177,8 @@ def _by_signs(problem: Problem, params: Params, signs: Signs, seed: int) -> Shoc
     """Uniform over the rotations that give the signs, so that the posterior of the other parameters stays as it is."""
     wanted, generator = signs.table(problem.data.names), host_generator(seed)
     responses = recursive_responses(problem, params, signs.horizon, switching=False)
-    draws, regimes = responses.shape[:2]
-    if not {"ar", "covariance"} & {term.partition("[")[0] for term in problem.model.terms}:
+    (draws, regimes), model = responses.shape[:2], problem.model
+    if not {model.lag_variable, model.scale_variable} & {parse_term(term)[0] for term in model.terms}:
         regimes = 1  # they respond alike, and so share their shocks
     responses = responses[:, :regimes].reshape(draws * regimes, *responses.shape[2:])
     rotations, lacking = np.zeros((len(responses), *wanted.shape)), np.arange(len(responses))

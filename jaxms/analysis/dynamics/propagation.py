@@ -10,17 +10,17 @@ from jaxtyping import Float, Int
 
 from jaxms.analysis.draws import batch_size, batches, count_of, joined, padded_params
 from jaxms.analysis.prediction.spread import error_sd
-from jaxms.analysis.regimes.long_run import Repeated, repeated_law
+from jaxms.analysis.regimes.long_run import repeated_transitions
 from jaxms.backend.trees import Array, Params
 from jaxms.engine.chains import require_memory
 from jaxms.errors import InputError
-from jaxms.families.parts.linear import LinearEquation
 from jaxms.hmm.moves import log_kronecker
 from jaxms.inputs import seasons
 from jaxms.inputs.dates import continuation
 from jaxms.posterior.binding import Problem, padded_length
 from jaxms.posterior.simulation import settled_date
 from jaxms.posterior.target import Target
+from jaxms.transitions.base import Repeated
 
 
 def require_linear(problem: Problem) -> None:
@@ -36,8 +36,8 @@ def _later_moves(repeated: list[tuple[Repeated, Params]], count: int, regimes: i
     if not repeated:
         return jnp.broadcast_to(jnp.eye(regimes), (count, regimes, regimes))
     each = []
-    for (law, used), params in repeated:
-        cycle = law.log_typical_cycle(params)
+    for (transitions, used), params in repeated:
+        cycle = transitions.log_typical_cycle(params)
         each.append(cycle[jnp.arange(count) % (len(cycle) if used is None else jnp.sum(used))])
     return jnp.exp(functools.reduce(log_kronecker, each))
 
@@ -102,7 +102,7 @@ def recursive_responses(
     steps = np.arange(padded_length(count))
     # A response depends on the date only through its season.
     dates = np.full(len(steps), settled_date(equation))
-    if isinstance(equation, LinearEquation) and equation.season is not None:
+    if equation.season is not None:
         season = np.resize(
             _first_seasons(problem, equation.season[: problem.data.bounds[1] - equation.layout.skip], count), len(steps)
         )
@@ -113,7 +113,7 @@ def recursive_responses(
             "the spell's age at the shock: leave it out."
         )
     processes = problem.model.processes if switching else ()
-    shared = (target, dates, [repeated_law(problem, process)[0] for process in processes])
+    shared = (target, dates, [repeated_transitions(problem, process)[0] for process in processes])
     own = [target.transitions.local(process, params) for process in processes]
     size = batch_size(target, filtering=False, most=256, more=4 * target.regimes * each_draw)
     parts = batches(_responses, shared, padded_params(problem, params), own, size=size)

@@ -22,10 +22,8 @@ _NOTE = (
 
 def held_params(run: Run, count: int) -> Params:
     """`count` copies of the values that stand in for each draw's own in an sd."""
-    if not run.problem.target.observation.unbounded_variance:
-        return {}
-    median = np.median(np.asarray(run.draws["df"]), axis=(0, 1))
-    return {"df": np.tile(np.atleast_1d(median), (count, 1))}
+    typical = run.problem.target.observation.typical_values(run.draws)
+    return {name: np.tile(values, (count, 1)) for name, values in typical.items()}
 
 
 def spread_notes(run: Run) -> tuple[str, ...]:

@@ -1,33 +1,23 @@
 """How long regimes last, and how they share the time, as the transitions repeat for ever."""
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import xarray as xr
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from jaxms.analysis.draws import over_draws, some_params
 from jaxms.analysis.regimes.probabilities import mark
 from jaxms.backend.reductions import log_total
 from jaxms.backend.trees import Array, Params
 from jaxms.engine.results import Run
-from jaxms.errors import InputError
 from jaxms.hmm.long_run import log_product, log_stationary, reachable
-from jaxms.inputs import seasons
 from jaxms.parameters.processes import Process
 from jaxms.posterior.binding import Problem, padded_length
-from jaxms.transitions import BoundTransitions, Logistic, Periodic
-from jaxms.transitions.dirichlet import DirichletTransitions
+from jaxms.transitions.base import Repeated
 
 DRAWS = 20_000
 _SQUARINGS = 60  # 2^60 moves between regimes, by when a chain has left its transient ones
-
-
-class Repeated(NamedTuple):
-    law: BoundTransitions
-    used: Bool[Array, "period"] | None = None  # if the law's cycle is padded, the matrices that belong to it
 
 
 def _log_limit(log_matrix: Float[Array, "K K"], log_initial: Float[Array, "K"]) -> Float[Array, "K"]:
@@ -50,16 +40,16 @@ def _log_limit(log_matrix: Float[Array, "K K"], log_initial: Float[Array, "K"]) 
 
 def _long_run(repeated: Repeated, params: Params) -> tuple[Float[Array, "K"], Float[Array, "K"]]:
     """Mean spell lengths, which are time in a regime over exits from it, and shares of time."""
-    law, used = repeated
-    cycle = law.log_typical_cycle(params)
+    transitions, used = repeated
+    cycle = transitions.log_typical_cycle(params)
     same = np.eye(cycle.shape[1], dtype=bool)
     used = jnp.ones(len(cycle), bool) if used is None else used
     cycle = jnp.where(used[:, None, None], cycle, np.where(same, 0, -np.inf))
     leave = log_total(jnp.where(same, -jnp.inf, cycle), 2)
-    if law.irreducible or law.log_initial is None:
+    if transitions.irreducible or transitions.log_initial is None:
         first = log_stationary(log_product(cycle))
     else:
-        first = _log_limit(log_product(cycle), law.log_initial)
+        first = _log_limit(log_product(cycle), transitions.log_initial)
     if len(cycle) == 1:
         return jnp.exp(-leave[0]), jnp.exp(first)
     before = jax.lax.scan(lambda shares, matrix: (log_total(shares[:, None] + matrix), shares), first, cycle)[1]
@@ -70,31 +60,21 @@ def _long_run(repeated: Repeated, params: Params) -> tuple[Float[Array, "K"], Fl
     return jnp.where(time == -jnp.inf, transient, jnp.exp(time - exits)), jnp.exp(time) / period
 
 
-def repeated_law(problem: Problem, process: Process) -> tuple[Repeated, str | None]:
-    """With a given initial law the sampler needs no cycle of seasons, so one is worked out here."""
-    law, transitions = problem.padded.transitions.part(process), problem.model.transitions_of(process)
-    if not isinstance(transitions, Periodic) or transitions.initial is None:
-        return Repeated(law), None
-    assert isinstance(law, DirichletTransitions) and law.season is not None
-    try:
-        cycle = seasons.cycles(seasons.as_seasons(transitions.seasons), problem.data, problem.model.layout.skip)[0]
-        return Repeated(law.replace(cycle=cycle)), None
-    except InputError:
-        count = problem.target.dates
-        places = np.arange(padded_length(len(problem.data)))
-        whole_sample = law.replace(cycle=law.season[(places + 1) % count])
-        note = "The seasons do not repeat in a fixed cycle, so those of the whole sample stand in for one."
-        return Repeated(whole_sample, places < count), note
+def repeated_transitions(problem: Problem, process: Process) -> tuple[Repeated, str | None]:
+    bound, data = problem.padded.transitions.part(process), problem.data
+    return problem.model.transitions_of(process).repeated(
+        bound, data, problem.model.layout.skip, padded_length(len(data))
+    )
 
 
 def long_run(run: Run, process: Process, draws: int = DRAWS) -> xr.Dataset:
     problem = run.problem
-    repeated, note = repeated_law(problem, process)
+    repeated, note = repeated_transitions(problem, process)
     params = problem.target.transitions.local(process, some_params(run, draws))
     durations, shares = over_draws(_long_run, repeated, params, size=2048)
     attrs = mark(xr.Dataset(), note).attrs
-    if isinstance(problem.model.transitions_of(process), Logistic):
-        attrs["note"] = "The covariates of the transitions are held at their sample means."
+    if assumption := problem.model.transitions_of(process).long_run_note:
+        attrs["note"] = assumption
     dims = ("sample", "regime")
     return xr.Dataset(
         {"duration": (dims, durations, attrs), "share": (dims, shares, attrs)},

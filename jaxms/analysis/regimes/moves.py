@@ -10,13 +10,12 @@ from scipy.special import logsumexp, softmax
 
 from jaxms.analysis import outputs
 from jaxms.analysis.draws import spread
+from jaxms.backend.trees import Params
 from jaxms.engine.results import Run
 from jaxms.errors import InputError
 from jaxms.inputs import frames
 from jaxms.inputs.observations import Observations
 from jaxms.parameters.processes import Process
-from jaxms.transitions import DurationDependent, Logistic
-from jaxms.transitions.logistic import INTERCEPT, SLOPES, LogOdds
 
 DRAWS = 4000
 _AT_ONCE = 128  # rows of covariates
@@ -34,11 +33,20 @@ def _described(matrices: Float[np.ndarray, "draws ... K K"], prob: float) -> Flo
     return columns.reshape(-1, matrices.shape[-1] ** 2, len(outputs.STATISTICS))
 
 
-def _log_odds(run: Run, process: Process, draws: int, covariates: Float[np.ndarray, "rows Q"]) -> Iterator[np.ndarray]:
+def _age_axis(ages: Float[np.ndarray, "A 1"]) -> pd.Index:
+    return pd.RangeIndex(1, len(ages) + 1, name="age")
+
+
+def _some_draws(run: Run, process: Process, draws: int) -> Params:
     chosen = spread(run.settings.chains, run.settings.draws, draws)
-    intercepts, slopes = (run.draws[process.named(name)][chosen] for name in (INTERCEPT, SLOPES))
+    names = run.problem.target.transitions.part(process).variables
+    return {name: run.draws[process.named(name)][chosen] for name in names}
+
+
+def _log_odds(run: Run, process: Process, draws: int, covariates: Float[np.ndarray, "rows Q"]) -> Iterator[np.ndarray]:
+    user = _some_draws(run, process, draws)
     for part in np.split(covariates, range(_AT_ONCE, len(covariates), _AT_ONCE)):
-        yield intercepts[:, None] + np.einsum("dijq,tq->dtij", slopes.reshape(*intercepts.shape, -1), part)
+        yield run.problem.model.transitions_of(process).log_odds(user, part)
 
 
 def transition_probabilities(
@@ -46,23 +54,23 @@ def transition_probabilities(
 ) -> pd.DataFrame:
     problem, process = run.problem, run.problem.model.one_process(name)
     transitions, dated = problem.model.transitions_of(process), problem.has_regime
-    covariates, index = problem.data.transition_exog[problem.model.layout.skip :][dated], problem.index[dated]
+    skip, has_covariates = problem.model.layout.skip, "transition_exog" in transitions.reads
+    covariates, index = problem.data.transition_exog[skip:][dated], problem.index[dated]
     if transition_exog is not None:
-        if not isinstance(transitions, Logistic):
+        if not has_covariates:
             raise InputError(
                 "These transitions have no covariates: leave transition_exog out, or use jaxms.Logistic()."
             )
         covariates, index = _chosen_covariates(problem.data, transition_exog)
-    elif isinstance(transitions, DurationDependent):
-        covariates, index = transitions.ages, pd.RangeIndex(1, transitions.max_age + 1, name="age")
-    if isinstance(transitions, LogOdds):
+    elif transitions.ages is not None:
+        covariates, index = transitions.ages, _age_axis(transitions.ages)
+    if has_covariates or transitions.ages is not None:
         values = np.concatenate(
             [_described(softmax(odds, axis=-1), prob) for odds in _log_odds(run, process, draws, covariates)]
         )
     else:
-        matrices = run.draws[process.named("transition")][spread(run.settings.chains, run.settings.draws, draws)]
-        season = getattr(problem.target.transitions.part(process), "season", None)
-        values = _described(matrices, prob)[np.zeros(len(index), int) if season is None else season[dated]]
+        matrices = _some_draws(run, process, draws)["transition"]
+        values = _described(matrices, prob)[transitions.matrix_numbers(problem.data)[skip:][dated]]
     axes = (outputs.regime_axis(problem.model, axis, process) for axis in ("from_regime", "to_regime"))
     rows = outputs.crossed(problem, index, *axes, unnamed="time" if transition_exog is None else "row")
     return pd.DataFrame(values.reshape(len(rows), -1), rows, list(outputs.STATISTICS))
@@ -70,14 +78,13 @@ def transition_probabilities(
 
 def hazard(run: Run, prob: float, draws: int, name: str | None) -> pd.DataFrame:
     model = run.problem.model
-    aging = [own for own in model.processes if isinstance(model.transitions_of(own), DurationDependent)]
+    aging = [own for own in model.processes if model.transitions_of(own).ages is not None]
     process = aging[0] if name is None and aging else model.one_process(name)
-    if not isinstance(transitions := model.transitions_of(process), DurationDependent):
+    if (ages := model.transitions_of(process).ages) is None:
         raise InputError(
             "These transitions do not depend on a spell's age: use transitions=jaxms.DurationDependent(9)."
         )
-    odds = np.concatenate(list(_log_odds(run, process, draws, transitions.ages)), axis=1)
+    odds = np.concatenate(list(_log_odds(run, process, draws, ages)), axis=1)
     leaving = -np.expm1(-logsumexp(odds, axis=-1))
-    ages = pd.RangeIndex(1, transitions.max_age + 1, name="age")
-    rows = pd.MultiIndex.from_product([outputs.regime_axis(model, process=process), ages])
+    rows = pd.MultiIndex.from_product([outputs.regime_axis(model, process=process), _age_axis(ages)])
     return pd.DataFrame(outputs.describe(leaving.mT, prob), rows)

@@ -20,7 +20,6 @@ from jaxms.parameters.processes import Process
 from jaxms.posterior.binding import Problem
 from jaxms.posterior.model import Model
 from jaxms.posterior.target import Target
-from jaxms.transitions import Periodic
 
 KINDS = ("smoothed", "filtered", "predicted")
 _LATENT_DRAWS = 8000
@@ -84,7 +83,7 @@ def of_process(model: Model, joint: pd.DataFrame, name: str | None) -> pd.DataFr
 def seasonal_moves(run: Run, name: str | None) -> xr.DataArray:
     """Draws of the transition matrices of a periodic process."""
     model, process = run.problem.model, run.problem.model.one_process(name)
-    if not isinstance(model.transitions_of(process), Periodic):
+    if "season" not in model.transitions_of(process).coords(run.problem.data):
         raise InputError("This fit has one transition matrix for all seasons: use transitions=jaxms.Periodic(...).")
     draws = outputs.dataset(run.problem, run.draws, ("chain", "draw"))[process.named("transition")]
     return draws.rename({process.dim(axis): axis for axis in ("from_regime", "to_regime") if not process.is_only})

@@ -30,10 +30,10 @@ def _in_the_model(run: Run, process: Process) -> dict[str, np.ndarray]:
     posterior = outputs.dataset(run.problem, run.draws, ("chain", "draw"))
     rows: dict[str, np.ndarray] = {}
     for name, draws in posterior.items():
-        if process.name not in draws.dims or ("column" in draws.dims and name != "covariance"):
+        if process.name not in draws.dims or ("column" in draws.dims and name != run.problem.model.scale_variable):
             continue
         medians = draws.isel(draw=slice(None, None, max(1, draws.sizes["draw"] // 100))).median(("chain", "draw"))
-        if name == "covariance":
+        if "column" in draws.dims:
             sds = np.sqrt(np.diagonal(medians, axis1=1, axis2=2)).T
             rows |= {f"error sd of {column}": own for column, own in zip(run.problem.data.names, sds, strict=True)}
         elif medians.ndim == 1:

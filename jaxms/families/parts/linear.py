@@ -48,7 +48,6 @@ class LinearEquation(Equation):
     seasons: int = static()
     lag_offset: Float[Array, "L n"]  # undoes the centring of lags whose mean the intercept cannot absorb
     exog: Float[Array, "N X"]
-    season: Int[Array, "N"] | None
     reference: Float[Array, "n d"]  # least squares, so that sums of squares are built from small numbers
     residual_variance: Float[Array, "n"]
     coefficients: Coefficients

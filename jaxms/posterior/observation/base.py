@@ -4,6 +4,7 @@ import abc
 from collections.abc import Mapping
 from typing import Any, ClassVar, Self
 
+import numpy as np
 from jaxtyping import Float, Int
 
 from jaxms.backend.trees import Array, Key, Params
@@ -68,6 +69,11 @@ class ObservationLaw(Contribution, abc.ABC):
     def realize(
         self, noise: Float[Array, "... n"], location: Float[Array, "... n"], root: Float[Array, "... n n"]
     ) -> Float[Array, "... n"]: ...
+
+    def typical_values(self, draws: Mapping[str, Any]) -> Params:
+        """If the variance is unbounded, the posterior medians of the law's own parameters, which an sd then takes."""
+        names = self.default_priors if self.unbounded_variance else ()
+        return {name: np.atleast_1d(np.median(np.asarray(draws[name]), axis=(0, 1))) for name in names}
 
     def log_density_of_sum(self, total: Float[Array, ""], locations: Float[Array, "h"]) -> Float[Array, ""] | None:
         """Of the sum of independent observations, if the law knows it."""
