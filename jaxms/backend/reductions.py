@@ -6,7 +6,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, Shaped
 
 from jaxms.backend.trees import Array
 
@@ -61,7 +61,7 @@ def row(x: Array, index: Int[Array, ""]) -> Array:
     return jnp.squeeze(dynamic_rows(x, index, 1), 0)
 
 
-def pick(table: Float[Array, "n ..."], index: Int[Array, "..."]) -> Float[Array, "..."]:
+def pick(table: Shaped[Array, "n ..."], index: Int[Array, "..."]) -> Shaped[Array, "..."]:
     """table[index] element by element, where `index` broadcasts against each row of `table`."""
     shape = jnp.broadcast_shapes(table.shape[1:], jnp.shape(index))
     if len(table) > SHORT:

@@ -1,19 +1,15 @@
 """Array types, and the base class of the objects that are handed to compiled code."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Any, Self, TypeAlias, TypeVar, dataclass_transform
+from typing import Any, Self, TypeAlias, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, UInt32
 
-if TYPE_CHECKING:
-    # The same field is a NumPy array on the host and a tracer under jit, and no static type covers both.
-    Array: TypeAlias = Any
-else:
-    Array = jax.Array
-
+# The same field is a NumPy array on the host and a tracer under jit, and no type covers both. Shapes are still checked.
+Array: TypeAlias = Any
 Key: TypeAlias = UInt32[Array, "2"]
 Params: TypeAlias = dict[str, Array]
 Tree = TypeVar("Tree")

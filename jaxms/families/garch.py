@@ -92,10 +92,10 @@ class GarchEquation(Equation):
         constant = jnp.ones((*earlier.shape[:-1], int("intercept" in self.variables)))
         return jnp.concatenate([constant, earlier], axis=-1)
 
-    def _design(self) -> Float[Array, "N+1 m"]:
+    def _design(self) -> Float[Array, "rows m"]:
         return self._regressors(lagged(jnp.asarray(self.y[:, 0]), self.lags))[self.layout.skip - 1 :]
 
-    def _errors(self, params: Params) -> Float[Array, "N+1 K"]:
+    def _errors(self, params: Params) -> Float[Array, "rows K"]:
         return self.y[self.layout.skip - 1 :] - linalg.product(self._design(), self._table(params, self.mean.names).T)
 
     @property

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Shaped
 
 from jaxms.backend.trees import Array, Key, Params
 from jaxms.errors import InputError, flag
@@ -35,7 +35,7 @@ _TERMS = ("intercept", "ar", "beta")
 class RegressionEquation(LinearEquation):
     variances: Variances
 
-    def arranged(self, xp: Any, values: Params, absent: float) -> Float[Array, "#V #K 1 d"]:
+    def arranged(self, xp: Any, values: Params, absent: float) -> Shaped[Array, "#V #K 1 d"]:
         level = values["intercept"][..., None] if "intercept" in values else xp.full((1, 1, 1), absent)
         return side_by_side(xp, [level, *(values[name] for name in _TERMS[1:] if name in values)])[:, :, None]
 

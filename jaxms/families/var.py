@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, Shaped
 
 from jaxms.backend import lapack
 from jaxms.backend.trees import Array, Key, Params
@@ -32,12 +32,12 @@ from jaxms.posterior.model import Binding, Model
 from jaxms.posterior.regime_structure import Switching
 
 
-def _wide(ar: Float[Array, "... L n n"]) -> Float[Array, "... n L*n"]:
+def _wide(ar: Shaped[Array, "... L n n"]) -> Shaped[Array, "... n L*n"]:
     """[A_1, ..., A_L]."""
     return ar.swapaxes(-3, -2).reshape(*ar.shape[:-3], ar.shape[-1], -1)
 
 
-def _with_slopes(xp: Any, level: Float[Array, "#K n"], values: Params) -> Float[Array, "1 #K n d"]:
+def _with_slopes(xp: Any, level: Shaped[Array, "#K n"], values: Params) -> Shaped[Array, "1 #K n d"]:
     slopes = [_wide(values[name]) if name == "ar" else values[name] for name in ("ar", "beta") if name in values]
     return side_by_side(xp, [level[..., None], *slopes])[None]
 
@@ -45,7 +45,7 @@ def _with_slopes(xp: Any, level: Float[Array, "#K n"], values: Params) -> Float[
 class InterceptEquation(LinearEquation):
     covariances: Covariances
 
-    def arranged(self, xp: Any, values: Params, absent: float) -> Float[Array, "1 #K n d"]:
+    def arranged(self, xp: Any, values: Params, absent: float) -> Shaped[Array, "1 #K n d"]:
         return _with_slopes(xp, values["intercept"], values)
 
     def roots(self, params: Params) -> Float[Array, "1 #K n n"]:
@@ -104,7 +104,7 @@ class MeanEquation(InterceptEquation):
     def matrices(self, params: Params) -> Float[Array, "1 #K n d"]:
         return _with_slopes(jnp, linalg.apply(self._gain(params), params["mean"]), params)
 
-    def _companion(self, ar: Float[Array, "L n n"]) -> Float[Array, "q*n q*n"]:
+    def _companion(self, ar: Float[Array, "L n n"]) -> Float[Array, "qn qn"]:
         n, order = ar.shape[-1], self.lags[-1]
         dense = jnp.stack([ar[self.lags.index(lag)] if lag in self.lags else 0 * ar[0] for lag in range(1, order + 1)])
         return jnp.concatenate([_wide(dense), jnp.eye((order - 1) * n, order * n)])
@@ -124,7 +124,7 @@ class MeanEquation(InterceptEquation):
     def admissible(self, params: Params) -> Bool[Array, ""]:
         return jnp.all(jax.vmap(self._stable)(params["ar"])) if self.lags else True
 
-    def _opening_root(self, params: Params, regime: Int[Array, ""]) -> Float[Array, "q*n q*n"]:
+    def _opening_root(self, params: Params, regime: Int[Array, ""]) -> Float[Array, "qn qn"]:
         companion, covariance = (
             self._companion(by_regime(params["ar"], regime)),
             by_regime(params["covariance"], regime),

@@ -179,7 +179,7 @@ def _backwards(
     return ahead, tops.sum(), seen
 
 
-def _entering(ahead: Float[Array, "T n"], moves: AgedMoves) -> Float[Array, "#T K*A"]:
+def _entering(ahead: Float[Array, "T n"], moves: AgedMoves) -> Float[Array, "#T entries"]:
     """Log weights of the state at the first date, or at every date if the chain can start again."""
     entries = moves.log_entry.reshape(len(moves.log_entry), -1)
     return entries + ahead[: 1 if moves.fresh is None else None, : entries.shape[1]]

@@ -16,7 +16,7 @@ _BY_TREES = 4  # regimes. There are K^(K−1) trees, but they compile to far les
 
 
 @functools.cache
-def _trees(regimes: int) -> Int[np.ndarray, "K-1 trees K"]:
+def _trees(regimes: int) -> Int[np.ndarray, "{regimes}-1 trees {regimes}"]:
     """The moves, as places in the flat matrix, of each spanning tree that leads into each regime."""
     into: list[list[list[int]]] = [[] for _ in range(regimes)]
     for parents in itertools.product(range(regimes), repeat=regimes):

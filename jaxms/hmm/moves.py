@@ -112,7 +112,7 @@ class OddsMoves(Moves):
         return -2 * largest(largest(jnp.abs(odds), 2), 1) - math.log(odds.shape[1])
 
 
-def log_kronecker(first: Float[Array, "#T K K *lanes"], second: Float[Array, "#T L L *lanes"]) -> Array:
+def log_kronecker(first: Float[Array, "#T K K *#lanes"], second: Float[Array, "#T L L *#lanes"]) -> Array:
     joint, size = first[:, :, None, :, None] + second[:, None, :, None], first.shape[1] * second.shape[1]
     return joint.reshape(len(joint), size, size, *joint.shape[5:])
 

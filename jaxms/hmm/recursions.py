@@ -64,7 +64,7 @@ MAX = Arithmetic(largest, jnp.add, _log_ratio)
 
 
 @functools.cache
-def histories(regimes: int, memory: int) -> Int[np.ndarray, "S memory+1"]:
+def histories(regimes: int, memory: int) -> Int[np.ndarray, "S {memory}+1"]:
     """Row i holds (s_t, ..., s_{t−m}) of state i."""
     return np.arange(regimes ** (memory + 1))[:, None] // regimes ** np.arange(memory, -1, -1) % regimes
 

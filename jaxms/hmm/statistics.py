@@ -4,7 +4,7 @@ import functools
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, Real
 
 from jaxms.backend.hints import chains_last, everywhere, one_kernel
 from jaxms.backend.platforms import by_platform
@@ -18,9 +18,9 @@ _CHUNK = 8  # dates that the pass adds between two stores
 
 def _accumulate(
     cells: int,
-    code: Int[Array, "N *lanes"],
-    values: Float[Array, "N F *lanes"],
-    weights: Float[Array, "N *lanes"] | None,
+    code: Int[Array, "N *#lanes"],
+    values: Real[Array, "N F *#lanes"],
+    weights: Float[Array, "N *#lanes"] | None,
 ) -> Array:
     labels = jnp.arange(cells, dtype=code.dtype).reshape(-1, *(1,) * code.ndim)
     spare, dated = len(code) % _CHUNK, (code, values, weights)
@@ -42,8 +42,8 @@ def _accumulate(
 
 
 def _sums(
-    cells: int, code: Int[Array, "N"], values: Float[Array, "N F"], weights: Float[Array, "N"] | None = None
-) -> Float[Array, "cells F"]:
+    cells: int, code: Int[Array, "N"], values: Real[Array, "N F"], weights: Float[Array, "N"] | None = None
+) -> Real[Array, "{cells} F"]:
     """The weighted sum of `values` over the dates with each code."""
 
     def inside() -> Array:

@@ -53,7 +53,7 @@ class Observations:
         return self.index if self.sequences is None else self.index.get_level_values(1)
 
     @functools.cached_property
-    def bounds(self) -> Int[np.ndarray, "S+1"]:
+    def bounds(self) -> Int[np.ndarray, "bounds"]:
         """The first row of each sequence, and then the end of the last."""
         later: Any = [] if self.sequences is None else np.flatnonzero(np.diff(self.sequences)) + 1
         return np.array([0, *later, len(self)])

@@ -55,7 +55,7 @@ def _cholesky_by_columns(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*b
     return jnp.moveaxis(jnp.concatenate(spread), (0, 1), (-1, -2))
 
 
-def _substitute(root: Float[Array, "*batch n n"], vector: Float[Array, "*batch n"], transposed: bool) -> Array:
+def _substitute(root: Float[Array, "*#batch n n"], vector: Float[Array, "*#batch n"], transposed: bool) -> Array:
     size, batch = root.shape[-1], np.broadcast_shapes(root.shape[:-2], vector.shape[:-1])
     root = root.reshape((1,) * (len(batch) + 2 - root.ndim) + root.shape)
     columns = jnp.moveaxis(root, (-2, -1) if transposed else (-1, -2), (0, 1))
@@ -90,7 +90,7 @@ def cholesky(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
 
 
 def solve_lower(
-    root: Float[Array, "*batch n n"], vector: Float[Array, "*batch n"], *, transposed: bool = False
+    root: Float[Array, "*#batch n n"], vector: Float[Array, "*#batch n"], *, transposed: bool = False
 ) -> Float[Array, "*batch n"]:
     """Solves L x = b, or L' x = b. The batch axes broadcast."""
     n = root.shape[-1]
@@ -118,7 +118,7 @@ def log_diagonal(root: Float[Array, "*batch n n"]) -> Float[Array, "*batch"]:
     return sum(jnp.log(root[..., i, i]) for i in range(root.shape[-1]))
 
 
-def product(a: Float[Array, "*batch m k"], b: Float[Array, "*batch k n"]) -> Float[Array, "*batch m n"]:
+def product(a: Float[Array, "*#batch m k"], b: Float[Array, "*#batch k n"]) -> Float[Array, "*batch m n"]:
     """a @ b, written out when the inner size is small."""
     inner = a.shape[-1]
     if not 0 < inner <= SHORT:
@@ -126,7 +126,7 @@ def product(a: Float[Array, "*batch m k"], b: Float[Array, "*batch k n"]) -> Flo
     return sum(a[..., :, k, None] * b[..., None, k, :] for k in range(inner))
 
 
-def apply(matrix: Float[Array, "*batch m n"], vector: Float[Array, "*batch n"]) -> Float[Array, "*batch m"]:
+def apply(matrix: Float[Array, "*#batch m n"], vector: Float[Array, "*#batch n"]) -> Float[Array, "*batch m"]:
     return product(matrix, vector[..., None])[..., 0]
 
 

@@ -32,7 +32,7 @@ class Mixture(Pytree):
         weights = np.full(components, -math.log(components))
         return cls(log_weights=weights, centers=np.zeros((components, size)), roots=identity, whiteners=identity)
 
-    def _log_terms(self, squared: Float[Array, "#m"]) -> Float[Array, "m"]:
+    def _log_terms(self, squared: Float[Array, "m"] | Float[Array, ""]) -> Float[Array, "m"]:
         """Each component's weight times its density, at these squared distances from them."""
         size = self.centers.shape[1]
         df = degrees_of_freedom(size)

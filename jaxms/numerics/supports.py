@@ -7,7 +7,7 @@ from typing import Protocol
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, Shaped
 
 from jaxms.backend.trees import Array
 from jaxms.numerics import linalg
@@ -49,7 +49,7 @@ class Real:
         numbers, positions = np.unique(self.index, return_index=True)
         return positions[numbers >= 0]
 
-    def spread(self, free: Float[Array, "*batch size"]) -> Array:
+    def spread(self, free: Shaped[Array, "*batch size"]) -> Array:
         if self.ties is None:
             return free.reshape((*free.shape[:-1], *self.shape))
         return free[..., self.index] * (self.index >= 0)

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, Shaped
 
 from jaxms.backend.trees import Array, Key, Params, static
 from jaxms.errors import InputError, broadcast
@@ -18,7 +18,7 @@ from jaxms.parameters.units import Units
 from jaxms.parameters.variables import Variable
 
 
-def _spread(supports: Sequence[tuple[str, Real]], free: Float[Array, "*batch D"]) -> Params:
+def _spread(supports: Sequence[tuple[str, Real]], free: Shaped[Array, "*batch D"]) -> Params:
     ends = np.cumsum([support.size for _, support in supports])
     return {
         name: support.spread(free[..., end - support.size : end])

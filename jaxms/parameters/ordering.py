@@ -70,7 +70,7 @@ class Ordering(Pytree):
         default=False
     )  # whether draws are made without the order and then sorted, by one term a process
 
-    def margins(self, units: Units, params: Params) -> list[Float[Array, "... K-1"]]:
+    def margins(self, units: Units, params: Params) -> list[Float[Array, "... _steps"]]:
         """For each term, its steps from regime to regime."""
         values = [term.values(units.linear(params, centered=term.centered)) for term in self.terms]
         return [value[..., 1:] - value[..., :-1] for value in values]

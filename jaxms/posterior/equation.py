@@ -212,6 +212,6 @@ class Equation(Pytree, abc.ABC):
         return jax.tree.map(lambda values: values[source, dates].T, repeated)
 
 
-def by_regime(values: Float[Array, "#K ..."], regime: Int[Array, "..."]) -> Float[Array, "..."]:
+def by_regime(values: Float[Array, "#K ..."], regime: Int[Array, "..."] | int) -> Float[Array, "..."]:
     """values[regime], for a variable that may be common to all regimes."""
     return values[0] if len(values) == 1 else jnp.asarray(values)[regime]

@@ -21,7 +21,7 @@ def _split(draws: Float[np.ndarray, "... chains draws"]) -> Float[np.ndarray, ".
 
 
 @functools.lru_cache(4)
-def _normal_scores(count: int) -> Float[np.ndarray, "2*count-1"]:
+def _normal_scores(count: int) -> Float[np.ndarray, "2*{count}-1"]:
     """For each rank and half rank."""
     return ndtri((np.arange(2, 2 * count + 1) / 2 - 0.375) / (count + 0.25))
 

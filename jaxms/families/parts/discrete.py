@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, Shaped
 
 from jaxms.backend.hints import kept
 from jaxms.backend.reductions import pick
@@ -85,7 +85,7 @@ class CovariateEquation(IndexEquation):
     observation: DiscreteLaw
 
     @staticmethod
-    def _arranged(xp: Any, values: Params) -> Float[Array, "#K d"]:
+    def _arranged(xp: Any, values: Params) -> Shaped[Array, "#K d"]:
         return side_by_side(xp, [values["intercept"][:, None], *([values["beta"]] if "beta" in values else [])])
 
     def indices(self, params: Params) -> Float[Array, "N #K"]:

@@ -17,7 +17,7 @@ _NO_NOISE = 1e-18  # as a share of the variance of y
 WIDTH = 2.5  # default priors on levels and slopes span this many standard deviations of the data
 
 
-def lagged(y: Float[Array, "T n"], lags: Sequence[int]) -> Float[Array, "T L n"]:
+def lagged(y: Float[Array, "T *n"], lags: Sequence[int]) -> Float[Array, "T L *n"]:
     """y at each of the lags, with zeros before the series starts. Takes NumPy or JAX arrays."""
     xp, longest = y.__array_namespace__(), max(lags, default=0)
     padded = xp.concat([xp.zeros((longest, *y.shape[1:]), dtype=y.dtype), y])

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, Shaped
 
 from jaxms.backend.hints import kept
 from jaxms.backend.reductions import pick
@@ -56,7 +56,7 @@ class LinearEquation(Equation):
     heeds_fixed: ClassVar[bool] = True
 
     @abc.abstractmethod
-    def arranged(self, xp: Any, values: Params, absent: float) -> Float[Array, "#V #K n d"]:
+    def arranged(self, xp: Any, values: Params, absent: float) -> Shaped[Array, "#V #K n d"]:
         """The coefficients' values, or their positions, laid out as B. `absent` fills a term that the model lacks."""
 
     def matrices(self, params: Params) -> Float[Array, "#V #K n d"]:
@@ -180,7 +180,7 @@ class LinearEquation(Equation):
         base: Float[Array, "#V #K n d"] | float = 0.0,
         left: Float[Array, "#V #K n a"] | None = None,
         right: Float[Array, "#V #K b d"] | None = None,
-    ) -> tuple[Float[Array, "cells a*b a*b"], Float[Array, "cells a*b"]]:
+    ) -> tuple[Float[Array, "cells size size"], Float[Array, "cells size"]]:
         """Each cell's log-likelihood as a precision and a shift in Θ, where B = base + left Θ right."""
         whitener = linalg.inverse_lower(self.roots(params))
         inverse = kept(linalg.product(whitener.mT, whitener))

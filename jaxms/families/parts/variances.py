@@ -101,11 +101,11 @@ class Variances(BoundPrior):
     def draw_given(
         self,
         key: Key,
-        current: Float[Array, "... K"],
+        current: Float[Array, "... #K"],
         counts: Float[Array, "... K"],
         squares: Float[Array, "... K"],
         log_tilt: Callable[[Array], Float[Array, ""]] | None = None,
-    ) -> tuple[Float[Array, "... K"], Float[Array, ""] | float]:
+    ) -> tuple[Float[Array, "... #K"], Float[Array, ""] | float]:
         """Given each cell's number of errors and sum of squares, and any further factor of the likelihood."""
         counts, squares = collapse(counts, current.shape), collapse(squares, current.shape)
         variable = self.variable
