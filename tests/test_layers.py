@@ -1,6 +1,7 @@
 """The layering of the package."""
 
 import ast
+import re
 from pathlib import Path
 
 import pytest
@@ -14,6 +15,11 @@ LAYERS = [
     *("posterior", "families", "sampler", "engine", "analysis", "tables", "storage", "report"),
     *("fit", "sampling", "studies", "cli", "__main__", "__init__"),
 ]
+MAY_HINT = (
+    *("backend/", "hmm/", "numerics/linalg", "numerics/random", "sampler/jumps", "transitions/logistic_step"),
+    *("families/parts/lagged_pass", "families/parts/lagged_products"),
+)
+NAMING = ast.Import | ast.ImportFrom | ast.Attribute
 MODULES = {path: ast.parse(path.read_text()) for path in PACKAGE.rglob("*.py")}
 
 
@@ -47,6 +53,15 @@ def test_each_part_imports_only_from_those_before_it():
 )
 def test_hidden_imports_are_seen(source):
     assert list(imported_layers(ast.parse(source))) == ["fit"]
+
+
+def test_statistical_code_gives_no_hints_to_xla():
+    """The accelerator decides what to store. Only the kernels listed here may tell it."""
+    for path, tree in MODULES.items():
+        name = path.relative_to(PACKAGE).with_suffix("").as_posix()
+        if not name.startswith(MAY_HINT):
+            code = "\n".join(ast.unparse(node) for node in ast.walk(tree) if isinstance(node, NAMING))
+            assert not re.search(r"backend(\.| import .*)(hints|accelerator)|optimization_barrier", code), name
 
 
 def test_only_a_fit_reads_its_private_attributes():

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxms.backend.hints import kept
 from jaxms.backend.reductions import pick
 from jaxms.backend.trees import Array, Key, Params, static
 from jaxms.errors import InputError, flag
@@ -59,7 +58,7 @@ def _omega(params: Params) -> Float[Array, "... #K"]:
 
 def _news(params: Params, errors: Float[Array, "... K"]) -> Float[Array, "... K"]:
     """All of the next variance but β h."""
-    return kept(_omega(params)) + (params["alpha"] + params.get("gamma", 0.0) * (errors < 0)) * errors**2
+    return _omega(params) + (params["alpha"] + params.get("gamma", 0.0) * (errors < 0)) * errors**2
 
 
 class GarchEquation(Equation):
@@ -159,7 +158,7 @@ class GarchEquation(Equation):
     def _by_regime(self, params: Params, path: Int[Array, "N"]) -> tuple[Array, Float[Array, "K d"], Array]:
         """The log-likelihood given the path, its gradient in each regime's parameters, and their information."""
         all_variances = self._variances(params)
-        variances, errors = (kept(pick(part.T, path)) for part in (all_variances, self._errors(params)[1:]))
+        variances, errors = (pick(part.T, path) for part in (all_variances, self._errors(params)[1:]))
         inside = (path[:, None] == jnp.arange(self.regimes, dtype=path.dtype)) & self.scored[:, None]
 
         def log_densities(squared: Array) -> Array:
@@ -173,16 +172,16 @@ class GarchEquation(Equation):
             (self._errors(params)[:-1], jnp.roll(all_variances, 1, axis=0), regressors, self._first),
             params["beta"][:, None],
             self._since_start,
-            weights=inside * kept(1 / variances)[:, None],
+            weights=inside * (1 / variances)[:, None],
             scores=-falloff * squared - 0.5,
         )
         information = information / 2
         if "df" in params:
             information = information * (params["df"] / (params["df"] + 3))[:, None, None]
         if self.mean.size:  # it also moves each date's own error
-            scale = kept(jax.lax.rsqrt(variances))
+            scale = jax.lax.rsqrt(variances)
             columns = self._design()[1:] * scale[:, None]
-            joined = jnp.concatenate([columns, kept(-2 * falloff * errors * scale)[:, None]], axis=1)
+            joined = jnp.concatenate([columns, (-2 * falloff * errors * scale)[:, None]], axis=1)
             sums = jnp.einsum("nki,nj->kij", inside[:, :, None] * columns[:, None], joined)
             place = jnp.eye(columns.shape[1], gradient.shape[1])
             gradient, information = gradient + sums[..., -1] @ place, information + place.T @ sums[..., :-1] @ place
@@ -201,11 +200,11 @@ class GarchEquation(Equation):
             return (self._table(params, self._own), log_prior), (params, log_prior)
 
         (chain_rule, prior_gradient), (params, log_prior) = jax.jacfwd(at, has_aux=True)(free)
-        params, chain_rule = jax.tree.map(kept, (state.params | params, chain_rule))
+        params = state.params | params
         log_likelihood, gradient, information = self._by_regime(params, state.path)
         inside = self.admissible(params) & all_hold(prior.admissible(params) for prior in self.priors)
         flat = chain_rule.reshape(-1, len(free))
-        pulled = kept((information + self._prior_curvature(params)) @ chain_rule).reshape(flat.shape)
+        pulled = ((information + self._prior_curvature(params)) @ chain_rule).reshape(flat.shape)
         return Expansion(
             jnp.where(inside, log_prior + log_likelihood, -jnp.inf)[None],
             (prior_gradient + gradient.ravel() @ flat)[None],

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxms.backend.hints import kept
 from jaxms.backend.reductions import pick, total
 from jaxms.backend.trees import Array, Key, Params, static
 from jaxms.errors import whole_number
@@ -138,18 +137,16 @@ class HamiltonEquation(Equation):
                 filtered - coefficient * _shifted(net, lag)[:, None],
                 offset - coefficient[now] * means[:, lag],
             )
-        errors = kept(filtered / sds)[:, :, None] - kept(offset / sds[now]).reshape(self.regimes, older)
-        squared, log_scale = errors.reshape(len(net), -1) ** 2, kept(jnp.log(sds)[now])
+        errors = (filtered / sds)[:, :, None] - (offset / sds[now]).reshape(self.regimes, older)
+        squared, log_scale = errors.reshape(len(net), -1) ** 2, jnp.log(sds)[now]
         if not self.stationary:
             return Distances(squared, jnp.broadcast_to(log_scale, squared.shape))
         rows, log_excess = (
             jnp.broadcast_to(part, (self.regimes, *part.shape[1:]))[now] for part in self._opening(params["ar"])
         )
-        scaled = (lagged(net[:p], range(p + 1))[:, None] - kept(means)) * kept(1 / sds[table])
-        head = kept((scaled[..., 0] - total(jnp.swapaxes(rows, 0, 1) * scaled[..., 1:], 2)) * jnp.exp(-log_excess.T))
-        return Distances(
-            _with_head(head**2, squared), log_scale + _with_head(kept(log_excess.T), jnp.zeros(squared.shape))
-        )
+        scaled = (lagged(net[:p], range(p + 1))[:, None] - means) * (1 / sds[table])
+        head = (scaled[..., 0] - total(jnp.swapaxes(rows, 0, 1) * scaled[..., 1:], 2)) * jnp.exp(-log_excess.T)
+        return Distances(_with_head(head**2, squared), log_scale + _with_head(log_excess.T, jnp.zeros(squared.shape)))
 
     def local_pass(
         self, key: Key, params: Params, path: Int[Array, "N"], context: PathContext
@@ -160,7 +157,7 @@ class HamiltonEquation(Equation):
             return None
         first, second = random.split(key)
         means, ar = jnp.broadcast_to(params["mean"], self.regimes), self._dense(params["ar"])
-        deviations = kept(self._deviations(params, path))
+        deviations = self._deviations(params, path)
         pull = sum(params["ar"][:, place] * _shifted(deviations, lag)[:, None] for place, lag in enumerate(self.lags))
         errors = self._net(params)[:, None] - means - pull
         path = backward_pass(first, path, context, errors, self.date_counts, means, ar, params["variance"])
@@ -203,7 +200,7 @@ class HamiltonEquation(Equation):
         return (inside & self.scored & (np.arange(len(state.path)) >= first)).astype(float)
 
     def ar_conditional(self, state: State) -> Quadratics:
-        deviations = kept(self._deviations(state.params, state.path))
+        deviations = self._deviations(state.params, state.path)
         precisions = self.date_weights(state) * pick(1 / state.params["variance"], state.path)
         weights = self._cells(state, len(state.params["ar"]), self.order) * precisions
         cross = lagged_products(deviations, self.lags, weights)

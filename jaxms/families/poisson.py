@@ -12,7 +12,6 @@ import scipy.special
 from jax.scipy.special import gammaincc, gammaln, ndtr, xlogy
 from jaxtyping import Float
 
-from jaxms.backend.hints import kept
 from jaxms.backend.trees import Array, Key, Params
 from jaxms.errors import InputError, suggestion
 from jaxms.families.parts.discrete import DiscreteLaw, DiscreteModel, IndexEquation, refuse_values
@@ -68,11 +67,11 @@ class PoissonLaw(DiscreteLaw):
 
     def log_mass(self, y: Array, index: Array) -> Array:
         size = jnp.maximum(y, 1)
-        excess = index - kept(jnp.log(size))
-        return kept(_log_peak(y) - (y == 0)) + jnp.where(y > 0, y * excess, 0) - size * jnp.expm1(excess)
+        excess = index - jnp.log(size)
+        return _log_peak(y) - (y == 0) + jnp.where(y > 0, y * excess, 0) - size * jnp.expm1(excess)
 
     def derivatives(self, y: Array, index: Array) -> tuple[Array, Array]:
-        rate = kept(jnp.exp(index))
+        rate = jnp.exp(index)
         return y - rate, rate
 
     def moments(self, params: Params, regime: Array, location: Array, root: Array) -> tuple[Array, Array]:
@@ -110,10 +109,10 @@ class RateEquation(IndexEquation):
     """The rates have independent gamma priors, and so gamma conditionals."""
 
     def indices(self, params: Params) -> Float[Array, "N #K"]:
-        return self.offset[:, None] + kept(jnp.log(params["rate"]))
+        return self.offset[:, None] + jnp.log(params["rate"])
 
     def draw_rates(self, key: Key, state: State) -> tuple[State, float]:
-        columns = kept(jnp.stack([self.dated_y[:, 0], jnp.exp(self.offset)], axis=1) * self.date_counts[:, None])
+        columns = jnp.stack([self.dated_y[:, 0], jnp.exp(self.offset)], axis=1) * self.date_counts[:, None]
         variable = self.variables["rate"]
         counts, exposures = variable.summed(sums_by_cell(state.path, None, columns, self.regimes, 1)[0].T)
         shape, rate = map(variable.own, self.prior_of("rate").fields)

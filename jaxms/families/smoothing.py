@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxms.backend.hints import one_kernel
 from jaxms.backend.reductions import pick
 from jaxms.backend.trees import Array, Key, Params
 from jaxms.errors import InputError, whole_number
@@ -30,8 +29,6 @@ from jaxms.posterior.equation import Distances, Equation, Layout, Stepper, by_re
 from jaxms.posterior.local import PathContext
 from jaxms.posterior.model import Binding, Model
 from jaxms.posterior.regime_structure import Switching
-
-_fast_discounted = one_kernel(discounted)
 
 
 class SmoothingEquation(Equation):
@@ -91,13 +88,13 @@ class SmoothingEquation(Equation):
         """The errors are linear in the growth rates and l_0, with regressors filtered as in the paper's (14)."""
         indicators, first = self.variables["growth"].indicators(state.path).T, jnp.arange(len(state.path)) == 0
         columns = jnp.column_stack([indicators, first, jnp.diff(self.y[:, 0], prepend=0)])
-        filtered = _fast_discounted(columns, 1 - state.params["alpha"]).T * jnp.sqrt(
+        filtered = discounted(columns, 1 - state.params["alpha"]).T * jnp.sqrt(
             self.date_counts / state.params["variance"]
         )
         return state.having(**self.coefficients.regress(key, filtered[:-1], filtered[-1], state.params)), 1.0
 
     def _squares(self, state: State, alpha: Float[Array, ""]) -> Float[Array, ""]:
-        return self.date_counts @ _fast_discounted(self._surprises(state.params, state.path), 1 - alpha) ** 2
+        return self.date_counts @ discounted(self._surprises(state.params, state.path), 1 - alpha) ** 2
 
     def draw_alpha(self, key: Key, state: State) -> tuple[State, float]:
         def log_density(alpha: Array) -> Array:

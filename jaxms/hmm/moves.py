@@ -46,6 +46,15 @@ class Moves(Chain):
         """Differentiable."""
         return jnp.sum(filter_in_logs(log_densities, self)[1])
 
+    def log_joint_at(
+        self, date: Int[Array, ""], log_densities: Float[Array, "T K"], *, sparse: bool
+    ) -> Float[Array, "K"]:
+        """log p(data up to the date, regime at the date)."""
+        dates, regimes = np.arange(len(log_densities))[:, None], np.arange(log_densities.shape[1])
+        so_far = kept(jnp.where(dates <= date, log_densities, 0))
+        each = (jnp.where((dates == date) & (regimes != last), -jnp.inf, so_far) for last in regimes)
+        return jnp.stack([self.quick_log_likelihood(own, sparse=sparse) for own in each])
+
     def log_predicted(self, log_densities: Float[Array, "T S"]) -> Float[Array, "T S"]:
         """log p(history_t | data before t)."""
         matrices = self.by_date()

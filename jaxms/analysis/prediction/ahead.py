@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxms.analysis.prediction import integrated
-from jaxms.backend.hints import kept
 from jaxms.backend.reductions import log_total, pick
 from jaxms.backend.trees import Array, Key, Params
 from jaxms.hmm.aged import AnyMoves
@@ -62,10 +61,8 @@ def _by_one_filter(target: Target, params: Params, moves: AnyMoves, origins: Int
 
 def _by_last_regime(target: Target, params: Params, moves: Moves, origin: Int[Array, ""]) -> _Known:
     """For one origin and no memory, the sampler's likelihood with each last regime in turn is several times faster."""
-    dates, regimes = np.arange(target.dates)[:, None], np.arange(target.regimes)
-    log_densities = kept(jnp.where(dates <= origin, target.likelihood.log_densities(params, moves, 0), 0))
-    each = (jnp.where((dates == origin) & (regimes != last), -jnp.inf, log_densities) for last in regimes)
-    joint = jnp.stack([moves.quick_log_likelihood(own, sparse=target.transitions.sparse) for own in each])
+    log_densities = target.likelihood.log_densities(params, moves, 0)
+    joint = moves.log_joint_at(origin, log_densities, sparse=target.transitions.sparse)
     log_filtered = LOG.over(joint, log_total(joint))
     log_next = predict(LOG, log_filtered, at_date(moves.by_date(), origin + 1))[:, None]
     carry = jax.tree.map(lambda x: x[None], remembered(target, params, jnp.zeros(target.dates, jnp.int8), origin + 1))

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
-from jaxms.backend.hints import kept
 from jaxms.backend.reductions import pick
 from jaxms.backend.trees import Array, Key, Params
 from jaxms.errors import InputError
@@ -89,13 +88,13 @@ class CovariateEquation(IndexEquation):
         return side_by_side(xp, [values["intercept"][:, None], *([values["beta"]] if "beta" in values else [])])
 
     def indices(self, params: Params) -> Float[Array, "N #K"]:
-        return self.offset[:, None] + jnp.asarray(self.design) @ kept(self._arranged(jnp, params)).T
+        return self.offset[:, None] + jnp.asarray(self.design) @ self._arranged(jnp, params).T
 
     def _expand(self, path: Int[Array, "N"], moving: Float[Array, "F"]) -> Expansion:
         prior, design, y = self.coefficients, jnp.asarray(self.design), self.dated_y[:, 0]
         free = prior.completed(moving)
         params, size = prior.unpack(free), design.shape[1]
-        index = kept(jnp.where(self.scored, pick(self.indices(params).T, path), 0))
+        index = jnp.where(self.scored, pick(self.indices(params).T, path), 0)
         scores, curvatures = (self.date_counts * part for part in self.observation.derivatives(y, index))
         products = (design[:, :, None] * design[:, None]).reshape(len(y), -1)
         precisions = sums_by_cell(path, None, products, self.regimes, 1, curvatures).reshape(-1, size, size)

@@ -27,7 +27,7 @@ def lagged_products(
 def _in_chunks(values: Float[Array, "N"], lags: Sequence[int], weights: Float[Array, "K N"]) -> Array:
     """The lags of a few dates at a time stay in the processor's cache, which those of all the dates do not."""
     longest, spare = max(lags), -len(values) % _CHUNK
-    padded, dated = kept(jnp.pad(values, (longest, spare))), kept(jnp.pad(weights.T, ((0, spare), (0, 0))))
+    padded, dated = kept(jnp.pad(kept(values), (longest, spare))), kept(jnp.pad(weights.T, ((0, spare), (0, 0))))
 
     def add(sums: Array, first: Array) -> tuple[Array, None]:
         columns = kept(jnp.stack([dynamic_rows(padded, first + longest - lag, _CHUNK) for lag in (*lags, 0)]))

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
-from jaxms.backend.hints import kept
 from jaxms.backend.reductions import pick
 from jaxms.backend.trees import Array, Key, Params, static
 from jaxms.errors import InputError, suggestion
@@ -73,7 +72,7 @@ class LinearEquation(Equation):
         z = jnp.concatenate(
             [jnp.ones((len(y), 1)), (lags + self.lag_offset).reshape(len(y), -1), of(self.exog)], axis=1
         )
-        return Rows(kept(z), y, None if self.season is None else of(self.season), of(self.scored))
+        return Rows(z, y, None if self.season is None else of(self.season), of(self.scored))
 
     def _shared_rows(self) -> Rows:
         """All the dates. Those of a patch are not scored here."""
@@ -111,18 +110,18 @@ class LinearEquation(Equation):
         roots, columns = self.roots(params), jnp.concatenate([rows.z, rows.y], axis=1)
         whitener = linalg.inverse_lower(roots)
         # A whitened error is one linear form in the regressors and the observation.
-        forms = kept(side_by_side(jnp, [-linalg.product(whitener, self.matrices(params)), whitener]))
+        forms = side_by_side(jnp, [-linalg.product(whitener, self.matrices(params)), whitener])
         whitened = (columns @ forms.reshape(-1, columns.shape[1]).T).reshape(-1, *forms.shape[:3])
         if len(forms) > 1 and rows.season is not None:
             whitened = pick(jnp.moveaxis(whitened, 1, 0), rows.season[:, None, None])[:, None]
-        parts = (linalg.squared_norm(whitened[:, 0]), by_date(kept(linalg.log_diagonal(roots))))
+        parts = (linalg.squared_norm(whitened[:, 0]), by_date(linalg.log_diagonal(roots)))
         return Distances(*(jnp.broadcast_to(part, (len(columns), self.regimes)) for part in parts))
 
     def distances(self, params: Params) -> Distances:
         squared, log_scale = self._distances(params, self._shared_rows())
         if self.patch is not None:
             own = self._distances(params, self._patched_rows(self.patch)).squared
-            squared = jnp.where(self.patch.slots[:, None] < 0, squared, kept(own).at[self.patch.slots].get(mode="clip"))
+            squared = jnp.where(self.patch.slots[:, None] < 0, squared, own.at[self.patch.slots].get(mode="clip"))
         return Distances(squared, log_scale)
 
     def distances_along(self, params: Params, path: Int[Array, "N"]) -> Distances:
@@ -141,7 +140,7 @@ class LinearEquation(Equation):
     def _moments(self, rows: Rows, path: Int[Array, "R"], weights: Float[Array, "R"] | None) -> Moments:
         size = rows.z.shape[1]
         columns = jnp.concatenate([rows.z, rows.y - linalg.apply(self.reference, rows.z)], axis=1)
-        columns = kept(columns * rows.scored[:, None])
+        columns = columns * rows.scored[:, None]
         first, second = np.triu_indices(columns.shape[1])
         products = columns[:, first] * columns[:, second]
         sums = counts = sums_by_cell(path, rows.season, products, self.regimes, self.seasons, weights)
@@ -149,7 +148,7 @@ class LinearEquation(Equation):
             counts = sums_by_cell(path, rows.season, products[:, :1], self.regimes, self.seasons)
         square = np.zeros((columns.shape[1],) * 2, int)
         square[first, second] = square[second, first] = np.arange(len(first))
-        sums = kept(self.power * sums[..., square])
+        sums = self.power * sums[..., square]
         return Moments(
             self.power * counts[..., 0], sums[..., :size, :size], sums[..., size:, :size], sums[..., size:, size:]
         )
@@ -163,15 +162,15 @@ class LinearEquation(Equation):
 
     def relabelled(self, statistics: Moments, order: Int[Array, "K"]) -> Moments:
         def reordered(sums: Array) -> Array:
-            return kept(pick(jnp.moveaxis(sums, 1, 0)[:, :, None], order.reshape(-1, *(1,) * (sums.ndim - 2))))
+            return pick(jnp.moveaxis(sums, 1, 0)[:, :, None], order.reshape(-1, *(1,) * (sums.ndim - 2)))
 
         return jax.tree.map(reordered, statistics)
 
     def scatter(self, params: Params, moments: Moments) -> Float[Array, "V K n n"]:
         """Σ (y − B z)(y − B z)'."""
-        change = kept(self.matrices(params) - self.reference)
+        change = self.matrices(params) - self.reference
         cross = linalg.product(change, moments.rz.mT)
-        return moments.rr - cross - cross.mT + linalg.product(kept(linalg.product(change, moments.zz)), change.mT)
+        return moments.rr - cross - cross.mT + linalg.product(linalg.product(change, moments.zz), change.mT)
 
     def quadratic(
         self,
@@ -183,13 +182,13 @@ class LinearEquation(Equation):
     ) -> tuple[Float[Array, "cells size size"], Float[Array, "cells size"]]:
         """Each cell's log-likelihood as a precision and a shift in Θ, where B = base + left Θ right."""
         whitener = linalg.inverse_lower(self.roots(params))
-        inverse = kept(linalg.product(whitener.mT, whitener))
+        inverse = linalg.product(whitener.mT, whitener)
         outer, inner = inverse, moments.zz
-        shift = linalg.product(inverse, kept(moments.rz + linalg.product(self.reference - base, moments.zz)))
+        shift = linalg.product(inverse, moments.rz + linalg.product(self.reference - base, moments.zz))
         if left is not None:
-            outer, shift = kept(kept(left.mT @ outer) @ left), left.mT @ shift
+            outer, shift = left.mT @ outer @ left, left.mT @ shift
         if right is not None:
-            inner, shift = kept(kept(right @ inner) @ right.mT), shift @ right.mT
+            inner, shift = right @ inner @ right.mT, shift @ right.mT
         precision = outer[..., :, None, :, None] * inner[..., None, :, None, :]
         size = shift.shape[-2] * shift.shape[-1]
         return precision.reshape(-1, size, size), shift.reshape(-1, size)
@@ -218,10 +217,10 @@ def dispersed(
     Some chains start with slopes short of least squares, since a fit with no regimes mistakes shifts for persistence.
     """
     first, second = random.split(key)
-    kept = jnp.minimum(1, 2 * random.uniform(first))
-    variance = residual_variance + (1 - kept) ** 2 * jnp.maximum(1 - residual_variance, 0)
+    share = jnp.minimum(1, 2 * random.uniform(first))
+    variance = residual_variance + (1 - share) ** 2 * jnp.maximum(1 - residual_variance, 0)
     noise = random.normal(second, (2, regimes, len(variance)))
-    return noise[0] * jnp.sqrt(variance), kept * slopes, variance * jnp.exp(noise[1] - 0.5)
+    return noise[0] * jnp.sqrt(variance), share * slopes, variance * jnp.exp(noise[1] - 0.5)
 
 
 def members(argument: str, terms: Sequence[str], name: str, labels: Sequence[object]) -> np.ndarray:

@@ -11,7 +11,6 @@ import numpy as np
 from jax.scipy.special import betainc, gammaln
 from jaxtyping import Float, Int
 
-from jaxms.backend.hints import kept
 from jaxms.backend.reductions import pick
 from jaxms.backend.trees import Array, Key, Params
 from jaxms.numerics import random, steps
@@ -71,7 +70,7 @@ class StudentErrors(NormalErrors):
     ) -> Float[Array, "..."]:
         df = params["df"]
         constant, power, inverse = (
-            kept(pick(part, regime) if len(df) > 1 else part[0])
+            pick(part, regime) if len(df) > 1 else part[0]
             for part in (self._log_constant(df, size), (df + size) / 2, 1 / self._spread(df))
         )
         return constant - distances.log_scale - power * jnp.log1p(distances.squared * inverse)
@@ -127,7 +126,7 @@ class StudentErrors(NormalErrors):
 
             def log_conditional(x: Array) -> Array:
                 value = LEAST_DF + jnp.exp(x)
-                tails = (value + size) / 2 * _sum_of_log1p(squares * kept(1 / self._spread(value)))
+                tails = (value + size) / 2 * _sum_of_log1p(squares * (1 / self._spread(value)))
                 log_prior = self.prior.log_density({"df": variable.repeated(df.at[regime].set(value))})
                 return equation.power * (dates * self._log_constant(value, size) - tails) + log_prior + x
 
