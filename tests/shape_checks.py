@@ -119,7 +119,7 @@ def verbs():
 
 
 def wrong():
-    """A root with one row too few, which JAX accepts without a word."""
+    """A root that is not square, which JAX accepts without a word."""
     from jaxms.numerics import linalg
 
     linalg.log_diagonal(np.ones((3, 2)))

@@ -101,7 +101,7 @@ def redraw_dates(target: Target, key: Key, state: State) -> tuple[State, float]:
     return state._replace(path=own() if memory is None else by_platform(cpu=own, gpu=spaced)), 1.0
 
 
-def blocks(target: Target, whole_path_due: Bool[Array, ""], held: Bool[Array, ""]) -> list[Block]:
+def blocks(target: Target, whole_path_due: Bool[Array, ""] | bool, held: Bool[Array, ""] | bool) -> list[Block]:
     """The family's own or else the usual ones. While `held`, they leave any path that the chain has as it is."""
 
     def unless_held(block: Block) -> Block:
@@ -114,7 +114,7 @@ def blocks(target: Target, whole_path_due: Bool[Array, ""], held: Bool[Array, ""
     return list(map(unless_held, target.equation.path_blocks(target) or _usual_blocks(target, whole_path_due)))
 
 
-def _usual_blocks(target: Target, whole_path_due: Bool[Array, ""]) -> tuple[Block, ...]:
+def _usual_blocks(target: Target, whole_path_due: Bool[Array, ""] | bool) -> tuple[Block, ...]:
     if target.exact_filter:
         return (Block("regimes", functools.partial(redraw, target)),)
     name, local = ("stretch", redraw_stretch) if target.transitions.aged else ("single dates", redraw_dates)

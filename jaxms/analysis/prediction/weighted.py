@@ -16,7 +16,7 @@ LEAST_IN_A_TAIL = 10  # draws
 _FEW_DRAWS = 100
 
 
-def effective_size(weights: Float[np.ndarray, "draws ..."]) -> Float[np.ndarray, "..."]:
+def effective_size(weights: Float[np.ndarray, "draws *each"]) -> Float[np.ndarray, "*each"] | float:
     """Of weights that sum to one."""
     return 1 / np.sum(weights**2, axis=0)
 

@@ -41,7 +41,7 @@ class LeastSquares(NamedTuple):
         y: Float[np.ndarray, "T n"],
         exog: Float[np.ndarray, "T X"],
         lags: Sequence[int],
-        position: Int[np.ndarray, "T"] | None = None,
+        position: Int[np.ndarray, "rows"] | None = None,
     ) -> "LeastSquares":
         """`position` is that of each row in its sequence."""
         position = np.arange(len(y)) if position is None else position[: len(y)]

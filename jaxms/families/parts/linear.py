@@ -176,10 +176,10 @@ class LinearEquation(Equation):
         self,
         params: Params,
         moments: Moments,
-        base: Float[Array, "#V #K n d"] | float = 0.0,
-        left: Float[Array, "#V #K n a"] | None = None,
-        right: Float[Array, "#V #K b d"] | None = None,
-    ) -> tuple[Float[Array, "cells size size"], Float[Array, "cells size"]]:
+        base: Float[Array, "*#cells n d"] | float = 0.0,
+        left: Float[Array, "*#cells n a"] | None = None,
+        right: Float[Array, "*#cells b d"] | None = None,
+    ) -> tuple[Float[Array, "count size size"], Float[Array, "count size"]]:
         """Each cell's log-likelihood as a precision and a shift in Θ, where B = base + left Θ right."""
         whitener = linalg.inverse_lower(self.roots(params))
         inverse = linalg.product(whitener.mT, whitener)
