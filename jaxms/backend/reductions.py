@@ -57,6 +57,17 @@ def dynamic_rows(x: Array, start: Int[Array, ""], count: int) -> Array:
     return jax.lax.dynamic_slice_in_dim(x, start, count, allow_negative_indices=False)
 
 
+def sum_in_chunks(added: Callable[..., Array], dated: tuple[Array | None, ...], zero: Array) -> Array:
+    """The sum of `added(*rows)` over a few rows of the arrays at a time, which it adds between two stores."""
+    chunks, spare = divmod(len(jax.tree.leaves(dated)[0]), SHORT)
+
+    def step(number: Array, sums: Array) -> Array:
+        return sums + added(*jax.tree.map(lambda x: dynamic_rows(x, spare + number * SHORT, SHORT), dated))
+
+    first = zero + added(*jax.tree.map(lambda x: x[:spare], dated)) if spare else zero
+    return jax.lax.fori_loop(np.int32(0), np.int32(chunks), step, first) if chunks else first
+
+
 def row(x: Array, index: Int[Array, ""]) -> Array:
     return jnp.squeeze(dynamic_rows(x, index, 1), 0)
 

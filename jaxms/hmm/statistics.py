@@ -8,12 +8,11 @@ from jaxtyping import Float, Int, Real
 
 from jaxms.backend.hints import chains_last, everywhere, one_kernel
 from jaxms.backend.platforms import by_platform
-from jaxms.backend.reductions import dynamic_rows, pick, total
+from jaxms.backend.reductions import pick, sum_in_chunks, total
 from jaxms.backend.trees import Array
 
 _RUNNING_SUMS = 16  # up to this many, one pass that adds them all beats a matrix product
 _RUNNING_COUNTS = 64  # and so many counts, as they are narrow
-_CHUNK = 8  # dates that the pass adds between two stores
 
 
 def _accumulate(
@@ -23,22 +22,13 @@ def _accumulate(
     weights: Float[Array, "N *#lanes"] | None,
 ) -> Array:
     labels = jnp.arange(cells, dtype=code.dtype).reshape(-1, *(1,) * code.ndim)
-    spare, dated = len(code) % _CHUNK, (code, values, weights)
 
     def added(code: Array, values: Array, weights: Array | None) -> Array:
         terms = values if weights is None else values * weights[:, None]
         return total(jnp.where(code[:, None, None] == labels, terms[:, None], 0))
 
-    def step(number: Array, sums: Array) -> Array:
-        return sums + added(*jax.tree.map(lambda x: dynamic_rows(x, spare + number * _CHUNK, _CHUNK), dated))
-
     lanes = jnp.broadcast_shapes(*(x.shape[1:] for x in (code, values[:, 0], weights) if x is not None))
-    first = jnp.zeros((cells, values.shape[1], *lanes), values.dtype)
-    if spare:
-        first = first + added(*jax.tree.map(lambda x: x[:spare], dated))
-    if len(code) < _CHUNK:
-        return first
-    return jax.lax.fori_loop(jnp.int32(0), jnp.int32(len(code) // _CHUNK), step, first)
+    return sum_in_chunks(added, (code, values, weights), jnp.zeros((cells, values.shape[1], *lanes), values.dtype))
 
 
 def _sums(

@@ -16,13 +16,12 @@ from jax import lax
 
 from jaxms.backend import elementary
 from jaxms.backend.hints import KEPT, in_kernel, kept, one_kernel
-from jaxms.backend.reductions import dynamic_rows
+from jaxms.backend.reductions import sum_in_chunks
 from jaxms.backend.trees import Array
 
 _WRITTEN_OUT = 16  # a sum of up to so many terms is spelled out, so that XLA fuses it with its neighbours
 _WRITTEN_OUT_IF_SHARED = 8  # beyond this, a factor that all the chains share makes a matrix product pay
 _MANY_LOGS = 16  # in a chain. XLA takes them one at a time, but a polynomial is slower to compile.
-_CHUNK = 8  # terms that a long sum adds between two stores
 
 
 class Value(NamedTuple):
@@ -228,15 +227,8 @@ def _outer_sum(*factors: Array) -> Array:
 
 @one_kernel
 def _long_outer_sum(*factors: Array) -> Array:
-    chunks, spare = divmod(len(factors[0]), _CHUNK)
-    first = jnp.zeros(np.broadcast_shapes(*(factor.shape[1:] for factor in factors)), factors[0].dtype)
-    if spare:
-        first = _outer_sum(*(factor[:spare] for factor in factors))
-
-    def add_chunk(number: Array, sums: Array) -> Array:
-        return sums + _outer_sum(*(dynamic_rows(factor, spare + number * _CHUNK, _CHUNK) for factor in factors))
-
-    return lax.fori_loop(np.int32(0), np.int32(chunks), add_chunk, first)
+    zero = jnp.zeros(np.broadcast_shapes(*(factor.shape[1:] for factor in factors)), factors[0].dtype)
+    return sum_in_chunks(_outer_sum, factors, zero)
 
 
 @_rule("dot_general")
