@@ -87,7 +87,7 @@ def trace(names):
         data = {key: value for key, value in options.items() if key not in ("jumps", "dtype", "chains", "rounds")}
         target = bind(model, observe(y, **data)).padded
         arguments = (np.zeros(2, np.uint32), target, Tuning().with_room_for_jumps(target))
-        with jax.enable_x64(True), platforms.tracing_for(platforms.CPU), hints.one_lane(True):
+        with jax.enable_x64(True), platforms.tracing_for(platforms.CPU), hints.one_chain(True):
             jax.eval_shape(everything, *with_precision(arguments, "float64"))
 
 

@@ -81,21 +81,21 @@ def _mapped(shared: Any, each: tuple[Any, ...], apply: Callable[..., Any], **opt
     return jax.vmap(lambda own: apply(shared, *own, **options))(each)
 
 
-def _mapped_as_lanes(shared: Any, each: tuple[Any, ...], apply: Callable[..., Any], **options: Any) -> Any:
-    lanes = jax.tree.map(lambda values: jnp.moveaxis(values, 0, -1), each)
-    results = over_lanes(lambda own: apply(shared, *own, **options), lanes)
+def _mapped_as_chains(shared: Any, each: tuple[Any, ...], apply: Callable[..., Any], **options: Any) -> Any:
+    last = jax.tree.map(lambda values: jnp.moveaxis(values, 0, -1), each)
+    results = over_lanes(lambda own: apply(shared, *own, **options), last)
     return jax.tree.map(lambda values: jnp.moveaxis(values, -1, 0), results)
 
 
 def batches(
-    function: Callable[..., Any], shared: Any, *each: Any, size: int, lanes: bool = False, **options: Any
+    function: Callable[..., Any], shared: Any, *each: Any, size: int, as_chains: bool = False, **options: Any
 ) -> Iterator[Any]:
     """`function(shared, *one draw of each, **options)` for all draws, `size` at a time. Options are compiled in.
 
-    `lanes` lays the draws out as the sampler does its chains, which takes longer to compile and runs faster.
+    `as_chains` lays the draws out as the sampler does its chains, which takes longer to compile and runs faster.
     """
     device = analysis_device()
-    mapped, count = compiled(_mapped_as_lanes if lanes else _mapped, apply=function, **options), count_of(each)
+    mapped, count = compiled(_mapped_as_chains if as_chains else _mapped, apply=function, **options), count_of(each)
 
     def task(start: int, device: Any = device) -> Any:
         with jax.enable_x64(True):

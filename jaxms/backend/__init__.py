@@ -1,1 +1,1 @@
-"""All that knows XLA: array types, lanes, single kernels, compiler options and LAPACK's quirks."""
+"""All that knows XLA: array types, batches of chains, single kernels, compiler options and LAPACK's quirks."""

@@ -16,7 +16,7 @@ from jaxms.backend.trees import Array
 single_kernels = jax.make_user_context(False)
 storing = jax.make_user_context(False)
 interpreting = jax.make_user_context(False)
-one_lane = jax.make_user_context(False)  # whether the interpreter is tracing one chain, and will add the batch axis
+one_chain = jax.make_user_context(False)  # whether the interpreter is tracing one chain, and will add the batch axis
 in_kernel = jax.make_user_context(False)
 
 # The names by which the interpreter knows these calls.
@@ -33,7 +33,7 @@ def _named(name: str, function: Callable[..., Any]) -> Callable[..., Any]:
 
 def everywhere(condition: Array) -> Array:
     """Whether it holds throughout, in all the chains and any `vmap` within them, so that they all take one branch."""
-    if not one_lane.value:
+    if not one_chain.value:
         return jnp.all(condition)
     from jaxms.backend.accelerator import primitives
 
@@ -67,7 +67,7 @@ def one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
-        if one_lane.value:
+        if one_chain.value:
             return marked(*args)
         if in_kernel.value or not single_kernels.value or not all(jnp.size(x) for x in jax.tree.leaves(args)):
             return plain(*args)
@@ -99,7 +99,7 @@ def chains_last(kernel: Callable[..., Any], *, broadcast: bool = True) -> Callab
 
     @functools.wraps(kernel)
     def call(*args: Any) -> Any:
-        return (kernel if one_lane.value else mapped)(*jax.tree.map(jnp.asarray, args))
+        return (kernel if one_chain.value else mapped)(*jax.tree.map(jnp.asarray, args))
 
     return call
 

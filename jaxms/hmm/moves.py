@@ -103,10 +103,10 @@ class OddsMoves(Moves):
     """Moves from log odds against staying. Probabilities then need no logs, which matters with a matrix a date."""
 
     @property
-    def log_matrices(self) -> Float[Array, "V K K *lanes"]:  # type: ignore[override]
+    def log_matrices(self) -> Float[Array, "V K K *batch"]:  # type: ignore[override]
         return self[1] - kept(log_total(self[1], 2))[:, :, None]
 
-    def probabilities(self) -> Float[Array, "#T K K *lanes"]:
+    def probabilities(self) -> Float[Array, "#T K K *batch"]:
         odds = self[1]
         if odds.shape[1] > 2:
             weights = kept(jnp.exp(odds - kept(largest(odds, 2))[:, :, None]))
@@ -121,7 +121,7 @@ class OddsMoves(Moves):
         return -2 * largest(largest(jnp.abs(odds), 2), 1) - math.log(odds.shape[1])
 
 
-def log_kronecker(first: Float[Array, "#T K K *#lanes"], second: Float[Array, "#T L L *#lanes"]) -> Array:
+def log_kronecker(first: Float[Array, "#T K K *#batch"], second: Float[Array, "#T L L *#batch"]) -> Array:
     joint, size = first[:, :, None, :, None] + second[:, None, :, None], first.shape[1] * second.shape[1]
     return joint.reshape(len(joint), size, size, *joint.shape[5:])
 
@@ -130,12 +130,12 @@ class JointMoves(Moves):
     """Independent processes. The second field holds the moves of each."""
 
     @property
-    def log_matrices(self) -> Float[Array, "#T K K *lanes"]:  # type: ignore[override]
+    def log_matrices(self) -> Float[Array, "#T K K *batch"]:  # type: ignore[override]
         return functools.reduce(log_kronecker, (part.by_date() for part in self[1]))
 
     def factors(self) -> Matrices:
         return tuple(part.probabilities() for part in self[1])
 
     def log_floor(self) -> Float[Array, "..."]:
-        floors, lanes = (part.log_floor() for part in self[1]), self.log_initial.shape[1:]
-        return sum(floor.reshape(-1, *lanes).min(axis=0) for floor in floors)
+        floors, batch = (part.log_floor() for part in self[1]), self.log_initial.shape[1:]
+        return sum(floor.reshape(-1, *batch).min(axis=0) for floor in floors)

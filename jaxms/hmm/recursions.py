@@ -2,7 +2,7 @@
 
 A state is a history (s_t, s_{t−1}, ..., s_{t−m}) of K regimes, numbered with s_t as its leading digit, so there are
 S = K^(m+1) states and m = 0 is the plain chain. Each has only K predecessors, and no S by S matrix is ever formed.
-Arrays may carry trailing axes of lanes.
+Arrays may carry trailing batch axes, such as the chains.
 """
 
 import functools
@@ -25,18 +25,18 @@ Matrices: TypeAlias = Any  # an array of matrices, or a tuple of them whose Kron
 class Chain(NamedTuple):
     """The arrays of a Markov chain. `log_matrices[season[t]]` governs the move into date t."""
 
-    log_initial: Float[Array, "K *lanes"]
-    log_matrices: Float[Array, "V K K *lanes"]
-    season: Int[Array, "T *lanes"] | None = None  # None: one matrix for all dates, or one for each
+    log_initial: Float[Array, "K *batch"]
+    log_matrices: Float[Array, "V K K *batch"]
+    season: Int[Array, "T *batch"] | None = None  # None: one matrix for all dates, or one for each
 
-    def by_date(self, matrices: Float[Array, "V K K *lanes"] | None = None) -> Float[Array, "#T K K *lanes"]:
+    def by_date(self, matrices: Float[Array, "V K K *batch"] | None = None) -> Float[Array, "#T K K *batch"]:
         """`matrices`, by default the logs, with one for each date, or a single one if they do not vary."""
         matrices = self.log_matrices if matrices is None else matrices
         if self.season is None or len(matrices) == 1:
             return matrices
         return pick(matrices[:, None], self.season[:, None, None])
 
-    def probabilities(self) -> Float[Array, "#T K K *lanes"]:
+    def probabilities(self) -> Float[Array, "#T K K *batch"]:
         return self.by_date(jnp.exp(self.log_matrices))
 
     def log_floor(self) -> Float[Array, "..."]:
@@ -79,39 +79,39 @@ def at_date(matrices: Matrices, date: Int[Array, ""]) -> Matrices:
     return jax.tree.map(lambda own: own[0] if len(own) == 1 else row(own, date), matrices)
 
 
-def first_states(log_initial: Float[Array, "K *lanes"], states: int) -> Float[Array, "S *lanes"]:
+def first_states(log_initial: Float[Array, "K *batch"], states: int) -> Float[Array, "S *batch"]:
     """The log law of the first state. The regimes before the first date are placeholders, spread evenly."""
     older = states // len(log_initial)
     return jnp.repeat(log_initial, older, axis=0) - np.log(older).item()
 
 
-def predict(arithmetic: Arithmetic, filtered: Float[Array, "S *lanes"], matrix: Matrices) -> Float[Array, "S *lanes"]:
+def predict(arithmetic: Arithmetic, filtered: Float[Array, "S *batch"], matrix: Matrices) -> Float[Array, "S *batch"]:
     """The law of the next state."""
-    regimes, lanes = len(matrix), filtered.shape[1:]
+    regimes, batch = len(matrix), filtered.shape[1:]
     if isinstance(matrix, tuple):  # each process in turn moves the leading digit, and puts it last
         for own in matrix:
-            grouped = kept(filtered).reshape(len(own), -1, 1, *lanes)
-            filtered = arithmetic.total(arithmetic.times(grouped, own[:, None])).reshape(-1, *lanes)
+            grouped = kept(filtered).reshape(len(own), -1, 1, *batch)
+            filtered = arithmetic.total(arithmetic.times(grouped, own[:, None])).reshape(-1, *batch)
         return filtered
     if len(filtered) == regimes:
         return arithmetic.total(arithmetic.times(filtered[:, None], matrix))
-    return extend(arithmetic, arithmetic.total(filtered.reshape(-1, regimes, *lanes), 1), matrix)
+    return extend(arithmetic, arithmetic.total(filtered.reshape(-1, regimes, *batch), 1), matrix)
 
 
-def extend(arithmetic: Arithmetic, recent: Float[Array, "H *lanes"], matrix: Float[Array, "K K *lanes"]) -> Array:
+def extend(arithmetic: Arithmetic, recent: Float[Array, "H *batch"], matrix: Float[Array, "K K *batch"]) -> Array:
     """The law of the next state from that of the recent regimes, once the oldest is summed out."""
-    lanes = recent.shape[1:]
-    return arithmetic.times(jnp.swapaxes(matrix, 0, 1)[:, :, None], recent.reshape(len(matrix), -1, *lanes)).reshape(
-        -1, *lanes
+    batch = recent.shape[1:]
+    return arithmetic.times(jnp.swapaxes(matrix, 0, 1)[:, :, None], recent.reshape(len(matrix), -1, *batch)).reshape(
+        -1, *batch
     )
 
 
 def forward(
     arithmetic: Arithmetic,
-    densities: Float[Array, "T S *lanes"],
-    matrices: Float[Array, "#T K K *lanes"],
-    first: Float[Array, "S *lanes"],
-) -> tuple[Float[Array, "T S *lanes"], Float[Array, "T *lanes"]]:
+    densities: Float[Array, "T S *batch"],
+    matrices: Float[Array, "#T K K *batch"],
+    first: Float[Array, "S *batch"],
+) -> tuple[Float[Array, "T S *batch"], Float[Array, "T *batch"]]:
     """p(state_t, y_t | past) for every date, and its total over states, which is p(y_t | past)."""
 
     def step(predicted: Array, inputs: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
@@ -123,11 +123,11 @@ def forward(
     return jax.lax.scan(step, first, (densities, jnp.arange(1, len(densities) + 1, dtype=jnp.int32)))[1]
 
 
-def filter_in_logs(log_densities: Float[Array, "T S *lanes"], chain: Chain) -> tuple[Array, Array]:
+def filter_in_logs(log_densities: Float[Array, "T S *batch"], chain: Chain) -> tuple[Array, Array]:
     return forward(LOG, log_densities, chain.by_date(), first_states(chain.log_initial, log_densities.shape[1]))
 
 
-def _into(arithmetic: Arithmetic, columns: Matrices, later: Int[Array, "*lanes"]) -> Float[Array, "K *lanes"]:
+def _into(arithmetic: Arithmetic, columns: Matrices, later: Int[Array, "*batch"]) -> Float[Array, "K *batch"]:
     """The chance of moving into regime `later` from each."""
     if not isinstance(columns, tuple):
         return pick(columns, later)
@@ -143,13 +143,13 @@ def _into(arithmetic: Arithmetic, columns: Matrices, later: Int[Array, "*lanes"]
 
 def backward(
     arithmetic: Arithmetic,
-    choose: Callable[[Array, Array], Int[Array, "*lanes"]],
-    joint: Float[Array, "T S *lanes"],
+    choose: Callable[[Array, Array], Int[Array, "*batch"]],
+    joint: Float[Array, "T S *batch"],
     matrices: Matrices,
     noise: Array,
-) -> Int[Array, "T *lanes"]:
+) -> Int[Array, "T *batch"]:
     """A path from the last date to the first, each state picked by `choose(weights, noise[t])`."""
-    length, states, *lanes = joint.shape
+    length, states, *batch = joint.shape
     regimes = math.prod(own.shape[1] for own in jax.tree.leaves(matrices))
     columns = jax.tree.map(lambda own: jnp.swapaxes(own, 1, 2), matrices)
     older = jnp.int32(states // regimes)
@@ -163,7 +163,7 @@ def backward(
             weights, base = arithmetic.times(here, _into(arithmetic, at_date(columns, date + 1), later)), jnp.int32(0)
         else:
             recent = jax.lax.rem(later, older)
-            weights, base = pick(here.reshape(-1, regimes, *lanes), recent), recent * regimes
+            weights, base = pick(here.reshape(-1, regimes, *batch), recent), recent * regimes
         if regimes > SHORT:  # they were gathered, and the choice would gather them again for each of its comparisons
             weights = kept(weights)
         chosen = kept(base + choose(weights, row(noise, date)))

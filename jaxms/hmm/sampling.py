@@ -66,7 +66,7 @@ def _gpu_likelihood(log_densities: Float[Array, "T S"], moves: Chain) -> Float[A
 
 @one_kernel
 def _in_logs(
-    words: UInt32[Array, "T *lanes"], log_densities: Float[Array, "T S *lanes"], moves: Chain
+    words: UInt32[Array, "T *batch"], log_densities: Float[Array, "T S *batch"], moves: Chain
 ) -> tuple[Array, Array]:
     def choose(log_weights: Array, word: Array) -> Array:
         return invert(jnp.exp(log_weights - largest(log_weights)), random.unit_interval(word, log_weights.dtype))
@@ -92,7 +92,7 @@ def _no_rare_move(moves: Chain) -> Bool[Array, ""]:
     return everywhere(moves.log_floor() > rarest) & everywhere(moves.log_initial > rarest)
 
 
-def _relative_densities(logs: Float[Array, "S *lanes"]) -> tuple[Float[Array, "S *lanes"], Float[Array, "*lanes"]]:
+def _relative_densities(logs: Float[Array, "S *batch"]) -> tuple[Float[Array, "S *batch"], Float[Array, "*batch"]]:
     """One date's densities over the largest, raised to the floor, and the log of the largest."""
     top, least = kept(largest(logs)), math.log(_floor(logs.dtype))
     if len(logs) != 2:
@@ -107,14 +107,14 @@ def _matrices(moves: Chain, states: int) -> Matrices:
 
 
 class _Filtering(NamedTuple):
-    predicted: Float[Array, "S *lanes"]
-    log_part: Float[Array, "*lanes"]  # the likelihood so far is e^log_part times the total of `predicted`
-    doubt: Float[Array, "S *lanes"] | None  # bounds what underflow has done to `predicted`, in units of the floor
+    predicted: Float[Array, "S *batch"]
+    log_part: Float[Array, "*batch"]  # the likelihood so far is e^log_part times the total of `predicted`
+    doubt: Float[Array, "S *batch"] | None  # bounds what underflow has done to `predicted`, in units of the floor
 
 
 def _filter(
-    log_densities: Float[Array, "T S *lanes"], moves: Chain, *, sparse: bool, stores: bool
-) -> tuple[Float[Array, "T S *lanes"] | None, Float[Array, "*lanes"], Bool[Array, ""]]:
+    log_densities: Float[Array, "T S *batch"], moves: Chain, *, sparse: bool, stores: bool
+) -> tuple[Float[Array, "T S *batch"] | None, Float[Array, "*batch"], Bool[Array, ""]]:
     """p(state_t, y_t | past) up to a factor if it `stores` them, the log-likelihood, and whether both are exact.
 
     A plain chain with no rare move forgets an underflow at the next date. Otherwise each state may be wrong by
@@ -154,7 +154,7 @@ def _filter(
 
 
 @one_kernel
-def _draw_back(words: UInt32[Array, "T *lanes"], joint: Array, matrices: Array) -> Int[Array, "T *lanes"]:
+def _draw_back(words: UInt32[Array, "T *batch"], joint: Array, matrices: Array) -> Int[Array, "T *batch"]:
     def choose(weights: Array, word: Array) -> Array:
         return invert(weights, random.unit_interval(word, joint.dtype))
 
@@ -162,7 +162,7 @@ def _draw_back(words: UInt32[Array, "T *lanes"], joint: Array, matrices: Array) 
 
 
 def _path_and_likelihood(
-    key: UInt32[Array, "2 *lanes"], log_densities: Float[Array, "T S *lanes"], moves: Chain, *, sparse: bool
+    key: UInt32[Array, "2 *batch"], log_densities: Float[Array, "T S *batch"], moves: Chain, *, sparse: bool
 ) -> tuple[Array, Array]:
     words = random.words(key, len(log_densities))
     joint, value, exact = _filter(log_densities, moves, sparse=sparse, stores=True)
@@ -177,19 +177,19 @@ def _path_and_likelihood(
     return jax.lax.cond(exact, in_probabilities, in_logs)
 
 
-def _likelihood(log_densities: Float[Array, "T S *lanes"], moves: Chain, *, sparse: bool) -> Float[Array, "*lanes"]:
+def _likelihood(log_densities: Float[Array, "T S *batch"], moves: Chain, *, sparse: bool) -> Float[Array, "*batch"]:
     _, value, exact = _filter(log_densities, moves, sparse=sparse, stores=False)
     return jax.lax.cond(exact, lambda: value, lambda: filter_in_logs(log_densities, moves)[1].sum(axis=0))
 
 
 @one_kernel
 def _filtered_odds(
-    log_ratios: Float[Array, "T *lanes"], matrices: Array, first: Float[Array, "*lanes"]
-) -> Float[Array, "T *lanes"]:
+    log_ratios: Float[Array, "T *batch"], matrices: Array, first: Float[Array, "*batch"]
+) -> Float[Array, "T *batch"]:
     limit = _limits(log_ratios.dtype)[1]
 
     def step(odds: Array, date: Array) -> tuple[Array, Array]:
-        """One expression, since with few lanes a step takes as long as its chain of stores and loads."""
+        """One expression, since with few chains a step takes as long as its chain of stores and loads."""
         matrix = at_date(matrices, date)
         predicted = (matrix[0, 1] + odds * matrix[1, 1]) / (matrix[0, 0] + odds * matrix[1, 0])
         log_ratio = elementary.at_least(elementary.at_most(row(log_ratios, date), limit), -limit)
@@ -201,8 +201,8 @@ def _filtered_odds(
 
 @one_kernel
 def _back_from_odds(
-    words: UInt32[Array, "T *lanes"], odds: Float[Array, "T *lanes"], matrices: Array
-) -> Int[Array, "T *lanes"]:
+    words: UInt32[Array, "T *batch"], odds: Float[Array, "T *batch"], matrices: Array
+) -> Int[Array, "T *batch"]:
     def step(later: Array, date: Array) -> tuple[Array, Array]:
         """Both answers are worked out first, so that only a choice between them waits for the later date."""
         matrix = jnp.where(date == len(odds) - 1, 1, at_date(matrices, date + 1))
@@ -217,8 +217,8 @@ def _back_from_odds(
 
 @chains_last
 def _two_regimes(
-    key: UInt32[Array, "2 *lanes"], log_ratios: Float[Array, "T *lanes"], moves: Chain
-) -> Int[Array, "T *lanes"]:
+    key: UInt32[Array, "2 *batch"], log_ratios: Float[Array, "T *batch"], moves: Chain
+) -> Int[Array, "T *batch"]:
     """Carries the odds of regime 1 alone: one exponential and one division a date."""
     words = random.words(key, len(log_ratios))
 

@@ -17,9 +17,9 @@ _RUNNING_COUNTS = 64  # and so many counts, as they are narrow
 
 def _accumulate(
     cells: int,
-    code: Int[Array, "N *#lanes"],
-    values: Real[Array, "N F *#lanes"],
-    weights: Float[Array, "N *#lanes"] | None,
+    code: Int[Array, "N *#batch"],
+    values: Real[Array, "N F *#batch"],
+    weights: Float[Array, "N *#batch"] | None,
 ) -> Array:
     labels = jnp.arange(cells, dtype=code.dtype).reshape(-1, *(1,) * code.ndim)
 
@@ -27,8 +27,8 @@ def _accumulate(
         terms = values if weights is None else values * weights[:, None]
         return total(jnp.where(code[:, None, None] == labels, terms[:, None], 0))
 
-    lanes = jnp.broadcast_shapes(*(x.shape[1:] for x in (code, values[:, 0], weights) if x is not None))
-    return sum_in_chunks(added, (code, values, weights), jnp.zeros((cells, values.shape[1], *lanes), values.dtype))
+    batch = jnp.broadcast_shapes(*(x.shape[1:] for x in (code, values[:, 0], weights) if x is not None))
+    return sum_in_chunks(added, (code, values, weights), jnp.zeros((cells, values.shape[1], *batch), values.dtype))
 
 
 def _sums(
@@ -89,7 +89,7 @@ def relabel_path(labels: Int[Array, "K"], path: Int[Array, "N"]) -> Int[Array, "
 
 
 @chains_last
-def _relabel_if_needed(labels: Int[Array, "K *lanes"], path: Int[Array, "N *lanes"]) -> Int[Array, "N *lanes"]:
+def _relabel_if_needed(labels: Int[Array, "K *batch"], path: Int[Array, "N *batch"]) -> Int[Array, "N *batch"]:
     """Once regimes are well apart the labels rarely change, and then the pass is skipped."""
     unchanged = everywhere(labels == jax.lax.broadcasted_iota(labels.dtype, labels.shape, 0))
     return jax.lax.cond(unchanged, lambda: path, lambda: pick(labels, path))

@@ -57,14 +57,14 @@ def _joined(high: UInt32[Array, "..."], low: UInt32[Array, "..."]) -> Any:
     return jnp.asarray(high, jnp.uint64) << 32 | jnp.asarray(low, jnp.uint64)
 
 
-def _output(key: UInt32[Array, "2 *lanes"], use: UInt32[Array, ""], counter: UInt32[Array, "..."]) -> Any:
+def _output(key: UInt32[Array, "2 *batch"], use: UInt32[Array, ""], counter: UInt32[Array, "..."]) -> Any:
     z = _joined(key[0], key[1]) + _joined(use, counter) * np.uint64(_GAMMA)
     z = (z ^ z >> 30) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ z >> 27) * np.uint64(0x94D049BB133111EB)
     return z ^ z >> 31
 
 
-def _counters(key: UInt32[Array, "2 *lanes"], count: int) -> UInt32[Array, "count ..."]:
+def _counters(key: UInt32[Array, "2 *batch"], count: int) -> UInt32[Array, "count ..."]:
     return jnp.arange(1, count + 1, dtype=jnp.uint32).reshape(-1, *(1,) * (key.ndim - 1))
 
 
@@ -76,13 +76,13 @@ def _low(z: Any) -> UInt32[Array, "..."]:
     return z.low if isinstance(z, _Halves) else z.astype(jnp.uint32)
 
 
-def long_words(key: UInt32[Array, "2 *lanes"], count: int, use: Array = DRAW) -> UInt64[Array, "count *lanes"]:
-    """The first outputs of each lane's key. It needs double precision."""
+def long_words(key: UInt32[Array, "2 *batch"], count: int, use: Array = DRAW) -> UInt64[Array, "count *batch"]:
+    """The first outputs of each chain's key. It needs double precision."""
     return _output(key, use, _counters(key, count))
 
 
-def words(key: UInt32[Array, "2 *lanes"], count: int, use: Array = DRAW) -> UInt32[Array, "count *lanes"]:
-    """The upper halves of the first outputs of each lane's key."""
+def words(key: UInt32[Array, "2 *batch"], count: int, use: Array = DRAW) -> UInt32[Array, "count *batch"]:
+    """The upper halves of the first outputs of each chain's key."""
     return _high(_output(key, use, _counters(key, count)))
 
 
@@ -103,8 +103,8 @@ def split(key: Key, count: int = 2) -> UInt32[Array, "count 2"]:
 
 
 def fold_in(
-    key: UInt32[Array, "2 *lanes"], index: Int[Array, ""] | int, within: Int[Array, ""] | int = 0
-) -> UInt32[Array, "2 *lanes"]:
+    key: UInt32[Array, "2 *batch"], index: Int[Array, ""] | int, within: Int[Array, ""] | int = 0
+) -> UInt32[Array, "2 *batch"]:
     index, within = (jnp.asarray(number).astype(jnp.uint32) for number in (index, within))
     z = _output(key, FOLD - (within << 8), index)
     return jnp.stack([_high(z), _low(z)])

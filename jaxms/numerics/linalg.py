@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxms.backend import lapack
-from jaxms.backend.hints import everywhere, kept, one_kernel, one_lane
+from jaxms.backend.hints import everywhere, kept, one_chain, one_kernel
 from jaxms.backend.reductions import SHORT, row, total
 from jaxms.backend.trees import Array
 
@@ -21,8 +21,8 @@ _DOUBLINGS = 48  # enough for a spectral radius within 1e-12 of one
 
 
 def _by_columns(size: int) -> bool:
-    """Whether to loop over the columns for all the lanes at once, which is not differentiable."""
-    return one_lane.value and _UNROLLED < size <= _LOOPED
+    """Whether to loop over the columns for all the chains at once, which is not differentiable."""
+    return one_chain.value and _UNROLLED < size <= _LOOPED
 
 
 @one_kernel
@@ -142,7 +142,7 @@ class _Doubled(NamedTuple):
 
 
 def _doubling(companion: Float[Array, "n n"], noise: Float[Array, "n n"] | None) -> tuple[Array, Bool[Array, ""]]:
-    """Further squarings do no harm to a matrix that has settled, so all the lanes stop together."""
+    """Further squarings do no harm to a matrix that has settled, so all the chains stop together."""
     small = jnp.finfo(companion.dtype).eps
 
     def unsettled(now: _Doubled) -> Array:
@@ -155,7 +155,7 @@ def _doubling(companion: Float[Array, "n n"], noise: Float[Array, "n n"] | None)
         power = kept(product(power, power))
         return _Doubled(total(squared_norm(power)), times + 1, power, partial_sum)
 
-    step = one_kernel(double) if one_lane.value and len(companion) <= SHORT else double
+    step = one_kernel(double) if one_chain.value and len(companion) <= SHORT else double
     start = _Doubled(total(squared_norm(companion)), jnp.int32(0), companion, noise)
     end = jax.lax.while_loop(unsettled, lambda now: step(now.times, now.power, now.partial_sum), start)
     return end.partial_sum, end.size <= small

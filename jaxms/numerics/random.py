@@ -37,8 +37,8 @@ def unit_interval(word: UInt32[Array, "..."], dtype: Any) -> Float[Array, "..."]
 
 
 def _uniforms(
-    key: UInt32[Array, "2 *lanes"], count: int, dtype: Any, use: Array = generator.DRAW
-) -> Float[Array, "count *lanes"]:
+    key: UInt32[Array, "2 *batch"], count: int, dtype: Any, use: Array = generator.DRAW
+) -> Float[Array, "count *batch"]:
     if dtype != jnp.float64:
         return unit_interval(words(key, count, use), dtype)
     bits = generator.long_words(key, count, use) >> 12 | np.float64(1).view(np.uint64)
@@ -97,7 +97,7 @@ def _log_gamma_at_once(key: Key, shape: Float[Array, "n"]) -> Float[Array, "n"]:
 
 
 @chains_last
-def _log_gamma(key: UInt32[Array, "2 *lanes"], shape: Float[Array, "n *lanes"]) -> Float[Array, "n *lanes"]:
+def _log_gamma(key: UInt32[Array, "2 *batch"], shape: Float[Array, "n *batch"]) -> Float[Array, "n *batch"]:
     """Marsaglia and Tsang's (2000) rejection method, with shapes below one reached through shape + 1."""
     d = jnp.where(shape < 1, shape + 1, shape) - 1 / 3
     c = jax.lax.rsqrt(9 * d)

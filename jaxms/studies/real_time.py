@@ -87,7 +87,7 @@ def _predicted(design: Design, run: Run, origins: np.ndarray) -> Ahead:
     options = {"horizon": design.horizon, "cumulative": design.cumulative, "linear": linear}
     # Loadings keep each date's coefficients, for every origin and last regime.
     kept = size * (design.horizon - 1) * target.regimes * len(data.names) ** 2 * (4 + (layout.reach or 0))
-    return over_draws(ahead, shared, *each, size=batch_size(target, most=64, more=kept), lanes=True, **options)
+    return over_draws(ahead, shared, *each, size=batch_size(target, most=64, more=kept), as_chains=True, **options)
 
 
 def _row(design: Design, origin: int, each: Ahead, weights: Float[np.ndarray, "draws"]) -> Row:

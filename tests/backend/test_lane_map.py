@@ -65,11 +65,11 @@ def _tuned(x, inner):
     return over_lanes(inner if x.ndim == 3 else lambda x: over_lanes(inner, x), x)
 
 
-@pytest.mark.parametrize("lanes", [(5,), (2, 3)], ids=["chains", "chains of several series"])
+@pytest.mark.parametrize("batch", [(5,), (2, 3)], ids=["chains", "chains of several series"])
 @pytest.mark.parametrize("function", [structure, sums, control, algebra])
-def test_it_gives_what_vmap_gives(function, lanes, x64):
-    x, plain = np.random.default_rng(0).normal(size=(20, 20, *lanes)), function
-    for _ in lanes:
+def test_it_gives_what_vmap_gives(function, batch, x64):
+    x, plain = np.random.default_rng(0).normal(size=(20, 20, *batch)), function
+    for _ in batch:
         plain = jax.vmap(plain, -1, -1)
     found, expected = compiled(_tuned, inner=function)(x), jax.jit(plain)(x)
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-9, atol=1e-12, strict=True), found, expected)

@@ -8,8 +8,8 @@ from jaxms.backend.lane_map import over_lanes
 from jaxms.families.parts.lagged_products import lagged_products
 
 
-def in_the_sampler(lanes, lags):
-    return over_lanes(lambda own: lagged_products(own[0], lags, own[1]), lanes)
+def in_the_sampler(batch, lags):
+    return over_lanes(lambda own: lagged_products(own[0], lags, own[1]), batch)
 
 
 @pytest.mark.parametrize(("dates", "lags"), [(5, (1,)), (40, (1, 2, 12)), (203, (1, 2, 3, 4))])

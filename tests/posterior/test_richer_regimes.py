@@ -224,7 +224,7 @@ def _path(shared, key):
 def test_paths(case):
     problem = case.fit(case.spans).run.problem
     shared = (problem.padded, internal_values(problem, case.params))
-    drawn = over_draws(_path, shared, analysis_keys(0, 20_000), size=512, lanes=True)[:, : len(problem.index)]
+    drawn = over_draws(_path, shared, analysis_keys(0, 20_000), size=512, as_chains=True)[:, : len(problem.index)]
     truths, regimes = [case.truth(rows) for rows in case.spans], case.model.regime_count
     posterior = functools.reduce(np.kron, (truth.posterior for truth in truths))
     numbers = drawn[:, problem.has_regime] @ regimes ** np.arange(problem.has_regime.sum())[::-1]
@@ -284,7 +284,7 @@ def test_the_filter_that_moves_one_process_at_a_time_has_the_joint_law(x64):
     first, log_densities = np.full(12, 1 / 12), generator.normal(size=(3, 12))
     exact = Enumeration(lambda path: log_densities[np.arange(3), path], joint, first)
     moves = JointMoves(np.log(first), tuple(Moves(np.zeros(len(own[0])), np.log(own)) for own in matrices))
-    paths, values = over_draws(_by_factors, (log_densities, moves), analysis_keys(0, 40_000), size=512, lanes=True)
+    paths, values = over_draws(_by_factors, (log_densities, moves), analysis_keys(0, 40_000), size=512, as_chains=True)
     np.testing.assert_allclose(values, exact.log_likelihood)
     assert_frequencies(np.bincount(paths @ 12 ** np.arange(3)[::-1], minlength=12**3), exact.posterior)
 

@@ -260,7 +260,7 @@ class _Replay:
 def map_last_axis(function: Callable[[Any], Any], arguments: Any) -> Any:
     leaves = jax.tree.leaves(arguments)
     one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[:-1], leaf.dtype), arguments)
-    with hints.one_lane(True):
+    with hints.one_chain(True):
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(one)
     replay = _Replay(leaves[0].shape[-1])
     results = replay.run(closed, [Value(leaf, True) for leaf in leaves])

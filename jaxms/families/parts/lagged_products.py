@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from jaxms.backend.hints import kept, one_lane
+from jaxms.backend.hints import kept, one_chain
 from jaxms.backend.reductions import SHORT, dynamic_rows, total
 from jaxms.backend.trees import Array
 from jaxms.families.parts.least_squares import lagged
@@ -18,7 +18,7 @@ def lagged_products(
     values: Float[Array, "N"], lags: Sequence[int], weights: Float[Array, "K N"]
 ) -> Float[Array, "K L L+1"]:
     """Σ_t w_t x_{t−i} x_{t−j}, for i among the lags and j among the lags and then zero. Earlier values are zero."""
-    if one_lane.value:
+    if one_chain.value:
         return _in_chunks(values, lags, weights)
     columns = lagged(values, (*lags, 0))
     return jnp.einsum("nki,nj->kij", weights.T[:, :, None] * columns[:, None, :-1], columns)
