@@ -31,8 +31,7 @@ def has_shape(annotation):
 
 def recording(function):
     """beartype, but going on after a fault, so that one run finds them all."""
-    checked, hints = beartype(function), function.__annotations__
-    name = f"{function.__module__}.{function.__qualname__}"
+    checked, name = beartype(function), f"{function.__module__}.{function.__qualname__}"
 
     def call(*args, **kwargs):
         CHECKED.add(name)
@@ -40,7 +39,7 @@ def recording(function):
             checked(*args, **kwargs)
         except (BeartypeCallHintViolation, jaxtyping.AnnotationError):
             given = inspect.signature(function).bind(*args, **kwargs).arguments
-            shown = (f"{key}={described(given[key])}" for key in given if has_shape(hints.get(key)))
+            shown = (f"{key}={described(value)!s:.80}" for key, value in given.items() if key != "self")
             FAULTS.setdefault(name, ", ".join(shown))
 
     return call
