@@ -57,7 +57,7 @@ class Real:
     def constrain(self, free: Float[Array, "size"]) -> tuple[Array, Float[Array, ""]]:
         return self.spread(free), jnp.zeros(())
 
-    def unconstrain(self, value: Array) -> Float[Array, "*batch size"]:
+    def unconstrain(self, value: Array) -> Shaped[Array, "*batch size"]:
         flat = value.reshape(*value.shape[: value.ndim - len(self.shape)], -1)
         return flat if self.ties is None else flat[..., self.representatives]
 

@@ -10,7 +10,7 @@ MOST_PERSISTENCE = 0.9999  # at 1, ω could vanish, and a run of zeros would lea
 SHARES = {"alpha": 1.0, "gamma": 0.5, "beta": 1.0}  # of each weight in the persistence
 
 
-def persistence(params: Params, names: Sequence[str] = tuple(SHARES)) -> Float[Array, "..."] | float:
+def persistence(params: Params, names: Sequence[str] = tuple(SHARES)) -> Float[Array, "..."]:
     return sum(SHARES[name] * params[name] for name in names if name in params)
 
 
