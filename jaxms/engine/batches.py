@@ -214,6 +214,7 @@ def _kind(model: Model, data: Observations, length: int) -> Any:
             data.transition_exog.shape[1],
             data.names if model.multivariate else (),
             data.exog_names,
+            tuple(map(len, model.coords(data).values())),
         )
     leaves, structure = jax.tree.flatten(_bound(model, [data], length, 1)[0].target)
     return structure, tuple(np.shape(leaf) for leaf in leaves)
