@@ -199,6 +199,7 @@ class BusinessCycle(Model):
         )
 
     def check_data(self, data: Observations) -> None:
+        self._eras(data)  # for its check
         if looks_like_levels(data.y[:, 0]):
             raise InputError(
                 f"{data.names[0]!r} looks like a level or an index, and BusinessCycle takes growth rates, which are "

@@ -171,3 +171,10 @@ def test_the_command_and_what_follows_it(tmp_path):
     assert fit.update([0.08]).regime_probabilities["recession"].item() < 0.1
     assert fit.evidence().standard_error < 0.1
     assert jaxms.simulate(fit, replications=200).y.median() == pytest.approx(fit.y.median(), abs=0.0015)
+
+
+@slow
+@pytest.mark.filterwarnings("ignore::jaxms.ConvergenceWarning")
+def test_a_batch_gives_each_series_its_own_eras():
+    fits = jaxms.sample_many(BusinessCycle(), [Y[:98], Y[:104]], draws=200, progress=False)
+    assert [fit.posterior.sizes["era"] for fit in fits] == [2, 3]
