@@ -119,6 +119,7 @@ class BusinessCycle(Model):
 
     names = ("growth", "variance")
     linear: ClassVar[bool] = False
+    defines_spells: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         for name in ("regimes", "switching", "order_by", "errors"):

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -214,7 +215,7 @@ def _standardized(
     """The rows of `root` and `target` that state one variable's prior, or that an element has its fixed value."""
     require(name, prior, Normal, *((Centered, PartlyCentered, Shifts) if name == units.anchor else ()))
     centered = variable.spread(name, getattr(prior, "centered", isinstance(prior, Centered))) * variable.is_free
-    linear = np.where(centered, units.linear(basis, centered=True)[name], units.linear(basis)[name])
+    linear: Any = np.where(centered, units.linear(basis, centered=True)[name], units.linear(basis)[name])
     shift = np.broadcast_to(units.shift.get(name, 0.0), variable.shape)
     if isinstance(prior, Shifts):
         if "regime" not in variable.axes:

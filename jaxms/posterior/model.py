@@ -97,6 +97,7 @@ class Model(Spec, RegimeStructure, abc.ABC):
     scale_variable: ClassVar[str | None] = "variance"  # that which holds the errors' variance or covariance, if any
     lag_variable: ClassVar[str | None] = None  # that which holds the coefficients on earlier observations, if any
     dated_results: ClassVar[tuple[str, ...]] = ()  # series of its own that a report shows: "volatility" or "level"
+    defines_spells: ClassVar[bool] = False  # whether a prior on their lengths is part of what its regimes mean
     options: ClassVar[tuple[type[Option], ...]] = (Gaps, KnownRegimes, VisitAll)
 
     def __post_init__(self) -> None:

@@ -190,8 +190,9 @@ def select(
     data = observe(y, exog, transition_exog, seasons, known_regimes, sequences)
     if not isinstance(checkpoint, str | os.PathLike | None):
         raise InputError(f"checkpoint={checkpoint!r} is not valid: give the path of a folder.")
-    options = {"chains": chains, "draws": draws, "warmup": warmup, "thin": thin, "seed": seed, "jumps": jumps}
-    options |= {"effort": effort, "target_ess": target_ess, "dtype": dtype, "client": client, "device": device}
+    options: dict[str, Any] = {"chains": chains, "draws": draws, "warmup": warmup, "thin": thin, "seed": seed}
+    options |= {"jumps": jumps, "effort": effort, "target_ess": target_ess}
+    options |= {"dtype": dtype, "client": client, "device": device}
     most = max((cell.lags for cell in cells), key=lambda own: max(lag_list(own), default=0))
 
     def fit_one(cell: grid.Cell) -> Fit:

@@ -44,3 +44,23 @@ def test_reweighting_agrees_with_refits_of_a_cut_prior():
             errors = np.hypot(refit["mcse_mean"], base["mcse_mean"])
             assert ((means.loc[prior][column] - refit["mean"]).abs() < 4.5 * errors).all()
             assert ((base["mean"] - refit["mean"]).abs() > 4.5 * errors).any(), "ignoring the power would pass too"
+
+
+def about_spells(fit):
+    assert fit.diagnose().converged
+    return " ".join(text for text in fit.diagnose().cautions if "Markov.learned()" in text)
+
+
+@pytest.mark.slow
+def test_the_verdict_cautions_when_the_prior_decides_the_spells_and_its_remedy_works():
+    model = SwitchingRegression(switching="intercept")
+    assert not about_spells(jaxms.sample(model, jaxms.datasets.gnp_growth()))
+    stubborn = model.replace(transitions=Markov(durations=30, weight=3000))
+    assert "hardly narrow" in about_spells(jaxms.sample(stubborn, jaxms.datasets.gnp_growth()))
+
+    truth = np.arange(400) // 100 % 2
+    y = truth + np.random.default_rng(0).normal(size=400)
+    default, advised = (jaxms.sample(model.replace(transitions=own), y) for own in (Markov(), Markov.learned()))
+    assert "far longer" in about_spells(default) and not about_spells(advised)
+    errors = [np.abs(np.log(fit.durations()["median"] / 100)).max() for fit in (default, advised)]
+    assert errors[1] < np.log(2) < errors[0]

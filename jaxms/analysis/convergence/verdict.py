@@ -11,6 +11,7 @@ from scipy.special import chdtrc
 from jaxms.analysis import outputs
 from jaxms.analysis.convergence.cautions import about_regimes, impropriety
 from jaxms.analysis.convergence.modes import Modes, kept_apart, moved_between
+from jaxms.analysis.convergence.spells import about_spells
 from jaxms.analysis.convergence.summary import LEAST_DRAWS, gross_r_hat, nested_limit
 from jaxms.engine.results import Run
 from jaxms.engine.settings import USUAL_DRAWS
@@ -214,6 +215,7 @@ def diagnose(run: Run, summary: pd.DataFrame) -> Diagnosis:
         modes = several
         cautions.insert(0, _mode_caution(modes))
     cautions += run.problem.model.cautions(run.problem.data)
+    cautions += [] if problems else about_spells(run)
     if run.settings.chains < 4:
         cautions.append(
             f"{run.settings.chains} chain(s) can hardly reveal another mode. More cost little: try chains=64."

@@ -38,7 +38,8 @@ class AveragedForecast(Forecast):
         notes = (f"Averaged over the models: {each}.", *(note for part in parts.values() for note in part.notes))
         fields = {field.name: getattr(first, field.name) for field in dataclasses.fields(first)}
         fields |= {"draws": joined("draws"), "regimes": joined("regimes"), "notes": tuple(dict.fromkeys(notes))}
-        return cls(**fields | {"_sd": sd}, parts=parts)
+        fields["_sd"] = sd
+        return cls(**fields, parts=parts)
 
     def regime_probabilities(self, process: str | None = None) -> pd.DataFrame:
         raise InputError("Regimes differ from model to model, so they have no average: use .best.forecast(horizon).")
