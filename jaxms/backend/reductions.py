@@ -65,7 +65,7 @@ def sum_in_chunks(added: Callable[..., Array], dated: tuple[Array | None, ...], 
         return sums + added(*jax.tree.map(lambda x: dynamic_rows(x, spare + number * SHORT, SHORT), dated))
 
     first = zero + added(*jax.tree.map(lambda x: x[:spare], dated)) if spare else zero
-    return jax.lax.fori_loop(np.int32(0), np.int32(chunks), step, first) if chunks else first
+    return jax.lax.fori_loop(jnp.int32(0), jnp.int32(chunks), step, first) if chunks else first
 
 
 def row(x: Array, index: Int[Array, ""]) -> Array:

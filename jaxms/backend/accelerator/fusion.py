@@ -14,7 +14,7 @@ from jaxms.backend.hints import KEPT, in_kernel
 _MOST_REPEATED = 24  # operations for each element; about what storing it and reading it back costs
 _MOST_JOINED = 8  # each piece of a concatenation brings along its own copy of all that it was made from
 _MOST_COPIED = 24  # operations; a guess at what one more kernel costs to compile
-_MOST_REREAD = 8  # operations; measured on a Poisson regression and on twelve lags
+_MOST_BEFORE_EXP = 8  # operations; measured on a Poisson regression
 _SMALL = 64  # elements in a chain
 _FREE = ("reshape", "squeeze", "slice", "transpose", "broadcast_in_dim", "convert_element_type", "unstack", "split")
 _JOINING = ("concatenate", "stack", "pad")
@@ -60,10 +60,12 @@ def _repeats_code(equation: Any, var: Any, value: Value, readers: int) -> bool:
 def _repeats_a_series(equation: Any, var: Any, value: Value, readers: int) -> bool:
     """The readers of a long array mostly share one loop, but each of its lags works it out again, as does an exp."""
     name, repeated = equation.primitive.name, value.work * (readers - 1)
-    if _size(var) <= _SMALL or in_kernel.value:
+    if _size(var) <= _SMALL or getattr(var.aval.dtype, "kind", "") != "f" or in_kernel.value:
         return False
+    if name == "exp":
+        return repeated > _MOST_BEFORE_EXP
     is_a_lag = name == "slice" and 2 * _size(equation.outvars[0]) > _size(var)
-    return (is_a_lag or name == "exp") and repeated > _MOST_REREAD
+    return is_a_lag and repeated > _MOST_REPEATED
 
 
 def should_store(equation: Any, var: Any, value: Value, readers: int) -> bool:
