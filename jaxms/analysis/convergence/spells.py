@@ -43,7 +43,7 @@ def _finding(run: Run, process: Process, stated: Float[np.ndarray, "K K"]) -> st
     used = np.bincount(paths.ravel(), minlength=process.size) > _LEAST_SHARE * paths.size
     if not used.all() or not (moved | (kept > _UNLEARNED)).any():
         return None
-    regime = np.argmax(np.abs(shifts) * moved if moved.any() else kept)
+    regime = int(np.argmax(np.abs(shifts) * moved if moved.any() else kept))
     label = repr(run.problem.model.labels_of(process)[regime]) + ("" if process.is_only else f" of {process.name!r}")
     why = "the data hardly narrow that prior"
     if moved.any():
