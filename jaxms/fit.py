@@ -12,6 +12,7 @@ import xarray as xr
 
 from jaxms.analysis import outliers, outputs, sensitivity
 from jaxms.analysis.convergence import verdict as convergence
+from jaxms.analysis.convergence.summary import disagreement
 from jaxms.analysis.draws import some_params
 from jaxms.analysis.dynamics import errors, history, identification, impulse
 from jaxms.analysis.findings import PROBABILITY_DRAWS, Findings
@@ -28,7 +29,7 @@ from jaxms.analysis.sequences import one_sequence
 from jaxms.engine.chains import Resources, require_memory, run_chains
 from jaxms.engine.cluster import executor_for
 from jaxms.engine.results import Run
-from jaxms.errors import InputError, flag, one_of, whole_number
+from jaxms.errors import ConvergenceWarning, InputError, flag, one_of, whole_number
 from jaxms.inputs.signs import Signs
 from jaxms.posterior.binding import bind
 from jaxms.posterior.model import Model
@@ -339,7 +340,9 @@ class Fit:
 
     def evidence(self, *, draws: int = 4000, seed: int = 0) -> evidence.Evidence:
         """The log marginal likelihood and its standard error, by bridge sampling."""
-        return evidence.evidence(self._run, draws, seed)
+        result = evidence.evidence(self._run, draws, seed)
+        self._findings.warn_unless_converged("The evidence")
+        return result
 
     @property
     def plot(self) -> "Plots":
@@ -386,7 +389,10 @@ class Fit:
 
 def load(path: str | os.PathLike[str], *, lazy: bool = False) -> Fit:
     """A fit that `Fit.save` wrote. With `lazy`, its draws stay on disk and are read as they are needed."""
-    return Fit(netcdf.load(path, lazy=flag("lazy", lazy)))
+    run = netcdf.load(path, lazy=flag("lazy", lazy))
+    if not lazy and (message := disagreement(run)):  # whoever opens it may never have seen the warning of `sample`
+        warnings.warn(f"{message} fit.diagnose() says what to do.", ConvergenceWarning, stacklevel=2)
+    return Fit(run)
 
 
 def compare(fits: Mapping[str, Fit] | Iterable[Fit], *, draws: int = 4000, seed: int = 0) -> pd.DataFrame:
@@ -398,4 +404,9 @@ def compare(fits: Mapping[str, Fit] | Iterable[Fit], *, draws: int = 4000, seed:
         fits = {
             f"{i}: {type(fit.model).__name__}, {fit.model.regime_count} regime(s)": fit for i, fit in enumerate(listed)
         }
-    return evidence.compare({name: fit.run for name, fit in fits.items()}, whole_number("draws", draws, 100), seed)
+    table = evidence.compare({name: fit.run for name, fit in fits.items()}, whole_number("draws", draws, 100), seed)
+    for name, fit in fits.items():
+        if problem := convergence.first_problem(fit.run, fit.summary()):
+            message = f"The fit {name!r} has not converged, so its evidence may be far off. {problem}"
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    return table

@@ -14,6 +14,7 @@ import numpy as np
 
 from jaxms.analysis.convergence.summary import disagreement
 from jaxms.analysis.convergence.verdict import ESS, R_HAT, precision_problems
+from jaxms.backend.platforms import double_precision
 from jaxms.backend.trees import Params
 from jaxms.docstrings import with_shared_arguments
 from jaxms.engine.chains import Resources, run_chains
@@ -154,7 +155,7 @@ def resources_for(
 
 def _start_values(problem: Problem, start: Mapping[str, Any], chains: int) -> Params:
     values = internal_values(problem, start, "start", leading=chains)
-    with jax.enable_x64(True):
+    with double_precision():
         inside = np.asarray(jax.vmap(problem.target.prior.allowed)(values))
     for process in problem.model.processes:
         if (name := process.named("transition")) in values:

@@ -17,7 +17,6 @@ from jaxms.backend.compiling import compiled
 from jaxms.backend.lane_map import over_lanes
 from jaxms.backend.reductions import pick
 from jaxms.backend.trees import with_precision
-from jaxms.engine.crew import coordinates
 from jaxms.inputs.observations import observe
 from jaxms.numerics import random
 from jaxms.numerics.mixture import fit_mixture
@@ -27,6 +26,8 @@ from jaxms.posterior.binding import bind
 from jaxms.posterior.options import Gaps, KnownRegimes
 from jaxms.posterior.simulation import generate
 from jaxms.sampler import sweep
+from jaxms.sampler.adaptation import proposals
+from jaxms.sampler.adaptation.proposals import coordinates
 from jaxms.sampler.tuning import Tuning, Workload
 
 
@@ -125,8 +126,11 @@ def z_scores(model, y, *, jumps=False, dtype="float64", chains=4096, rounds=16, 
         feature = tuning.with_room_for_jumps(problem.target).feature
         feature = None if feature is None else feature[::-1]  # not the one that the model is ordered by
         points = coordinates(problem.target, {name: values[None] for name, values in params.items()}, feature)[0]
-        # Off centre on purpose: a wrong proposal density must not go unnoticed.
-        tuning = Tuning(Workload(jumps=1, gibbs_period=3), fit_mixture(0.9 * points + 0.1, 2), feature)
+        # Off centre and bent too far on purpose: a wrong proposal density must not go unnoticed.
+        warp = proposals.warp_for(problem.target, points)
+        warp = warp._replace(tanh=np.clip(warp.tanh + 0.1, -0.8, 0.8))
+        proposal = fit_mixture(warp.forward(0.9 * points + 0.1)[0], 2).replace(warp=warp)
+        tuning = Tuning(Workload(jumps=1, gibbs_period=3), proposal, feature)
     shared, each = (tamper(problem.target), tuning), (analysis_keys(1, chains), params, paths)
     shared, each = with_precision((shared, each), dtype)
     with jax.enable_x64(dtype == "float64"):

@@ -1,6 +1,7 @@
 """The tables of a run that several results rest on, each worked out once."""
 
 import functools
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -14,7 +15,7 @@ from jaxms.analysis.regimes import probabilities
 from jaxms.analysis.regimes.long_run import long_run
 from jaxms.analysis.regimes.side_by_side import side_by_side
 from jaxms.engine.results import Run
-from jaxms.errors import InputError, one_of
+from jaxms.errors import ConvergenceWarning, InputError, one_of
 from jaxms.parameters.processes import Process
 
 PROB = 0.9  # of an interval, unless another is asked for
@@ -36,6 +37,12 @@ class Findings:
     @functools.cached_property
     def diagnosis(self) -> verdict.Diagnosis:
         return verdict.diagnose(self.run, self.summary())
+
+    def warn_unless_converged(self, what: str) -> None:
+        """For a result whose own standard error cannot show that the chains lack part of the posterior."""
+        if problem := verdict.first_problem(self.run, self.summary()):
+            message = f"{what} needs converged chains, and these have not converged. {problem}"
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
 
     @functools.cached_property
     def one_step(self) -> pd.DataFrame:

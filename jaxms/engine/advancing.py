@@ -115,4 +115,4 @@ def _run(
 
 
 def _end_to_end(parts: list[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
-    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    return {name: np.concatenate([part[name] for part in parts if name in part]) for name in parts[-1]}

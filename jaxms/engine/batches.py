@@ -1,34 +1,41 @@
-"""Runs many series at once. A tile holds all the chains of several series, and runs from start to finish."""
+"""Runs many series at once. A task takes several of them from start to finish."""
 
 import collections
+import dataclasses
 import functools
 import itertools
 import math
-import operator
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxms.backend.trees import with_precision
-from jaxms.engine import advancing, escalation, results, tiles
+from jaxms.backend import platforms
+from jaxms.engine import results, tiles, warmup
+from jaxms.engine.batch_runner import BatchRunner, Request
 from jaxms.engine.chains import Resources, run_chains
 from jaxms.engine.checkpoints import Checkpoint
 from jaxms.engine.executors import InlineExecutor
 from jaxms.engine.reporting import log, reporter
 from jaxms.engine.results import PATHS, Run
+from jaxms.engine.runner import trace_of
 from jaxms.engine.settings import SWEEP_KEYS, Settings
+from jaxms.engine.tiles import Origin, Progress
 from jaxms.inputs.observations import Observations
 from jaxms.parameters.variables import resized
 from jaxms.posterior.binding import Problem, bind, padded_length
 from jaxms.posterior.model import Model
-from jaxms.sampler.starts import HELD_SWEEPS
+from jaxms.sampler.adaptation import batch
 from jaxms.sampler.sweep import block_names
-from jaxms.sampler.tuning import PLAIN, Workload
+from jaxms.sampler.tuning import PLAIN, Tuning, Workload
 
 Arrays = dict[str, np.ndarray]
 _TALLIES, _BLOCKS, _PACE = "block tallies", "block names", "sweep pace"
+Finisher = Callable[[Run], Arrays]
+CONVERGED = "has converged"  # the key under which a finisher says so, where the batch `adapts`
+_ATTEMPTS = 4
+_NARROW = 16  # series in a tile, where only a few of them may need another attempt
 
 
 def padded_lengths(lengths: Sequence[int]) -> list[int]:
@@ -66,61 +73,77 @@ def unpack(problem: Problem, settings: Settings, arrays: Arrays) -> Run:
     return Run.of(problem, settings, arrays, blocks=names, tallies=tallies, workload=workload)
 
 
-def _tile(problems: Sequence[Problem], settings: Sequence[Settings]) -> tiles.Tile:
-    target = jax.tree.map(lambda *leaves: np.stack(leaves, axis=-1), *(problem.target for problem in problems))
-    keys = np.stack([each.keys(SWEEP_KEYS, each.chains) for each in settings], axis=-1)
-    start_keys = np.stack([each.start_keys(each.chains) for each in settings], axis=-1)
-    exploring = np.stack([escalation.exploring(each) for each in settings], axis=-1)
-    target, tuning = with_precision((target, PLAIN._replace(held=HELD_SWEEPS * exploring.any())), settings[0].dtype)
-    return tiles.Tile(target, tuning, keys, tiles.Origin(start_keys, None, exploring))
+def _bound(model: Model, data: Observations, length: int) -> Problem:
+    return bind(model, data, padding=length - len(data), batched=True)
 
 
-def _bound(model: Model, series: Sequence[Observations], length: int, width: int) -> list[Problem]:
-    problems = [bind(model, data, padding=length - len(data), batched=True) for data in series]
-    return problems + problems[-1:] * (width - len(problems))
+def _run_of(problem: Problem, settings: Settings, tuning: Tuning, progress: Progress) -> Run:
+    arrays = results.for_users(problem.target, progress.draws, progress.thinned) | {_TALLIES: progress.tallies}
+    arrays = {name: values.copy() for name, values in arrays.items()}
+    arrays |= {_BLOCKS: np.array(block_names(problem.target, tuning)), _PACE: np.array(tuning.workload)}
+    return unpack(problem, settings, arrays)
 
 
-def _series_first(values: np.ndarray) -> np.ndarray:
-    """The last axis first, with each series' chains stored one after another. One copy beats a strided pass each."""
-    return np.moveaxis(np.moveaxis(values, (-1, -2), (0, 1)).copy(), 1, -1)
+def _plain(runner: BatchRunner, problems: Sequence[Problem], finishers: Sequence[Finisher]) -> list[Arrays]:
+    requests = [
+        Request(
+            place,
+            PLAIN,
+            own.keys(SWEEP_KEYS, own.chains),
+            Origin(own.start_keys(own.chains), None, np.zeros(own.chains, bool)),
+        )
+        for place, own in enumerate(runner.settings)
+    ]
+    done = runner.advance(requests, runner.settings[0].schedule())
+    return [finishers[place](_run_of(problems[place], runner.settings[place], PLAIN, own)) for place, own in done]
 
 
-def _plain_runs(
-    model: Model, series: Sequence[Observations], settings: Sequence[Settings], length: int, device: Any
-) -> Iterator[Run]:
-    problems, schedule = _bound(model, series, length, len(settings)), settings[0].schedule()
-    progress = advancing.advance(_tile(problems, settings), schedule, 0, schedule.iterations, device)
-    draws, thinned, tallies = jax.tree.map(_series_first, (progress.draws, progress.thinned, progress.tallies))
-    for place, problem in enumerate(problems[: len(series)]):
-        own = results.for_users(problem.target, *jax.tree.map(operator.itemgetter(place), (draws, thinned)))
-        arrays = {name: values.copy() for name, values in (own | {_TALLIES: tallies[place]}).items()}
-        yield unpack(problem, settings[place], arrays)
+def _adapted(runner: BatchRunner, problems: Sequence[Problem], finishers: Sequence[Finisher]) -> list[Arrays]:
+    """Each series is tuned, drawn, and drawn again with more work for as long as it has not converged."""
+    settings, finished = runner.settings[0], {}
+    pending = batch.tuned(runner, range(len(problems)), settings.chains, settings.effort)
+    begin = math.floor((1 - warmup.LEAST_WARMUP) * settings.warmup)
+    attempts = _ATTEMPTS + max(0, round(math.log2(settings.effort)))
+    for attempt in range(attempts):
+        requests = [
+            Request(place, own.tuning, runner.settings[place].keys(SWEEP_KEYS, settings.chains, attempt), own.state)
+            for place, own in pending.items()
+        ]
+        for number, progress in runner.advance(requests, settings.schedule(), begin):
+            place, tuning = requests[number][:2]
+            finished[place] = finishers[place](_run_of(problems[place], runner.settings[place], tuning, progress))
+            if finished[place][CONVERGED] or attempt + 1 == attempts:
+                del pending[place]
+            else:
+                pending[place] = batch.retuned(runner.target, pending[place], trace_of(runner.target, tuning, progress))
+    return [finished[place] for place in range(len(problems))]
 
 
-def _fit_tile(
+def adapts(settings: Settings) -> bool:
+    """Whether the series are tuned inside the batch. Shorter chains could not show whether that was needed."""
+    return settings.jumps is None and settings.warmup >= warmup.SHORTEST_PROBE and settings.draws >= warmup.LEAST_DRAWS
+
+
+def _fit_some(
     model: Model,
     series: Sequence[Observations],
     settings: Sequence[Settings],
+    finishers: Sequence[Finisher],
     length: int,
-    finishers: Sequence[Callable[[Run], Arrays]],
+    width: int,
     device: Any = None,
 ) -> list[Arrays]:
-    """A series that needs a search leaves the tile, and is run as `sample` would run it."""
-    executor = InlineExecutor(device)
-
-    def searched(place: int) -> Run:
+    if settings[0].jumps:  # each leaves the batch, and is run as `sample` would run it
+        executor = InlineExecutor(device)
         alone = Resources(executor, tile=executor.least_width)
-        run = run_chains(bind(model, series[place]), settings[place].replace(jumps=True), alone)
-        return run.replace(settings=settings[place])
-
-    runs: Iterator[Run]
-    if settings[0].jumps:
-        runs = map(searched, range(len(series)))
-    else:
-        runs = _plain_runs(model, series, settings, length, device)
-    if settings[0].jumps is None:
-        runs = (searched(place) if escalation.slowness(run) else run for place, run in enumerate(runs))
-    return [finish(run) for finish, run in zip(finishers, runs, strict=True)]
+        each = zip(series, settings, finishers, strict=True)
+        return [finish(run_chains(bind(model, data), own, alone)) for data, own, finish in each]
+    problems = [_bound(model, data, length) for data in series]
+    runner = BatchRunner([problem.target for problem in problems], settings, width, device)
+    if not adapts(settings[0]) or model.regime_count == 1:
+        return _plain(runner, problems, finishers)
+    on_cpu = platforms.local_devices(device)[0].platform == platforms.CPU
+    return _adapted(dataclasses.replace(runner, width=min(width, _NARROW) if on_cpu else width), problems, finishers)
 
 
 def run_series(
@@ -128,7 +151,7 @@ def run_series(
     series: dict[int, Observations],
     settings: Settings,
     resources: Resources,
-    finisher: Callable[[int], Callable[[Run], Arrays]],
+    finisher: Callable[[int], Finisher],
 ) -> Iterator[tuple[int, Arrays]]:
     """Yields each series' number with what `finisher(number)` makes of its run, where the tile was computed.
 
@@ -141,7 +164,7 @@ def run_series(
         groups[lengths[number], _kind(model, data, lengths[number])].append(number)
 
     widths = [
-        _width(_bound(model, [series[numbers[0]]], length, 1)[0], len(numbers), settings, resources)
+        _width(_bound(model, series[numbers[0]], length), len(numbers), settings, resources)
         for (length, _), numbers in groups.items()
     ]
     if checkpoint is not None:
@@ -163,9 +186,9 @@ def run_series(
         chunks += [(todo[start : start + width], width) for start in range(0, len(todo), width)]
 
     def task(chunk: list[int], width: int) -> Callable[..., list[Arrays]]:
-        own = [settings.replace(stream=chunk[min(place, len(chunk) - 1)]) for place in range(width)]
+        own = [settings.replace(stream=number) for number in chunk]
         data, finishers = [series[number] for number in chunk], [finisher(number) for number in chunk]
-        return functools.partial(_fit_tile, model, data, own, lengths[chunk[0]], finishers)
+        return functools.partial(_fit_some, model, data, own, finishers, lengths[chunk[0]], width)
 
     with reporter("series", len(series), resources.progress) as report:
         for place, parts in executor.as_finished(itertools.starmap(task, chunks)):
@@ -216,5 +239,5 @@ def _kind(model: Model, data: Observations, length: int) -> Any:
             data.exog_names,
             tuple(map(len, model.coords(data).values())),
         )
-    leaves, structure = jax.tree.flatten(_bound(model, [data], length, 1)[0].target)
+    leaves, structure = jax.tree.flatten(_bound(model, data, length).target)
     return structure, tuple(np.shape(leaf) for leaf in leaves)

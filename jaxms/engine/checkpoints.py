@@ -104,8 +104,11 @@ class Checkpoint:
             self._write_record()
 
     def _compare(self, stored: dict[str, Any], own: dict[str, Any]) -> None:
-        if stored["format_version"] == 1 and own.get("settings", {}).get("jumps", False) is None:
-            stored.get("settings", {})["jumps"] = None  # format 1 recorded what the default came to
+        # Format 1 recorded what the default came to, and until format 2 the default of a batch was False.
+        is_batch = own.get("kind") in ("sample_many", "recover", "calibrate")
+        was_the_default = stored["format_version"] <= (2 if is_batch else 1)
+        if was_the_default and own.get("settings", {}).get("jumps", False) is None:
+            stored.get("settings", {})["jumps"] = None
         differences = [text for key in self._identity for text in _differences(key, stored.get(key), own[key])]
         if stored.get("stage", own.get("stage")) != own.get("stage"):
             differences.append("the run that it is a stage of")

@@ -9,9 +9,10 @@ from jaxtyping import Float, Int
 
 from jaxms.backend.trees import Params
 from jaxms.engine.settings import Settings
-from jaxms.engine.tiles import PATHS, Schedule
+from jaxms.engine.tiles import LOG_WEIGHTS, PATHS, Schedule
 from jaxms.posterior.binding import Problem
 from jaxms.posterior.target import Target
+from jaxms.sampler.adaptation.survey import Survey
 from jaxms.sampler.tuning import Workload
 
 
@@ -25,6 +26,7 @@ class Run:
     blocks: tuple[str, ...]
     tallies: Float[np.ndarray, "2 blocks chains"]  # acceptances and failures after warm-up
     workload: Workload = Workload()  # noqa: RUF009 (a tuple)
+    survey: Survey = Survey()  # noqa: RUF009
     notes: tuple[str, ...] = ()  # on how the draws were made
     thinned: dict[str, Float[np.ndarray, "chains P ..."]] = dataclasses.field(default_factory=dict)  # like the paths
 
@@ -109,7 +111,7 @@ def array_layout(problem: Problem, settings: Settings) -> ArrayLayout:
 
 def for_users(target: Target, draws: Params, thinned: Params) -> dict[str, np.ndarray]:
     """What one series' tile stored, with chains first. Units are restored in float64, whatever the run's dtype."""
-    internal = {name: np.moveaxis(values, -1, 0) for name, values in (draws | thinned).items()}
+    internal = {name: np.moveaxis(values, -1, 0) for name, values in (draws | thinned).items() if name != LOG_WEIGHTS}
     paths = internal.pop(PATHS)
     return target.to_user({name: own.astype(np.float64, copy=False) for name, own in internal.items()}) | {PATHS: paths}
 

@@ -16,7 +16,7 @@ from jaxms.posterior.binding import Problem
 _PATHS, _LEAST_PATHS, _PATH_BYTES = 2000, 200, 64 * 2**20
 _PATHS_WITHOUT_A_SMOOTHER = 8000  # regime probabilities are then shares of the paths
 USUAL_DRAWS = 1000  # of each chain
-SWEEP_KEYS, START_KEYS, SCOUT_KEYS, ANALYSIS_KEYS = range(4)
+SWEEP_KEYS, START_KEYS, PILOT_KEYS, ANALYSIS_KEYS = range(4)
 
 
 @dataclasses.dataclass(frozen=True)

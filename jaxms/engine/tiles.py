@@ -13,6 +13,7 @@ from jaxtyping import Bool, Float, Int, UInt32
 from jaxms.backend.lane_map import over_lanes
 from jaxms.backend.trees import Array, Params, with_precision
 from jaxms.numerics import random
+from jaxms.numerics.mixture import Mixture
 from jaxms.parameters.state import State
 from jaxms.posterior.target import Target
 from jaxms.sampler import starts
@@ -22,6 +23,7 @@ from jaxms.sampler.tuning import Tuning
 BUFFER = 64  # draws that one compiled call can return; their number is not compiled in
 _PATH_BUFFER_BYTES = 2**20
 PATHS = "regime paths"  # their key among the arrays of draws, which no variable can have
+LOG_WEIGHTS = "log weights"  # of the jumps, which only adaptation reads
 
 
 class Schedule(NamedTuple):
@@ -73,17 +75,17 @@ class Stint(NamedTuple):
 class Origin(NamedTuple):
     """What chains start from."""
 
-    keys: UInt32[np.ndarray, "2 *lanes"]
+    keys: UInt32[np.ndarray, "2 *chains"]
     values: Params | None
-    exploring: Bool[np.ndarray, "*lanes"]
+    exploring: Bool[np.ndarray, "*chains"]
 
 
 class Tile(NamedTuple):
     """Arrays of chains end in an axis of them, and then in an axis of series if the tile has several."""
 
     target: Target  # with several series, its arrays end in an axis of them too
-    tuning: Tuning
-    keys: UInt32[np.ndarray, "2 *lanes"]
+    tuning: Tuning  # and so do those of its proposal
+    keys: UInt32[np.ndarray, "2 *chains"]
     state: State | Origin
 
     @property
@@ -100,8 +102,10 @@ class Tile(NamedTuple):
         parts, several = [], self.keys.ndim > 2
         for first in range(0, self.width, width):
             take = functools.partial(np.take, indices=np.arange(first, first + width), axis=-1, mode="clip")
-            target = jax.tree.map(take, self.target) if several else self.target
-            parts.append(Tile(target, self.tuning, *jax.tree.map(take, (self.keys, self.state))))
+            shared = (self.target, self.tuning.proposal, self.tuning.feature)
+            target, proposal, feature = jax.tree.map(take, shared) if several else shared
+            tuning = self.tuning._replace(proposal=proposal, feature=feature)
+            parts.append(Tile(target, tuning, *jax.tree.map(take, (self.keys, self.state))))
         return parts
 
 
@@ -111,7 +115,7 @@ class Progress(NamedTuple):
     state: State
     draws: dict[str, Float[np.ndarray, "draws ..."]]
     thinned: dict[str, np.ndarray]  # the paths, and the variables that are stored with them
-    tallies: Float[np.ndarray, "2 blocks *lanes"]  # acceptances and failures, after warm-up
+    tallies: Float[np.ndarray, "2 blocks *chains"]  # acceptances and failures, after warm-up
 
 
 def join(parts: Sequence[Any], chains: int) -> Any:
@@ -119,22 +123,22 @@ def join(parts: Sequence[Any], chains: int) -> Any:
     return jax.tree.map(lambda *values: np.concatenate(values, axis=-1)[..., :chains], *parts)
 
 
-def _over_lanes(function: Any, target: Target, own: Any) -> Any:
-    """Maps function(target, arrays of one chain) over the chains, and over the series if there are several."""
+def _over_chains(function: Any, shared: Any, own: Any) -> Any:
+    """Maps function(what a series' chains share, arrays of one chain) over the chains, and over any several series."""
 
-    def one_series(target: Target, own: Any) -> Any:
-        return over_lanes(functools.partial(function, target), own)
+    def one_series(shared: Any, own: Any) -> Any:
+        return over_lanes(functools.partial(function, shared), own)
 
-    if target.equation.scored.ndim == 1:
-        return one_series(target, own)
-    return over_lanes(lambda pair: one_series(*pair), (target, own))
+    if jax.tree.leaves(own)[0].ndim == 2:  # the keys
+        return one_series(shared, own)
+    return over_lanes(lambda pair: one_series(*pair), (shared, own))
 
 
 def start_tile(target: Target, origin: Origin) -> State:
     def one(target: Target, own: Origin) -> State:
         return starts.start(own.keys, target, own.values, own.exploring)
 
-    return _over_lanes(one, target, origin)
+    return _over_chains(one, target, origin)
 
 
 def stored(target: Target, state: State) -> tuple[Params, Params]:
@@ -160,16 +164,27 @@ def run_tile(
         iteration, draw = stint.first + done, jax.lax.div(done, stint.thin)
         shows_path = (done + stint.since_path * stint.thin + 1) % (stint.path_stride * stint.thin) == 0
 
-        def one(target: Target, own: tuple[Array, Carry]) -> tuple[Carry, Array]:
-            carry, info = sweep(own[0], target, own[1], tuning, iteration * sweeps + within, shows_path)
-            return carry, jnp.array([list(info.accepted.values()), list(info.failed.values())], float)
+        def one(
+            shared: tuple[Target, Mixture | None, Array | None], own: tuple[Array, Carry]
+        ) -> tuple[Carry, Array, Params]:
+            own_tuning = tuning._replace(proposal=shared[1], feature=shared[2])
+            carry, info = sweep(own[0], shared[0], own[1], own_tuning, iteration * sweeps + within, shows_path)
+            return (
+                carry,
+                jnp.array([list(info.accepted.values()), list(info.failed.values())], float),
+                {} if info.log_weights is None else {LOG_WEIGHTS: info.log_weights},
+            )
 
-        carry, tally = _over_lanes(one, target, (random.fold_in(keys, iteration, within), carry))
+        carry, tally, weights = _over_chains(
+            one, (target, tuning.proposal, tuning.feature), (random.fold_in(keys, iteration, within), carry)
+        )
         every, some = stored(target, carry.state)
         path_place = jax.lax.div(draw + stint.since_path, stint.path_stride)
-        return carry, _recorded(draws, every, draw), _recorded(thinned, some, path_place), tallies + tally
+        return carry, _recorded(draws, every | weights, draw), _recorded(thinned, some, path_place), tallies + tally
 
     every, some = stored(target, state)
+    if tuning.proposal is not None:
+        every[LOG_WEIGHTS] = jnp.zeros((2, *keys.shape[1:]))
     tallies = jnp.zeros((2, len(block_names(target, tuning)), *keys.shape[1:]))
     start = (Carry.of(state), _buffers(every, BUFFER), _buffers(some, path_room(state.path)), tallies)
     carry, draws, thinned, tallies = jax.lax.fori_loop(jnp.int32(0), stint.iterations * sweeps, step, start)
@@ -184,10 +199,10 @@ def _recorded(buffers: Params, values: Params, place: Int[Array, ""]) -> Params:
     return {name: jax.lax.dynamic_update_index_in_dim(buffers[name], own, place, 0) for name, own in values.items()}
 
 
-def blank_state(target: Target, lanes: tuple[int, ...]) -> State:
+def blank_state(target: Target, chains: tuple[int, ...]) -> State:
     """The shapes of the state, which are known without tracing the start."""
-    params = {name: np.zeros(v.shape + lanes) for name, v in target.variables.items() if not v.derived}
-    state = State(params, np.zeros((target.dates, *lanes), np.int8))
+    params = {name: np.zeros(v.shape + chains) for name, v in target.variables.items() if not v.derived}
+    state = State(params, np.zeros((target.dates, *chains), np.int8))
     return with_precision(state, target.equation.y.dtype)
 
 

@@ -1,6 +1,7 @@
 """Harris's regime-switching vector autoregression, and its switching-intercept form."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any, ClassVar
@@ -13,6 +14,7 @@ from jaxtyping import Bool, Float, Int, Shaped
 from jaxms.backend import lapack
 from jaxms.backend.trees import Array, Key, Params
 from jaxms.errors import InputError, fraction, one_of
+from jaxms.families.parts.by_equation import draw_by_equation
 from jaxms.families.parts.covariances import Covariances
 from jaxms.families.parts.least_squares import WIDTH, LeastSquares
 from jaxms.families.parts.linear import LinearEquation, dispersed, side_by_side
@@ -30,6 +32,8 @@ from jaxms.posterior.arguments import as_lags, initial_treatment, lag_list, pres
 from jaxms.posterior.equation import Layout, by_regime
 from jaxms.posterior.model import Binding, Model
 from jaxms.posterior.regime_structure import Switching
+
+_MANY_COEFFICIENTS = 96  # their factorisation then costs more than all the rest of a sweep
 
 
 def _wide(ar: Shaped[Array, "... L n n"]) -> Shaped[Array, "... n L*n"]:
@@ -63,10 +67,14 @@ class InterceptEquation(LinearEquation):
     def draw_covariance(self, key: Key, state: State) -> tuple[State, Float[Array, ""] | float]:
         moments = state.statistics
         scatter = self.scatter(state.params, moments)[0]
-        return state.having(**self.covariances.draw_given(key, moments.counts[0], scatter)), 1.0
+        covariance, accepted = self.covariances.draw_given(key, state.params["covariance"], moments.counts[0], scatter)
+        return state.having(covariance=covariance), accepted
 
     def blocks(self) -> tuple[Block, ...]:
-        coefficients = Block(self.coefficients.names[0], self.draw_coefficients, self.coefficients.names)
+        prior = self.coefficients
+        coefficients = Block(prior.names[0], self.draw_coefficients, prior.names)
+        if "intercept" in prior.names and prior.size > _MANY_COEFFICIENTS and prior.basis is None:
+            coefficients = coefficients._replace(cheaper=functools.partial(draw_by_equation, self))
         covariance = Block("covariance", self.draw_covariance, ("covariance",))
         return (coefficients,) if self.variables["covariance"].fixed else (coefficients, covariance)
 

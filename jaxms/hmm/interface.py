@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxms.backend.platforms import double_precision, own_settings
 from jaxms.backend.trees import Array, to_numpy
 from jaxms.errors import InputError, real_array, whole_number
 from jaxms.hmm.long_run import log_stationary
@@ -71,7 +72,7 @@ def stationary(transition: Float[Array, "K K"]) -> Float[Array, "K"]:
     if isinstance(transition, jax.Array):
         return _stationary(transition)
     refuse_if_forked()
-    with jax.enable_x64(True):
+    with double_precision():
         matrix = _probabilities("transition", transition)
         if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
             raise InputError(f"transition has shape {matrix.shape}: give a square matrix.")
@@ -88,16 +89,19 @@ def _moves(log_densities: Array, transition: Array, initial: Array | None) -> Mo
 
 
 @jax.jit
+@own_settings()
 def _stationary(transition: Array) -> Array:
     return jnp.exp(log_stationary(_log(transition)))
 
 
 @jax.jit
+@own_settings()
 def _log_likelihood(*inputs: Array) -> Array:
     return _moves(*inputs).log_likelihood(inputs[0])
 
 
 @jax.jit
+@own_settings()
 def _filter(*inputs: Array) -> Filtered:
     log_predicted, regimes = _moves(*inputs).log_predicted(inputs[0]), inputs[1].shape[-1]
     log_filtered, increments = observed(log_predicted, inputs[0])
@@ -105,16 +109,19 @@ def _filter(*inputs: Array) -> Filtered:
 
 
 @jax.jit
+@own_settings()
 def _smooth(*inputs: Array) -> Array:
     return regime_shares(_moves(*inputs).forward_backward(inputs[0])[1], inputs[1].shape[-1])
 
 
 @jax.jit
+@own_settings()
 def _viterbi(*inputs: Array) -> Array:
     return _moves(*inputs).most_likely_path(inputs[0], jnp.ones(len(inputs[0]), bool))
 
 
 @jax.jit
+@own_settings()
 def _sample_path(log_densities: Array, transition: Array, initial: Array | None, key: Array) -> Array:
     return _moves(log_densities, transition, initial).draw_path(log_densities, key)
 
@@ -164,7 +171,7 @@ def _call(
         date = np.argwhere(~(densities < np.inf))[0, 0]
         raise InputError(f"log_densities is NaN or +inf at row {date}. For a missing observation, give a row of zeros.")
     refuse_if_forked()
-    with jax.enable_x64(True):
+    with double_precision():
         if needs_a_path and _log_likelihood(densities, matrices, first) == -np.inf:
             raise InputError(
                 "No path has positive probability: check the zeros in transition, initial and the densities."

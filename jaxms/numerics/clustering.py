@@ -3,10 +3,7 @@
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxms.numerics.mixture import Mixture, fit_mixture
-
-_STRETCH = 8  # successive draws, which are taken to lie in one place
-_MOST_PLACES = 1024
+STRETCH = 8  # successive draws, which are taken to lie in one place
 _PASSES = 4
 
 
@@ -35,14 +32,12 @@ def spread_out(points: Float[np.ndarray, "n d"], count: int, farthest: int) -> I
     return np.array(chosen)
 
 
-def fit_to_chains(draws: Float[np.ndarray, "chains draws d"], components: int, iterations: int) -> Mixture:
-    """A mixture in which a place has a component of its own even if only one chain has found it."""
-    length = min(draws.shape[1], max(_STRETCH, draws.shape[0] * draws.shape[1] // _MOST_PLACES))
-    stretches = draws[:, draws.shape[1] % length :].reshape(-1, length, draws.shape[2])
+def first_labels(stretches: Float[np.ndarray, "n length d"], components: int) -> Int[np.ndarray, "n"]:
+    """A division in which a place is on its own even if only one chain has found it."""
     where = places(stretches)
     centers = where[spread_out(where, components, components // 3)]
     for _ in range(_PASSES):
         labels = np.argmax(where @ centers.T - np.sum(centers**2, axis=1) / 2, axis=1)
         for label in np.unique(labels):
             centers[label] = where[labels == label].mean(axis=0)
-    return fit_mixture(stretches.reshape(-1, draws.shape[2]), components, np.repeat(labels, length), iterations)
+    return labels

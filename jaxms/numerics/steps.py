@@ -96,6 +96,21 @@ def overrelaxed_log_gamma(
     return jnp.where(near, reflected, fresh), jnp.mean((accept | ~near).astype(d.dtype))
 
 
+def overrelaxed_inverse_wishart(
+    key: Key, df: Float[Array, "K"], scale: Float[Array, "K n n"], current: Float[Array, "K n n"]
+) -> tuple[Float[Array, "K n n"], Float[Array, ""]]:
+    """The same for Ω = L (B B')⁻¹ L', where L L' = `scale`. Bartlett's B has independent normal and chi entries."""
+    (first, second), size, root = random.split(key), scale.shape[-1], linalg.cholesky(scale)
+    whitened = linalg.product(linalg.inverse_lower(linalg.cholesky(current)), root)
+    bartlett = linalg.cholesky(linalg.product(whitened.mT, whitened))
+    log_gammas = 2 * jnp.log(jnp.diagonal(bartlett, axis1=-2, axis2=-1)) - math.log(2)
+    log_gammas, accepted = overrelaxed_log_gamma(first, (df[:, None] - jnp.arange(size)) / 2, log_gammas)
+    normals = _OVERRELAXATION * bartlett + math.sqrt(1 - _OVERRELAXATION**2) * random.normal(second, scale.shape)
+    bartlett = jnp.tril(normals, -1) + jnp.exp((log_gammas + math.log(2)) / 2)[..., None] * jnp.eye(size)
+    half = linalg.solve_lower(bartlett[..., None, :, :], root)
+    return linalg.product(half, half.mT), accepted
+
+
 def gaussian(key: Key, precision: Float[Array, "*batch d d"], shift: Float[Array, "*batch d"]) -> Array:
     """A draw with density ∝ exp(−x'Qx/2 + b'x), for Q = `precision` and b = `shift`."""
     root = linalg.cholesky(precision)

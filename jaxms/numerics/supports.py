@@ -175,3 +175,9 @@ class LogSimplex:
     def unconstrain(self, value: Array) -> Float[Array, "size"]:
         reference = jnp.sum(jnp.where(self._reference, value, 0), axis=-1, keepdims=True)
         return (value - reference)[np.nonzero(self.mask & ~self._reference)]
+
+    def against_staying(self) -> Float[np.ndarray, "size size"]:
+        """The matrix, its own inverse, that turns the free coordinates into log odds against each row's diagonal."""
+        rows, columns = np.nonzero((self.mask & ~self._reference).reshape(-1, self.shape[-1]))
+        on_the_diagonal = columns == rows % self.shape[-1]
+        return np.diag(~on_the_diagonal) - 1.0 * ((rows[:, None] == rows) & on_the_diagonal)

@@ -69,6 +69,7 @@ class Ordering(Pytree):
     relabels: bool = static(
         default=False
     )  # whether draws are made without the order and then sorted, by one term a process
+    swaps: tuple[Process, ...] = static(default=())  # those with no order, whose regimes can take each other's labels
 
     def margins(self, units: Units, params: Params) -> list[Float[Array, "... _steps"]]:
         """For each term, its steps from regime to regime."""
@@ -115,7 +116,9 @@ class Ordering(Pytree):
 def ranks_of(values: Float[Array, "K"]) -> Int[Array, "K"]:
     """Ties go to the earlier."""
     earlier = np.tri(len(values), k=-1, dtype=bool)
-    return jnp.sum(jnp.where(earlier, values <= values[:, None], values < values[:, None]), axis=1, dtype=jnp.int32)
+    # No value is compared with itself: XLA may compute it twice, with different rounding.
+    before = jnp.where(earlier, values <= values[:, None], earlier.T & (values < values[:, None]))
+    return jnp.sum(before, axis=1, dtype=jnp.int32)
 
 
 def inverse(permutation: Int[Array, "K"]) -> Int[Array, "K"]:

@@ -54,3 +54,5 @@ class Block(NamedTuple):
     updates: tuple[str, ...] = ()
     keeps_order: bool = False
     collapsed: bool = False  # whether it has the auxiliary values integrated out, and so runs before they are drawn
+    # A draw that costs less and mixes less well, which stands in for `step` after an iteration's first sweep.
+    cheaper: Callable[[Key, "State"], tuple["State", float]] | None = None

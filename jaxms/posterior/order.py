@@ -124,12 +124,15 @@ def settle_order(
     pinned: Mapping[Process, list[int]],
 ) -> tuple[Ordering, tuple[str, ...]]:
     terms: dict[Term, float] = {}
+    swaps: list[Process] = []
     notes, sortable = [], all(_exchangeable(prior, variables[name]) for name, prior in model.priors.items())
     for process in (own for own in model.processes if own.size > 1):
         some_symmetry, full_symmetry = _symmetries(process, variables, transitions.part(process), pinned[process])
         own, texts = _terms(model, process, variables, coords, some_symmetry)
         sortable &= len(own) == 1 and full_symmetry
         terms |= own
+        if not own and _symmetries(process, variables, transitions.part(process).replace(log_initial=None), [])[1]:
+            swaps.append(process)
         whose = "" if process.is_only else f" of {process.name!r}"
         notes.append(
             f"Regimes{whose} are ordered by {', '.join(texts)}."
@@ -138,4 +141,6 @@ def settle_order(
         )
     seasonal = any("season" in variables[term.name].axes for term in terms)
     relabels = bool(terms) and sortable and not any(terms.values()) and not seasonal
-    return Ordering(terms=tuple(terms), gaps=np.array(list(terms.values()), float), relabels=relabels), tuple(notes)
+    return Ordering(
+        terms=tuple(terms), gaps=np.array(list(terms.values()), float), relabels=relabels, swaps=tuple(swaps)
+    ), tuple(notes)

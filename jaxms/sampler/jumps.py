@@ -5,9 +5,11 @@ sampling crawls along ridges and stays in one mode. A jump does not look at the 
 probability min(1, w(θ') / w(θ)), where w = prior × likelihood / q, so each mode gets its exact weight whatever q is.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jaxms.backend.hints import everywhere
 from jaxms.backend.platforms import by_platform
@@ -58,31 +60,38 @@ def _log_density_unless(hopeless: Bool[Array, ""], proposal: Mixture, point: Flo
     return by_platform(cpu=if_needed, gpu=in_full) if len(point) >= _MANY_PARAMETERS else in_full()
 
 
+class Jumped(NamedTuple):
+    state: State
+    log_weight: Float[Array, ""]  # of that state
+    accepted: Float[Array, ""]  # the share of the tries
+    log_mean_weight: Float[Array, ""]  # of the tries. Its expectation is the evidence.
+
+
 def jump(
-    target: Target, tuning: Tuning, key: Key, state: State, known_weight: Float[Array, ""]
-) -> tuple[State, Float[Array, ""], Float[Array, ""]]:
-    """The state after the workload's tries, its log weight, and the share of tries that were accepted.
+    target: Target, tuning: Tuning, tries: Int[Array, ""], key: Key, state: State, known_weight: Float[Array, ""]
+) -> Jumped:
+    """Makes so many tries.
 
     `known_weight` is that of the given state, which saves a filter, or else NaN. Unless the target is `corrected`,
     the path is left stale until it is next redrawn.
     """
-    proposal, tries, variables = tuning.proposal, tuning.workload.jumps, target.parameters
+    proposal, variables = tuning.proposal, target.parameters
     assert proposal is not None
     relabelled = labelling.sorted_by(variables, tuning.feature, state.params)
     here = flatten(variables, relabelled)
     # A probability that rounds to zero has no coordinates, and regimes that tie have no order.
     placed = jnp.all(jnp.isfinite(here)) & labelling.is_sorted_by(variables, tuning.feature, relabelled)
 
-    def attempt(number: Array, carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
+    def attempt(number: Array, carry: Jumped) -> Jumped:
         """Number zero only weighs the current state, so that the weight is compiled once."""
-        current, current_weight, accepted = carry
+        current, current_weight, accepted, log_total = carry
         point_key, path_key, accept_key = random.split(random.fold_in(key, number), 3)
         fresh = number > 0
         drawn, floor = proposal.draw_with_floor(point_key)
         point = jnp.where(fresh, drawn, here)
         params, log_jacobian = unflatten(variables, point)
         in_order = labelling.is_sorted_by(variables, tuning.feature, params)
-        params = params if tuning.feature is None else target.prior.sorted(params)
+        params = labelling.in_the_order_of(target, tuning.feature, params, state.params)
         log_prior = jnp.where(in_order, target.prior.log_density(state.params | params) + log_jacobian, -jnp.inf)
         # Outside the prior the old values stand in, which keeps NaN out of the filter.
         params = select(fresh & (log_prior > -jnp.inf), state.params | params, state.params)
@@ -91,9 +100,13 @@ def jump(
         hopeless = fresh & ~(log_prior + value - floor > needed)
         weight = log_prior + value - _log_density_unless(hopeless, proposal, point)
         moves = fresh & placed & (weight > needed)
-        return select(moves, proposed, current), jnp.where(moves | ~fresh, weight, current_weight), accepted + moves
+        log_total = jnp.logaddexp(log_total, jnp.where(fresh & (weight > -jnp.inf), weight, -jnp.inf))
+        kept_weight = jnp.where(moves | ~fresh, weight, current_weight)
+        return Jumped(select(moves, proposed, current), kept_weight, accepted + moves, log_total)
 
-    start = (State(state.params, state.path if target.corrected else None), known_weight, jnp.zeros(()))
+    own = State(state.params, state.path if target.corrected else None)
     first, beyond = jnp.int32(everywhere(~jnp.isnan(known_weight))), jnp.int32(jnp.where(tries > 0, tries + 1, 0))
-    end, weight, accepted = jax.lax.fori_loop(first, beyond, attempt, start)
-    return State(end.params, end.path if target.corrected else state.path), weight, accepted / jnp.maximum(tries, 1)
+    end = jax.lax.fori_loop(first, beyond, attempt, Jumped(own, known_weight, jnp.zeros(()), jnp.full((), -jnp.inf)))
+    count = jnp.maximum(tries, 1).astype(float)
+    state = end.state if target.corrected else end.state._replace(path=state.path)
+    return Jumped(state, end.log_weight, end.accepted / count, end.log_mean_weight - jnp.log(count))

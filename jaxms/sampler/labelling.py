@@ -24,7 +24,9 @@ _MOST_DRAWS = 1024
 
 def is_free(target: Target) -> bool:
     """Whether the regimes can be sorted by any feature of theirs."""
-    return target.ordering.relabels and target.ordering.terms[0].process.is_only
+    ordering = target.ordering
+    processes = [term.process for term in ordering.terms] if ordering.relabels else ordering.swaps
+    return any(process.is_only for process in processes)
 
 
 def features(xp: Any, variables: Variables, params: Params) -> Float[Array, "... K F"]:
@@ -61,6 +63,15 @@ def best_feature(variables: Variables, draws: Params) -> Float[np.ndarray, "F"]:
 
 def _keys(variables: Variables, feature: Float[Array, "F"], params: Params) -> Float[Array, "K"]:
     return total(jnp.where(feature > 0, features(jnp, variables, params), 0), 1)
+
+
+def in_the_order_of(target: Target, feature: Float[Array, "F"] | None, params: Params, current: Params) -> Params:
+    """Values that are sorted by the feature, in the model's order or, if it has none, in that of the current ones."""
+    if feature is None:
+        return params
+    if target.ordering.relabels:
+        return target.prior.sorted(params)
+    return permute(target.parameters, params, ranks_of(_keys(target.parameters, feature, current)))
 
 
 def sorted_by(variables: Variables, feature: Float[Array, "F"] | None, params: Params) -> Params:

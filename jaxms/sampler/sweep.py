@@ -15,7 +15,7 @@ from jaxms.parameters.ordering import inverse
 from jaxms.parameters.state import Auxiliary, Block, State
 from jaxms.parameters.variables import permute
 from jaxms.posterior.target import Target
-from jaxms.sampler import default_block, jumps, paths
+from jaxms.sampler import default_block, jumps, paths, swaps
 from jaxms.sampler.tuning import PLAIN, Tuning
 
 
@@ -24,6 +24,7 @@ class Info(NamedTuple):
 
     accepted: dict[str, Float[Array, ""]]  # the share of its proposals that were accepted; 1 for a direct draw
     failed: dict[str, Array]  # whether it met NaN or an infinity, and so left the parameters as they were
+    log_weights: Float[Array, "2"] | None = None  # of the state that any jumps ended in, and of their mean try
 
 
 class Carry(NamedTuple):
@@ -44,9 +45,10 @@ def blocks(target: Target, tuning: Tuning = PLAIN, number: Int[Array, ""] | int 
         listed += part.early_blocks(target)
     if target.regimes > 1:
         listed.append(Block("transition", target.transitions.update))
+    is_first = number % tuning.workload.sweeps == 0
     # Blocks that can relabel the path go last, so that those before them share its sufficient statistics.
     for block in sorted(target.equation.blocks(), key=lambda block: _touches_order(target, block)):
-        listed.append(block._replace(step=functools.partial(_family_step, target, block.name)))
+        listed.append(block._replace(step=functools.partial(_family_step, target, block.name, is_first)))
     for part in target.contributions:
         listed += part.late_blocks(target)
     listed += default_block.blocks(target, listed)
@@ -71,7 +73,21 @@ def _touches_order(target: Target, block: Block) -> bool:
     return not block.keeps_order and any(term.name in block.updates for term in target.ordering.terms)
 
 
-def _family_step(target: Target, name: str, key: Key, state: State) -> tuple[State, Array]:
+def has_cheaper_sweeps(target: Target) -> bool:
+    return any(block.cheaper and not _touches_order(target, block) for block in target.equation.blocks())
+
+
+def _either(block: Block, in_full: Bool[Array, ""], key: Key, state: State) -> State:
+    def run(step: Any, inputs: tuple[Key, State], _: None) -> tuple[tuple[Key, State], None]:
+        return (inputs[0], step(*inputs)[0]), None
+
+    for due, step in ((in_full, block.step), (jnp.logical_not(in_full), block.cheaper)):
+        drawn = only_if(due, functools.partial(run, step), (key, state), None)[0][1]
+        state = state.having(**{name: drawn.params[name] for name in block.updates})
+    return state
+
+
+def _family_step(target: Target, name: str, is_first: Bool[Array, ""], key: Key, state: State) -> tuple[State, Array]:
     """Runs one of the equation's blocks and restores the order of the regimes.
 
     If the priors of the equation treat the regimes alike, relabelling changes only the prior of the transitions, so
@@ -82,7 +98,7 @@ def _family_step(target: Target, name: str, key: Key, state: State) -> tuple[Sta
     if not block.collapsed and state.statistics is None:
         state = state.with_auxiliary(statistics=equation.statistics(state))
     if not _touches_order(target, block):
-        return block.step(key, state)
+        return block.step(key, state) if block.cheaper is None else (_either(block, is_first, key, state), 1.0)
     first, second = random.split(key)
     drawn, accepted = block.step(first, state)
     sound = _finite(drawn.params, state.params)
@@ -156,8 +172,9 @@ def sweep(
         state, info = _run(gibbs, carry.state)
         return Carry.of(state), info
 
-    state, log_weight, accepted = jumps.jump(target, tuning, jump_key, *carry)
-    info = Info({"jump": accepted}, {"jump": jnp.asarray(False)})
+    tries = tuning.workload.jumps * (number % tuning.workload.jump_period == 0)
+    state, log_weight, accepted, log_mean_weight = jumps.jump(target, tuning, tries, jump_key, *carry)
+    info = Info({"jump": accepted}, {"jump": jnp.asarray(False)}, jnp.stack([log_weight, log_mean_weight]))
     due = number % tuning.workload.gibbs_period == 0
     stages = [(due, gibbs)] if target.corrected else [(due | shows_path, gibbs[:1]), (due, gibbs[1:])]
     for condition, stage in stages:
@@ -165,4 +182,7 @@ def sweep(
         for block, _ in stage:
             info.accepted[block.name] = due * more.accepted[block.name]
             info.failed[block.name] = more.failed[block.name]
+    if target.ordering.swaps:
+        state = swaps.swap_labels(random.fold_in(jump_key, 0, 1), target, state)
+        log_weight = jnp.full_like(log_weight, jnp.nan)
     return Carry(state, jnp.where(due, jnp.nan, log_weight)), info

@@ -6,6 +6,7 @@ from jaxtyping import Float, Int
 
 from jaxms.backend.trees import Array
 from jaxms.numerics.mixture import Mixture
+from jaxms.numerics.warp import Warp
 from jaxms.posterior.target import Target
 from jaxms.sampler import labelling
 
@@ -20,9 +21,10 @@ class Workload(NamedTuple):
     sweeps: Int[Array, ""] = 1  # in each iteration
     path_period: Int[Array, ""] = 1  # without an exact filter, a whole path is proposed once in so many sweeps
     gibbs_period: Int[Array, ""] = 1  # the Gibbs blocks run once in so many sweeps, and the others only jump
+    jump_period: Int[Array, ""] = 1  # or the jumps are tried once in so many sweeps
 
     def without_jumps(self) -> "Workload":
-        return self._replace(jumps=0, gibbs_period=1)
+        return self._replace(jumps=0, gibbs_period=1, jump_period=1)
 
 
 class Tuning(NamedTuple):
@@ -31,12 +33,16 @@ class Tuning(NamedTuple):
     feature: Float[Array, "F"] | None = None  # marks what the proposal's regimes are sorted by; see `labelling`
     held: Int[Array, ""] = 0  # the first so many sweeps keep the path that a chain started from
 
-    def with_room_for_jumps(self, target: Target) -> "Tuning":
-        count = components(target)
+    def with_room_for_jumps(self, target: Target, count: int | None = None) -> "Tuning":
+        """With a proposal of so many components that only holds the place of one."""
+        count = components(target) if count is None else count
         if self.proposal is not None or not count:
             return self
         feature = labelling.first_feature(target.parameters) if labelling.is_free(target) else None
-        return self._replace(proposal=Mixture.standard(count, target.free_size), feature=feature)
+        return self._replace(
+            proposal=Mixture.standard(count, target.free_size).replace(warp=Warp.none(target.free_size)),
+            feature=feature,
+        )
 
 
 PLAIN = Tuning()

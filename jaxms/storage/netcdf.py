@@ -21,6 +21,7 @@ from jaxms.inputs import readings
 from jaxms.inputs.observations import Observations
 from jaxms.inputs.regimes import ONLY_PROCESS
 from jaxms.posterior.binding import bind
+from jaxms.sampler.adaptation.survey import Survey
 from jaxms.sampler.tuning import Workload
 from jaxms.spec import from_plain, to_plain
 from jaxms.storage import hdf5, index_codec
@@ -113,6 +114,7 @@ def save(run: Run, path: str | os.PathLike[str]) -> None:
         "settings": dataclasses.asdict(run.settings),
         "index": index_codec.encode(data.index),
         "pace": list(run.workload),
+        "survey": run.survey.plain(),
         "run_notes": run.notes,
         "levels": to_plain(data.levels),
         **{name: getattr(data, name) for name in _NAMES},
@@ -174,6 +176,7 @@ def _run(tree: xr.DataTree, path: str | os.PathLike[str], lazy: bool, sealed: bo
         blocks=blocks,
         tallies=tallies,
         workload=workload,
+        survey=Survey.from_plain(description.get("survey", ())),
         notes=tuple(description.get("run_notes", ())),
         thinned={
             str(name).removeprefix(_THINNED): array.to_numpy()

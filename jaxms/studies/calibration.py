@@ -15,11 +15,11 @@ from jaxtyping import Float, Int
 from scipy.special import bdtr, bdtrc
 
 from jaxms.analysis import outputs
-from jaxms.analysis.convergence.summary import summarize_quickly
+from jaxms.analysis.convergence.summary import R_HAT, summarize_quickly
 from jaxms.analysis.draws import batch_size, over_draws, spread
 from jaxms.backend.trees import Array, Params
 from jaxms.docstrings import with_shared_arguments
-from jaxms.engine.batches import Arrays
+from jaxms.engine.batches import CONVERGED, Arrays
 from jaxms.engine.results import Run
 from jaxms.engine.settings import Settings
 from jaxms.errors import InputError, fraction, whole_number
@@ -43,6 +43,7 @@ class Calibration:
     p_values: pd.Series  # for each quantity, of ranks at least this far from uniform
     level: float
     notes: tuple[str, ...]
+    unconverged: tuple[int, ...] = ()  # the replications with an R-hat above 1.01 or under 400 effective draws
 
     @property
     def passed(self) -> bool:
@@ -89,10 +90,12 @@ def _finish(run: Run, truth: Mapping[str, np.ndarray], seed: Sequence[int]) -> A
     ranks = np.sum(table[:, 1:] < table[:, :1], axis=1) + generator.integers(
         1 + np.sum(table[:, 1:] == table[:, :1], axis=1)
     )
+    quick = summarize_quickly(run)
     return {
         "labels": np.array(list(quantities)),
         "ranks": ranks,
-        "r_hat": np.nanmax(summarize_quickly(run)["summary"][:, -1], initial=1),
+        "r_hat": np.nanmax(quick["summary"][:, -1], initial=1),
+        CONVERGED: quick[CONVERGED],
     }
 
 
@@ -124,7 +127,7 @@ def calibrate(
     warmup: int = 500,
     thin: int = 4,
     level: float = 0.01,
-    jumps: bool | None = False,
+    jumps: bool | None = None,
     exog: Any = None,
     transition_exog: Any = None,
     seasons: Any = None,
@@ -192,7 +195,8 @@ def calibrate(
     notes = []
     if left_out := tame[: len(series)][-1] + 1 - len(series):
         notes.append(f"{left_out} simulated series exploded and were left out.")
-    if unsettled := sum(part["r_hat"] > 1.05 for part in results.values()):
-        notes.append(f"{unsettled} of the fits have an R-hat above 1.05.")
+    unconverged = tuple(number for number, part in results.items() if not part.get(CONVERGED, part["r_hat"] <= R_HAT))
+    if unconverged:
+        notes.append(f"{len(unconverged)} of the fits did not converge: see .unconverged.")
     max_rank = min(_RANKED, settings.chains * settings.draws)
-    return Calibration(ranks, max_rank, uniformity(ranks, max_rank), level, tuple(notes))
+    return Calibration(ranks, max_rank, uniformity(ranks, max_rank), level, tuple(notes), unconverged)

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import hashlib
+import math
 import os
 import warnings
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
@@ -11,11 +12,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxms.analysis.convergence.summary import DIAGNOSTICS, disagreement, summarize_quickly
+from jaxms.analysis.convergence.summary import DIAGNOSTICS, disagreement, is_precise, summarize_quickly
 from jaxms.analysis.outputs import STATISTICS
 from jaxms.docstrings import with_shared_arguments
 from jaxms.engine import batches
-from jaxms.engine.batches import Arrays
+from jaxms.engine.batches import CONVERGED, Arrays
 from jaxms.engine.chains import require_memory
 from jaxms.engine.checkpoints import layout_bytes
 from jaxms.engine.executors import thread_pool
@@ -111,6 +112,14 @@ class Fits(Sequence[Fit | None]):
             part |= summarize_quickly(self._at(number).run, self._prob)
         return part
 
+    @property
+    def converged(self) -> pd.Series:
+        """For each series, whether R-hat is at most 1.01 and the effective sample size at least 400 throughout."""
+        with thread_pool() as pool:
+            parts = dict(zip(self._results, pool.map(self._summarized, self._results), strict=True))
+        verdicts = [number in parts and has_converged(parts[number]) for number in range(len(self))]
+        return pd.Series(verdicts, pd.Index(self.names, name="series", tupleize_cols=False), name="converged")
+
     def summary(self) -> pd.DataFrame:
         """The summaries of all the series in one table, indexed by series and parameter."""
         with thread_pool() as pool:
@@ -128,10 +137,26 @@ class Fits(Sequence[Fit | None]):
         return "\n".join([f"Fits of {len(self._results):,} of {len(self):,} series", *failed])
 
 
-def _finish(run: Run, prob: float | None) -> Arrays:
-    """The draws, or with `prob` only their summary, and whether the chains are in doubt."""
-    kept = batches.pack(run) if prob is None else summarize_quickly(run, prob)
-    return kept | {_DOUBTFUL: np.asarray(disagreement(run) is not None)}
+def has_converged(part: Arrays) -> bool:
+    """Older checkpoints hold the summary alone."""
+    return bool(part[CONVERGED]) if CONVERGED in part else is_precise(part["summary"])
+
+
+def unconverged_warning(names: Sequence[Hashable], total: int, settings: Settings, what: str = "series") -> None:
+    remedy = "jumps=None" if settings.jumps is False else "more draws and warmup"
+    if batches.adapts(settings):
+        remedy = f"effort={math.ceil(4 * settings.effort)} or more draws"
+    text = f"{len(names)} of {total} {what} did not converge, such as {list(names[:5])}."
+    warnings.warn(f"{text} Sample again with {remedy}.", ConvergenceWarning, stacklevel=3)
+
+
+def _finish(run: Run, prob: float, keep_draws: bool) -> Arrays:
+    """The draws or their summary or both, and whether the chains are in doubt."""
+    kept = batches.pack(run) if keep_draws else {}
+    if batches.adapts(run.settings):
+        kept |= summarize_quickly(run, prob)
+        return kept | {_DOUBTFUL: ~kept[CONVERGED]}
+    return (kept or summarize_quickly(run, prob)) | {_DOUBTFUL: np.asarray(disagreement(run) is not None)}
 
 
 def _named(model: Model, series: Any) -> dict[Hashable, Any]:
@@ -235,7 +260,7 @@ def sample_many(
     seed: int = 0,
     keep: str = "fits",
     prob: float = 0.9,
-    jumps: bool | None = False,
+    jumps: bool | None = None,
     effort: float = 1.0,
     paths: int = PATHS,
     dtype: Any = "float64",
@@ -253,8 +278,9 @@ def sample_many(
         exog, transition_exog, seasons, known_regimes, sequences: One value for all, or a list or dict with one each.
         keep: "fits", or "summaries" to drop the draws as they come, so that memory stays flat.
         prob: The probability of the summaries' intervals.
-        jumps: None searches each series whose chains mix too slowly, as `sample` does, and True searches them all.
-            It is off by default, since one search costs as much as a hundred series of a few chains.
+        jumps: By default each series gets jumps of its own inside the batch, and those that do not converge are drawn
+            again with more work. False is plain Gibbs sampling. True gives each series the whole search of `sample`,
+            which costs as much as a hundred series.
         effort: As in `sample`.
     """
     named = _named(require_model(model), series)
@@ -274,7 +300,7 @@ def sample_many(
         require_memory(
             len(good) * layout_bytes(array_layout(longest, settings)), "Use keep='summaries', or keep fewer draws."
         )
-    finish = functools.partial(_finish, prob=None if keep_draws else prob)
+    finish = functools.partial(_finish, prob=prob, keep_draws=keep_draws)
     purpose = {"kind": "sample_many", "keep": keep, "prob": prob}
     results = run_batch(
         model,
@@ -297,12 +323,7 @@ def sample_many(
         )
     unsettled = [names[n] for n, part in sorted(results.items()) if part[_DOUBTFUL]]
     if unsettled:
-        warnings.warn(
-            f"The chains disagree, or met numerical failures, for {len(unsettled)} of {len(names)} series, such as "
-            f"{unsettled[:5]}. See r_hat in .summary(), and sample again with jumps=None to search those that need it.",
-            ConvergenceWarning,
-            stacklevel=2,
-        )
+        unconverged_warning(unsettled, len(names), settings)
     make = functools.partial(_fit, model, good, settings, results)
     return Fits(names, failures, results, make if keep_draws else None, prob)
 

@@ -23,7 +23,7 @@ from jaxms.inputs.observations import Observations
 from jaxms.parameters.variables import REGIME_DIMS
 from jaxms.posterior.binding import bind, require_model
 from jaxms.posterior.model import Model
-from jaxms.studies.many import PATHS, run_batch, usable
+from jaxms.studies.many import PATHS, has_converged, run_batch, usable
 from jaxms.studies.simulate import Simulation, simulate
 
 
@@ -72,7 +72,7 @@ def _rows(simulation: Simulation, results: dict[int, Arrays], comparable: bool) 
             "accuracy",
             *_mean_and_error(np.array([results[number]["accuracy"] for number in numbers])),
         )
-    add("chains", np.nan, "converged", *_mean_and_error(~(summaries[..., -1] > 1.05).any(axis=1)))
+    add("chains", np.nan, "converged", *_mean_and_error([has_converged(results[number]) for number in numbers]))
     return [row | {"replications": len(numbers)} for row in rows]
 
 
@@ -108,7 +108,7 @@ def recover(
     warmup: int = 300,
     thin: int = 1,
     prob: float = 0.9,
-    jumps: bool | None = False,
+    jumps: bool | None = None,
     exog: Any = None,
     transition_exog: Any = None,
     seasons: Any = None,
@@ -125,7 +125,8 @@ def recover(
 
     Each row has a scenario, length, parameter and measure, with the value and its Monte Carlo error. The measures are
     the mean estimate, posterior_sd, bias, rmse and the coverage of `prob` intervals, all for posterior means; the
-    accuracy of the most probable regime; and the share of fits that converged.
+    accuracy of the most probable regime; and the share of fits that converged. `attrs["unconverged"]` has the
+    scenario, length and replication of each that did not.
 
     Args:
         model: The model that generates the data.
@@ -158,7 +159,7 @@ def recover(
 
     for cell in range(0, len(cells), len(lengths)):  # a slip in the last scenario should not wait for the others to run
         simulated(cell, replications)
-    rows = []
+    rows, unconverged = [], {}
     for cell, (name, size) in enumerate(cells):
         simulation = simulated(cell, replications)
         candidates = {number: (_as_read_by(fitted, simulation.observations(number)),) for number in range(replications)}
@@ -179,8 +180,11 @@ def recover(
             tile=tile,
             device=device,
         )
+        unconverged[name, size] = [number for number, part in results.items() if not has_converged(part)]
         rows += [
             {"scenario": name, "length": size} | row
             for row in _rows(simulation, results, fitted.regimes == model.regimes)
         ]
-    return pd.DataFrame(rows)
+    table = pd.DataFrame(rows)
+    table.attrs["unconverged"] = [[*cell, number] for cell, numbers in unconverged.items() for number in numbers]
+    return table

@@ -47,6 +47,15 @@ def test_small_groups_that_differ_by_chance_are_not_told_to_warm_up(fit):
     assert len(said) > 3 and all("chains=4096" in text for text in said)
 
 
+def test_autocorrelated_chains_that_have_converged_are_not_told_to_warm_up(fit):
+    settings, said = fit.run.settings.replace(chains=128, draws=20, superchains=16), []
+    for seed in range(20):
+        noise = np.random.default_rng(seed).normal(size=(128, 220))
+        run = fit.run.replace(settings=settings, draws={"intercept": lfilter([1], [1, -0.9], noise)[:, 200:]})
+        said += verdict.precision_problems(run, summary.summarize(run))
+    assert not any("longer warmup" in text for text in said)
+
+
 def test_the_verdict_finds_chains_in_another_mode():
     """Three clusters and two regimes: the middle one can join either side, and plain Gibbs cannot change its mind."""
     y = np.repeat([-10.0, 0, 10], [400, 420, 380]) + np.random.default_rng(0).normal(size=1200)

@@ -30,9 +30,6 @@ def covering_cases():
 
 
 def marks_of(case):
-    if case.id.startswith("student"):
-        reason = "ranks_of compares a value with itself, which plain XLA can round in two ways"
-        return [pytest.mark.slow, pytest.mark.xfail(reason=reason)]
     return [] if case.id in ("volatility", "probit") else [pytest.mark.slow]
 
 

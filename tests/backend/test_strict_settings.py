@@ -50,6 +50,7 @@ def fit():
 VERBS = {
     "log_likelihood": lambda: jaxms.log_likelihood(MODEL, PARAMS, Y),
     "sample": lambda: fit().summary()["mean"],
+    "start": lambda: jaxms.sample(MODEL, Y, **RUN, start=PARAMS).summary()["mean"],
     "jumps": lambda: jaxms.sample(MODEL, Y, **RUN | {"jumps": True}).summary()["mean"],
     "extend": lambda: fit().extend(10).summary()["mean"],
     "probabilities": lambda: fit().regime_probabilities(),
@@ -60,6 +61,8 @@ VERBS = {
     "simulate": lambda: jaxms.simulate(MODEL, PARAMS, 20).y,
     "sample_many": lambda: jaxms.sample_many(MODEL, [Y, Y], **RUN).summary()["mean"],
     "backtest": lambda: jaxms.backtest(MODEL, Y, start=-2, **RUN).predictions,
+    "hmm": lambda: jaxms.hmm.log_likelihood(np.zeros((5, 2)), np.eye(2)),
+    "stationary": lambda: jaxms.hmm.stationary(PARAMS["transition"]),
 }
 
 

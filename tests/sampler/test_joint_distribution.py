@@ -8,7 +8,10 @@ from model_cases import (
     Y,
 )
 
+import jaxms
+from jaxms.families.parts.by_equation import draw_by_equation
 from jaxms.families.regression import RegressionEquation
+from jaxms.families.var import InterceptEquation
 from jaxms.transitions.dirichlet import DirichletTransitions
 
 
@@ -84,3 +87,21 @@ def test_that_test_fails_for_blocks_that_ignore_the_power():
         SIMS, Y, tamper=lambda target: target.replace(equation=Untempered(**vars(target.equation)))
     )
     assert not geweke.passes(z)
+
+
+class ByEquation(InterceptEquation):
+    def draw_coefficients(self, key, state):
+        return draw_by_equation(self, key, state)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("switching", [("covariance",), ("covariance", "intercept", "ar")], ids=str)
+def test_drawing_a_var_one_equation_at_a_time_keeps_it_too(switching):
+    model, y, options = next(case.values for case in CASES if case.id == "intercept var, student, fixed entries")
+    priors = {name: model.priors[name] for name in model.priors if name != "df"}
+    model = jaxms.SwitchingVAR(lags=model.lags, form="intercept", switching=switching, priors=priors)
+
+    def tamper(target):
+        return target.replace(equation=ByEquation(**vars(target.equation)))
+
+    assert geweke.passes(geweke.z_scores(model, y, tamper=tamper, **options))

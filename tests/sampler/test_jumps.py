@@ -8,11 +8,11 @@ import jaxms
 from jaxms.analysis.draws import some_states
 from jaxms.backend.compiling import compiled
 from jaxms.backend.lane_map import over_lanes
-from jaxms.engine.crew import coordinates
 from jaxms.numerics import random
 from jaxms.numerics.mixture import Mixture, fit_mixture
 from jaxms.parameters.state import State
 from jaxms.sampler import jumps
+from jaxms.sampler.adaptation.proposals import coordinates
 from jaxms.sampler.tuning import Tuning, Workload
 
 
@@ -39,7 +39,9 @@ def test_refusing_early_changes_no_jump(run, monkeypatch, x64):
 
     def after_jumping(many_parameters):
         def jumped(target, tuning, lanes):
-            return over_lanes(lambda own: jumps.jump(target, tuning, *own, jax.numpy.nan + own[1].path[0])[::2], lanes)
+            return over_lanes(
+                lambda own: jumps.jump(target, tuning, 200, *own, jax.numpy.nan + own[1].path[0])[::2], lanes
+            )
 
         monkeypatch.setattr(jumps, "_MANY_PARAMETERS", many_parameters)
         return compiled(jumped)(target, tuning, lanes)

@@ -10,8 +10,10 @@ from oracles import assert_within_errors
 from scipy import special, stats
 
 import jaxms
-from jaxms.engine import results
-from jaxms.sampler.mixing import correlation_time
+from jaxms.engine import results, warmup
+from jaxms.sampler.adaptation import proposals
+from jaxms.sampler.adaptation.mixing import correlation_time
+from jaxms.sampler.adaptation.survey import survey
 
 # Three spells and two regimes: the middle spell joins either side, and no Gibbs step can move it across.
 SPELLS, CENTERS, PRIOR_SD = (12, 10, 12), (-10, 0.01, 10), 10
@@ -72,6 +74,34 @@ def test_the_default_run_gives_each_mode_its_weight_and_says_so(fit, joins_the_l
     assert minor["probability_error"] < 0.01
 
 
+def test_each_group_finds_both_modes_and_their_whole_weight(fit):
+    groups = fit.diagnose().groups
+    assert len(groups) == 4 and (groups["found"] > 0.98).all() and (groups["found_alone"] == 0).all()
+    assert_within_errors(groups["log_evidence_ratio"], 0, groups["standard_error"])
+
+
+def test_a_mode_that_one_group_alone_found_withholds_the_verdict(fit, tmp_path):
+    target, trace = fit.run.problem.padded, warmup.as_trace(fit.run)
+    tuning = proposals.fitted(target, proposals.Stretches.of(trace), 12)
+    in_the_minor_mode = fit.posterior["intercept"].sel(regime=0).to_numpy()[:, -1] > -7.5
+    last = trace.last(1)
+    groups = [[last.of(np.flatnonzero(~in_the_minor_mode))]] * 3 + [[trace]]
+    found = survey(target, groups, trace, tuning)
+    assert found.groups[3].found_alone >= shares(fit).mean() - 0.02 and found.unseen > 0.05
+    jaxms.Fit(fit.run.replace(survey=found)).save(tmp_path / "fit.nc")
+    with pytest.warns(jaxms.ConvergenceWarning, match="still finding new modes"):
+        doubtful = jaxms.load(tmp_path / "fit.nc")
+    assert not doubtful.diagnose().converged and "effort=4" in doubtful.diagnose().problems[0]
+    assert (doubtful.summary()["mcse_mean"] > 5 * fit.summary()["mcse_mean"]).all()
+
+
+def test_the_evidence_of_stuck_chains_comes_with_a_warning(stuck):
+    with pytest.warns(jaxms.ConvergenceWarning, match="needs converged chains"):
+        stuck.evidence()
+    with pytest.warns(jaxms.ConvergenceWarning, match="'stuck' has not converged"):
+        jaxms.compare({"stuck": stuck})
+
+
 def test_plain_gibbs_sampling_is_called_not_converged_and_the_advice_works(stuck, joins_the_low_side):
     diagnosis = stuck.diagnose()
     assert not diagnosis.converged and "jumps=True" in diagnosis.problems[0] and "probability" not in diagnosis.modes
@@ -108,7 +138,11 @@ def test_a_batch_searches_too(jumps, joins_the_low_side):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("options", [{"dtype": "float32"}, {"chains": 256, "superchains": 8}, {"chains": 200}], ids=str)
+@pytest.mark.parametrize(
+    "options",
+    [{"dtype": "float32"}, {"chains": 256, "superchains": 8}, {"chains": 200}, {"effort": 4}, {"chains": 3}],
+    ids=str,
+)
 def test_the_search_goes_with_other_settings(options, joins_the_low_side):
     assert_weighed(jaxms.sample(MODEL, Y, **options), joins_the_low_side)
 

@@ -6,10 +6,14 @@ from jaxtyping import Float
 
 from jaxms.analysis import outputs
 from jaxms.analysis.convergence import vectorized
+from jaxms.engine.batches import CONVERGED
 from jaxms.engine.executors import thread_pool
 from jaxms.engine.results import Run
 
 DIAGNOSTICS = ("mcse_mean", "ess_bulk", "ess_tail", "r_hat")
+R_HAT, ESS = 1.01, 400
+_GROSS = 0.04  # above its limit, for an R-hat without ranks
+_UNSEEN_DISTANCE = 2.0  # in posterior sds: about how far off the mean of a mode that was missed would lie
 _AT_ONCE = 16  # parameters whose draws are copied together, which bounds the memory for a fit on disk
 LEAST_DRAWS = 4  # below this, a chain says nothing about its own autocorrelation
 
@@ -30,7 +34,10 @@ def _nested(draws: Float[np.ndarray, "chains draws"], superchains: int) -> float
 
 
 def summarize(run: Run, prob: float = 0.9) -> pd.DataFrame:
-    """Diagnostics are NaN for an element that the model fixes, and with fewer than four draws a chain."""
+    """Diagnostics are NaN for an element that the model fixes, and with fewer than four draws a chain.
+
+    The error of a mean also allows for any share of the posterior that the search is expected to have missed.
+    """
     superchains = run.settings.superchains
 
     def row(values: np.ndarray) -> list[float]:
@@ -49,7 +56,9 @@ def summarize(run: Run, prob: float = 0.9) -> pd.DataFrame:
     names = [*outputs.STATISTICS, *DIAGNOSTICS]
     if superchains:
         names.append("r_hat_nested")
-    return pd.DataFrame(rows, index=pd.Index(labels, name="parameter"), columns=names, dtype=float)
+    table = pd.DataFrame(rows, index=pd.Index(labels, name="parameter"), columns=names, dtype=float)
+    table["mcse_mean"] = np.hypot(table["mcse_mean"], _UNSEEN_DISTANCE * run.survey.unseen * table["sd"])
+    return table
 
 
 def summarize_quickly(run: Run, prob: float = 0.9) -> dict[str, np.ndarray]:
@@ -60,7 +69,15 @@ def summarize_quickly(run: Run, prob: float = 0.9) -> dict[str, np.ndarray]:
     diagnostics, varies = np.full((len(draws), len(DIAGNOSTICS)), np.nan), np.ptp(draws, axis=(1, 2)) > 0
     if run.settings.draws >= LEAST_DRAWS and varies.any():
         diagnostics[varies] = vectorized.diagnostics(draws[varies])
-    return {"labels": np.array(labels), "summary": np.column_stack([*statistics.values(), diagnostics])}
+    summary = np.column_stack([*statistics.values(), diagnostics])
+    converged = is_precise(summary) and disagreement(run) is None
+    return {"labels": np.array(labels), "summary": summary, CONVERGED: np.asarray(converged)}
+
+
+def is_precise(summary: Float[np.ndarray, "parameters columns"]) -> bool:
+    """Whether a table whose last columns are the `DIAGNOSTICS` meets the verdict's limits."""
+    sizes, r_hats = summary[:, -3:-1], summary[:, -1]
+    return not (np.isnan(r_hats).all() or (r_hats > R_HAT).any() or (sizes < ESS).any())
 
 
 def gross_r_hat(run: Run) -> tuple[str, float] | None:
@@ -70,18 +87,18 @@ def gross_r_hat(run: Run) -> tuple[str, float] | None:
         return None
     step = max(1, settings.draws // 250)
     labels, columns = zip(*outputs.scalars(run.problem, run.draws), strict=True)
-    figures = []
+    figures, limits = [], []
     for start in range(0, len(columns), _AT_ONCE):
         draws = np.stack([column[:, ::step] for column in columns[start : start + _AT_ONCE]])
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             if settings.superchains:
                 r_hats = np.array([vectorized.nested_r_hat(one, settings.superchains) for one in draws])
+                limits += [vectorized.nested_limit(one, settings.superchains) + _GROSS for one in draws]
             else:
                 r_hats = vectorized.plain_r_hat(draws)
         figures += np.where((np.ptp(draws, axis=(1, 2)) > 0) & ~np.isnan(r_hats), r_hats, 1).tolist()
-    worst = int(np.argmax(figures))
-    limit = nested_limit(run) + 0.04 if settings.superchains else 1.05
-    return (labels[worst], figures[worst]) if figures[worst] > limit else None
+    excess = np.subtract(figures, limits or R_HAT + _GROSS)
+    return (labels[excess.argmax()], figures[excess.argmax()]) if excess.max() > 0 else None
 
 
 def disagreement(run: Run) -> str | None:
@@ -92,10 +109,6 @@ def disagreement(run: Run) -> str | None:
         return f"Some steps failed numerically and were skipped, so the draws may be off: {failures}."
     if worst := gross_r_hat(run):
         return f"The chains disagree: R-hat is {worst[1]:.2f} for {worst[0]}. Do not use these draws yet."
+    if not run.survey.is_complete:
+        return "The search was still finding new modes, so these draws may lack some. Do not use them yet."
     return None
-
-
-def nested_limit(run: Run) -> float:
-    """Margossian et al.'s threshold: what converged groups of this size show anyway, plus a tolerance."""
-    assert run.settings.superchains
-    return max(1.01, float(np.sqrt(1.01 + run.settings.superchains / run.settings.chains / run.settings.draws)))

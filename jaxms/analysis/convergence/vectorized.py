@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.fft
 from jaxtyping import Float, Int
-from scipy.special import ndtri
+from scipy.special import fdtrc, ndtri
 
 _FEW_LAGS = 32  # enough for chains that mix well
 
@@ -57,12 +57,29 @@ def plain_r_hat(draws: Float[np.ndarray, "P chains draws"]) -> Float[np.ndarray,
     return _r_hat(_split(draws))
 
 
+def _nested_variances(draws: Float[np.ndarray, "chains draws"], superchains: int) -> tuple[float, float, float]:
+    """Between the groups, between the chains of a group, and within a chain."""
+    grouped = draws.reshape(superchains, -1, draws.shape[1])
+    means, within = grouped.mean(axis=2), grouped.var(axis=2, ddof=1).mean() if draws.shape[1] > 1 else 0.0
+    return means.mean(axis=1).var(ddof=1), means.var(axis=1, ddof=1).mean(), within
+
+
 def nested_r_hat(draws: Float[np.ndarray, "chains draws"], superchains: int) -> float:
     """Margossian et al.'s (2024) R-hat between groups of chains, which works with a single draw from each."""
-    grouped = draws.reshape(superchains, -1, draws.shape[1])
-    within = grouped.var(axis=2, ddof=1).mean() if draws.shape[1] > 1 else 0.0
-    within += grouped.mean(axis=2).var(axis=1, ddof=1).mean()
-    return float(np.sqrt(1 + grouped.mean(axis=(1, 2)).var(ddof=1) / within))
+    groups, chains, within = _nested_variances(draws, superchains)
+    return float(np.sqrt(1 + groups / (chains + within)))
+
+
+def nested_limit(draws: Float[np.ndarray, "chains draws"], superchains: int) -> float:
+    """Their threshold: what converged groups show anyway, given how far their chains' means vary, plus a tolerance."""
+    _, chains, within = _nested_variances(draws, superchains)
+    return float(np.fmax(1.01, np.sqrt(1.01 + chains / (chains + within) * superchains / len(draws))))
+
+
+def nested_p_value(draws: Float[np.ndarray, "chains draws"], superchains: int) -> float:
+    """Of groups that differ so much by chance: an F test on the chains' means, which are independent."""
+    groups, chains, _ = _nested_variances(draws, superchains)
+    return float(fdtrc(superchains - 1, len(draws) - superchains, groups * len(draws) / superchains / chains))
 
 
 def _autocovariances(centered: Float[np.ndarray, "P chains draws"], lags: int) -> Float[np.ndarray, "P lags"]:

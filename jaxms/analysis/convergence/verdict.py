@@ -6,19 +6,19 @@ import textwrap
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc
 
 from jaxms.analysis import outputs
+from jaxms.analysis.convergence import vectorized
 from jaxms.analysis.convergence.cautions import about_regimes, impropriety
 from jaxms.analysis.convergence.modes import Modes, kept_apart, moved_between
 from jaxms.analysis.convergence.spells import about_spells
-from jaxms.analysis.convergence.summary import LEAST_DRAWS, gross_r_hat, nested_limit
+from jaxms.analysis.convergence.summary import ESS, LEAST_DRAWS, R_HAT, disagreement, gross_r_hat
 from jaxms.engine.results import Run
 from jaxms.engine.settings import USUAL_DRAWS
-from jaxms.sampler.tuning import Workload
+from jaxms.sampler.adaptation.survey import Group
+from jaxms.sampler.tuning import Workload, components
 
-R_HAT, ESS = 1.01, 400
-_RARELY_ACCEPTED = 0.05
+_RARELY_ACCEPTED, _FAILING = 0.05, 0.0005
 _NAMED = 3  # parameters, and other modes, that a message names
 _CHANCE, _TELLING_GROUP = 0.001, 256  # in groups of so many chains, noise alone does not pass the nested limit
 _MARGIN, _LONGEST_EXTENSION, _LARGEST_FACTOR, _MORE_EFFORT = 2.0, 12, 30, 4  # factors in the advice
@@ -35,6 +35,7 @@ class Diagnosis:
     blocks: pd.DataFrame  # acceptance rate and numerical failures of each block
     modes: pd.DataFrame  # largest first: groups of chains that keep apart or, if they mix, modes with probabilities
     chain_modes: pd.Series  # where each chain spends most of its time
+    groups: pd.DataFrame  # what each group of chains had found on its own, if a search was made
 
     @property
     def converged(self) -> bool:
@@ -48,12 +49,11 @@ class Diagnosis:
         return "\n".join([textwrap.fill(self.verdict, 100), *points])
 
 
-def _turns(run: Run, block: str) -> float:
-    """How often each chain ran the block after warm-up, in the tallies' unit of whole sweeps."""
+def _runs_of(run: Run, block: str) -> float:
+    """How often each chain ran the block after warm-up, in the tallies' unit of whole iterations."""
     workload, settings = run.workload, run.settings
-    period = (
-        1 if block == "jump" else math.lcm(workload.gibbs_period, workload.path_period if block == "regimes" else 1)
-    )
+    periods = {"jump": workload.jump_period, "regimes": math.lcm(workload.gibbs_period, workload.path_period)}
+    period = periods.get(block, workload.gibbs_period)
     first, beyond = (
         math.ceil(sweep * workload.sweeps / period) for sweep in (settings.warmup, settings.schedule().iterations)
     )
@@ -62,7 +62,7 @@ def _turns(run: Run, block: str) -> float:
 
 def block_table(run: Run) -> pd.DataFrame:
     accepted, failed = run.tallies.sum(axis=2)
-    proposals = run.settings.chains * np.array([_turns(run, block) for block in run.blocks])
+    proposals = run.settings.chains * np.array([_runs_of(run, block) for block in run.blocks])
     table = pd.DataFrame(
         {"acceptance": np.minimum(accepted / proposals, 1), "failures": failed.astype(int)},
         index=pd.Index(run.blocks, name="block"),
@@ -76,9 +76,35 @@ def _where(modes: Modes, mode: int) -> str:
 
 def _harder(run: Run, factor: float) -> str:
     """How to sample again so that the chains mix better, by `factor` if the search has already been made."""
-    if run.settings.jumps is False or run.workload == Workload():
-        return "again with jumps=True"
-    return f"again with effort={math.ceil(run.settings.effort * factor)}"
+    settings, can_jump = run.settings, components(run.problem.target) > 0
+    if settings.jumps is False or run.workload == Workload():
+        if can_jump and not settings.jumps:
+            return "again with jumps=True"
+        return f"again with thin={math.ceil(settings.thin * factor)} and warmup={math.ceil(settings.warmup * factor)}"
+    return f"again with effort={math.ceil(settings.effort * factor)}"
+
+
+def _mode_remedy(run: Run) -> str:
+    """More of the same work does not carry chains between modes that no jump reaches."""
+    tried = run.settings.jumps is not False and run.workload != Workload()
+    if components(run.problem.target) and not (tried and block_table(run)["acceptance"].get("jump", 0) < _FAILING):
+        return f"Sample {_harder(run, _MORE_EFFORT)}"
+    return (
+        f"With {run.problem.target.free_size} parameters no jump gets from one mode to another, so let fewer of them "
+        "switch, or use fewer regimes or lags"
+    )
+
+
+def _search_problems(run: Run) -> list[str]:
+    survey = run.survey
+    if survey.is_complete:
+        return []
+    what = f"about {survey.unseen:.0%} of the posterior may lie in modes that none found"
+    return [
+        f"{len(survey.groups)} groups of chains searched apart, and did not find the same modes: "
+        f"{'one found more of the posterior than the chains now move in' if survey.lost else what}. See .groups, and "
+        f"sample {_harder(run, _MORE_EFFORT)}."
+    ]
 
 
 def _mode_problem(run: Run, modes: Modes) -> str:
@@ -92,7 +118,7 @@ def _mode_problem(run: Run, modes: Modes) -> str:
     return (
         f"{table.chains[1:].sum()} of {run.settings.chains} chains sit in another mode than the main one at "
         f"{_where(modes, 0)}: {'; '.join(others)}. Log-posteriors are relative to the main mode. No chain was dropped, "
-        f"and the share of chains in a mode is not its probability. Sample {_harder(run, _MORE_EFFORT)}; "
+        f"and the share of chains in a mode is not its probability. {_mode_remedy(run)}; "
         ".chain_modes says which chain is where."
     )
 
@@ -120,28 +146,27 @@ def _slow_remedy(run: Run, factor: float) -> str:
     return f"the chains are too short to agree. Run them longer, as with fit.extend({more}), or sample {harder}."
 
 
-def _nested_remedy(run: Run, r_hat: float, parameters: int) -> str:
-    """Among converged groups of M independent draws, (R-hat² − 1) M is about χ² over its degrees of freedom."""
-    settings = run.settings
-    assert settings.superchains
-    freedom, size = settings.superchains - 1, settings.chains * settings.draws / settings.superchains
-    if chdtrc(freedom, (r_hat**2 - 1) * size * freedom) * parameters > _CHANCE:
-        return (
+def _nested_problems(run: Run, summary: pd.DataFrame, r_hat: float) -> list[str]:
+    groups, nested = run.settings.superchains, summary["r_hat_nested"].dropna()
+    assert groups
+    draws = dict(outputs.scalars(run.problem, run.draws))
+    limits = pd.Series({label: max(r_hat, vectorized.nested_limit(draws[label], groups)) for label in nested.index})
+    if not (nested > limits).any():
+        return []
+    worst = (nested - limits).idxmax()
+    remedy = "the groups of chains still remember where they started. Sample again with a longer warmup."
+    if min(vectorized.nested_p_value(draws[label], groups) for label in nested.index) * len(nested) > _CHANCE:
+        remedy = (
             "the groups of chains are too small to tell whether they remember where they started. Sample again with "
-            f"chains={_TELLING_GROUP * settings.superchains}."
+            f"chains={max(_TELLING_GROUP * groups, 2 * run.settings.chains)}."
         )
-    return "the groups of chains still remember where they started. Sample again with a longer warmup."
+    return [f"Nested R-hat is {nested[worst]:.3f} for {worst}, above {limits[worst]:.3f}: {remedy}"]
 
 
 def precision_problems(run: Run, summary: pd.DataFrame, r_hat: float = R_HAT, ess: float = ESS) -> list[str]:
     settings, problems = run.settings, []
     if settings.superchains:
-        nested, limit = summary["r_hat_nested"].dropna(), max(r_hat, nested_limit(run))
-        if nested.max() > limit:
-            problems.append(
-                f"Nested R-hat is {nested.max():.3f} for {nested.idxmax()}, above {limit:.3f}: "
-                + _nested_remedy(run, nested.max(), len(nested))
-            )
+        problems += _nested_problems(run, summary, r_hat)
         if settings.chains >= ess:  # once the start is forgotten, each chain is worth at least one draw
             return problems
     if settings.draws < LEAST_DRAWS or summary["r_hat"].isna().all():
@@ -199,12 +224,17 @@ def _block_findings(run: Run, blocks: pd.DataFrame) -> tuple[list[str], list[str
     return problems, cautions
 
 
+def first_problem(run: Run, summary: pd.DataFrame) -> str | None:
+    """Why the chains have not converged, if they have not, without the work of the whole diagnosis."""
+    return next(iter(precision_problems(run, summary)), None) or disagreement(run)
+
+
 def diagnose(run: Run, summary: pd.DataFrame) -> Diagnosis:
     blocks = block_table(run)
     modes = kept_apart(run)
     failures, cautions = _block_findings(run, blocks)
     mixing = [_mode_problem(run, modes)] if modes.telling else precision_problems(run, summary)
-    problems = [*(mixing or _stray_problems(run)), *failures]
+    problems = [*(mixing or _stray_problems(run)), *_search_problems(run), *failures]
     if improper := impropriety(run):
         text, run_off = improper
         if problems or run_off:
@@ -233,6 +263,14 @@ def diagnose(run: Run, summary: pd.DataFrame) -> Diagnosis:
             f"effective sample size at least {summary[['ess_bulk', 'ess_tail']].min().min():,.0f}, and Monte Carlo "
             f"errors at most {(summary['mcse_mean'] / summary['sd']).max():.1%} of a posterior sd."
         )
+    groups = pd.DataFrame(run.survey.groups, columns=Group._fields).rename_axis("group")
     return Diagnosis(
-        tuple(problems), (*cautions, *about_regimes(run)), verdict, summary, blocks, modes.table, modes.of_chains
+        tuple(problems),
+        (*cautions, *about_regimes(run)),
+        verdict,
+        summary,
+        blocks,
+        modes.table,
+        modes.of_chains,
+        groups,
     )

@@ -10,7 +10,7 @@ from scipy.special import multigammaln
 from jaxms.backend.trees import Array, Key, Params, static
 from jaxms.errors import InputError, broadcast
 from jaxms.families.parts.variances import collapse
-from jaxms.numerics import linalg, random
+from jaxms.numerics import linalg, random, steps
 from jaxms.parameters.bound_priors import BoundPrior
 from jaxms.parameters.priors import InverseWishart, require
 from jaxms.parameters.variables import Variable
@@ -61,8 +61,15 @@ class Covariances(BoundPrior):
         drawn = random.inverse_wishart(key, jnp.asarray(self.df), jnp.asarray(self.scale))
         return {"covariance": self.variable.repeated(drawn)}
 
-    def draw_given(self, key: Key, counts: Float[Array, "K"], scatter: Float[Array, "K n n"]) -> Params:
-        """From the conditional, given each regime's number of errors and their scatter."""
+    def draw_given(
+        self, key: Key, current: Float[Array, "#K n n"], counts: Float[Array, "K"], scatter: Float[Array, "K n n"]
+    ) -> tuple[Float[Array, "#K n n"], Float[Array, ""] | float]:
+        """Given each regime's number of errors and their scatter."""
         variable = self.variable
         df = self.df + variable.summed(collapse(counts, variable.shape[:1])[:, None, None])[:, 0, 0]
-        return self.replace(df=df, scale=self.scale + variable.summed(collapse(scatter, variable.shape[:1]))).draw(key)
+        scale = self.scale + variable.summed(collapse(scatter, variable.shape[:1]))
+        if len(df) == 1:
+            return variable.repeated(random.inverse_wishart(key, df, scale)), 1.0
+        # These and the path hold each other in place, which overrelaxation counters.
+        drawn, accepted = steps.overrelaxed_inverse_wishart(key, df, scale, variable.own(current))
+        return variable.repeated(drawn), accepted

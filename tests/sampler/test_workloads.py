@@ -6,12 +6,13 @@ import xarray as xr
 from oracles import assert_within_errors
 
 import jaxms
-from jaxms.sampler import pacing
+from jaxms.sampler.adaptation import workloads
 from jaxms.sampler.tuning import Workload
 
 Y = 100 * np.log(jaxms.datasets.macro()["real_gdp"]).diff().dropna()
 MODEL = jaxms.SwitchingRegression(lags=1, switching="variance")
 RUN = {"chains": 16, "draws": 1003, "warmup": 300, "tile": 8, "jumps": True}
+LIMITS = workloads.Limits(effort=1, allowance=1, may_relax=True, may_temper=True)
 
 
 @pytest.fixture(scope="module")
@@ -58,7 +59,20 @@ def test_acceptance_counts_only_the_passes_that_were_made(fit, more):
 
 
 def test_chains_that_then_mix_too_slowly_get_their_gibbs_passes_back(fit):
-    assert pacing.quickened(fit.run.problem.target, Workload(2, 1, 1, 8), 1.1, 12) == Workload(2, 1, 1, 1)
+    assert workloads.quickened(fit.run.problem.target, Workload(2, 1, 1, 8), 1.1, LIMITS) == Workload(2, 1, 1, 1)
+
+
+def test_work_is_raised_while_it_helps_and_no_longer(fit):
+    def after(times):
+        rounds = [
+            workloads.Round(Workload(8, sweeps), time, 0.2, 1)
+            for sweeps, time in zip((1, 1, 4, 16), times, strict=True)
+        ]
+        workload, done = workloads.adjusted(fit.run.problem.target, rounds, LIMITS._replace(effort=4))
+        return workload.sweeps, done
+
+    assert after([200, 160, 40, 9]) == (32, False)
+    assert after([200, 160, 150, 140]) == (1, True)
 
 
 @pytest.mark.slow
