@@ -55,11 +55,12 @@ class BatchRunner:
         return with_precision(_stacked(self.targets), self.settings[0].dtype)
 
     def _tile(self, requests: Sequence[Request]) -> Tile:
-        requests = [*requests, *requests[-1:] * (self.width - len(requests))]
+        requests = [*requests, *[requests[-1]] * (self.width - len(requests))]
         target = jax.tree.map(lambda values: values.take([own.series for own in requests], axis=-1), self._all_targets)
-        parts = _stacked([(own.tuning.proposal, own.tuning.feature, own.keys, own.start) for own in requests])
-        tuning = requests[0].tuning._replace(proposal=parts[0], feature=parts[1])
-        return Tile(target, *with_precision((tuning, *parts[2:]), self.settings[0].dtype))
+        proposal, feature = _stacked([(own.tuning.proposal, own.tuning.feature) for own in requests])
+        tuning = requests[0].tuning._replace(proposal=proposal, feature=feature)
+        keys, start = _stacked([(own.keys, own.start) for own in requests])
+        return Tile(target, *with_precision((tuning, keys, start), self.settings[0].dtype))
 
     def advance(
         self, requests: Sequence[Request], schedule: Schedule, begin: int = 0
@@ -74,11 +75,13 @@ class BatchRunner:
                 tile = self._tile([requests[place] for place in own])
                 progress = advancing.advance(tile, schedule, begin, schedule.iterations, self.device)
                 leaves, structure = jax.tree.flatten(jax.tree.map(_series_first, progress))
-                yield from zip(own, map(structure.unflatten, zip(*leaves, strict=True)), strict=False)
+                for row, place in enumerate(own):
+                    yield place, jax.tree.unflatten(structure, [leaf[row] for leaf in leaves])
 
     def run(self, jobs: Sequence[Job]) -> list[Trace]:
         """The jobs have one length. Each has a whole multiple of the run's chains, and takes so many places."""
-        chains, requests, spans = self.settings[0].chains, [], []
+        chains, spans = self.settings[0].chains, []
+        requests: list[Request] = []
         for job in jobs:
             whole = Tile(self.target, job.tuning, *keys_and_start(self.settings[job.series], job))
             spans.append(range(len(requests), len(requests) + whole.width // chains))

@@ -93,7 +93,7 @@ def fitted(
     if before is None or before.proposal is None:
         labels = np.repeat(first_labels(points, count), points.shape[1])
     else:
-        same = feature is None or np.array_equal(feature, before.feature)
+        same = feature is None or np.array_equal(feature, np.asarray(before.feature))
         former = (
             points if same else np.nan_to_num(coordinates(target, stretches.draws, before.feature), posinf=0, neginf=0)
         )

@@ -131,6 +131,7 @@ def _tuned(
             parts, workload = _MORE_COMPONENTS * parts, before.workload
         if done:
             break
+    assert before is not None
     return refitted(before if before.workload.jumps else None), before, trace
 
 
