@@ -31,7 +31,7 @@ from jaxms.sampler.sweep import block_names
 from jaxms.sampler.tuning import PLAIN, Tuning, Workload
 
 Arrays = dict[str, np.ndarray]
-_TALLIES, _BLOCKS, _PACE = "block tallies", "block names", "sweep pace"
+_TALLIES, _BLOCKS, _WORKLOAD = "block tallies", "block names", "sweep pace"
 Finisher = Callable[[Run], Arrays]
 CONVERGED = "has converged"  # the key under which a finisher says so, where the batch `adapts`
 _ATTEMPTS = 4
@@ -57,14 +57,14 @@ def pack(run: Run) -> Arrays:
         PATHS: run.paths,
         _TALLIES: run.tallies,
         _BLOCKS: np.array(run.blocks),
-        _PACE: np.array(run.workload),
+        _WORKLOAD: np.array(run.workload),
     }
 
 
 def unpack(problem: Problem, settings: Settings, arrays: Arrays) -> Run:
     """A run from its arrays, less whatever only evened out the batch."""
     names, tallies = block_names(problem.target, PLAIN), arrays[_TALLIES]
-    workload = Workload(*arrays[_PACE].tolist()) if _PACE in arrays else Workload()
+    workload = Workload(*arrays[_WORKLOAD].tolist()) if _WORKLOAD in arrays else Workload()
     if _BLOCKS in arrays:
         names = tuple(arrays[_BLOCKS].tolist())
     elif settings.jumps:  # from a checkpoint of format 1
@@ -80,7 +80,7 @@ def _bound(model: Model, data: Observations, length: int) -> Problem:
 def _run_of(problem: Problem, settings: Settings, tuning: Tuning, progress: Progress) -> Run:
     arrays = results.for_users(problem.target, progress.draws, progress.thinned) | {_TALLIES: progress.tallies}
     arrays = {name: values.copy() for name, values in arrays.items()}
-    arrays |= {_BLOCKS: np.array(block_names(problem.target, tuning)), _PACE: np.array(tuning.workload)}
+    arrays |= {_BLOCKS: np.array(block_names(problem.target, tuning)), _WORKLOAD: np.array(tuning.workload)}
     return unpack(problem, settings, arrays)
 
 

@@ -145,7 +145,7 @@ class Executor:
 class InlineExecutor(Executor):
     """Runs tasks in the calling thread, for work that is itself a task."""
 
-    least_width = 16  # scouts outnumber the few chains of a batch, and want wide tiles
+    least_width = 16  # a search has more chains than a batch, and wants wide tiles
 
     def __init__(self, device: Any) -> None:
         self.devices, self.workers = platforms.local_devices(device)[:1], 1

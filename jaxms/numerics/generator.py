@@ -17,8 +17,8 @@ from jaxms.backend.trees import Array, Key
 
 _GAMMA = 0x9E3779B97F4A7C15
 _SPLITTING = np.array([0x85EBCA6D, 0xC2B2AE35], np.uint32)
-# The upper half of n keeps the uses of a key apart. Rejection loops count upwards from the last, and the passes
-# within a sweep count downwards in steps of 256.
+# The upper half of n keeps the uses of a key apart. Rejection loops count upwards from the last, and the sweeps
+# within an iteration count downwards in steps of 256.
 DRAW, FOLD, FIRST_ATTEMPT = np.arange(3, dtype=np.uint32)
 
 

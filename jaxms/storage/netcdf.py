@@ -26,7 +26,7 @@ from jaxms.sampler.tuning import Workload
 from jaxms.spec import from_plain, to_plain
 from jaxms.storage import hdf5, index_codec
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _NAMES = ("names", "exog_names", "transition_exog_names", "season_names", "notes")
 _KNOWN, _THINNED = "known_regimes", "thinned_"
 _COLUMNS = {"exog": "covariate", "transition_exog": "transition_covariate"}

@@ -16,7 +16,12 @@ pytestmark = pytest.mark.filterwarnings("ignore::jaxms.ConvergenceWarning")
 
 @pytest.mark.parametrize(
     ("name", "jumps", "older"),
-    [("checkpoint_1", False, True), ("checkpoint_1_with_jumps", None, True), ("checkpoint_2", None, False)],
+    [
+        ("checkpoint_1", False, True),
+        ("checkpoint_1_with_jumps", None, True),
+        ("checkpoint_2", None, False),
+        ("checkpoint_3", None, False),
+    ],
 )
 def test_an_interrupted_run_keeps_its_draws_and_goes_on(name, jumps, older, tmp_path):
     """Each was interrupted after 16 sweeps, which is 12 draws."""

@@ -28,6 +28,15 @@ def test_a_fit_of_format_2_opens_whole():
     assert data.exog_names == ("weather_wet",) and data.exog[-1] == 1 and (fit.posterior["beta"] == 2).all()
 
 
+def test_a_fit_of_format_3_opens_whole():
+    fit = jaxms.load(FORMATS / "fit_3.nc")
+    assert fit.model.errors == "outliers" and fit.run.workload.jumps == 2
+    assert fit.posterior["intercept"][0, 0].to_numpy() == pytest.approx([-0.35125194, 1.40630218])
+    assert fit.diagnose().groups["log_evidence_ratio"].tolist() == pytest.approx(
+        [-0.0065, -0.0111, 0.0016, 0.0066], abs=1e-4
+    )
+
+
 def test_a_job_file_of_format_1_opens_whole():
     job = as_job(read_toml(FORMATS / "job_1.toml"))
     priors = {"mean": jaxms.Shifts(jaxms.Normal(0, 5), jaxms.Normal(0.5, 5))}
