@@ -65,7 +65,7 @@ def test_a_new_length_compiles_nothing_and_padding_leaves_no_trace(fit):
 
 
 def test_an_easy_posterior_gets_plain_gibbs_sampling_and_no_more(fit):
-    assert fit.run.workload == (0, 1, 1, 1) and "jump" not in fit.acceptance
+    assert fit.run.workload == (0, 1, 1, 1, 1) and "jump" not in fit.acceptance
     plain = jaxms.sample(MODEL, Y, **RUN, jumps=False).posterior
     xr.testing.assert_identical(plain.isel(chain=0), fit.posterior.isel(chain=0))
 

@@ -12,7 +12,8 @@ FORMATS = ROOT / "tests" / "formats"
 
 
 def test_a_fit_of_format_1_opens_whole():
-    fit = jaxms.load(FORMATS / "fit_1.nc")
+    with pytest.warns(jaxms.ConvergenceWarning, match="chains disagree"):
+        fit = jaxms.load(FORMATS / "fit_1.nc")
     assert fit.model.transitions.seasons.groups == {"cold": (1, 4), "warm": (2, 3)} and fit.model.errors == "student"
     assert fit.posterior["transition"].dims[2:] == ("season", "from_regime", "to_regime")
     assert fit.posterior["gap"].to_numpy().tolist() == ["1953Q1"] and fit.posterior["covariate"].item() == "trend"
