@@ -102,7 +102,7 @@ class Variances(BoundPrior):
         self,
         key: Key,
         current: Float[Array, "... #K"],
-        counts: Float[Array, "... K"],
+        counts: Float[Array, "... #K"],
         squares: Float[Array, "... K"],
         log_tilt: Callable[[Array], Float[Array, ""]] | None = None,
     ) -> tuple[Float[Array, "... #K"], Float[Array, ""] | float]:

@@ -18,12 +18,12 @@ CONTRARY = 0.02  # the share of a regime's outliers that go the other way, as a 
 _MEAN_SIZE = float(SHARES @ SCALES[1:] * np.sqrt(2 / np.pi))  # of an outlier
 
 
-def _lean(regime: Int[Array, "..."]) -> Float[Array, "..."]:
+def _lean(regime: Int[Array, "..."] | int) -> Float[Array, "..."]:
     """The chance that an outlier is a rise, less the chance that it is a fall."""
     return jnp.where(regime == 0, -1.0, 1.0) * (1 - 2 * CONTRARY)
 
 
-def tilt(regime: Int[Array, "..."], errors: Float[Array, "..."]) -> Float[Array, "..."]:
+def tilt(regime: Int[Array, "..."] | int, errors: Float[Array, "..."] | float) -> Float[Array, "..."]:
     """An outlier's density, over what it would be with no direction."""
     return 1 + jnp.where(errors < 0, -1.0, 1.0) * _lean(regime)
 
