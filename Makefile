@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -q -n 2 --dist worksteal
 # What the lowest versions run: a little of each dependency's work.
-SHORT := tests/backend/test_lane_map.py tests/backend/test_compiling.py tests/test_sampling.py tests/storage \
+SHORT := tests/backend/test_chain_map.py tests/backend/test_compiling.py tests/test_sampling.py tests/storage \
 	tests/engine/test_damaged_checkpoints.py tests/cli/test_commands.py tests/tables/test_containers.py
 
 .PHONY: demo test joint plain lowest newest validate lint benchmark gpu-check
@@ -30,7 +30,7 @@ newest:
 	$(PYTHON) -m venv $(VENV)/newest
 	$(VENV)/newest/bin/python -m pip install -q --upgrade jax jaxlib -e ".[test]"
 	$(VENV)/newest/bin/jaxms info
-	$(VENV)/newest/bin/python -m pytest -q -n 2 -m "" tests/backend/test_acceleration.py tests/backend/test_lane_map.py \
+	$(VENV)/newest/bin/python -m pytest -q -n 2 -m "" tests/backend/test_acceleration.py tests/backend/test_chain_map.py \
 		tests/backend/test_compiling.py "tests/backend/test_plain_route.py::test_the_accelerator_makes_the_draws_of_plain_vmap[volatility]"
 
 validate: $(VENV)/.installed-test lowest

@@ -13,8 +13,8 @@ from scipy.special import softmax
 
 from jaxms.analysis.draws import analysis_keys, joined, take
 from jaxms.analysis.prior import prior_draws
+from jaxms.backend.chain_map import over_chains
 from jaxms.backend.compiling import compiled
-from jaxms.backend.lane_map import over_lanes
 from jaxms.backend.reductions import pick
 from jaxms.backend.trees import with_precision
 from jaxms.inputs.observations import observe
@@ -113,7 +113,7 @@ def _chain(shared, key, params, path, rounds):
 def _tile(shared, each, rounds):
     """With the chains laid out as the sampler lays them out."""
     each = jax.tree.map(lambda values: jnp.moveaxis(values, 0, -1), each)
-    results = over_lanes(lambda own: _chain(shared, *own, rounds), each)
+    results = over_chains(lambda own: _chain(shared, *own, rounds), each)
     return jax.tree.map(lambda values: jnp.moveaxis(values, -1, 0), results)
 
 
@@ -169,7 +169,7 @@ def _tempered_chain(target, key, params, path):
 
 
 def _tempered_tile(target, each):
-    return over_lanes(lambda own: _tempered_chain(target, *own), each)
+    return over_chains(lambda own: _tempered_chain(target, *own), each)
 
 
 def tempered_z_scores(model, y, *, power=0.15, tamper=lambda target: target, **options):
@@ -196,7 +196,7 @@ def _swept(target, each):
         state, info = _sweep(key, target, State(params, path), Tuning())
         return state.params, state.path, info
 
-    return over_lanes(one, each)
+    return over_chains(one, each)
 
 
 def tuned_and_plain(model, y, **options):

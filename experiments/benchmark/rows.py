@@ -16,8 +16,8 @@ import jaxms
 from experiments import cases
 from experiments.benchmark.families import against_scalar, breaks, defaults, lengths, options, richer
 from experiments.benchmark.timing import in_turns, peak_gb, timed, worst_ess
+from jaxms.backend.chain_map import over_chains
 from jaxms.backend.compiling import compiled
-from jaxms.backend.lane_map import over_lanes
 from jaxms.engine.limits import cores
 
 VOLATILITY = jaxms.SwitchingRegression(lags=1, switching="variance")
@@ -141,7 +141,7 @@ def paths(folder):
     def as_in_the_sampler(inputs, draw):
         if draw is by_dynamax:
             return jax.vmap(draw, -1, -1)(*inputs)
-        return over_lanes(lambda own: draw(*own), inputs)
+        return over_chains(lambda own: draw(*own), inputs)
 
     rng, out = np.random.default_rng(0), {}
     for regimes in (2, 4, 8):

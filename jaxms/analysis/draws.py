@@ -14,8 +14,8 @@ import numpy as np
 from jaxtyping import Int, UInt32
 
 from jaxms.analysis.regimes import visiting
+from jaxms.backend.chain_map import over_chains
 from jaxms.backend.compiling import compiled
-from jaxms.backend.lane_map import over_lanes
 from jaxms.backend.platforms import analysis_device
 from jaxms.backend.trees import Array, Params, to_numpy
 from jaxms.engine.executors import Executor
@@ -83,7 +83,7 @@ def _mapped(shared: Any, each: tuple[Any, ...], apply: Callable[..., Any], **opt
 
 def _mapped_as_chains(shared: Any, each: tuple[Any, ...], apply: Callable[..., Any], **options: Any) -> Any:
     last = jax.tree.map(lambda values: jnp.moveaxis(values, 0, -1), each)
-    results = over_lanes(lambda own: apply(shared, *own, **options), last)
+    results = over_chains(lambda own: apply(shared, *own, **options), last)
     return jax.tree.map(lambda values: jnp.moveaxis(values, -1, 0), results)
 
 

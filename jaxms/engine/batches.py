@@ -208,7 +208,7 @@ def _width(problem: Problem, count: int, settings: Settings, resources: Resource
         return resources.executor.width(count, max(1, resources.tile // settings.chains))
     kept = settings.draws * 8 * sum(math.prod(variable.shape) for variable in problem.target.variables.values())
     series_bytes = settings.chains * (tiles.least_bytes_per_chain(problem.target) + 2 * kept)
-    return resources.executor.width(count, resources.executor.lanes(series_bytes, settings.chains))
+    return resources.executor.width(count, resources.executor.greatest_width(series_bytes, settings.chains))
 
 
 def _stored_series(checkpoint: Checkpoint | None) -> Iterator[tuple[int, Arrays]]:

@@ -55,7 +55,7 @@ def _arrays(problem: Problem, settings: Settings, checkpoint: Checkpoint | None,
 def _width(problem: Problem, settings: Settings, resources: Resources) -> int:
     if resources.tile:
         return min(resources.tile, max(settings.chains, resources.executor.least_width))
-    most = resources.executor.lanes(tiles.least_bytes_per_chain(problem.padded))
+    most = resources.executor.greatest_width(tiles.least_bytes_per_chain(problem.padded))
     return resources.executor.width(settings.chains, most)
 
 

@@ -95,7 +95,7 @@ class Executor:
     def _room(self) -> int:
         return min(map(memory_for_a_tile, self.devices))
 
-    def lanes(self, chain_bytes: int, depth: int = 1) -> int:
+    def greatest_width(self, chain_bytes: int, depth: int = 1) -> int:
         """The greatest width for a tile, when each place in it has `depth` chains and needs so much memory."""
         fitting = self._room() // (2 * chain_bytes)
         if not self.on_cpu:

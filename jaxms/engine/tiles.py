@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int, UInt32
 
-from jaxms.backend.lane_map import over_lanes
+from jaxms.backend.chain_map import over_chains
 from jaxms.backend.trees import Array, Params, with_precision
 from jaxms.numerics import random
 from jaxms.numerics.mixture import Mixture
@@ -127,11 +127,11 @@ def _over_chains(function: Any, shared: Any, own: Any) -> Any:
     """Maps function(what a series' chains share, arrays of one chain) over the chains, and over any several series."""
 
     def one_series(shared: Any, own: Any) -> Any:
-        return over_lanes(functools.partial(function, shared), own)
+        return over_chains(functools.partial(function, shared), own)
 
     if jax.tree.leaves(own)[0].ndim == 2:  # the keys
         return one_series(shared, own)
-    return over_lanes(lambda pair: one_series(*pair), (shared, own))
+    return over_chains(lambda pair: one_series(*pair), (shared, own))
 
 
 def start_tile(target: Target, origin: Origin) -> State:

@@ -48,7 +48,7 @@ def _weigh(key: Key, target: Target, state: State, fresh: Array) -> tuple[State,
 def _log_density_unless(hopeless: Bool[Array, ""], proposal: Mixture, point: Float[Array, "D"]) -> Float[Array, ""]:
     """A try that fails with only its own component in q fails with them all.
 
-    With many parameters, q is a quarter of the work, and most tries fail so in every lane at once.
+    With many parameters, q is a quarter of the work, and most tries fail so in every chain at once.
     """
 
     def in_full() -> Array:

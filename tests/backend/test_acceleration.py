@@ -12,8 +12,8 @@ from typer.testing import CliRunner
 from jaxms import cli
 from jaxms.backend import acceleration, compiling, hints
 from jaxms.backend.accelerator import interpreter, rules, trial
+from jaxms.backend.chain_map import over_chains
 from jaxms.backend.compiling import compiled
-from jaxms.backend.lane_map import over_lanes
 
 ALL = frozenset(acceleration.PARTS)
 X = np.arange(12, dtype=np.float32).reshape(3, 4)
@@ -80,7 +80,7 @@ def one_chain(x):
 
 
 def all_chains(x):
-    return over_lanes(one_chain, x)
+    return over_chains(one_chain, x)
 
 
 def assert_right_and_interpreted():
@@ -102,7 +102,7 @@ def test_a_rule_that_fails_gives_way_to_jaxs_own(monkeypatch, caplog):
 
 
 def summed(x):
-    return hints.one_kernel(lambda x: x + x)(x), over_lanes(lambda own: hints.interpreting.value, x)
+    return hints.one_kernel(lambda x: x + x)(x), over_chains(lambda own: hints.interpreting.value, x)
 
 
 def test_a_part_that_cannot_be_imported_is_left_out(monkeypatch, caplog):

@@ -84,7 +84,7 @@ def test_tiles_are_sized_by_the_workers_memory(machines):
         client.wait_for_workers(1)
         client.run(exec, "from jaxms.engine import cluster; cluster.memory_for_a_tile = lambda *_: 4000", {})
         with cluster.DaskExecutor(client) as executor:
-            assert executor.lanes(1000) == 2
+            assert executor.greatest_width(1000) == 2
         with pytest.raises(jaxms.InputError, match=r"On the Dask worker .* no device 'tpu'"):
             jaxms.sample(MODEL, Y, client=client, device="tpu")
 

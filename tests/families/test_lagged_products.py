@@ -3,13 +3,13 @@ import itertools
 import numpy as np
 import pytest
 
+from jaxms.backend.chain_map import over_chains
 from jaxms.backend.compiling import compiled
-from jaxms.backend.lane_map import over_lanes
 from jaxms.families.parts.lagged_products import lagged_products
 
 
 def in_the_sampler(batch, lags):
-    return over_lanes(lambda own: lagged_products(own[0], lags, own[1]), batch)
+    return over_chains(lambda own: lagged_products(own[0], lags, own[1]), batch)
 
 
 @pytest.mark.parametrize(("dates", "lags"), [(5, (1,)), (40, (1, 2, 12)), (203, (1, 2, 3, 4))])

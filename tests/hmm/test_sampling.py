@@ -9,8 +9,8 @@ from oracles import assert_frequencies
 from scipy import special
 
 from jaxms.analysis.draws import analysis_keys
+from jaxms.backend.chain_map import over_chains
 from jaxms.backend.compiling import compiled
-from jaxms.backend.lane_map import over_lanes
 from jaxms.hmm import sampling
 from jaxms.hmm.moves import Moves, OddsMoves
 
@@ -27,7 +27,7 @@ def _values(log_densities, first, matrix, sparse):
             exact,
         )
 
-    return over_lanes(one, log_densities)
+    return over_chains(one, log_densities)
 
 
 @pytest.mark.parametrize(
@@ -46,7 +46,7 @@ def test_the_likelihood_is_exact_and_needs_logs_only_after_an_underflow_that_mat
 
 def _paths(keys, log_densities, first, matrix):
     moves = Moves(jnp.log(first), jnp.log(matrix)[None])
-    return over_lanes(lambda key: moves.draw_path(log_densities, key, sparse=True), keys.T).T
+    return over_chains(lambda key: moves.draw_path(log_densities, key, sparse=True), keys.T).T
 
 
 @pytest.mark.parametrize("depth", [0, 600, 660, 674, 710, 1500])

@@ -2,8 +2,8 @@ import jax
 import numpy as np
 from scipy import linalg as scipy_linalg
 
+from jaxms.backend.chain_map import over_chains
 from jaxms.backend.compiling import compiled
-from jaxms.backend.lane_map import over_lanes
 from jaxms.numerics import linalg
 
 
@@ -28,7 +28,7 @@ def test_stability_and_stationary_covariance_match_eigenvalues(x64):
 
 
 def _roots(matrices):
-    return over_lanes(linalg.cholesky, matrices)
+    return over_chains(linalg.cholesky, matrices)
 
 
 def test_cholesky_in_panels_matches_lapack(x64):

@@ -6,8 +6,8 @@ from oracles import assert_within_errors
 from scipy import special, stats
 
 from jaxms.analysis.draws import analysis_keys, over_draws
+from jaxms.backend.chain_map import over_chains
 from jaxms.backend.compiling import compiled
-from jaxms.backend.lane_map import over_lanes
 from jaxms.numerics import generator, random, steps
 
 KEYS = analysis_keys(0, 20_000)
@@ -132,7 +132,7 @@ def test_inverse_wishart_mean():
 
 
 def _many_gammas(keys, shapes):
-    return over_lanes(lambda key: random.many_gammas(key, shapes, 75), keys.T)
+    return over_chains(lambda key: random.many_gammas(key, shapes, 75), keys.T)
 
 
 @pytest.mark.parametrize("shapes", [np.array([1.0]), np.resize([1.5, 4, 300], 75)], ids=["one shape", "several"])

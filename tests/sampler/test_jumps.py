@@ -6,8 +6,8 @@ import pytest
 
 import jaxms
 from jaxms.analysis.draws import some_states
+from jaxms.backend.chain_map import over_chains
 from jaxms.backend.compiling import compiled
-from jaxms.backend.lane_map import over_lanes
 from jaxms.numerics import random
 from jaxms.numerics.mixture import Mixture, fit_mixture
 from jaxms.parameters.state import State
@@ -34,17 +34,17 @@ def test_refusing_early_changes_no_jump(run, monkeypatch, x64):
     points = coordinates(target, draws, None).reshape(-1, target.free_size)
     too_wide = points + 0.4 * (points - points.mean(axis=0))  # so that many tries fail
     tuning = Tuning(Workload(jumps=200), fit_mixture(too_wide, 6))
-    lanes = (random.keys_from_seed(0, count=2), State(*some_states(run, 2)))  # few, so that all are often hopeless
-    lanes = jax.tree.map(lambda values: np.moveaxis(values, 0, -1), lanes)
+    batch = (random.keys_from_seed(0, count=2), State(*some_states(run, 2)))  # few, so that all are often hopeless
+    batch = jax.tree.map(lambda values: np.moveaxis(values, 0, -1), batch)
 
     def after_jumping(many_parameters):
-        def jumped(target, tuning, lanes):
-            return over_lanes(
-                lambda own: jumps.jump(target, tuning, 200, *own, jax.numpy.nan + own[1].path[0])[::2], lanes
+        def jumped(target, tuning, batch):
+            return over_chains(
+                lambda own: jumps.jump(target, tuning, 200, *own, jax.numpy.nan + own[1].path[0])[::2], batch
             )
 
         monkeypatch.setattr(jumps, "_MANY_PARAMETERS", many_parameters)
-        return compiled(jumped)(target, tuning, lanes)
+        return compiled(jumped)(target, tuning, batch)
 
     (early, early_rate), (late, late_rate) = after_jumping(0), after_jumping(np.inf)
     assert np.all((late_rate > 0.2) & (late_rate < 0.8))

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxms.backend import acceleration, hints, lapack, platforms
+from jaxms.backend.chain_map import over_chains
 from jaxms.backend.compiling import compiled
-from jaxms.backend.lane_map import over_lanes
 from jaxms.backend.trees import Array
 
 _SHARED = np.cos(np.arange(400.0)).reshape(20, 20)
@@ -38,7 +38,7 @@ def _one_chain(x: Array) -> Any:
 
 
 def _all_chains(x: Array) -> Any:
-    return over_lanes(_one_chain, x)
+    return over_chains(_one_chain, x)
 
 
 def check(parts: acceleration.Parts) -> None:

@@ -1,12 +1,12 @@
-"""`over_lanes` against its plain twin, `jax.vmap`."""
+"""`over_chains` against its plain twin, `jax.vmap`."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from jaxms.backend.chain_map import over_chains
 from jaxms.backend.compiling import compiled
-from jaxms.backend.lane_map import over_lanes
 from jaxms.numerics import linalg
 
 SHARED = np.random.default_rng(1).normal(size=(20, 20))
@@ -62,7 +62,7 @@ def algebra(x):
 
 
 def _tuned(x, inner):
-    return over_lanes(inner if x.ndim == 3 else lambda x: over_lanes(inner, x), x)
+    return over_chains(inner if x.ndim == 3 else lambda x: over_chains(inner, x), x)
 
 
 @pytest.mark.parametrize("batch", [(5,), (2, 3)], ids=["chains", "chains of several series"])

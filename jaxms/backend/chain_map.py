@@ -8,7 +8,7 @@ import jax
 from jaxms.backend import hints
 
 
-def over_lanes(function: Callable[[Any], Any], arguments: Any) -> Any:
+def over_chains(function: Callable[[Any], Any], arguments: Any) -> Any:
     """`jax.vmap(function, -1, -1)(arguments)`, or its faster twin where that is on. Not differentiable."""
     if not hints.interpreting.value:
         return jax.vmap(function, -1, -1)(arguments)
