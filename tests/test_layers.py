@@ -64,6 +64,7 @@ def test_statistical_code_gives_no_hints_to_xla():
             assert not re.search(r"backend(\.| import .*)(hints|accelerator)|optimization_barrier", code), name
 
 
+@pytest.mark.filterwarnings("ignore::jaxms.errors.ConvergenceWarning")  # the stored fit is too short to converge
 def test_only_a_fit_reads_its_private_attributes():
     private = set(vars(jaxms.load(Path(__file__).parent / "formats" / "fit_1.nc"))) | set(vars(jaxms.Fit))
     private = {name for name in private if name.startswith("_") and not name.startswith("__")}
