@@ -7,7 +7,7 @@ PYTEST := $(BIN)/python -m pytest -q -n 2 --dist worksteal
 SHORT := tests/backend/test_chain_map.py tests/backend/test_compiling.py tests/test_sampling.py tests/storage \
 	tests/engine/test_damaged_checkpoints.py tests/cli/test_commands.py tests/tables/test_containers.py
 
-.PHONY: demo test joint plain lowest newest validate lint benchmark gpu-check
+.PHONY: demo test joint plain lowest validate lint benchmark gpu-check
 
 demo: $(VENV)/.installed
 	$(BIN)/python -m experiments.demo
@@ -25,13 +25,6 @@ plain: $(VENV)/.installed-test
 # Old libraries warn of each other's deprecations, so there those are no errors.
 lowest: $(VENV)/lowest/.installed
 	$(VENV)/lowest/bin/python -m pytest -q -n 2 -W ignore::DeprecationWarning $(SHORT)
-
-newest:
-	$(PYTHON) -m venv $(VENV)/newest
-	$(VENV)/newest/bin/python -m pip install -q --upgrade jax jaxlib -e ".[test]"
-	$(VENV)/newest/bin/jaxms info
-	$(VENV)/newest/bin/python -m pytest -q -n 2 -m "" tests/backend/test_acceleration.py tests/backend/test_chain_map.py \
-		tests/backend/test_compiling.py "tests/backend/test_plain_route.py::test_the_accelerator_makes_the_draws_of_plain_vmap[volatility]"
 
 validate: $(VENV)/.installed-test lowest
 	$(PYTEST) -m slow
