@@ -69,7 +69,7 @@ def sample(
         superchains: Starts this many equal groups of chains from one point each, for nested R-hat.
         jumps: By default, a posterior that plain Gibbs sampling crosses too slowly is searched for its modes, and the
             chains then jump between them. True searches in any case, and False is plain Gibbs sampling.
-        effort: Multiplies the width of that search, and the most work that a sweep may be given.
+        effort: Multiplies the width of that search, and the most work that an iteration may be given.
         paths: About how many regime paths to keep, and at least one for each chain. By default a few thousand.
         target_ess, target_r_hat: If either is given, the chains are doubled in length until both are met (by default
             400 and 1.01), or until they have `max_draws` draws (by default 16 times `draws`).

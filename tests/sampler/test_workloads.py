@@ -75,6 +75,14 @@ def test_work_is_raised_while_it_helps_and_no_longer(fit):
     assert after([200, 160, 150, 140]) == (1, True)
 
 
+def test_the_budget_is_passed_only_where_that_would_make_the_chains_converge(fit):
+    def sweeps(time):
+        rounds = [workloads.Round(Workload(0, sweeps), time, 0, 1) for sweeps in (16, 64)]
+        return workloads.adjusted(fit.run.problem.target, rounds, LIMITS)[0].sweeps
+
+    assert sweeps(time=9) == 128 and sweeps(time=30) == 64
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("options", [{"dtype": "float32"}, {"thin": 3}, {"chains": 100}, {"target_ess": 2e4}], ids=str)
 def test_they_go_with_other_settings(options, plain):

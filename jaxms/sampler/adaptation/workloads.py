@@ -15,6 +15,7 @@ EASY_TIME = 6.0  # correlation time in draws. At 10, chains of 1,000 draws have 
 APART_TIME = 40.0  # chains this slow are as good as stuck, so there may be modes that none has found
 _GOOD_TIME = 4.5  # what the workload aims for, since short rounds miss the slowest movements
 _BUDGET = 64.0  # the most that an iteration may cost with the default effort, in plain sweeps
+_STRETCH = 4  # the budget is passed by up to this factor where that would make the chains converge
 _MOST_GROWTH, _MARGIN = 4, 1.3  # in the sweeps, from round to round and on what a finished run lacked
 _VAIN_GROWTH, _LEAST_GAIN = 16, 2.0  # work that has grown so much must cut the time of stuck chains by this factor
 _LEAST_ROUNDS_IF_SLOW = 4
@@ -69,6 +70,12 @@ def _cost(target: Target, workload: Workload) -> float:
     return workload.sweeps * (1 + each * (workload.jumps + 1 if workload.jumps else 0) / workload.jump_period)
 
 
+def _affordable(target: Target, workload: Workload, needed: float, limits: Limits) -> int:
+    """As many as may be of the sweeps that are needed. To stop a little short of them would waste the whole run."""
+    within_budget = limits.budget // _cost(target, workload._replace(sweeps=1))
+    return round(needed if needed <= _STRETCH * within_budget else within_budget)
+
+
 def _tries(target: Target, last: Round) -> int:
     """Enough for most sweeps to begin with a jump. Chains that mix well already need few."""
     if not last.workload.jumps:
@@ -94,13 +101,11 @@ def adjusted(target: Target, rounds: Sequence[Round], limits: Limits) -> tuple[W
             APART_TIME, earlier.time / _LEAST_GAIN
         ):
             return Workload(tries, earlier.workload.sweeps, period, 1, spacing), True
-    wanted = last.workload.sweeps * (min(last.time / _GOOD_TIME, _MOST_GROWTH) if settled else 1)
-    sweeps = int(
-        max(
-            limits.least_sweeps,
-            min(round(wanted), limits.budget // _cost(target, Workload(tries, jump_period=spacing))),
-        )
-    )
+    sweeps = last.workload.sweeps
+    if settled:
+        needed = sweeps * last.time / _GOOD_TIME if last.time < APART_TIME else math.inf
+        sweeps = min(_MOST_GROWTH * sweeps, _affordable(target, Workload(tries, jump_period=spacing), needed, limits))
+    sweeps = max(sweeps, limits.least_sweeps)
     workload = Workload(tries, sweeps, period, 1, spacing)
     at_the_limit = len(rounds) >= _LEAST_ROUNDS_IF_SLOW and workload == last.workload
     return workload, last.time < EASY_TIME or at_the_limit
@@ -129,6 +134,5 @@ def quickened(target: Target, workload: Workload, factor: float, limits: Limits)
         return workload
     if workload.gibbs_period > 1:
         return workload._replace(gibbs_period=1)
-    affordable = int(limits.budget // _cost(target, workload._replace(sweeps=1)))
-    sweeps = min(math.ceil(workload.sweeps * factor * _MARGIN), affordable)
+    sweeps = _affordable(target, workload, math.ceil(workload.sweeps * factor * _MARGIN), limits)
     return workload._replace(sweeps=sweeps) if sweeps >= workload.sweeps * min(factor, 2) else None
