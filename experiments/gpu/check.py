@@ -21,9 +21,9 @@ SHORT = ("volatility", "hamilton")
 
 def sweep_program(case, dates, dtype, jumps=False):
     target = bind(case.model, observe(**case.data(dates))).padded
-    plan = PLAIN.with_room_for_jumps(target) if jumps else PLAIN
-    target, plan = with_precision((target, plan), dtype)
-    tile = tiles.Tile(target, plan, np.zeros((2, CHAINS), np.uint32), tiles.blank_state(target, (CHAINS,)))
+    tuning = PLAIN.with_room_for_jumps(target) if jumps else PLAIN
+    target, tuning = with_precision((target, tuning), dtype)
+    tile = tiles.Tile(target, tuning, np.zeros((2, CHAINS), np.uint32), tiles.blank_state(target, (CHAINS,)))
     with jax.enable_x64(dtype == "float64"):
         return compiled(tiles.run_tile).lowered(*tile, tiles.Stint.of(), device=a100()).compile()
 

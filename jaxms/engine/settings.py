@@ -59,7 +59,7 @@ class Settings:
             )
         if self.warmup + self.draws * self.thin >= 2**31:
             raise InputError(
-                "warmup + draws × thin must stay below 2**31 sweeps: run more chains instead of longer ones."
+                "warmup + draws × thin must stay below 2**31 iterations: run more chains instead of longer ones."
             )
 
     def replace(self, **changes: Any) -> "Settings":
