@@ -165,7 +165,7 @@ def test_a_job_survives_signals_and_ends_with_the_draws_of_an_unbroken_run(folde
     (folder / "job.toml").write_text(SAVING_EVERY_DRAW)
     for number, expected in ((signal.SIGKILL, -9), (signal.SIGTERM, 143), (signal.SIGINT, 130)):
         with start() as process:
-            lines = (line for line in process.stdout if "checkpoint at sweep" in line and "going on" not in line)
+            lines = (line for line in process.stdout if "checkpoint at iteration" in line and "going on" not in line)
             next(lines), next(lines), next(lines)
             process.send_signal(number)
             assert "Traceback" not in process.communicate()[0] and process.returncode == expected

@@ -116,7 +116,7 @@ def test_a_lost_cluster_leaves_a_checkpoint_and_exits_with_4(lost, machines, mon
     after_the_first_round(monkeypatch, lambda _: (monkeypatch.setattr(cluster, "PATIENCE", 2), victim.kill()))
     assert exit_code(f'scheduler = "{machines.address}"\n{job}') == 4
     assert "Start the cluster again" in capsys.readouterr().err
-    assert exit_code(job) == 0 and "going on from the checkpoint at sweep 16" in capsys.readouterr().out
+    assert exit_code(job) == 0 and "going on from the checkpoint at iteration 16" in capsys.readouterr().out
     xr.testing.assert_allclose(jaxms.load("out/fit.nc").posterior, jaxms.sample(MODEL, Y, **RUN).posterior)
 
 

@@ -30,7 +30,8 @@ def test_a_fit_of_format_2_opens_whole():
 
 
 def test_a_fit_of_format_3_opens_whole():
-    fit = jaxms.load(FORMATS / "fit_3.nc")
+    with pytest.warns(jaxms.ConvergenceWarning, match="chains disagree"):
+        fit = jaxms.load(FORMATS / "fit_3.nc")
     assert fit.model.errors == "outliers" and fit.run.workload.jumps == 2
     assert fit.posterior["intercept"][0, 0].to_numpy() == pytest.approx([-0.35125194, 1.40630218])
     assert fit.diagnose().groups["log_evidence_ratio"].tolist() == pytest.approx(

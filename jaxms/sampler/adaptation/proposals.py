@@ -124,7 +124,7 @@ def _mended_labels(
     """The components that would be missed least go to where chains were stuck. Any still empty halve the largest."""
     shares = mixture.memberships(proposal, former.reshape(-1, former.shape[2]))
     shares = np.pad(shares, ((0, count - len(shares)), (0, 0)))
-    missed = -np.log1p(-np.minimum(shares, 1 - 1e-9)).mean(axis=1)  # the loss in mean log density without it
+    missed = -np.log1p(-np.minimum(shares, 1 - 1e-6)).mean(axis=1)  # the loss in mean log density without it
     spare = max(count // 4, int(np.sum(shares.mean(axis=1) < _NEGLIGIBLE)))
     freed = np.argsort(missed)[: min(spare, np.sum(stuck))]
     shares[freed] = -1
