@@ -55,8 +55,10 @@ def _with_lags(model: Model, lags: int | tuple[int, ...]) -> Model:
 
     def exists(term: str) -> bool:
         name, label = parse_term(term.removeprefix("-"))
-        if name != "ar" or not present:
-            return name != "ar"
+        if name != model.lag_variable:
+            return True
+        if not present:
+            return False
         parts = [part.strip() for part in (label or "").split(",")]
         lag = parts[-3] if model.multivariate and len(parts) > 2 else parts[-1]
         return not lag.isdecimal() or lag in present
@@ -100,7 +102,7 @@ def comparable(model: Model, longest: Model, data: Observations) -> tuple[Model,
         data = data.replace(transition_exog=data.transition_exog[:, :0], transition_exog_names=())
     if model == longest:
         return model, data
-    shared = {name: prior for name, prior in longest.resolved(data).priors.items() if name != "ar"}
+    shared = {name: prior for name, prior in longest.resolved(data).priors.items() if name != model.lag_variable}
     own = {name: prior for name, prior in shared.items() if name in model.names and not model.priors_on(name)}
     kept = data.position >= _conditioned(longest, data) - _conditioned(model, data)
     dated = {name: getattr(data, name) for name in ("index", "y", *COVARIATES, "seasons", "sequences")}

@@ -142,11 +142,12 @@ def impropriety(run: Run) -> tuple[str, bool] | None:
     A regime with one date keeps a positive likelihood as its variance goes to zero, where a prior of scale zero has
     infinite mass. `Ratios` escapes that if its ratios are proper, since they tie each variance to the others.
     """
-    prior = run.problem.model.priors.get("variance")
+    name = run.problem.model.scale_variable or ""
+    prior = run.problem.model.priors.get(name)
     own = prior.ratio if isinstance(prior, Ratios) else prior
-    if not isinstance(own, InverseGamma) or run.draws["variance"].ndim == 2 or np.all(np.asarray(own.scale) > 0):
+    if not isinstance(own, InverseGamma) or run.draws[name].ndim == 2 or np.all(np.asarray(own.scale) > 0):
         return None
-    variances = run.draws["variance"]
+    variances = run.draws[name]
     text = (
         f"The prior {own} on a switching variance is improper, and so is the posterior, even with visit_all: a regime "
         "can shrink onto one date. The draws describe a local mode at best, and longer chains run off to zero. Give "
