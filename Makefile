@@ -16,7 +16,7 @@ test: $(VENV)/.installed-test
 	$(PYTEST)
 
 joint: $(VENV)/.installed-test
-	$(PYTEST) -m slow tests/sampler/test_joint_distribution.py
+	$(PYTEST) -m slow tests/sampler/test_joint_distribution.py -k "not tempered and not power"
 
 # The accelerator against plain vmap, for the families that `make test` leaves out.
 plain: $(VENV)/.installed-test

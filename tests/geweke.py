@@ -149,16 +149,16 @@ def passes(z):
     return np.abs(z).max() < z_limit(len(z))
 
 
+def data_of(options):
+    return {name: value for name, value in options.items() if name not in ("jumps", "dtype", "chains", "rounds")}
+
+
 def _tempered_chain(target, key, params, path):
     first, second = random.split(key)
-    log_weight = 0.0
-    if gaps := target.option(Gaps):  # their prior is flat, so they get a proposal of their own
-        noise = random.normal(first, gaps.start.shape)
-        params, log_weight = params | {"missing": gaps.start + 2 * noise}, jnp.sum(noise**2) / 2 * (not gaps.ignorable)
+    if gaps := target.option(Gaps):
+        params = params | gaps.draw_start(first)
     before = State(params, path)
-    log_weight += jnp.sum(
-        target.likelihood.log_densities_along(params, path) + pick(target.prior.log_allowed().T, path)
-    )
+    log_weight = jnp.sum(target.likelihood.log_densities_along(params, path) + pick(target.prior.log_allowed().T, path))
     after = jax.lax.scan(
         lambda state, key: (_sweep(key, target, state, Tuning())[0], None), before, random.split(second, 4)
     )[0]
@@ -172,10 +172,9 @@ def _tempered_tile(target, each):
     return over_chains(lambda own: _tempered_chain(target, *own), each)
 
 
-def tempered_z_scores(model, y, *, power=0.15, tamper=lambda target: target, **options):
+def tempered_z_scores(model, y, *, power=0.15, count=2**16, tamper=lambda target: target, **options):
     """A tempered target generates no data, so draws from the prior are weighted to it, which sweeps must keep."""
-    data = {name: value for name, value in options.items() if name not in ("jumps", "dtype", "chains", "rounds")}
-    problem, count = bind(model, observe(y, **data)), 2**16
+    problem = bind(model, observe(y, **data_of(options)))
     each = with_precision((analysis_keys(1, count), *prior_draws(problem, count, seed=0)), "float64")
     target, parts = with_precision(tamper(problem.target.tempered(power)), "float64"), []
     with jax.enable_x64(True):
@@ -184,7 +183,7 @@ def tempered_z_scores(model, y, *, power=0.15, tamper=lambda target: target, **o
             parts.append([np.transpose(part) for part in compiled(_tempered_tile)(target, tile)])
     log_weights, changes = joined(parts)
     weights = softmax(np.nan_to_num(log_weights, nan=-np.inf))
-    assert 1 / np.sum(weights**2) > 200, "too few draws count for the test to see anything"
+    assert 1 / np.sum(weights**2) > 200, f"{1 / np.sum(weights**2):.0f} effective draws are too few to see anything"
     terms = weights[weights > 0, None] * changes[weights > 0]
     terms = terms[:, np.abs(terms).max(axis=0) > 1e-12]
     return terms.sum(axis=0) / np.sqrt(np.sum(terms**2, axis=0))
@@ -201,8 +200,7 @@ def _swept(target, each):
 
 def tuned_and_plain(model, y, **options):
     """One sweep as the sampler compiles it, and under plain `vmap`, on the same random numbers."""
-    data = {name: value for name, value in options.items() if name not in ("jumps", "dtype", "chains", "rounds")}
-    problem = bind(model, observe(y, **data))
+    problem = bind(model, observe(y, **data_of(options)))
     each = (analysis_keys(1, 64), *prior_draws(problem, 64, seed=0))
     arguments = with_precision(
         (problem.target, jax.tree.map(lambda values: np.moveaxis(values, 0, -1), each)), "float64"

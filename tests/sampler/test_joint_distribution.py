@@ -12,6 +12,9 @@ import jaxms
 from jaxms.families.parts.by_equation import draw_by_equation
 from jaxms.families.regression import RegressionEquation
 from jaxms.families.var import InterceptEquation
+from jaxms.inputs.observations import observe
+from jaxms.posterior.binding import bind
+from jaxms.sampler.sweep import can_be_tempered
 from jaxms.transitions.dirichlet import DirichletTransitions
 
 
@@ -73,7 +76,15 @@ TEMPERED = [
 @pytest.mark.parametrize("name", TEMPERED)
 def test_the_sweep_keeps_a_tempered_posterior(name):
     model, y, options = next(case.values for case in CASES if case.id == name)
-    assert geweke.passes(geweke.tempered_z_scores(model, y, **options))
+    y = y if can_be_tempered(bind(model, observe(y, **geweke.data_of(options))).target) else y.ffill().bfill()
+    count = 2**18 if "known_regimes" in options else 2**16  # most draws of the prior miss a known regime
+    assert geweke.passes(geweke.tempered_z_scores(model, y, count=count, **options))
+
+
+def test_missing_values_that_are_lags_are_not_tempered():
+    y = Y.mask(np.arange(len(Y)) == 4)
+    assert can_be_tempered(bind(jaxms.SwitchingRegression(), observe(y)).target)
+    assert not can_be_tempered(bind(jaxms.SwitchingRegression(lags=1), observe(y)).target)
 
 
 class Untempered(RegressionEquation):

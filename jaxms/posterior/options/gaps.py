@@ -1,7 +1,7 @@
 """Missing observations, drawn as parameters from their exact conditional."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -62,7 +62,10 @@ class Gaps(Option):
     scale: Float[Array, "M"]
     ignorable: bool = static()
 
-    heeds_power: ClassVar[bool] = True
+    @property
+    def heeds_power(self) -> bool:  # type: ignore[override]
+        """A missing value has no prior but its own date's density, and a power of that may have no finite integral."""
+        return self.ignorable
 
     @classmethod
     def applies(cls, model: Any, data: Observations) -> bool:
