@@ -139,7 +139,7 @@ def _fitted(
             try:
                 with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):  # the table says so
                     fits[cell.key] = fit_one(cell)
-                evidences[cell.key] = fits[cell.key].evidence(seed=seed)
+                    evidences[cell.key] = fits[cell.key].evidence(seed=seed)
             except (OSError, OtherRunError):  # the disk, the cluster or the checkpoint, which no model is to blame for
                 raise
             except Exception as error:
