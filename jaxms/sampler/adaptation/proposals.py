@@ -21,7 +21,7 @@ from jaxms.sampler.adaptation.pilot import Trace
 from jaxms.sampler.tuning import Tuning
 
 _POINTS_AT_ONCE = 1024
-_LEAST_POINTS, _MOST_POINTS, _POINTS_A_COMPONENT = 3072, 16384, 256
+_LEAST_POINTS, _MOST_POINTS, _POINTS_A_COMPONENT = 6144, 16384, 256
 ROUGH, CAREFUL = 3, 14  # steps of EM
 _STUCK = 2.0  # in log weight above the median. A chain there waits seven times as long for a jump.
 _NEGLIGIBLE = 0.001  # a component with no more of the draws has been emptied by the jumps, and is put to other use

@@ -29,11 +29,8 @@ from jaxms.sampler.tuning import PLAIN, Tuning, Workload, components
 CHAINS = 64  # that tune the workload, and that the run's own go on from
 _GROUPS, _MOST_GROUPS = 4, 16  # at first, and in the end for each unit of effort
 _STARTS, _PARTICLES, _KEPT = 48, 16, 16  # chains of each group: from random starts, tempered, and in the end
-_SETTLING, _ROUND, _GLANCE = (
-    48,
-    48,
-    16,
-)  # iterations: to forget a start, to judge a workload, and to see where a chain is
+_SETTLING, _ROUND, _GLANCE = 48, 48, 16  # iterations: to forget a start, to judge a workload, and to place a chain
+_FIRST_ROUND = 112  # it is often the only one, and a proposal that is fitted to fewer draws is accepted less often
 _FEW_UNMOVED, _WORKING_RATE = 24, 0.002  # more chains than so few need another round, unless jumps hardly ever work
 _THINNING_ROUNDS, _MOST_ROUNDS, _REMEMBERED_ROUNDS = 4, 10, 4
 _MORE_COMPONENTS, _MOST_COMPONENTS = 4, 48  # a factor, and the limit
@@ -120,9 +117,10 @@ def _tuned(
     for number in range(_MOST_ROUNDS):
         before = refitted(before)
         trace = _most_varied(pilot, trace, CHAINS) if trace.chains > CHAINS else trace
-        trace = pilot.run([Job((*label, number), trace.state, before, _ROUND, _ROUND)])[0]
+        length = _ROUND if number else _FIRST_ROUND
+        trace = pilot.run([Job((*label, number), trace.state, before, length, length)])[0]
         if not number:  # its start, and all before it, still show where the chains were trapped
-            trace, history = trace.last(_ROUND - _GLANCE), []
+            trace, history = trace.last(length - _GLANCE), []
         history = [*history[-_REMEMBERED_ROUNDS:], Stretches.of(trace)]
         rounds.append(workloads.Round.of(before.workload, trace, limits))
         log.info("search round %d with %d components: %s", number, parts, rounds[-1])
