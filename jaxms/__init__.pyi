@@ -15,6 +15,7 @@ from jaxms.errors import ApproximationWarning as ApproximationWarning
 from jaxms.errors import ConvergenceWarning as ConvergenceWarning
 from jaxms.errors import InputError as InputError
 from jaxms.families.business_cycle import BusinessCycle as BusinessCycle
+from jaxms.families.custom import CustomModel as CustomModel
 from jaxms.families.garch import SwitchingGARCH as SwitchingGARCH
 from jaxms.families.hamilton import HamiltonAR as HamiltonAR
 from jaxms.families.poisson import SwitchingPoisson as SwitchingPoisson

@@ -31,9 +31,9 @@ from jaxms.engine.cluster import executor_for
 from jaxms.engine.results import Run
 from jaxms.errors import ConvergenceWarning, InputError, flag, one_of, whole_number
 from jaxms.inputs.signs import Signs
-from jaxms.posterior.binding import bind
+from jaxms.posterior.binding import bind, require_model
 from jaxms.posterior.model import Model
-from jaxms.storage import netcdf
+from jaxms.storage import netcdf, without_code
 
 if TYPE_CHECKING:
     from jaxms.report.plots import Plots
@@ -387,9 +387,15 @@ class Fit:
         return notebook_html(self._findings)
 
 
-def load(path: str | os.PathLike[str], *, lazy: bool = False) -> Fit:
-    """A fit that `Fit.save` wrote. With `lazy`, its draws stay on disk and are read as they are needed."""
+def load(path: str | os.PathLike[str], *, lazy: bool = False, model: Model | None = None) -> Fit:
+    """A fit that `Fit.save` wrote. With `lazy`, its draws stay on disk and are read as they are needed.
+
+    A file holds no code. A fit of your own function opens with its draws, regime probabilities and tables, and
+    needs its `model` for the rest. One that does not match is refused.
+    """
     run = netcdf.load(path, lazy=flag("lazy", lazy))
+    if model is not None:
+        run = without_code.with_model(run, require_model(model), str(path))
     if not lazy and (message := disagreement(run)):  # whoever opens it may never have seen the warning of `sample`
         warnings.warn(f"{message} fit.diagnose() says what to do.", ConvergenceWarning, stacklevel=2)
     return Fit(run)

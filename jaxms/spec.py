@@ -50,7 +50,8 @@ class Spec:
 
     def __init_subclass__(cls) -> None:
         Spec._classes[cls.__name__] = cls
-        cls.__repr__ = Spec.__repr__  # type: ignore[method-assign]  # or the dataclass decorator would write its own
+        if "__repr__" not in vars(cls):  # or the dataclass decorator would write its own
+            cls.__repr__ = Spec.__repr__  # type: ignore[method-assign]
 
     def __repr__(self) -> str:
         given = ((field.name, getattr(self, field.name)) for field in dataclasses.fields(self))

@@ -70,7 +70,7 @@ def batch_size(target: Target, *, filtering: bool = True, most: int = 128, more:
     size, states = target.equation.y.shape[1], target.regimes
     if filtering:
         states *= target.regimes**target.memory
-    floats = states * (3 + size * size)  # for each date: weights, densities, means and roots
+    floats = states * (3 + target.observation.root_size(size))  # for each date: weights, densities, means and roots
     if visiting.tracked(target):
         floats += 2 * states * 2**target.regimes
     fits = _BATCH_BYTES // (8 * (target.dates * floats + more))

@@ -22,6 +22,10 @@ PROB = 0.9  # of an interval, unless another is asked for
 PROBABILITY_DRAWS = 2000
 
 
+def stored_name(process: Process, kind: str, statistic: str) -> str:
+    return f"{process.name}_{kind}_{statistic}"
+
+
 class Findings:
     def __init__(self, run: Run) -> None:
         self.run = run
@@ -108,6 +112,12 @@ class Findings:
         return probabilities.mark(probabilities.sample_table(run.problem, values, process), note)
 
     def _probability_moments(self, draws: int, process: Process) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+        if (stored := self.run.stored) is not None and draws == PROBABILITY_DRAWS:
+            means, sds = (
+                {kind: stored.dated[stored_name(process, kind, statistic)] for kind in probabilities.KINDS}
+                for statistic in ("mean", "sd")
+            )
+            return means, sds
         if (draws, process) not in self._moments:
             self._moments[draws, process] = probabilities.probability_moments(self.run, draws, process)
         return self._moments[draws, process]

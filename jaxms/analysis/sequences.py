@@ -35,6 +35,8 @@ def one_sequence(run: Run, label: Any, verb: str | None = None) -> Run:
             name: values[name].compress(inside[name], axis=2) if name in inside else values[name] for name in present
         }
 
+    if (stored := run.stored) is not None:
+        run = run.replace(stored=stored._replace(dated={k: v[first : end - skip] for k, v in stored.dated.items()}))
     paths = run.paths[..., first : end - skip]
     return run.replace(problem=own, draws=of_the_sequence(run.draws), thinned=of_the_sequence(run.thinned), paths=paths)
 

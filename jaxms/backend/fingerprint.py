@@ -40,6 +40,10 @@ def describe(value: Any) -> str:
         return f"{value.__module__}.{value.__qualname__}"
     if isinstance(value, jax.tree_util.PyTreeDef):
         return f"({describe(value.node_data())}: {describe(value.children())})"
+    if hasattr(value, "fingerprint"):  # a user's function, which is known by its trace
+        if value.fingerprint is None:
+            raise ForeignCodeError
+        return value.fingerprint
     if isinstance(value, Mapping):
         parts = list(value.items())
     elif isinstance(value, tuple | list):

@@ -109,17 +109,17 @@ class Checkpoint:
         was_the_default = stored["format_version"] <= (2 if is_batch else 1)
         if was_the_default and own.get("settings", {}).get("jumps", False) is None:
             stored.get("settings", {})["jumps"] = None
-        differences = [text for key in self._identity for text in _differences(key, stored.get(key), own[key])]
+        found = [text for key in self._identity for text in differences(key, stored.get(key), own[key])]
         if stored.get("stage", own.get("stage")) != own.get("stage"):
-            differences.append("the run that it is a stage of")
+            found.append("the run that it is a stage of")
         if stored.get("code", own["code"]) != own["code"]:
             if stored["python"] == own["python"]:
-                differences.append("the code of your own model, or a value that it reads")
+                found.append("the code of your own model, or a value that it reads")
             else:
                 log.warning("The checkpoint is from another Python, so any edit of your own model goes unnoticed.")
-        if differences:
+        if found:
             raise OtherRunError(
-                f"The checkpoint in {self.folder} belongs to another run, which differs in: {', '.join(differences)}. "
+                f"The checkpoint in {self.folder} belongs to another run, which differs in: {', '.join(found)}. "
                 "Restore those, or give another folder; nothing was changed."
             )
 
@@ -252,14 +252,14 @@ def layout_bytes(layout: Mapping[str, tuple[tuple[int, ...], Any]]) -> int:
     return sum(math.prod(shape) * np.dtype(dtype).itemsize for shape, dtype in layout.values())
 
 
-def _differences(name: str, stored: Any, wanted: Any) -> list[str]:
+def differences(name: str, stored: Any, wanted: Any) -> list[str]:
     if isinstance(stored, dict) and isinstance(wanted, dict):
         # Options that a later release adds are absent from older checkpoints, and do not count against them.
-        return [text for key in stored for text in _differences(f"{name}.{key}", stored[key], wanted.get(key))] + [
+        return [text for key in stored for text in differences(f"{name}.{key}", stored[key], wanted.get(key))] + [
             f"{name}.{key}" for key in wanted.keys() - stored.keys() if name.endswith("priors")
         ]
     if isinstance(stored, list) and isinstance(wanted, list) and len(stored) == len(wanted):
-        differs = any(_differences(name, a, b) for a, b in zip(stored, wanted, strict=True))
+        differs = any(differences(name, a, b) for a, b in zip(stored, wanted, strict=True))
         return [name] if differs else []
     # Default priors are computed from the data, and their last digits can differ between machines.
     if isinstance(stored, float) and isinstance(wanted, float) and math.isclose(stored, wanted, rel_tol=1e-12):

@@ -1,8 +1,8 @@
 """What a run of chains leaves behind."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -14,6 +14,14 @@ from jaxms.posterior.binding import Problem
 from jaxms.posterior.target import Target
 from jaxms.sampler.adaptation.survey import Survey
 from jaxms.sampler.tuning import Workload
+
+
+class Stored(NamedTuple):
+    """What a file holds in place of a user's code."""
+
+    dated: dict[str, np.ndarray]  # regime probabilities and the likeliest path
+    cautions: Sequence[str]  # on how well the model fits
+    log_densities: Sequence[Sequence[float]]  # by which the code is known again
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -29,6 +37,7 @@ class Run:
     survey: Survey = Survey()  # noqa: RUF009
     notes: tuple[str, ...] = ()  # on how the draws were made
     thinned: dict[str, Float[np.ndarray, "chains P ..."]] = dataclasses.field(default_factory=dict)  # like the paths
+    stored: Stored | None = None  # if it was opened without the user's code
 
     @classmethod
     def of(cls, problem: Problem, settings: Settings, arrays: Mapping[str, np.ndarray], **others: Any) -> "Run":

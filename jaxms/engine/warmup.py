@@ -17,6 +17,7 @@ from jaxms.engine.tiles import Origin, Schedule
 from jaxms.parameters.state import State
 from jaxms.parameters.variables import resized
 from jaxms.posterior.binding import Problem
+from jaxms.sampler import gradients
 from jaxms.sampler.adaptation import mixing, workloads
 from jaxms.sampler.adaptation.pilot import Trace
 from jaxms.sampler.adaptation.proposals import Stretches, fitted
@@ -84,15 +85,14 @@ def begin(problem: Problem, runner: Runner, values: Params | None) -> Snapshot:
         return Snapshot(0, tuning, origin, runner.width)
     probe, seen = min(settings.warmup, _LONGEST_PROBE), None
     likely_slow = set(model.terms) != {model.scale_variable}
-    if settings.jumps or (model.regime_count > 1 and (likely_slow or probe >= SHORTEST_PROBE)):
+    must_search = settings.jumps or gradients.suit(runner.target)  # gradient moves get their metric from it
+    if must_search or (model.regime_count > 1 and (likely_slow or probe >= SHORTEST_PROBE)):
         tuning = tuning.with_room_for_jumps(runner.target)  # or the sweep would be compiled a second time
     if probe >= SHORTEST_PROBE:
         seen = _probed(runner, tuning._replace(held=HELD_SWEEPS * origin.exploring.any()), origin, 0, probe)
         time = seen.time
         log.info("plain Gibbs sampling has a correlation time of %.1f", time)
-        if not settings.jumps and not mixing.clearly_above(
-            workloads.EASY_TIME * allowance(settings), time, seen.chains
-        ):
+        if not must_search and not mixing.clearly_above(workloads.EASY_TIME * allowance(settings), time, seen.chains):
             return Snapshot(probe, tuning, seen.state, runner.width)
     elif tuning.proposal is None:
         return Snapshot(0, tuning, origin, runner.width)

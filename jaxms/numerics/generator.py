@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Int, UInt32, UInt64
+from jaxtyping import Float, Int, UInt32, UInt64
 
 from jaxms.backend.trees import Array, Key
 
@@ -108,3 +108,10 @@ def fold_in(
     index, within = (jnp.asarray(number).astype(jnp.uint32) for number in (index, within))
     z = _output(key, FOLD - (within << 8), index)
     return jnp.stack([_high(z), _low(z)])
+
+
+def key_of(values: Float[Array, "..."]) -> Key:
+    """A key from the bits of some floats, for a draw that needs more randomness than it is handed."""
+    bits = jax.lax.bitcast_convert_type(values, jnp.uint32).reshape(-1, 1)
+    mixed = (bits ^ bits >> 16) * (keys_from_seed(1, count=len(bits)) | 1)
+    return fold_in(jnp.sum(mixed, axis=0, dtype=jnp.uint32), bits[0, 0])

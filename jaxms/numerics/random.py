@@ -21,6 +21,7 @@ from jaxms.backend.trees import Array, Key
 from jaxms.numerics import generator, linalg
 from jaxms.numerics.generator import as_key as as_key
 from jaxms.numerics.generator import fold_in as fold_in
+from jaxms.numerics.generator import key_of as key_of
 from jaxms.numerics.generator import keys_from_seed as keys_from_seed
 from jaxms.numerics.generator import split as split
 from jaxms.numerics.generator import words as words

@@ -19,7 +19,7 @@ from jaxms.parameters.priors import Elementwise, Prior
 from jaxms.parameters.restrictions import base_support
 from jaxms.parameters.variables import Variable
 
-_FARTHEST_START = 1e12  # a vague prior's draws can lie too far out for any chain to come back from
+FARTHEST_START = 1e12  # a vague prior's draws can lie too far out for any chain to come back from
 
 
 class BoundPrior(Pytree, abc.ABC):
@@ -42,6 +42,10 @@ class BoundPrior(Pytree, abc.ABC):
     def draw_start(self, key: Key) -> Params:
         """Admissible values."""
         return self.draw(key)
+
+    def spreads(self) -> dict[str, Array]:
+        """About how far the values of each variable spread, if that is known."""
+        return {}
 
     @property
     def is_cut(self) -> bool:
@@ -97,10 +101,8 @@ class IndependentPrior(BoundPrior):
     def names(self) -> tuple[str, ...]:
         return (self.name,)
 
-    @property
-    def scale(self) -> Float[Array, ""]:
-        """About how far its values spread."""
-        return jnp.max(self.kind.spread(*self.fields))
+    def spreads(self) -> dict[str, Array]:
+        return {self.name: jnp.max(self.kind.spread(*self.fields))}
 
     def log_density(self, params: Params) -> Float[Array, ""]:
         return self.log_constant + _sum_over(self.variable, self.kind.log_kernel(params[self.name], *self.fields))
@@ -113,7 +115,7 @@ class IndependentPrior(BoundPrior):
         """Where a draw is of no use, a point a little way inside the bounds stands in."""
         first, second = random.split(key)
         drawn = self.draw(first)[self.name]
-        usable = (drawn > self.low + 1 / _FARTHEST_START) & (drawn < jnp.minimum(self.high, _FARTHEST_START))
+        usable = (drawn > self.low + 1 / FARTHEST_START) & (drawn < jnp.minimum(self.high, FARTHEST_START))
         low = jnp.where(self.low > -jnp.inf, self.low, jnp.minimum(self.high - 1, 0))
         inside = low + jnp.minimum(self.high - low, 1) * random.uniform(second, drawn.shape)
         return {self.name: jnp.where(usable, drawn, inside)}

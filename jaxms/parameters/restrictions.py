@@ -26,8 +26,9 @@ def base_support(variable: Variable) -> Support:
 def check_support(label: str, value: np.ndarray, variable: Variable) -> None:
     """Refuses values that a variable cannot take. NaN passes."""
     support = base_support(variable)
-    if isinstance(support, Above) and (value <= 0).any():
-        raise InputError(f"{label} must be positive, but it holds {np.nanmin(value):g}.")
+    if isinstance(support, Above) and (value <= min(support.lower, 0)).any():
+        wanted = "positive" if support.lower >= 0 else f"above {support.lower:g}"
+        raise InputError(f"{label} must be {wanted}, but it holds {np.nanmin(value):g}.")
     if isinstance(support, Between):
         too_low = value < support.lower if support.closed else value <= support.lower
         if (too_low | (value >= support.upper)).any():

@@ -94,7 +94,7 @@ def require_model(model: Any) -> Model:
 
 
 def as_fitted_to(data: Observations, model: Model) -> Model:
-    return model if data.sequences is None else model.pooled()
+    return (model if data.sequences is None else model.pooled()).fitted_to(data)
 
 
 def check_estimable(model: Model, data: Observations) -> None:
@@ -153,7 +153,7 @@ def _check_fit(model: Model, data: Observations) -> None:
 def problem_from(model: Model, y: Any, *beside: Any) -> Problem:
     """What a user passes to a verb that estimates, in the order of `observe`, checked and bound."""
     data = observe(y, *beside)
-    check_estimable(model, data)
+    check_estimable(model := require_model(model).fitted_to(data), data)
     problem = bind(model, data)
     require_room(problem.target)
     return problem

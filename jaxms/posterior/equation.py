@@ -58,6 +58,7 @@ class Layout(NamedTuple):
     memory: int | None = 0  # how many earlier regimes a date's density depends on; None if all
     reach: int | None = 0  # how many earlier observations it depends on; None if all
     max_histories: int = 512  # the most histories of regimes that a filter may track
+    presample: float = 0.0  # a value that y can take, which stands before a simulated series
 
     @property
     def opening_rows(self) -> int:
@@ -93,6 +94,7 @@ class Equation(Pytree, abc.ABC):
 
     heeds_power: ClassVar[bool] = False  # whether the family's own blocks do
     heeds_fixed: ClassVar[bool] = False  # whether they and its priors leave alone the `Variable.fixed` elements
+    differentiable: ClassVar[bool] = False  # whether gradients may move the variables that have no block
 
     @abc.abstractmethod
     def stepper(self, params: Params) -> Stepper: ...

@@ -98,6 +98,7 @@ class Model(Spec, RegimeStructure, abc.ABC):
     lag_variable: ClassVar[str | None] = None  # that which holds the coefficients on earlier observations, if any
     dated_results: ClassVar[tuple[str, ...]] = ()  # series of its own that a report shows: "volatility" or "level"
     defines_spells: ClassVar[bool] = False  # whether a prior on their lengths is part of what its regimes mean
+    has_default_priors: ClassVar[bool] = True  # if not, the priors also say which variables there are
     options: ClassVar[tuple[type[Option], ...]] = (Gaps, KnownRegimes, VisitAll)
 
     def __post_init__(self) -> None:
@@ -186,6 +187,10 @@ class Model(Spec, RegimeStructure, abc.ABC):
             for own in self.processes
         }
         return self.replace(priors=priors, transitions=each.get(ONLY_PROCESS, each))
+
+    def fitted_to(self, data: Observations) -> "Model":
+        """With all that the shape of the data settles. A user's functions are frozen here."""
+        return self
 
     def pooled(self) -> "Model":
         """As it is fitted to several sequences."""

@@ -47,7 +47,7 @@ def _exchangeable(prior: Prior, variable: Variable) -> bool:
     for field in dataclasses.fields(prior):
         value = np.asarray(getattr(prior, field.name))
         axis = 1 if field.name == "df" else behind  # an inverse Wishart has one df for a whole matrix
-        if value.ndim >= axis and np.ptp(value, axis=-axis).any():
+        if value.size and value.ndim >= axis and np.ptp(value, axis=-axis).any():
             return False
     return True
 

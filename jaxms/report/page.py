@@ -87,9 +87,9 @@ def _process_contents(findings: Findings, process: Process) -> dict[str, Any]:
 
 
 def _forecast(findings: Findings) -> forecast.Forecast | None:
-    """None if it would need future covariates or seasons."""
-    data = findings.run.problem.data
-    if data.exog_names or data.transition_exog_names or data.season_names:
+    """None if it would need future covariates or seasons, or a way to draw observations."""
+    data, law = findings.run.problem.data, findings.run.problem.target.observation
+    if data.exog_names or data.transition_exog_names or data.season_names or not law.can_draw:
         return None
     return forecast.forecast(one_sequence(findings.run, None), _HORIZON, draws=_FORECAST_DRAWS)
 
@@ -98,7 +98,7 @@ def computations(findings: Findings) -> list[Callable[[], Any]]:
     """What the page needs a compiled program for, from the largest, the forecast, to the smallest."""
     return [
         functools.partial(_forecast, findings),
-        lambda: findings.one_step,
+        lambda: findings.run.problem.target.observation.can_draw and findings.one_step,
         lambda: findings.prior_draws,
         findings.regime_probabilities,
         *(functools.partial(findings.long_run, process) for process in findings.processes(None)),
@@ -114,7 +114,9 @@ def _contents(findings: Findings) -> dict[str, Any]:
         from jaxms.report.plots import Plots  # matplotlib is slow to import, and a notebook's table needs none of it
 
         ahead, *_ = (future.result() for future in futures)  # `findings` keeps the others
-    deviations = errors.standard_deviations(run) if problem.model.multivariate else None
+    deviations = (
+        errors.standard_deviations(run) if problem.model.multivariate and problem.model.scale_variable else None
+    )
     return {
         "plot": Plots(findings),
         "heading": heading(run),
@@ -126,6 +128,7 @@ def _contents(findings: Findings) -> dict[str, Any]:
         "short": _SHORT_TABLE,
         "deviations": None if deviations is None else outputs.describe_array(deviations, PROB),
         "forecast": ahead,
+        "can_draw": target.observation.can_draw,
         "outliers": outliers.outliers(run).query("probability > 0.5") if outliers.has_outliers(run) else None,
         "approximate": not target.exact_filter,
         "has_volatility": "volatility" in problem.model.dated_results,

@@ -5,12 +5,12 @@ from collections.abc import Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
-from jaxms.backend.trees import Array, Key
+from jaxms.backend.guarding import only_if
+from jaxms.backend.trees import Array, Key, Params
 from jaxms.numerics import random, steps
 from jaxms.numerics.supports import Real
-from jaxms.parameters.bound_priors import IndependentPrior
 from jaxms.parameters.restrictions import coordinates
 from jaxms.parameters.state import Block, State
 from jaxms.parameters.variables import Variable, flatten, unflatten
@@ -19,7 +19,7 @@ from jaxms.posterior.target import Target
 _WIDTH = 6.0  # of a slice's first window, in free coordinates. Each halving that it then needs costs one density.
 
 
-def blocks(target: Target, others: Sequence[Block]) -> list[Block]:
+def blocks(target: Target, others: Sequence[Block], due: Bool[Array, ""] | bool = True) -> list[Block]:
     """One for all the variables that none of the `others` updates, if there are any."""
     updated = {name for block in others for name in block.updates} | target.transitions.variables.keys()
     left = {name: target.variables[name] for name in target.likelihood.variables if name not in updated}
@@ -27,15 +27,22 @@ def blocks(target: Target, others: Sequence[Block]) -> list[Block]:
     if not any(variable.support.size for variable in variables.values()):
         return []
     step = functools.partial(_slice_each, target, variables)
-    return [Block("slice", step, tuple(variables), keeps_order=True, collapsed=True)]
+
+    def when_due(key: Key, state: State) -> tuple[State, float]:
+        def run(inputs: tuple[Key, Params], _: None) -> tuple[tuple[Key, Params], None]:
+            return (inputs[0], step(inputs[0], state.having(**inputs[1]))[0].params), None
+
+        return state.having(**only_if(due, run, (key, state.params), None)[0][1]), 1.0
+
+    return [Block("slice", step if due is True else when_due, tuple(variables), keeps_order=True, collapsed=True)]
 
 
 def _widths(target: Target, variables: Mapping[str, Variable]) -> Float[Array, "D"]:
     """A real variable may be in any units, so its prior sets the scale."""
-    priors = {prior.name: prior for prior in target.prior.factors if isinstance(prior, IndependentPrior)}
+    spreads = {name: own for prior in target.prior.factors for name, own in prior.spreads().items()}
     widths = []
     for name, variable in variables.items():
-        scale = priors[name].scale if name in priors and isinstance(target.variables[name].support, Real) else 1.0
+        scale = spreads.get(name, 1.0) if isinstance(target.variables[name].support, Real) else 1.0
         widths.append(jnp.full(variable.support.size, _WIDTH * scale))
     return jnp.concatenate(widths)
 

@@ -15,7 +15,7 @@ from jaxms.parameters.ordering import inverse
 from jaxms.parameters.state import Auxiliary, Block, State
 from jaxms.parameters.variables import permute
 from jaxms.posterior.target import Target
-from jaxms.sampler import default_block, jumps, paths, swaps
+from jaxms.sampler import default_block, gradients, jumps, paths, swaps
 from jaxms.sampler.tuning import PLAIN, Tuning
 
 
@@ -51,12 +51,13 @@ def blocks(target: Target, tuning: Tuning = PLAIN, number: Int[Array, ""] | int 
         listed.append(block._replace(step=functools.partial(_family_step, target, block.name, is_first)))
     for part in target.contributions:
         listed += part.late_blocks(target)
-    listed += default_block.blocks(target, listed)
+    listed += default_block.blocks(target, listed, gradients.slices_due(target, tuning.workload, number))
     return tuple(sorted(listed, key=lambda block: not block.collapsed))
 
 
 def block_names(target: Target, tuning: Tuning) -> tuple[str, ...]:
-    return (*(() if tuning.proposal is None else ("jump",)), *(block.name for block in blocks(target)))
+    collapsed = () if tuning.proposal is None else ("jump", gradients.NAME) if gradients.suit(target) else ("jump",)
+    return (*collapsed, *(block.name for block in blocks(target)))
 
 
 def can_be_tempered(target: Target) -> bool:
@@ -175,6 +176,9 @@ def sweep(
     tries = tuning.workload.jumps * (number % tuning.workload.jump_period == 0)
     state, log_weight, accepted, log_mean_weight = jumps.jump(target, tuning, tries, jump_key, *carry)
     info = Info({"jump": accepted}, {"jump": jnp.asarray(False)}, jnp.stack([log_weight, log_mean_weight]))
+    if gradients.suit(target):
+        params, accepted = gradients.move(target, tuning, number, random.fold_in(jump_key, 0, 2), state.params)
+        state, info.accepted[gradients.NAME], info.failed[gradients.NAME] = state.having(**params), accepted, False
     due = number % tuning.workload.gibbs_period == 0
     stages = [(due, gibbs)] if target.corrected else [(due | shows_path, gibbs[:1]), (due, gibbs[1:])]
     for condition, stage in stages:

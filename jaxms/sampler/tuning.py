@@ -22,6 +22,7 @@ class Workload(NamedTuple):
     path_period: Int[Array, ""] = 1  # without an exact filter, a whole path is proposed once in so many sweeps
     gibbs_period: Int[Array, ""] = 1  # the Gibbs blocks run once in so many sweeps, and the others only jump
     jump_period: Int[Array, ""] = 1  # or the jumps are tried once in so many sweeps
+    refinement: Int[Array, ""] = 0  # each unit divides the step size of any gradient move by √2
 
     def without_jumps(self) -> "Workload":
         return self._replace(jumps=0, gibbs_period=1, jump_period=1)

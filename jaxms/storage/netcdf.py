@@ -13,7 +13,7 @@ import xarray as xr
 
 from jaxms import families as families  # so that `from_plain` knows them by name
 from jaxms.analysis import outputs
-from jaxms.engine.results import PATHS, Run, array_layout, with_regimes_row
+from jaxms.engine.results import PATHS, Run, Stored, array_layout, with_regimes_row
 from jaxms.engine.settings import Settings
 from jaxms.errors import InputError
 from jaxms.files import checksum, replacing
@@ -24,11 +24,11 @@ from jaxms.posterior.binding import bind
 from jaxms.sampler.adaptation.survey import Survey
 from jaxms.sampler.tuning import Workload
 from jaxms.spec import from_plain, to_plain
-from jaxms.storage import hdf5, index_codec
+from jaxms.storage import hdf5, index_codec, without_code
 
 FORMAT_VERSION = 3
 _NAMES = ("names", "exog_names", "transition_exog_names", "season_names", "notes")
-_KNOWN, _THINNED = "known_regimes", "thinned_"
+_KNOWN, _THINNED, _STORED = "known_regimes", "thinned_", "stored_"
 _COLUMNS = {"exog": "covariate", "transition_exog": "transition_covariate"}
 
 
@@ -119,6 +119,10 @@ def save(run: Run, path: str | os.PathLike[str]) -> None:
         "levels": to_plain(data.levels),
         **{name: getattr(data, name) for name in _NAMES},
     }
+    if (stored := without_code.to_store(run)) is not None:
+        description["stored"] = {"cautions": stored.cautions, "log_densities": stored.log_densities}
+        for name, values in stored.dated.items():
+            parts["jaxms"][_STORED + name] = (("time", *(f"of_{size}_regimes" for size in values.shape[1:])), values)
     parts["jaxms"] = parts["jaxms"].assign_attrs(
         format_version=FORMAT_VERSION,
         jaxms_version=importlib.metadata.version("jaxms"),
@@ -178,12 +182,14 @@ def _run(tree: xr.DataTree, path: str | os.PathLike[str], lazy: bool, sealed: bo
         workload=workload,
         survey=Survey.from_plain(description.get("survey", ())),
         notes=tuple(description.get("run_notes", ())),
-        thinned={
-            str(name).removeprefix(_THINNED): array.to_numpy()
-            for name, array in own.data_vars.items()
-            if str(name).startswith(_THINNED)
-        },
+        thinned=_prefixed(own, _THINNED),
+        stored=Stored(_prefixed(own, _STORED), **description["stored"]) if "stored" in description else None,
     )
+
+
+def _prefixed(group: xr.DataTree, prefix: str) -> dict[str, np.ndarray]:
+    names = (name for name in map(str, group.data_vars) if name.startswith(prefix))
+    return {name.removeprefix(prefix): group[name].to_numpy() for name in names}
 
 
 def _observations(tree: xr.DataTree, description: dict[str, Any]) -> Observations:

@@ -351,8 +351,9 @@ def backtest(
             "backtest cannot be combined with visit_all=True, whose posterior at one date is no update of that at the "
             "date before: turn it off."
         )
-    check_estimable(model, data)
+    check_estimable(model := model.fitted_to(data), data)
     whole, horizon = bind(model, data), whole_number("horizon", horizon)  # for its checks and labels alone
+    whole.target.observation.require_draws()
     origin = first_row("start", start, data.index) - horizon
     window = None if window is None else whole_number("window", window)
     if origin + 1 < (window or 1):

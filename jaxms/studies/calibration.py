@@ -23,7 +23,7 @@ from jaxms.engine.batches import CONVERGED, Arrays
 from jaxms.engine.results import Run
 from jaxms.engine.settings import Settings
 from jaxms.errors import InputError, fraction, whole_number
-from jaxms.posterior.binding import bind
+from jaxms.posterior.binding import bind, require_model
 from jaxms.posterior.model import Model
 from jaxms.posterior.target import Target
 from jaxms.studies.many import run_batch, usable
@@ -156,7 +156,8 @@ def calibrate(
         "index": index,
     }
     columns = columns or (2 if getattr(model, "multivariate", False) else None)
-    simulation = simulate(model, "prior", length, 2 * replications, seed=seed, columns=columns, presample=0.0, **shared)
+    shared |= {"columns": columns, "presample": require_model(model).layout.presample}
+    simulation = simulate(model, "prior", length, 2 * replications, seed=seed, **shared)
     y = simulation.y.to_numpy().reshape(len(simulation), length, -1)
     with np.errstate(invalid="ignore"):
         tame = np.flatnonzero(

@@ -200,7 +200,8 @@ def usable(
     failures = {}
     for number, (name, arguments) in enumerate(candidates.items()):
         try:
-            check_estimable(model, data := observe(*arguments))
+            model = model.fitted_to(data := observe(*arguments))
+            check_estimable(model, data)
             if (
                 not good
                 or np.isnan(data.y).any()
@@ -294,6 +295,7 @@ def sample_many(
     }
     columns = [_each(argument, value, names) for argument, value in extras.items()]
     good, failures = usable(model, dict(zip(names, zip(named.values(), *columns, strict=True), strict=True)))
+    model = model.fitted_to(next(iter(good.values())))
     longest = bind(model, max(good.values(), key=len))
     settings = Settings(chains, draws, warmup, thin, seed, None, paths, jumps, dtype, effort).resolved(longest)
     if keep_draws:

@@ -98,7 +98,11 @@ def _prices(problem: Problem) -> list[str]:
 
 
 def about_fit(run: Run) -> list[str]:
+    if run.stored is not None:
+        return list(run.stored.cautions)
     if prices := _prices(run.problem):
         return prices
+    if not run.problem.target.observation.can_draw:
+        return []
     errors = _errors(run)
     return _overdispersion(run.problem, errors) + _autocorrelation(run.problem, errors)

@@ -67,7 +67,7 @@ def block_table(run: Run) -> pd.DataFrame:
         {"acceptance": np.minimum(accepted / proposals, 1), "failures": failed.astype(int)},
         index=pd.Index(run.blocks, name="block"),
     )
-    return table if run.workload.jumps else table.drop("jump", errors="ignore")
+    return table if run.workload.jumps else table.drop(["jump", "gradient"], errors="ignore")
 
 
 def _where(modes: Modes, mode: int) -> str:
@@ -219,7 +219,7 @@ def _block_findings(run: Run, blocks: pd.DataFrame) -> tuple[list[str], list[str
         f"The {name!r} block accepted {rate:.1%} of its proposals, so what it updates moves slowly. "
         "A constraint or prior at odds with the data is the usual cause."
         for name, rate in blocks.acceptance.items()
-        if rate < _RARELY_ACCEPTED and name != "jump" and (exact or name != "regimes")
+        if rate < _RARELY_ACCEPTED and name not in ("jump", "gradient") and (exact or name != "regimes")
     ]
     return problems, cautions
 

@@ -32,7 +32,7 @@ def without_priors(model: Model) -> Model:
     """The model as far as its likelihood goes, which fixed values are part of."""
     fixed = {parse_term(term)[0] for term, prior in require_model(model).priors.items() if isinstance(prior, Fixed)}
     priors = {term: prior for term, prior in model.priors.items() if parse_term(term)[0] in fixed}
-    return model.replace(priors=priors, order_by=(), visit_all=False)
+    return model.replace(priors=priors if model.has_default_priors else model.priors, order_by=(), visit_all=False)
 
 
 def require_summable_gaps(problem: Problem, verb: str) -> None:

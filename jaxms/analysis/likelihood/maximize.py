@@ -26,7 +26,7 @@ from jaxms.parameters.priors import Ratios, Shifts
 from jaxms.parameters.processes import Process
 from jaxms.parameters.variables import flatten, unflatten
 from jaxms.posterior.arguments import order_terms
-from jaxms.posterior.binding import Problem, bind, check_estimable
+from jaxms.posterior.binding import Problem, bind, check_estimable, require_model
 from jaxms.posterior.fixing import require_room
 from jaxms.posterior.model import Model
 from jaxms.posterior.target import Target
@@ -213,7 +213,7 @@ def maximize(
     The likelihood of a switching variance is unbounded, so starts that collapse onto a zero variance are set aside.
     """
     data, starts = observe(y, exog, transition_exog, seasons, known_regimes, sequences), whole_number("starts", starts)
-    check_estimable(model, data)
+    check_estimable(model := require_model(model).fitted_to(data), data)
     problem, terms = _bind(model, data)
     require_summable_gaps(problem, "maximize")
     require_room(problem.target)

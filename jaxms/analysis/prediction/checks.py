@@ -35,7 +35,7 @@ Statistic = Callable[[Float[np.ndarray, "T"]], SupportsFloat]
 def along_path(target: Target, params: Params, path: Array) -> dict[str, Float[Array, "N n"]]:
     equation = target.completed(params)
     locations, roots = equation.predictions(params, path)
-    means, variances = target.observation.moments(params, path, locations, roots)
+    means, variances = target.observation.for_one_draw().moments(params, path, locations, roots)
     sds = jnp.sqrt(variances)
     return {"mean": means, "sd": sds, "residual": (equation.dated_y - means) / sds}
 
@@ -43,6 +43,7 @@ def along_path(target: Target, params: Params, path: Array) -> dict[str, Float[A
 def realized(run: Run, draws: int) -> pd.DataFrame:
     """Albert and Chib's (4.1): the error at each date, given each draw's own regimes and parameters."""
     problem, target = run.problem, run.problem.target
+    target.observation.require_draws()
     params, paths = some_states(run, draws)
     params |= held_params(run, len(paths))
     mean, sd = mean_and_sd(dated_batches(along_path, problem, params, padded_paths(problem, paths), filtering=False))

@@ -83,6 +83,7 @@ def prediction_table(
 
 
 def one_step(run: Run, draws: int) -> pd.DataFrame:
+    run.problem.target.observation.require_draws()
     problem, params = run.problem, some_params(run, draws)
     count, layout = count_of(params), problem.model.layout
     sums, log_score = np.zeros(()), np.full((), -np.inf)
@@ -96,7 +97,8 @@ def one_step(run: Run, draws: int) -> pd.DataFrame:
 
 
 def _volatility(target: Target, params: Params, held: Params) -> Float[Array, "N n"]:
-    predictions = _predict_sample(target, params, held)
+    target.observation.require_draws()
+    predictions = _predict_sample(target.replace(observation=target.observation.for_one_draw()), params, held)
     return jnp.sqrt(predictions["square"] - predictions["mean"] ** 2)
 
 

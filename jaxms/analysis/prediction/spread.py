@@ -27,7 +27,8 @@ def held_params(run: Run, count: int) -> Params:
 
 
 def spread_notes(run: Run) -> tuple[str, ...]:
-    return (_NOTE,) if run.problem.target.observation.unbounded_variance else ()
+    law = run.problem.target.observation
+    return (_NOTE,) if law.unbounded_variance else (law.moments_note,) if law.moments_note else ()
 
 
 def with_spread_note(table: Any, run: Run) -> Any:

@@ -104,4 +104,4 @@ def relabelled(run: Run, order_by: str) -> Run:
     order = joint_order(orders)
     labels = np.argsort(order[:, run.path_draws], axis=-1).astype(np.int8)
     paths = np.take_along_axis(labels, np.asarray(run.paths), axis=-1)
-    return run.replace(problem=problem, draws=permuted(target.variables, run.draws, order), paths=paths)
+    return run.replace(problem=problem, draws=permuted(target.variables, run.draws, order), paths=paths, stored=None)

@@ -24,34 +24,35 @@ class Covariances(BoundPrior):
     scale: Float[Array, "#K n n"]
     log_constant: Float[Array, ""]
     variable: Variable = static()
+    name: str = static()
 
     @classmethod
-    def bind(cls, binding: Binding, unit: Float[np.ndarray, "n n"]) -> "Covariances":
-        variable, prior, n = binding.variables["covariance"], binding.model.priors["covariance"], len(unit)
-        require("covariance", prior, InverseWishart)
+    def bind(cls, binding: Binding, unit: Float[np.ndarray, "n n"], name: str = "covariance") -> "Covariances":
+        variable, prior, n = binding.variables[name], binding.model.priors[name], len(unit)
+        require(name, prior, InverseWishart)
         assert isinstance(prior, InverseWishart)
         df = broadcast(
-            "The prior df of 'covariance'", prior.df, (variable.support.size // (n * (n + 1) // 2),), ("regime",)
+            f"The prior df of {name!r}", prior.df, (variable.support.size // (n * (n + 1) // 2),), ("regime",)
         )
         if (df <= n - 1).any():
             raise InputError(f"InverseWishart's df={prior.df!r} is improper for {n} variables: give more than {n - 1}.")
         given: np.ndarray = np.asarray(prior.scale)
         if given.ndim < 2:
-            given = np.diag(broadcast("The prior scale of 'covariance'", given, (n,), ("column",)))
-        scale = variable.own(variable.spread("The prior scale of 'covariance'", given)) / unit
+            given = np.diag(broadcast(f"The prior scale of {name!r}", given, (n,), ("column",)))
+        scale = variable.own(variable.spread(f"The prior scale of {name!r}", given)) / unit
         if not np.allclose(scale, scale.mT) or (np.linalg.eigvalsh(scale) <= 0).any():
             raise InputError("InverseWishart's scale must be symmetric and positive definite: check its entries.")
         constant = df / 2 * (np.linalg.slogdet(scale)[1] - n * math.log(2)) - multigammaln(df / 2, n)
-        return cls(df=df, scale=scale, log_constant=np.asarray(constant.sum()), variable=variable)
+        return cls(df=df, scale=scale, log_constant=np.asarray(constant.sum()), variable=variable, name=name)
 
     @property
     def names(self) -> tuple[str, ...]:
-        return ("covariance",)
+        return (self.name,)
 
     def log_density(self, params: Params) -> Float[Array, ""]:
         if self.variable.fixed:
             return jnp.zeros(())
-        covariance = params["covariance"]
+        covariance = params[self.name]
         root = linalg.cholesky(self.variable.own(covariance))
         whitener = linalg.inverse_lower(root)
         powers = (self.df + covariance.shape[-1] + 1) * linalg.log_diagonal(root)
@@ -59,7 +60,7 @@ class Covariances(BoundPrior):
 
     def draw(self, key: Key) -> Params:
         drawn = random.inverse_wishart(key, jnp.asarray(self.df), jnp.asarray(self.scale))
-        return {"covariance": self.variable.repeated(drawn)}
+        return {self.name: self.variable.repeated(drawn)}
 
     def draw_given(
         self, key: Key, current: Float[Array, "#K n n"], counts: Float[Array, "K"], scatter: Float[Array, "K n n"]

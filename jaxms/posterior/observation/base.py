@@ -25,6 +25,7 @@ class ObservationLaw(Contribution, abc.ABC):
     can_fix: ClassVar[tuple[str, ...]] = ()  # the variables whose `fixed` elements its blocks leave alone
     discrete: ClassVar[bool] = False  # whether observations are whole numbers, and densities their probabilities
     unbounded_variance: ClassVar[bool] = False  # whether its average over the law's own parameters can be infinite
+    moments_note: ClassVar[str | None] = None  # how its moments fall short of exact ones, if they do
 
     @classmethod
     def parameters(cls, model: Any) -> dict[str, Variable]:
@@ -69,6 +70,21 @@ class ObservationLaw(Contribution, abc.ABC):
     def realize(
         self, noise: Float[Array, "... n"], location: Float[Array, "... n"], root: Float[Array, "... n n"]
     ) -> Float[Array, "... n"]: ...
+
+    @property
+    def can_draw(self) -> bool:
+        """If not, it has no moments either."""
+        return True
+
+    def require_draws(self) -> None:
+        """Says what to add unless it `can_draw`."""
+
+    def for_one_draw(self) -> Self:
+        """With moments that are right for each draw of the parameters, and not only on average over them."""
+        return self
+
+    def root_size(self, size: int) -> int:
+        return size * size
 
     def typical_values(self, draws: Mapping[str, Any]) -> Params:
         """If the variance is unbounded, the posterior medians of the law's own parameters, which an sd then takes."""

@@ -47,6 +47,35 @@ def _affected(numbers: Int[np.ndarray, "T n"], size: int, layout: Layout, rounde
     return padded, np.where(near > 0, np.cumsum(near > 0) - 1, -1)
 
 
+class SkippedGaps(Option):
+    """For a model that cannot draw its missing values. Their dates only drop out of the likelihood."""
+
+    @classmethod
+    def applies(cls, model: Any, data: Observations) -> bool:
+        return bool(_missing(data).any()) and not np.isnan(data.y).all()
+
+    @classmethod
+    def check(cls, model: Described, data: Observations) -> None:
+        if (missing := _missing(data)).any() and not ignorable(missing, model.layout):
+            remedy = "split the series there with sequences=" if model.layout.reach else "leave out the whole row"
+            raise InputError(
+                f"y is missing at {dates.label(data.index[missing.any(axis=1).argmax()])}, and {type(model).__name__} "
+                f"cannot sum out a value that is a lag or part of a row: fill it in, or {remedy}."
+            )
+
+    @classmethod
+    def unscored(cls, model: Described, data: Observations) -> Bool[np.ndarray, "N"]:
+        return _missing(data)[:, 0]
+
+    @classmethod
+    def notes(cls, data: Observations) -> tuple[str, ...]:
+        return (f"{_missing(data).sum()} missing value(s) inside the series are left out of the likelihood.",)
+
+    @classmethod
+    def bind(cls, model: Described, data: Observations, equation: Equation, *, batched: bool) -> Self:
+        return cls()
+
+
 class Gaps(Option):
     """Values within reach of one another form a cluster. Given the rest of the state, clusters are independent."""
 

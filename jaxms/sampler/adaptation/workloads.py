@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxms.posterior.target import Target
+from jaxms.sampler import gradients
 from jaxms.sampler.adaptation.pilot import Trace
 from jaxms.sampler.sweep import has_cheaper_sweeps
 from jaxms.sampler.tuning import Workload, components
@@ -48,12 +49,12 @@ class Round(NamedTuple):
     time: float
     jump_rate: float
     path_rate: float
+    gradient_rate: float = 0.0
 
     @classmethod
     def of(cls, workload: Workload, trace: Trace, limits: Limits) -> "Round":
-        return cls(
-            workload, trace.time / limits.allowance, trace.rate("jump") * workload.jump_period, trace.rate("regimes")
-        )
+        rates = trace.rate("jump") * workload.jump_period, trace.rate("regimes"), trace.rate(gradients.NAME)
+        return cls(workload, trace.time / limits.allowance, *rates)
 
 
 def first_workload(target: Target) -> Workload:
@@ -100,13 +101,13 @@ def adjusted(target: Target, rounds: Sequence[Round], limits: Limits) -> tuple[W
         if last.workload.sweeps >= _VAIN_GROWTH * earlier.workload.sweeps and last.time > max(
             APART_TIME, earlier.time / _LEAST_GAIN
         ):
-            return Workload(tries, earlier.workload.sweeps, period, 1, spacing), True
+            return Workload(tries, earlier.workload.sweeps, period, 1, spacing, last.workload.refinement), True
     sweeps = last.workload.sweeps
     if settled:
         needed = sweeps * last.time / _GOOD_TIME if last.time < APART_TIME else math.inf
         sweeps = min(_MOST_GROWTH * sweeps, _affordable(target, Workload(tries, jump_period=spacing), needed, limits))
     sweeps = max(sweeps, limits.least_sweeps)
-    workload = Workload(tries, sweeps, period, 1, spacing)
+    workload = Workload(tries, sweeps, period, 1, spacing, gradients.refined(target, last.workload, last.gradient_rate))
     at_the_limit = len(rounds) >= _LEAST_ROUNDS_IF_SLOW and workload == last.workload
     return workload, last.time < EASY_TIME or at_the_limit
 
