@@ -1,4 +1,5 @@
 # The public names. Type checkers and editors read this file, and so does __init__.py.
+from jaxms import contract as contract
 from jaxms import datasets as datasets
 from jaxms import hmm as hmm
 from jaxms.analysis.convergence.verdict import Diagnosis as Diagnosis
@@ -18,6 +19,7 @@ from jaxms.families.business_cycle import BusinessCycle as BusinessCycle
 from jaxms.families.custom import CustomModel as CustomModel
 from jaxms.families.garch import SwitchingGARCH as SwitchingGARCH
 from jaxms.families.hamilton import HamiltonAR as HamiltonAR
+from jaxms.families.negative_binomial import SwitchingNegativeBinomial as SwitchingNegativeBinomial
 from jaxms.families.poisson import SwitchingPoisson as SwitchingPoisson
 from jaxms.families.probit import SwitchingProbit as SwitchingProbit
 from jaxms.families.regression import SwitchingRegression as SwitchingRegression

@@ -12,7 +12,7 @@ PACKAGE = Path(jaxms.__file__).parent
 LAYERS = [
     *("process", "errors", "spec", "files", "docstrings", "datasets", "parsing"),
     *("backend", "numerics", "hmm", "inputs", "parameters", "transitions"),
-    *("posterior", "families", "sampler", "engine", "analysis", "tables", "storage", "report"),
+    *("posterior", "contract", "families", "sampler", "engine", "analysis", "tables", "storage", "report"),
     *("fit", "sampling", "studies", "cli", "__main__", "__init__"),
 ]
 MAY_HINT = (

@@ -22,6 +22,7 @@ FAMILIES = {
     "smoothing": "SwitchingSmoothing",
     "garch": "SwitchingGARCH",
     "poisson": "SwitchingPoisson",
+    "negative-binomial": "SwitchingNegativeBinomial",
     "probit": "SwitchingProbit",
 }
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace results that are already there.")]

@@ -1,5 +1,27 @@
 """The model families, one file each. Importing them is what lets stored models and job files name them."""
 
-from jaxms.families import business_cycle, custom, garch, hamilton, poisson, probit, regression, smoothing, var
+from jaxms.families import (
+    business_cycle,
+    custom,
+    garch,
+    hamilton,
+    negative_binomial,
+    poisson,
+    probit,
+    regression,
+    smoothing,
+    var,
+)
 
-__all__ = ["business_cycle", "custom", "garch", "hamilton", "poisson", "probit", "regression", "smoothing", "var"]
+__all__ = [
+    "business_cycle",
+    "custom",
+    "garch",
+    "hamilton",
+    "negative_binomial",
+    "poisson",
+    "probit",
+    "regression",
+    "smoothing",
+    "var",
+]

@@ -16,7 +16,6 @@ from pathlib import PurePath
 from typing import Any, ClassVar, NamedTuple
 
 import jax
-import jax.extend
 import jax.numpy as jnp
 import numpy as np
 
@@ -51,7 +50,7 @@ class _Trace(NamedTuple):
     result: Any  # with a `jax.ShapeDtypeStruct` for each leaf
 
     def __call__(self, *args: Any) -> Any:
-        leaves = jax.extend.core.jaxpr_as_fun(self.jaxpr)(*jax.tree.leaves(args))
+        leaves = jax.core.eval_jaxpr(self.jaxpr.jaxpr, self.jaxpr.consts, *jax.tree.leaves(args))
         return jax.tree.unflatten(jax.tree.structure(self.result), map(jnp.asarray, leaves))
 
 

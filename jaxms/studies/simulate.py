@@ -167,7 +167,7 @@ def _presample_rows(presample: Any, names: tuple[str, ...]) -> np.ndarray:
 def _names(model: Model, params: Any, columns: Any) -> tuple[str, ...]:
     if columns is None and model.multivariate:
         if not isinstance(params, Mapping) or np.ndim(params.get(model.scale_variable, 0)) < 2:
-            raise InputError("A VAR's size is not known here: give columns=, a number or a list of names.")
+            raise InputError("The number of variables is not known here: give columns=, a number or a list of names.")
         covariance = params[model.scale_variable]
         labelled = isinstance(covariance, xr.DataArray) and "column" in covariance.coords
         columns = covariance["column"].to_numpy() if labelled else np.shape(covariance)[-1]

@@ -42,8 +42,10 @@ def test_it_is_quiet_at_the_true_values_and_not_at_wrong_ones(kind):
 def test_overdispersed_counts():
     y = np.random.default_rng(0).negative_binomial(5, 5 / 205, 300)
     assert "overdispersed" in (text := cautions(jaxms.SwitchingPoisson(), y))
-    assert "np.log1p(y) with SwitchingRegression" in text
-    fit = jaxms.sample(jaxms.SwitchingRegression(), np.log1p(y), progress=False)
+    assert "jaxms.SwitchingNegativeBinomial()" in text
+    fit = jaxms.sample(jaxms.SwitchingNegativeBinomial(), y, progress=False)
+    assert fit.diagnose().converged
+    assert "overdispersed" not in " ".join(fit.diagnose().cautions)
     assert fit.residuals()["pit"].between(0.05, 0.95).mean() == pytest.approx(0.9, abs=0.05)
 
 

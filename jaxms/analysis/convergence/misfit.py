@@ -10,6 +10,8 @@ from jaxtyping import Float
 from jaxms.analysis.draws import over_dates, padded_paths, some_states
 from jaxms.analysis.prediction.checks import along_path
 from jaxms.engine.results import Run
+from jaxms.families.custom import CustomModel
+from jaxms.families.negative_binomial import SwitchingNegativeBinomial
 from jaxms.inputs.growth import looks_like_levels
 from jaxms.posterior.arguments import lag_list
 from jaxms.posterior.binding import Problem
@@ -48,6 +50,8 @@ def _strongest_lag(errors: Float[np.ndarray, "draws N"]) -> tuple[int, float] | 
 
 def _more_dynamics(problem: Problem, lag: int) -> str:
     model = problem.model
+    if isinstance(model, CustomModel):
+        return f"Let log_density and draw read past[{lag - 1}], with lags={max(lag, model.lags)}."
     if model.observation_law.discrete:
         return f"Add its past as a covariate, as in exog=np.log1p(y).shift({lag}).bfill()."
     if not hasattr(model, "lags"):
@@ -77,10 +81,12 @@ def _overdispersion(problem: Problem, errors: Float[np.ndarray, "draws N n"]) ->
     excess, z = _mean_and_z(errors[..., 0] ** 2 - 1)
     if 1 + excess < _OVERDISPERSED or z < _BEYOND_CHANCE:
         return []
+    remedy = "Use jaxms.SwitchingNegativeBinomial(), which allows for that."
+    if isinstance(problem.model, SwitchingNegativeBinomial):
+        remedy = "Let 'dispersion' switch, or widen its prior."
     return [
         f"The counts are overdispersed: within a regime they vary {1 + excess:.1f} times as much as the model allows. "
-        "Intervals are then too narrow, and the regimes may only split high counts from low ones. If the counts are "
-        "large, fit np.log1p(y) with SwitchingRegression."
+        f"Intervals are then too narrow, and the regimes may only split high counts from low ones. {remedy}"
     ]
 
 

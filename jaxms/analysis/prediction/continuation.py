@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Int, UInt32
 from scipy.special import softmax
@@ -71,7 +70,7 @@ def _continue(after: Later, params: Params, held: Params, path: Int[Array, "N"],
         return results | {"y": future(scales * z), "log_weight": log_weight[None]}
     errors = target.observation.draw_noise(keys[1], params, regimes, size)
     drawn = trajectory(target, params, regimes, errors, after.dates, carry)
-    results |= {"y": drawn.y, "locations": drawn.means, "scales": jnp.sqrt(jnp.sum(drawn.roots**2, axis=-1))}
+    results |= {"y": drawn.y, "locations": drawn.means, "scales": target.observation.marginal_roots(drawn.roots)}
     if held:  # the equation is linear, so normal errors of the same variance give the same sd, with light tails
         results["tame"] = future(random.normal(keys[2], errors.shape) * error_sd(target, params | held, regimes))
     return results

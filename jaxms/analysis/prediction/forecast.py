@@ -27,7 +27,7 @@ from jaxms.errors import InputError, flag, one_of, real_array, whole_number
 from jaxms.inputs import later
 from jaxms.inputs.observations import Observations
 from jaxms.posterior.binding import Problem, bind, padded_length
-from jaxms.posterior.observation import ObservationLaw
+from jaxms.posterior.observation import NormalErrors, ObservationLaw
 
 DRAWS = 10_000
 _WORKING_DRAWS = 100  # the data and the program take about as much for each date as so many draws
@@ -48,7 +48,7 @@ class Forecast:
         return self._futures.problem
 
     @functools.cached_property
-    def _steps(self) -> dict[str, Float[np.ndarray, "sample h n"]]:
+    def _steps(self) -> dict[str, Float[np.ndarray, "sample h n ..."]]:
         """The location and scale of each draw's step, given all before it, in internal units."""
         require_memory(5 * self.draws.nbytes, "Take the density of a forecast with fewer draws or dates.")
         return self._futures.results("locations", "scales")
@@ -100,16 +100,20 @@ class Forecast:
         place = names.index(one_of("column", names[0] if column is None and len(names) == 1 else column, names))
         equation = self._problem.target.equation
         shift, unit = equation.y_shift[-len(self.index) :, place], equation.y_scale[place]
-        locations, scales = self._steps["locations"][..., place], self._steps["scales"][..., place]
+        if self._steps["scales"].shape[2] < len(names):
+            raise InputError("This model's joint density gives none for one column: use the draws, or summary().")
+        locations, scales = self._steps["locations"][..., place], self._steps["scales"][:, :, place]
         params = take(
             {name: own for name, own in self._futures.states.params.items() if name in self._problem.target.parameters},
             self._futures.behind,
         )
         if values is None and self._discrete:
             values = np.unique(np.linspace(self.draws.min().item(), self.draws.max().item(), _GRID).round())
+        elif values is None and not isinstance(self._problem.target.observation, NormalErrors):
+            values = np.linspace(*np.quantile(self.draws, [_CUT, 1 - _CUT]), _GRID)
         elif values is None:
-            low = np.quantile(shift + unit * (locations - _REACH * scales), _CUT)
-            high = np.quantile(shift + unit * (locations + _REACH * scales), 1 - _CUT)
+            low = np.quantile(shift + unit * (locations - _REACH * scales[..., 0]), _CUT)
+            high = np.quantile(shift + unit * (locations + _REACH * scales[..., 0]), 1 - _CUT)
             values = np.linspace(low, high, _GRID)
         points, regimes = real_array("values", values).ravel(), self.regimes.to_numpy()
         density = np.zeros((len(points), len(self.index)))
@@ -131,7 +135,7 @@ def _densities(
     shared: tuple[ObservationLaw, Float[Array, "points"]], params: Params, regime: Array, location: Array, scale: Array
 ) -> Float[Array, "points"]:
     observation, points = shared
-    return jnp.exp(observation.log_density(params, regime, points[:, None], location[None], scale[None, None]))
+    return jnp.exp(observation.log_density(params, regime, points[:, None], location[None], scale[None]))
 
 
 def forecast(run: Run, horizon: int, exog: Any = None, *, draws: int = DRAWS, **options: Any) -> Forecast:

@@ -149,6 +149,10 @@ class DensityLaw(ObservationLaw):
     def for_one_draw(self) -> Self:
         return self.replace(alone=True)
 
+    def marginal_roots(self, root: Array) -> Array:
+        """There is one row however many variables there are, as a joint density gives no marginal ones."""
+        return root
+
     def _arguments(self, root: Float[Array, "1 L"], size: int) -> tuple[Params, Array, Array]:
         shapes = [self.shapes[name] for name in sorted(self.shapes)] + [(self.lags, *[size] * self.vector)]
         *parts, x = jnp.split(root[0], np.cumsum(list(map(math.prod, shapes))))

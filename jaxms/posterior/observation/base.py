@@ -4,6 +4,7 @@ import abc
 from collections.abc import Mapping
 from typing import Any, ClassVar, Self
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -82,6 +83,10 @@ class ObservationLaw(Contribution, abc.ABC):
     def for_one_draw(self) -> Self:
         """With moments that are right for each draw of the parameters, and not only on average over them."""
         return self
+
+    def marginal_roots(self, root: Float[Array, "... n n"]) -> Float[Array, "... n 1"]:
+        """For each variable, the root of its density alone, as a row."""
+        return jnp.sqrt(jnp.sum(root**2, axis=-1, keepdims=True))
 
     def root_size(self, size: int) -> int:
         return size * size
