@@ -276,6 +276,29 @@ CASES = [
     ),
     case("garch", SwitchingGARCH(transitions=UNEVEN, priors=GARCH), slow=True),
     case(
+        "garch, exponential, skewed, covariates, jumps",
+        SwitchingGARCH(
+            form="egarch",
+            errors="skewed",
+            switching=("variance", "gamma", "beta", "slope", "skew"),
+            priors=GARCH | {"df": DF, "slope": SLOPE["beta"], "skew": Gamma(4, 4)},
+        ),
+        slow=True,
+        exog=X,
+        jumps=True,
+    ),
+    case(
+        "garch, exponential, outliers, sequences",
+        SwitchingGARCH(form="egarch", errors="outliers", priors=GARCH | OUTLIERS),
+        slow=True,
+        sequences=SPELLS,
+    ),
+    case(
+        "garch, skewed, fixed df",
+        SwitchingGARCH(form="gjr", errors="skewed", priors=GARCH | {"df": jaxms.Fixed(5)}),
+        slow=True,
+    ),
+    case(
         "gjr, student, a lag, jumps",
         SwitchingGARCH(asymmetric=True, lags=1, errors="student", priors=GARCH | {"ar": AR, "df": DF}),
         slow=True,

@@ -14,10 +14,12 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy.polynomial import Chebyshev, Polynomial
 
+from jaxms.backend.hints import kept
 from jaxms.backend.trees import Array
 
 _LOG2_HIGH = float(np.float32(math.log(2)))  # short enough for its multiples to be exact
 _LOG2_LOW = -1.904654299957768e-09  # log 2 less that
+_FEW = 64  # elements: those of one date, and not of a whole series
 _WHOLE = 2.0**52  # from here up, a float's last bits count whole numbers
 _ROOT_HALF = np.float64(math.sqrt(0.5)).view(np.int64)
 
@@ -83,6 +85,15 @@ def exp(x: Float[Array, "..."]) -> Float[Array, "..."]:
     k = jnp.floor(x * (1 / math.log(2)) + 0.5)
     r = x - k * _LOG2_HIGH - k * _LOG2_LOW
     return _polynomial(r, _EXP) * _float(_bits(k + (_WHOLE + 1023)) << 52)
+
+
+@jax.custom_jvp
+def exp_in_a_loop(x: Float[Array, "..."]) -> Float[Array, "..."]:
+    """`exp`, worked out once for all that read it or its derivative."""
+    return kept(exp(x)) if x.size <= _FEW else exp(x)
+
+
+exp_in_a_loop.defjvps(lambda change, value, x: change * value)
 
 
 def exp_of_minus(x: Float[Array, "..."]) -> Float[Array, "..."]:

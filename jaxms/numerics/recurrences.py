@@ -34,11 +34,15 @@ def _date_by_date(inputs: Array, factor: Array, since_start: Array | None) -> Ar
     return jax.lax.scan(step, jnp.zeros_like(inputs[0]), (inputs, since_start))[1]
 
 
+def _earlier(values: Array, lag: int) -> Array:
+    return jnp.concatenate([jnp.zeros_like(values[:lag]), values[:-lag]])
+
+
 def _by_widening(sums: Array, factor: Array, since_start: Array | None) -> Array:
     """Each pass joins eight neighbouring sums, so that each covers eight times as many dates."""
 
     def earlier(sums: Array, lag: int) -> Array:
-        shifted = jnp.concatenate([jnp.zeros_like(sums[:lag]), sums[:-lag]])
+        shifted = _earlier(sums, lag)
         return shifted if since_start is None else jnp.where(since_start >= lag, shifted, 0)
 
     reach = 1
@@ -49,33 +53,46 @@ def _by_widening(sums: Array, factor: Array, since_start: Array | None) -> Array
     return sums
 
 
+def _by_widening_dated(sums: Array, factors: Array) -> Array:
+    """With a factor for each date."""
+    reach = 1
+    while reach < len(sums):
+        wider, product = sums, factors
+        for lag in range(reach, min(_RADIX * reach, len(sums)), reach):
+            wider, product = wider + product * _earlier(sums, lag), product * _earlier(factors, lag)
+        sums, factors, reach = wider, product, reach * _RADIX
+    return sums
+
+
 def regression_on_discounted(
-    inputs_at: Callable[[Any], Float[Array, "K d"]],
+    terms_at: Callable[[Any], tuple[Float[Array, "K d"], Float[Array, "K"], Float[Array, "K"]]],
     dated: Any,
-    factor: Float[Array, "#K 1"],
-    since_start: Int[Array, "N"] | None,
-    weights: Float[Array, "N K"],
     scores: Float[Array, "N"],
 ) -> tuple[Float[Array, "K d"], Float[Array, "K d d"]]:
-    """Σ x_t score_t and Σ x_t x_t', where x_t is weight_t times the `discounted` sum of `inputs_at(dated_t)`."""
+    """Σ x_t score_t and Σ x_t x_t', for x_t = weight_t u_t and u_t = inputs_t + factor_t u_{t−1}.
 
-    def products(columns: Float[Array, "K d"], score: Array | float) -> tuple[Array, Array]:
+    `terms_at(dated_t)` gives the inputs, the factor and the weight.
+    """
+
+    def products(sums: Float[Array, "K d"], weight: Float[Array, "K"], score: Array | float) -> tuple[Array, Array]:
+        columns = sums * weight[:, None]
         return columns * score, columns[:, :, None] * columns[:, None]
 
     def all_at_once() -> tuple[Array, Array]:
-        columns = discounted(jax.vmap(inputs_at)(dated), factor, since_start) * weights[..., None]
-        return jax.tree.map(lambda terms: terms.sum(axis=0), jax.vmap(products)(columns, scores))
+        inputs, factors, weights = jax.vmap(terms_at)(dated)
+        sums = _by_widening_dated(inputs, factors[..., None])
+        return jax.tree.map(lambda terms: terms.sum(axis=0), jax.vmap(products)(sums, weights, scores))
 
     def date_by_date() -> tuple[Array, Array]:
         """No x_t is stored, which would take longer than the arithmetic."""
 
         def step(carry: tuple, date: tuple) -> tuple[tuple, None]:
-            (last, sums), (own, since, weight, score) = carry, date
-            last = inputs_at(own) + factor * _carried(last, since)
-            return (last, jax.tree.map(jnp.add, sums, products(last * weight[:, None], score))), None
+            (last, totals), (inputs, factor, weight) = carry, terms_at(date[0])
+            last = inputs + factor[:, None] * last
+            return (last, jax.tree.map(jnp.add, totals, products(last, weight, date[1]))), None
 
-        zero = jnp.zeros_like(inputs_at(jax.tree.map(lambda values: values[0], dated)))
-        return jax.lax.scan(step, (zero, products(zero, 0.0)), (dated, since_start, weights, scores))[0][1]
+        zero = jnp.zeros_like(terms_at(jax.tree.map(lambda values: values[0], dated))[0])
+        return jax.lax.scan(step, (zero, products(zero, zero[:, 0], 0.0)), (dated, scores))[0][1]
 
     return by_platform(cpu=date_by_date, gpu=all_at_once)
 

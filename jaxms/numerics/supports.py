@@ -7,6 +7,7 @@ from typing import Protocol
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import ndtri
 from jaxtyping import Float, Int, Shaped
 
 from jaxms.backend.trees import Array
@@ -95,6 +96,19 @@ class Between(_Elementwise):
 
     def unconstrain(self, value: Array) -> Float[Array, "size"]:
         return (jnp.log(value - self.lower) - jnp.log(self.upper - value)).ravel()
+
+
+@dataclasses.dataclass(frozen=True)
+class Share(Between):
+    """Through the normal cdf. A posterior that presses against an end then has no long tail in its coordinate."""
+
+    def constrain(self, free: Float[Array, "size"]) -> tuple[Array, Float[Array, ""]]:
+        width, shares = self.upper - self.lower, jax.lax.erfc(-free * math.sqrt(0.5)) / 2
+        log_jacobian = jnp.sum(math.log(width / math.sqrt(2 * math.pi)) - free**2 / 2)
+        return self.lower + width * shares.reshape(self.shape), log_jacobian
+
+    def unconstrain(self, value: Array) -> Float[Array, "size"]:
+        return ndtri((value - self.lower) / (self.upper - self.lower)).ravel()
 
 
 @dataclasses.dataclass(frozen=True)

@@ -112,7 +112,7 @@ def coordinates(variables: Mapping[str, Variable], units: Units) -> dict[str, Va
     fixed = {name: variable for name, variable in variables.items() if variable.fixed}
     if not fixed:
         return dict(variables)
-    if any(isinstance(base_support(variable), Between) for variable in fixed.values()):
+    if any(variable.room or isinstance(base_support(variable), Between) for variable in fixed.values()):
         # A fixed weight can leave the others no room. The prior's cut then keeps them in bounds.
         variables = {name: dataclasses.replace(variable, room=None) for name, variable in variables.items()}
     free = {name: dataclasses.replace(variables[name], support=_free_part(own)) for name, own in fixed.items()}

@@ -20,7 +20,7 @@ from jaxms.transitions.joint import Independent
 _TAKEN = (
     "regime chain draw sample replication time lag column lagged_column other_column covariate transition_covariate "
     "season gap horizon shock type intercept mean ar beta variance covariance df alpha gamma omega rate growth level0 "
-    "missing"
+    "missing slope skew"
 )
 
 

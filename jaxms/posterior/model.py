@@ -103,7 +103,7 @@ class Model(Spec, RegimeStructure, abc.ABC):
 
     def __post_init__(self) -> None:
         self._set("regimes", arguments.as_regimes(self.regimes))
-        one_of("errors", self.errors, ERRORS)
+        one_of("errors", self.errors, (*ERRORS, "skewed"))
         self._set("visit_all", flag("visit_all", self.visit_all))
         self._set("regime_names", arguments.as_names(self.regime_names, self.processes))
         self._set("switching", arguments.as_switching(self.switching, self.processes))
@@ -121,6 +121,8 @@ class Model(Spec, RegimeStructure, abc.ABC):
     @property
     def observation_law(self) -> type[ObservationLaw]:
         """By default the additive errors that `errors` names. A family of counts, say, gives its own."""
+        if self.errors not in ERRORS:
+            raise InputError(f"Only SwitchingGARCH offers errors={self.errors!r}: use that, or errors='student'.")
         return ERRORS[self.errors]
 
     @property

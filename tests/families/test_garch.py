@@ -1,6 +1,5 @@
 import itertools
 
-import jax
 import numpy as np
 import oracles
 import pandas as pd
@@ -10,11 +9,6 @@ from scipy import stats
 
 import jaxms
 from jaxms import InputError, SwitchingGARCH
-from jaxms.inputs.observations import observe
-from jaxms.parameters.state import State
-from jaxms.parameters.variables import flatten, unflatten
-from jaxms.posterior.binding import bind
-from jaxms.posterior.values import internal_values
 
 slow = pytest.mark.slow
 GJR = SwitchingGARCH(asymmetric=True, intercept=False, errors="student")
@@ -118,30 +112,6 @@ def test_volatility_and_forecasts_match_all_paths():
         fit.impulse_responses()
 
 
-@slow
-def test_the_scoring_step_has_the_true_gradient_and_jacobian(x64):
-    model = GJR.replace(intercept=True, lags=2, switching=("variance", "beta", "intercept"))
-    problem = bind(model, observe(NOISE[:30]))
-    given = {
-        "intercept": [0, 0.3],
-        "ar": [0.1, -0.2],
-        "variance": [1, 3],
-        "alpha": 0.1,
-        "gamma": 0.1,
-        "beta": [0.3, 0.7],
-    }
-    params = internal_values(problem, given | {"df": 6, "transition": PARAMS["transition"]})
-    equation, state = problem.target.equation, State(params, TRUTH[35:62].astype(np.int8))
-    own = {name: problem.target.variables[name] for name in given}
-    free = flatten(own, params)
-    expand = jax.jit(lambda free: equation._expand(state, free))
-    steps = 1e-5 * np.eye(len(free))
-    slopes = [(expand(free + step).log_density - expand(free - step).log_density)[0] / 2e-5 for step in steps]
-    np.testing.assert_allclose(expand(free).gradient[0], slopes, rtol=1e-5, atol=1e-6)
-    matrix = jax.jacfwd(lambda free: jax.numpy.concatenate([v.ravel() for v in unflatten(own, free)[0].values()]))(free)
-    assert unflatten(own, free)[1] == pytest.approx(np.linalg.slogdet(matrix)[1])
-
-
 def test_what_is_refused_is_named():
     with pytest.raises(InputError, match=r"missing values, as at 5.*dropna"):
         jaxms.sample(GJR, np.where(np.arange(200) == 5, np.nan, NOISE))
@@ -149,8 +119,12 @@ def test_what_is_refused_is_named():
         jaxms.log_likelihood(GJR, PARAMS | {"beta": [0.5, 0.95]}, NOISE)
     with pytest.raises(InputError, match="no values below one"):
         jaxms.sample(GJR.replace(priors={"alpha": jaxms.Uniform(0.5, 1), "beta": jaxms.Uniform(0.6, 1)}), NOISE)
-    with pytest.raises(InputError, match="exog was passed"):
-        jaxms.sample(GJR, NOISE, TRUTH)
+    with pytest.raises(InputError, match="no covariates"):
+        jaxms.sample(GJR.replace(switching=("variance", "slope")), NOISE)
+    with pytest.raises(InputError, match="Only SwitchingGARCH"):
+        jaxms.SwitchingRegression(errors="skewed")
+    with pytest.raises(InputError, match="asymmetric=True"):
+        SwitchingGARCH(form="gjr", asymmetric=False)
 
 
 def sample(y, model=None):

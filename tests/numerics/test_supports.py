@@ -11,6 +11,7 @@ from jaxms.numerics import supports
     [
         (supports.Above((2,), 2.0), lambda value: value),
         (supports.Between((), 0.0, 2.0), lambda value: value[None]),
+        (supports.Share((2,), 0.0, 2.0), lambda value: value),
         (supports.Stationary((1, 4)), lambda value: value[0]),
         (supports.Covariance((1, 3, 3)), lambda value: value[0][np.tril_indices(3)]),
         (supports.LogSimplex((1, 4), (False, True, True, True)), lambda value: jnp.exp(value[0, 2:])),

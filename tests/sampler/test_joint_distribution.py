@@ -68,6 +68,7 @@ TEMPERED = [
     "intercept var, student, fixed entries",
     "smoothing, everything",
     "gjr, student, a lag, jumps",
+    "garch, exponential, skewed, covariates, jumps",
     *(case.id for case in CASES if case.id.startswith(("poisson", "probit")) and "sequences" not in case.id),
 ]
 

@@ -159,14 +159,3 @@ class OutlierErrors(NormalErrors):
 
     def _with_weights(self, state: State, weights: Float[Array, "N"]) -> State:
         return state.with_auxiliary(weights=weights)
-
-
-class UnitOutlierErrors(OutlierErrors):
-    """Scaled to a variance of one, for a family whose blocks take the density as it is and need no weights."""
-
-    @staticmethod
-    def _precision(chance: Float[Array, "..."]) -> Float[Array, "..."]:
-        return mean_square(chance)
-
-    def _with_weights(self, state: State, weights: Float[Array, "N"]) -> State:
-        return state

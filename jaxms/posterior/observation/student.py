@@ -152,16 +152,3 @@ class StudentErrors(NormalErrors):
 
         gammas = jax.lax.cond(power < 1, lowered, lambda: gammas)
         return state.with_auxiliary(weights=2 * gammas / (power * (dated + distances.squared)))
-
-
-class UnitStudentErrors(StudentErrors):
-    """Scaled to a variance of one, for a family whose blocks take the density as it is and need no precisions."""
-
-    unbounded_variance: ClassVar[bool] = False
-
-    @staticmethod
-    def _spread(df: Float[Array, "..."]) -> Float[Array, "..."]:
-        return df - 2
-
-    def _with_precisions(self, key: Key, state: State, distances: Distances, equation: Equation) -> State:
-        return state
