@@ -1,5 +1,6 @@
 """Small models that between them use every family, block and option."""
 
+import custom_cases
 import numpy as np
 import pandas as pd
 import pytest
@@ -468,3 +469,4 @@ CASES = [
     case("sequences, garch, durations", SwitchingGARCH(transitions=AGING, priors=GARCH), Y, True, sequences=SPELLS),
     case("sequences, var", SwitchingVAR(transitions=UNEVEN, priors=VAR), YY, True, sequences=SPELLS),
 ]
+CASES += custom_cases.cases(case, Y, HOLES, YY, EXPOSED)
