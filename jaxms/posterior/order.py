@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxms.errors import InputError
+from jaxms.parameters.numpyro_priors import NumPyroPrior
 from jaxms.parameters.ordering import Ordering, Term
 from jaxms.parameters.priors import Prior, Ratios, Shifts
 from jaxms.parameters.processes import Process
@@ -39,7 +40,7 @@ def _symmetries(
 
 
 def _exchangeable(prior: Prior, variable: Variable) -> bool:
-    if "regime" not in variable.axes or not variable.is_free.any():
+    if "regime" not in variable.axes or not variable.is_free.any() or isinstance(prior, NumPyroPrior):
         return True
     if isinstance(prior, Shifts | Ratios) or not prior.proper:
         return False
@@ -47,7 +48,7 @@ def _exchangeable(prior: Prior, variable: Variable) -> bool:
     for field in dataclasses.fields(prior):
         value = np.asarray(getattr(prior, field.name))
         axis = 1 if field.name == "df" else behind  # an inverse Wishart has one df for a whole matrix
-        if value.size and value.ndim >= axis and np.ptp(value, axis=-axis).any():
+        if value.ndim >= axis and np.ptp(value, axis=-axis).any():
             return False
     return True
 
