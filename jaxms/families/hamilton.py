@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,7 +18,7 @@ from jaxms.families.parts.least_squares import WIDTH, LeastSquares, lagged
 from jaxms.families.parts.linear import dispersed, members, tied
 from jaxms.families.parts.stable import Quadratics, ar_blocks, refuse_gaps, shrunk_until
 from jaxms.families.parts.variances import Variances
-from jaxms.hmm.recursions import histories
+from jaxms.hmm.densities import Factored
 from jaxms.inputs.columns import check_columns
 from jaxms.inputs.observations import Observations
 from jaxms.numerics import linalg, random
@@ -34,15 +34,27 @@ from jaxms.posterior.local import PathContext, one_of_the_first
 from jaxms.posterior.model import Binding, Model
 from jaxms.posterior.regime_structure import Switching
 
+_MANY_HISTORIES = 8  # of the earlier regimes. With fewer, factors save no exponentials.
+
 
 def _shifted(values: Float[Array, "... N"], lag: int) -> Float[Array, "... N"]:
     return jnp.pad(values[..., :-lag], [(0, 0)] * (values.ndim - 1) + [(lag, 0)])
 
 
-def _with_head(head: Float[Array, "p S"], values: Float[Array, "N S"]) -> Float[Array, "N S"]:
+def _with_head(head: Float[Array, "p K #H"], values: Float[Array, "N K H"]) -> Float[Array, "N K H"]:
     """Looks the first rows up where they are needed, so that XLA need not store `values` to join the two."""
     dates = np.arange(len(values))
-    return jnp.where(dates[:, None] < len(head), head[np.minimum(dates, len(head) - 1)], values)
+    return jnp.where(dates[:, None, None] < len(head), head[np.minimum(dates, len(head) - 1)], values)
+
+
+class _Errors(NamedTuple):
+    """Standard errors, by the current regime and the earlier ones: a filtered observation less a filtered mean."""
+
+    filtered: Float[Array, "N K"]
+    offsets: Float[Array, "K H"]
+    log_sds: Float[Array, "K"]
+    opening: Float[Array, "p K H"] | None = None  # the errors of the first dates, with a stationary start
+    log_excess: Float[Array, "p #K"] | None = None  # of their sds over σ
 
 
 class HamiltonEquation(Equation):
@@ -120,33 +132,65 @@ class HamiltonEquation(Equation):
     def distances(self, params: Params) -> Distances:
         return self.rough_distances(params, self.layout.memory or 0)
 
-    def rough_distances(self, params: Params, memory: int) -> Distances:
+    def _errors(self, params: Params, memory: int) -> _Errors:
         """Regimes beyond `memory` count as having the average mean."""
-        p, net = self.order, self._net(params)
-        table = np.pad(histories(self.regimes, memory), ((0, 0), (0, p - memory)), mode="edge")
-        now, older = table[:, 0], len(table) // self.regimes
-        means = jnp.broadcast_to(params["mean"], self.regimes)[table]
-        if memory != self.layout.memory:
-            means = jnp.where(np.arange(p + 1) <= memory, means, params["mean"].mean())
-        sds = jnp.broadcast_to(jnp.sqrt(params["variance"]), self.regimes)
-        # The error is a filtered observation, which depends on the current regime alone, less a filtered mean.
-        filtered, offset = jnp.broadcast_to(net[:, None], (len(net), self.regimes)), means[:, 0]
+        p, net, regimes = self.order, self._net(params), self.regimes
+        mean, sds = (jnp.broadcast_to(own, regimes) for own in (params["mean"], jnp.sqrt(params["variance"])))
+        filtered, offsets = jnp.broadcast_to(net[:, None], (len(net), regimes)), mean[:, None]
+        ar = jnp.broadcast_to(self._dense(params["ar"]), (regimes, p)) if p else None
         for position, lag in enumerate(self.lags):
-            coefficient = jnp.broadcast_to(params["ar"][:, position], self.regimes)
-            filtered, offset = (
-                filtered - coefficient * _shifted(net, lag)[:, None],
-                offset - coefficient[now] * means[:, lag],
-            )
-        errors = (filtered / sds)[:, :, None] - (offset / sds[now]).reshape(self.regimes, older)
-        squared, log_scale = errors.reshape(len(net), -1) ** 2, jnp.log(sds)[now]
+            filtered = filtered - params["ar"][:, position] * _shifted(net, lag)[:, None]
+
+        def less_earlier(values: Array, weights: Array, earlier: Array, lag: int) -> Array:
+            """Each history so far, followed by each regime at this lag if that is remembered."""
+            earlier = earlier if lag <= memory else earlier.mean(axis=-1, keepdims=True)
+            longer = values[..., None] - weights[..., None, None] * earlier[..., None, None, :]
+            return longer.reshape(*values.shape[:-1], -1)
+
+        for lag in range(1, p + 1):
+            offsets = less_earlier(offsets, ar[:, lag - 1], mean, lag)
+        errors = _Errors(filtered / sds, offsets / sds[:, None], jnp.log(sds))
         if not self.stationary:
-            return Distances(squared, jnp.broadcast_to(log_scale, squared.shape))
-        rows, log_excess = (
-            jnp.broadcast_to(part, (self.regimes, *part.shape[1:]))[now] for part in self._opening(params["ar"])
+            return errors
+        rows, log_excess = self._opening(params["ar"])
+        scaled = (lagged(net[:p], range(p + 1))[..., None] - mean) / sds
+        opening = scaled[:, 0, :, None]
+        for lag in range(1, p + 1):
+            opening = less_earlier(opening, rows[..., lag - 1].T, scaled[:, lag], lag)
+        return errors._replace(opening=opening * jnp.exp(-log_excess.T)[..., None], log_excess=log_excess.T)
+
+    def rough_distances(self, params: Params, memory: int) -> Distances:
+        filtered, offsets, log_sds, opening, log_excess = self._errors(params, memory)
+        squared = (filtered[:, :, None] - offsets) ** 2
+        log_scale = jnp.broadcast_to(log_sds[:, None], squared.shape)
+        if opening is not None:
+            squared, log_scale = (
+                _with_head(opening**2, squared),
+                _with_head((log_sds + log_excess)[..., None], log_scale),
+            )
+        return Distances(squared.reshape(len(squared), -1), log_scale.reshape(len(squared), -1))
+
+    def factored_densities(self, params: Params) -> Factored | None:
+        """−(a − o)²/2 = −a²/2 + a o − o²/2, where o is a sum over the lags. It is centred to keep the terms small."""
+        memory, regimes = self.layout.memory or 0, self.regimes
+        if not self.normal_errors or regimes**memory < _MANY_HISTORIES:
+            return None
+        filtered, offsets, log_sds, opening, log_excess = self._errors(params, memory)
+        center = offsets.mean(axis=1)
+        filtered, offsets = filtered - center, offsets - center[:, None]
+        log_scale, rest = log_sds + math.log(2 * math.pi) / 2, -(offsets[None] ** 2) / 2
+        if opening is not None:
+            filtered = jnp.where(np.arange(len(filtered))[:, None] < self.order, 0, filtered)
+            rest = jnp.concatenate([-(opening**2) / 2 - log_excess[..., None], rest])
+        split = offsets.reshape(regimes, regimes ** (memory // 2), -1)
+        return Factored(
+            level=-self.date_counts[:, None] * (filtered**2 / 2 + log_scale),
+            slope=self.date_counts[:, None] * filtered,
+            newer=split[:, :, 0],
+            older=split[:, 0] - split[:, 0, :1],
+            rest=self.power * rest.reshape(len(rest), -1),
+            scored=self.scored,
         )
-        scaled = (lagged(net[:p], range(p + 1))[:, None] - means) * (1 / sds[table])
-        head = (scaled[..., 0] - total(jnp.swapaxes(rows, 0, 1) * scaled[..., 1:], 2)) * jnp.exp(-log_excess.T)
-        return Distances(_with_head(head**2, squared), log_scale + _with_head(log_excess.T, jnp.zeros(squared.shape)))
 
     def local_pass(
         self, key: Key, params: Params, path: Int[Array, "N"], context: PathContext

@@ -3,7 +3,7 @@
 The fast kernels work with probabilities, which can underflow. Each knows when that could matter, and then hands over
 to `_in_logs`, which is exact for any input. That choice never looks at a drawn path, or it would bias the draws.
 Callers say that the moves are `sparse` if some are ruled out. That changes only how soon logs are needed.
-On a GPU, `tree` takes their place.
+With many histories `lookahead` takes their place, and on a GPU `tree` does.
 """
 
 import functools
@@ -19,46 +19,73 @@ from jaxms.backend.hints import chains_last, everywhere, kept, one_kernel, singl
 from jaxms.backend.platforms import by_platform
 from jaxms.backend.reductions import invert, largest, row, total
 from jaxms.backend.trees import Array, Key
-from jaxms.hmm import tree
+from jaxms.hmm import lookahead, tree
+from jaxms.hmm.densities import Densities, floor, relative, table
 from jaxms.hmm.recursions import LINEAR, LOG, Chain, Matrices, at_date, backward, filter_in_logs, first_states, predict
+from jaxms.hmm.states import Graph
 from jaxms.numerics import random
 
+_FEW_HISTORIES = 8
 
-def draw_path(moves: Chain, log_densities: Float[Array, "T S"], key: Key, *, sparse: bool = False) -> Int[Array, "T"]:
+
+def draw_path(moves: Chain, log_densities: Densities, key: Key, *, sparse: bool = False) -> Int[Array, "T"]:
     """A path from its posterior."""
     if len(moves.log_initial) == 1:
-        return jnp.zeros(len(log_densities), jnp.int8)
+        return jnp.zeros(log_densities.shape[0], jnp.int8)
 
     def on_a_cpu() -> Array:
         if log_densities.shape[1] == 2 and not sparse:
-            return _two_regimes(key, log_densities[:, 1] - log_densities[:, 0], moves)
-        return chains_last(functools.partial(_path_and_likelihood, sparse=sparse))(key, log_densities, moves)[0]
+            logs = table(log_densities)
+            return _two_regimes(key, logs[:, 1] - logs[:, 0], moves)
+        return _cpu_path_and_likelihood(key, log_densities, moves, sparse=sparse)[0]
 
     return by_platform(cpu=on_a_cpu, gpu=lambda: _gpu_path_and_likelihood(key, log_densities, moves)[0])
 
 
 def draw_path_and_likelihood(
-    moves: Chain, log_densities: Float[Array, "T S"], key: Key, *, sparse: bool = False
+    moves: Chain, log_densities: Densities, key: Key, *, sparse: bool = False
 ) -> tuple[Int[Array, "T"], Float[Array, ""]]:
     """A path from its posterior, and the log-likelihood."""
-    on_a_cpu = chains_last(functools.partial(_path_and_likelihood, sparse=sparse))
+    on_a_cpu = functools.partial(_cpu_path_and_likelihood, sparse=sparse)
     return by_platform(key, log_densities, moves, cpu=on_a_cpu, gpu=_gpu_path_and_likelihood)
 
 
-def log_likelihood(moves: Chain, log_densities: Float[Array, "T S"], *, sparse: bool = False) -> Float[Array, ""]:
+def log_likelihood(moves: Chain, log_densities: Densities, *, sparse: bool = False) -> Float[Array, ""]:
     """On a CPU it stores nothing by date. Not differentiable."""
-    on_a_cpu = chains_last(functools.partial(_likelihood, sparse=sparse))
-    return by_platform(log_densities, moves, cpu=on_a_cpu, gpu=_gpu_likelihood)
+
+    def on_a_cpu() -> Array:
+        if graph := _graph(log_densities, moves, sparse=sparse):
+            return lookahead.quick_log_likelihood(log_densities, graph)
+        return chains_last(functools.partial(_likelihood, sparse=sparse))(table(log_densities), moves)
+
+    return by_platform(cpu=on_a_cpu, gpu=lambda: _gpu_likelihood(log_densities, moves))
 
 
-def _gpu_path_and_likelihood(key: Key, log_densities: Float[Array, "T S"], moves: Chain) -> tuple[Array, Array]:
+def _graph(log_densities: Densities, moves: Chain, *, sparse: bool) -> Graph | None:
+    """If `lookahead` is the faster. With moves ruled out, or in single precision, it would too often need logs."""
+    states = log_densities.shape[1]
+    if states <= max(len(moves.log_initial), _FEW_HISTORIES) or sparse or moves.log_initial.dtype != jnp.float64:
+        return None
+    entries = first_states(moves.log_initial, states)[None]
+    return Graph(log_entries=entries, log_matrices=moves.by_date()[:, None], histories=states)
+
+
+def _cpu_path_and_likelihood(key: Key, log_densities: Densities, moves: Chain, *, sparse: bool) -> tuple[Array, Array]:
+    if graph := _graph(log_densities, moves, sparse=sparse):
+        return lookahead.path_and_likelihood(key, log_densities, graph)
+    return chains_last(functools.partial(_path_and_likelihood, sparse=sparse))(key, table(log_densities), moves)
+
+
+def _gpu_path_and_likelihood(key: Key, densities: Densities, moves: Chain) -> tuple[Array, Array]:
+    log_densities = table(densities)
     if tree.suits(log_densities.shape[1], len(moves.log_initial)):
         return tree.path_and_likelihood(key, log_densities, moves)
     path, marginal = _in_logs(random.words(key, len(log_densities)), log_densities, moves)
     return path, marginal.sum()
 
 
-def _gpu_likelihood(log_densities: Float[Array, "T S"], moves: Chain) -> Float[Array, ""]:
+def _gpu_likelihood(densities: Densities, moves: Chain) -> Float[Array, ""]:
+    log_densities = table(densities)
     if tree.suits(log_densities.shape[1], len(moves.log_initial)):
         return tree.log_likelihood(log_densities, moves)
     return filter_in_logs(log_densities, moves)[1].sum()
@@ -82,23 +109,9 @@ def _limits(dtype: jnp.dtype) -> tuple[float, float]:
     return rare, 2 * rare + digits
 
 
-def _floor(dtype: jnp.dtype) -> float:
-    """The least probability that keeps all its digits."""
-    return float(jnp.finfo(dtype).tiny) / float(jnp.finfo(dtype).eps)
-
-
 def _no_rare_move(moves: Chain) -> Bool[Array, ""]:
     rarest = -_limits(moves.log_initial.dtype)[0]
     return everywhere(moves.log_floor() > rarest) & everywhere(moves.log_initial > rarest)
-
-
-def _relative_densities(logs: Float[Array, "S *batch"]) -> tuple[Float[Array, "S *batch"], Float[Array, "*batch"]]:
-    """One date's densities over the largest, raised to the floor, and the log of the largest."""
-    top, least = kept(largest(logs)), math.log(_floor(logs.dtype))
-    if len(logs) != 2:
-        return elementary.exp(elementary.at_least(logs - top, least)), top
-    lesser = kept(elementary.exp(elementary.at_least(-jnp.abs(logs[1] - logs[0]), least)))
-    return jnp.where(logs == top, 1, lesser), top
 
 
 def _matrices(moves: Chain, states: int) -> Matrices:
@@ -129,7 +142,7 @@ def _filter(
     def run(log_densities: Array, stored: Any, matrices: Array, first: Array) -> tuple[_Filtering, Array | None]:
         def step(now: _Filtering, date: Array) -> tuple[_Filtering, Array | None]:
             if stored is None:
-                densities, top = _relative_densities(row(log_densities, date))
+                densities, top = relative(row(log_densities, date))
             else:
                 densities, top = (row(part, date) for part in stored)
             densities = kept(densities) if bounded else densities
@@ -145,12 +158,12 @@ def _filter(
 
     first = jnp.exp(first_states(moves.log_initial, states))
     # Outside a single kernel, XLA would work the exponentials out again for each operation that reads them.
-    stored = None if single_kernels.value else jax.vmap(_relative_densities)(log_densities)
+    stored = None if single_kernels.value else jax.vmap(relative)(log_densities)
     end, joint = run(log_densities, stored, _matrices(moves, states), first)
     value = end.log_part + jnp.log(total(end.predicted))
     if end.doubt is None:
         return joint, value, _no_rare_move(moves) & everywhere(jnp.isfinite(value))
-    return joint, value, everywhere((total(end.doubt) < precision.eps / _floor(first.dtype)) & jnp.isfinite(value))
+    return joint, value, everywhere((total(end.doubt) < precision.eps / floor(first.dtype)) & jnp.isfinite(value))
 
 
 @one_kernel

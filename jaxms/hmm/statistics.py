@@ -4,9 +4,9 @@ import functools
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Float, Int, Real
+from jaxtyping import Bool, Float, Int, Real
 
-from jaxms.backend.hints import chains_last, everywhere, one_kernel
+from jaxms.backend.hints import chains_last, everywhere, kept, one_kernel
 from jaxms.backend.platforms import by_platform
 from jaxms.backend.reductions import pick, sum_in_chunks, total
 from jaxms.backend.trees import Array
@@ -81,6 +81,30 @@ def count_moves(
     else:
         counts = jnp.zeros(cells, jnp.int32).at[code].add(counted, mode="promise_in_bounds")
     return counts.reshape(seasons, regimes, regimes)
+
+
+def spell_ages(
+    path: Int[Array, "N"], fresh: Bool[Array, "N"], first_ages: Int[Array, "#N"], cap: int
+) -> Int[Array, "N"]:
+    """For how many earlier dates each date's regime has lasted, up to the cap. A `fresh` date has its first age."""
+    first_ages = jnp.broadcast_to(first_ages, path.shape).astype(jnp.int32)
+    restarts, ages = fresh | (path != jnp.roll(path, 1)), jnp.where(fresh, first_ages, 0)
+
+    @one_kernel
+    def date_by_date(restarts: Array, ages: Array) -> Array:
+        def step(age: Array, own: tuple[Array, Array]) -> tuple[Array, Array]:
+            age = kept(jnp.where(own[0], own[1], jnp.minimum(age + 1, cap)))
+            return age, age
+
+        return jax.lax.scan(step, ages[0], (restarts, ages))[1]
+
+    def at_once(restarts: Array, ages: Array) -> Array:
+        """The latest restart is the largest of these codes, which also tell its age."""
+        dates = jnp.arange(len(path), dtype=jnp.int32)
+        latest = jax.lax.cummax(jnp.where(restarts, dates * (cap + 1) + ages, 0))
+        return jnp.minimum(dates - latest // (cap + 1) + latest % (cap + 1), cap)
+
+    return by_platform(restarts, ages, cpu=chains_last(date_by_date), gpu=at_once)
 
 
 def relabel_path(labels: Int[Array, "K"], path: Int[Array, "N"]) -> Int[Array, "N"]:

@@ -3,7 +3,8 @@
 A block of dates has a matrix: the log density of its data and of ending in state j, given state i before it. Pairs of
 neighbours multiply up to one matrix for the whole series. A path is then drawn from the top down: given the states at
 both ends of a pair, the one between them has the weights left[i, ·] + right[·, j]. All is in logs, so it is exact for
-any input. A state here is the last m regimes, with m at least one, and a first block holds m dates.
+any input. A state here is the last m regimes, with m at least one, and a first block holds m dates. With duration
+dependence it is a node of the `Graph`, and a first block is one date.
 """
 
 import functools
@@ -18,9 +19,11 @@ from jaxtyping import Float, Int
 from jaxms.backend.reductions import log_total
 from jaxms.backend.trees import Array, Key
 from jaxms.hmm.recursions import Chain, histories
+from jaxms.hmm.states import Edges, Graph
 from jaxms.numerics import random
 
 _MOST_STATES = 16  # the work grows with their cube, and beyond this a loop over the dates does less harm
+_MOST_NODES = 64  # of a graph, whose loop has more kernels a date
 _RECENTRED = 4  # levels between shifts of each block towards zero, without which float32 would lose its digits
 
 
@@ -46,6 +49,25 @@ def _leaves(log_densities: Float[Array, "T S"], moves: Chain) -> Float[Array, "n
     terms, ends = terms.reshape(-1, span, states), np.arange(regimes**span)
     both = ends[:, None] + ends * regimes**span  # the regimes of two blocks as one number, the latest leading
     return sum(terms[:, date, both // regimes**date % states] for date in range(span))
+
+
+def suits_graph(graph: Graph) -> bool:
+    return len(graph.layout.regime) <= _MOST_NODES
+
+
+def _leaves_on(log_densities: Float[Array, "T S"], graph: Graph) -> Float[Array, "T nodes nodes"]:
+    nodes = np.arange(len(graph.layout.regime))
+
+    def matrices(edges: Edges, log_chances: Array) -> Array:
+        """No two ways out of a node have the same end."""
+        leads = edges.end[:, :, None] == nodes
+        way, start = leads.argmax(axis=0), np.arange(edges.end.shape[1])[:, None]
+        terms = jnp.asarray(log_chances)[:, edges.chance[way, start]] + log_densities[:, edges.history[way, start]]
+        return jnp.where(leads.any(axis=0), terms, -jnp.inf)
+
+    fresh = (np.arange(len(log_densities)) == 0) | (False if graph.fresh is None else graph.fresh)
+    entering, moving = matrices(graph.layout.entries, graph.log_entries), matrices(graph.layout.moves, graph.log_moves)
+    return jnp.where(fresh[:, None, None], entering, moving)
 
 
 class _Tree(NamedTuple):
@@ -112,4 +134,16 @@ def path_and_likelihood(
     regimes, tree = len(moves.log_initial), _grow(_leaves(log_densities, moves))
     oldest_first = histories(regimes, _span(log_densities.shape[1], regimes) - 1)[:, ::-1].astype(np.int8)
     path = jnp.asarray(oldest_first)[_descend(key, tree)].ravel()
+    return path[: len(log_densities)], tree.log_likelihood
+
+
+def log_likelihood_on(log_densities: Float[Array, "T S"], graph: Graph) -> Float[Array, ""]:
+    return _grow(_leaves_on(log_densities, graph)).log_likelihood
+
+
+def path_and_likelihood_on(
+    key: Key, log_densities: Float[Array, "T S"], graph: Graph
+) -> tuple[Int[Array, "T"], Float[Array, ""]]:
+    tree = _grow(_leaves_on(log_densities, graph))
+    path = jnp.asarray(graph.layout.regime, jnp.int8)[_descend(key, tree)]
     return path[: len(log_densities)], tree.log_likelihood

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Bool, Float, Int
 
 from jaxms.backend.trees import Array, Key, Params, Pytree, static
+from jaxms.hmm.densities import Factored
 from jaxms.hmm.recursions import histories
 from jaxms.numerics import linalg
 from jaxms.parameters.bound_priors import BoundPrior, priors_among
@@ -195,6 +196,10 @@ class Equation(Pytree, abc.ABC):
     def distances(self, params: Params) -> Distances:
         """For each date and each history of regimes, shape (N, K^(memory+1)). Families override it for speed."""
         return self.by_history(lambda path: self.distances_along(params, path))
+
+    def factored_densities(self, params: Params) -> Factored | None:
+        """The log densities of the scored dates times their power, if they have the form that many histories need."""
+        return None
 
     def rough_distances(self, params: Params, memory: int) -> Distances | None:
         """Like `distances` but for a shorter memory, with no loop over the dates. A GPU proposes paths from them."""

@@ -9,6 +9,7 @@ from jaxtyping import Float, Int
 from jaxms.backend.platforms import by_platform
 from jaxms.backend.trees import Array, Params
 from jaxms.hmm.aged import AnyMoves
+from jaxms.hmm.densities import Densities
 from jaxms.hmm.recursions import histories
 from jaxms.parameters.variables import Variable
 from jaxms.posterior.collapsed import OneStep, collapsed_filter
@@ -58,8 +59,8 @@ class Likelihood:
         equation, now = target.completed(params), histories(target.regimes, memory)[:, 0]
         return self._with_extra(equation, params, target.observation.log_densities(equation, params, now))
 
-    def path_densities(self, params: Params, moves: AnyMoves) -> Float[Array, "N S"]:
-        """Those that paths are drawn from, or proposed from if the filter is not exact."""
+    def path_densities(self, params: Params, moves: AnyMoves) -> Densities:
+        """Those that paths are drawn from. Where paths are only proposed, they are always a table."""
         target = self.target
         memory, observation = target.path_memory, target.observation
 
@@ -74,7 +75,12 @@ class Likelihood:
             own = observation.at_distance(params, now, distances, equation.y.shape[1])
             return self._with_extra(equation, params, own)
 
-        return filtered() if target.exact_filter else by_platform(cpu=filtered, gpu=rough)
+        if not target.exact_filter:
+            return by_platform(cpu=filtered, gpu=rough)
+        equation = target.completed(params)
+        if target.corrected or (factored := equation.factored_densities(params)) is None:
+            return filtered()
+        return factored.replace(level=factored.level + self._log_extra(equation, params))
 
     def one_step(self, params: Params, moves: AnyMoves, memory: int, *, with_carries: bool = False) -> OneStep:
         equation = self.target.completed(params)

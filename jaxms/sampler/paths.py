@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float, Int
 from jaxms.backend.platforms import by_platform
 from jaxms.backend.reductions import pick
 from jaxms.backend.trees import Array, Key, Params
+from jaxms.hmm.densities import Densities
 from jaxms.hmm.recursions import histories, path_states
 from jaxms.numerics import random, steps
 from jaxms.parameters.state import Block, State
@@ -38,7 +39,7 @@ def _correct(key: Key, proposed: State, current: State, gain: Array, loss: Array
 
 def propose_path(
     key: Key, target: Target, params: Params, log_held: Float[Array, "N S"] | None = None
-) -> tuple[Int[Array, "N"], Float[Array, "N S"]]:
+) -> tuple[Int[Array, "N"], Densities]:
     moves = target.transitions.moves(params)
     log_densities = target.likelihood.path_densities(params, moves)
     restricted = log_densities if log_held is None else log_densities + log_held

@@ -14,6 +14,7 @@ from jaxms.backend.trees import Array, Key, Params
 from jaxms.errors import whole_number
 from jaxms.hmm.aged import AgedMoves
 from jaxms.hmm.long_run import log_stationary
+from jaxms.hmm.statistics import count_moves, spell_ages
 from jaxms.inputs.columns import center_and_scale
 from jaxms.inputs.observations import Observations
 from jaxms.numerics import random
@@ -21,6 +22,7 @@ from jaxms.parameters.priors import Normal
 from jaxms.parameters.state import State
 from jaxms.transitions.base import BoundTransitions
 from jaxms.transitions.logistic import INTERCEPT, SLOPES, LogisticTransitions, LogOdds
+from jaxms.transitions.logistic_step import Made
 
 
 def _log_sum(xp: Any, logs: Array, axis: int) -> Array:
@@ -73,22 +75,23 @@ class DurationTransitions(LogisticTransitions):
         return moves.replace(log_entry=self.pooling.log_entries(entry), fresh=self.pooling.fresh)
 
     def update(self, key: Key, state: State) -> tuple[State, Float[Array, ""]]:
-        """Draws how old each sequence's first spell was. All ages are then known, and serve as a covariate."""
+        """Draws how old each sequence's first spell was. All ages are then known, and moves are counted by age."""
         (first, second), path, cap = random.split(key), state.path, len(self.covariates) - 1
         starts = np.zeros(1, np.int32) if self.pooling is None else self.pooling.starts
         first_ages = self._draw_first_ages(first, state, starts)
-        dates = jnp.arange(len(path), dtype=jnp.int32)
-        is_start = dates == 0 if self.pooling is None else self.pooling.fresh
-        begun = jax.lax.cummax(jnp.where(is_start | (path != jnp.roll(path, 1)), dates, 0))
-        in_first_spell = begun == (0 if self.pooling is None else starts[self.pooling.numbers])
-        inherited = first_ages[0] if self.pooling is None else first_ages[self.pooling.numbers]
-        ages = jnp.minimum(dates - begun + in_first_spell * inherited, cap)
-        covariates = self.covariates[0] + jnp.roll(ages, 1)[:, None] * (self.covariates[1] - self.covariates[0])
+        if self.pooling is None:
+            ages = spell_ages(path, np.arange(len(path)) == 0, first_ages, cap)
+        else:
+            ages = spell_ages(path, self.pooling.fresh, first_ages[self.pooling.numbers], cap)
+        counts = count_moves(path, jnp.roll(ages, 1), self.moved_into, len(state.params[INTERCEPT]), cap + 1)
+        age, origin, destination = np.indices(counts.shape, np.int32).reshape(3, -1)
+        design = jnp.column_stack([jnp.ones(len(age)), self.covariates[age]])
+        made = Made(origin, destination, design, counts.ravel())
 
         def log_correction(params: Params) -> Array:
             return jnp.sum(self._log_entry(params)[path[starts], first_ages])
 
-        return self._update(second, state, covariates, log_correction)
+        return self._update(second, state, made, log_correction)
 
     def _draw_first_ages(self, key: Key, state: State, starts: Int[Array, "S"]) -> Int[Array, "S"]:
         """They bear on the moves of the first spell, until it has surely reached the cap."""

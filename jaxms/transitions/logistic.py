@@ -26,7 +26,7 @@ from jaxms.parameters.units import Units
 from jaxms.parameters.variables import Variable
 from jaxms.spec import FrozenMap
 from jaxms.transitions.base import BoundTransitions, Transitions, treats_regimes_alike
-from jaxms.transitions.logistic_step import Rows, update_rows
+from jaxms.transitions.logistic_step import Made, Rows, update_rows
 from jaxms.transitions.pooling import Pooling
 
 INTERCEPT, SLOPES = "transition_intercept", "transition_beta"
@@ -79,10 +79,13 @@ class LogisticTransitions(BoundTransitions):
         return {**noise, INTERCEPT: noise[INTERCEPT] - (1 - jnp.eye(regimes)) * math.log(4 * regimes)}
 
     def update(self, key: Key, state: State) -> tuple[State, Float[Array, ""]]:
-        return self._update(key, state, self.covariates, lambda params: self.log_correction(params, state.path))
+        path = state.path
+        design = jnp.column_stack([jnp.ones(len(path)), self.covariates])
+        made = Made(path[:-1], path[1:], design[1:], self.moved_into[1:])
+        return self._update(key, state, made, lambda params: self.log_correction(params, path))
 
     def _update(
-        self, key: Key, state: State, covariates: Float[Array, "N Q"], log_correction: Callable[[Params], Array]
+        self, key: Key, state: State, made: Made, log_correction: Callable[[Params], Array]
     ) -> tuple[State, Float[Array, ""]]:
         """A reversible step for each row, and then a test by the ratio of the first regime's probabilities."""
         first, second = random.split(key)
@@ -90,12 +93,10 @@ class LogisticTransitions(BoundTransitions):
         stacked = np.concatenate([prior.positions[INTERCEPT][..., None], prior.positions[SLOPES]], axis=-1)
         index = stacked[~np.eye(regimes, dtype=bool)].reshape(regimes, -1)
         rows = Rows(
-            design=jnp.column_stack([jnp.ones(len(state.path)), covariates]),
-            present=self.moved_into,
             precision=jnp.asarray(prior.precision)[index[:, :, None], index[:, None]],
             shift=jnp.asarray(prior.root.T @ prior.target)[index],
         )
-        drawn, rate = update_rows(first, rows, state.path, prior.pack(state.params)[index])
+        drawn, rate = update_rows(first, rows, made, prior.pack(state.params)[index])
         proposed = prior.unpack(drawn.ravel()[np.argsort(index.ravel())])
         log_ratio = log_correction(proposed) - log_correction(state.params)
         state, accepted = steps.metropolis(second, log_ratio, state.having(**proposed), state)

@@ -4,7 +4,7 @@ import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, Real
 
 from jaxms.backend import elementary
 from jaxms.backend.hints import kept
@@ -17,22 +17,30 @@ from jaxms.numerics.newton import Expansion, newton_step
 _SHORTENED = 0.15
 
 
+class Made(NamedTuple):
+    """Moves, each with its covariates and how often it was made."""
+
+    origin: Int[Array, "M"]
+    destination: Int[Array, "M"]
+    design: Float[Array, "M Q"]  # a one, and then the covariates
+    counts: Real[Array, "M"] | Bool[Array, "M"]
+
+
 class Rows(NamedTuple):
     """Row i has coefficients x for its K − 1 moves to other regimes, and the prior exp(shift'x − x'precision x / 2)."""
 
-    design: Float[Array, "N Q"]
-    present: Bool[Array, "N"]
     precision: Float[Array, "K d d"]
     shift: Float[Array, "K d"]
 
 
-def _expand(rows: Rows, path: Int[Array, "N"], x: Float[Array, "K d"]) -> Expansion:
-    """Each date bears only on the row of the regime before it, so one pass over the dates serves all the rows."""
+def _expand(rows: Rows, made: Made, x: Float[Array, "K d"]) -> Expansion:
+    """Each move bears only on the row of its origin, so one pass over them serves all the rows."""
     regimes, size = x.shape
-    others, design, origin = regimes - 1, rows.design[1:], path[:-1]
+    others, (origin, destination, design, counts) = regimes - 1, made
     own = pick(kept(x).reshape(regimes, others, -1, 1), origin)
     logits = kept(total(own * design.T, 1))
-    arrived = (path[1:] != origin) & (path[1:] - (path[1:] > origin) == jnp.arange(others, dtype=path.dtype)[:, None])
+    place = destination - (destination > origin)  # among the other regimes
+    arrived = (destination != origin) & (place == jnp.arange(others, dtype=place.dtype)[:, None])
     top = jnp.maximum(largest(logits), 0)
     if others == 1:  # one of the two exponentials is of zero
         lesser = kept(elementary.exp_of_minus(jnp.abs(logits[0])))
@@ -44,7 +52,7 @@ def _expand(rows: Rows, path: Int[Array, "N"], x: Float[Array, "K d"]) -> Expans
     log_chance = total(jnp.where(arrived, logits, 0)) - top - elementary.log(whole)
 
     def summed(values: Array, weights: Array) -> Array:
-        return sums_by_cell(origin, None, values * rows.present[1:, None], regimes, 1, weights)[0]
+        return sums_by_cell(origin, None, values * counts[:, None], regimes, 1, weights)[0]
 
     products = (design[:, :, None] * design[:, None]).reshape(len(design), -1)
     spreads = {
@@ -59,6 +67,6 @@ def _expand(rows: Rows, path: Int[Array, "N"], x: Float[Array, "K d"]) -> Expans
 
 
 def update_rows(
-    key: Key, rows: Rows, path: Int[Array, "N"], current: Float[Array, "K d"]
+    key: Key, rows: Rows, made: Made, current: Float[Array, "K d"]
 ) -> tuple[Float[Array, "K d"], Float[Array, ""]]:
-    return newton_step(key, functools.partial(_expand, rows, path), current, _SHORTENED)
+    return newton_step(key, functools.partial(_expand, rows, made), current, _SHORTENED)
