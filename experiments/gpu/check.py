@@ -17,6 +17,8 @@ from jaxms.sampler.tuning import PLAIN
 
 CHAINS, MOST_GROWTH = 256, 1.5
 SHORT = ("volatility", "hamilton")
+# They act after the kernels are settled, and take most of the time.
+_UNOPTIMIZED = {"xla_gpu_disable_gpuasm_optimizations": True, "xla_backend_optimization_level": 0}
 
 
 def sweep_program(case, dates, dtype, jumps=False):
@@ -25,7 +27,7 @@ def sweep_program(case, dates, dtype, jumps=False):
     target, tuning = with_precision((target, tuning), dtype)
     tile = tiles.Tile(target, tuning, np.zeros((2, CHAINS), np.uint32), tiles.blank_state(target, (CHAINS,)))
     with jax.enable_x64(dtype == "float64"):
-        return compiled(tiles.run_tile).lowered(*tile, tiles.Stint.of(), device=a100()).compile()
+        return compiled(tiles.run_tile).lowered(*tile, tiles.Stint.of(), device=a100()).compile(_UNOPTIMIZED)
 
 
 def check(name, options):

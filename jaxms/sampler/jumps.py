@@ -5,6 +5,7 @@ sampling crawls along ridges and stays in one mode. A jump does not look at the 
 probability min(1, w(θ') / w(θ)), where w = prior × likelihood / q, so each mode gets its exact weight whatever q is.
 """
 
+import operator
 from typing import NamedTuple
 
 import jax
@@ -21,7 +22,7 @@ from jaxms.parameters.variables import Variable, flatten, unflatten
 from jaxms.posterior.target import Target
 from jaxms.sampler import labelling
 from jaxms.sampler.paths import log_excess
-from jaxms.sampler.tuning import Tuning
+from jaxms.sampler.tuning import Tuning, usual_tries
 
 _MANY_PARAMETERS = 32
 
@@ -50,14 +51,18 @@ def _log_density_unless(hopeless: Bool[Array, ""], proposal: Mixture, point: Flo
 
     With many parameters, q is a quarter of the work, and most tries fail so in every chain at once.
     """
-
-    def in_full() -> Array:
+    if len(point) < _MANY_PARAMETERS:
         return proposal.log_density(point)
+    skipped = jnp.full((), jnp.inf, point.dtype)
+    return jax.lax.cond(everywhere(hopeless), lambda: skipped, lambda: proposal.log_density(point))
 
-    def if_needed() -> Array:
-        return jax.lax.cond(everywhere(hopeless), lambda: jnp.full((), jnp.inf, point.dtype), in_full)
 
-    return by_platform(cpu=if_needed, gpu=in_full) if len(point) >= _MANY_PARAMETERS else in_full()
+class _Try(NamedTuple):
+    state: State
+    point: Float[Array, "D"]
+    log_posterior: Float[Array, ""]  # up to the evidence
+    floor: Float[Array, ""]  # of log q
+    log_uniform: Float[Array, ""]
 
 
 class Jumped(NamedTuple):
@@ -81,10 +86,10 @@ def jump(
     here = flatten(variables, relabelled)
     # A probability that rounds to zero has no coordinates, and regimes that tie have no order.
     placed = jnp.all(jnp.isfinite(here)) & labelling.is_sorted_by(variables, tuning.feature, relabelled)
+    own = State(state.params, state.path if target.corrected else None)
 
-    def attempt(number: Array, carry: Jumped) -> Jumped:
+    def tried(number: Array) -> _Try:
         """Number zero only weighs the current state, so that the weight is compiled once."""
-        current, current_weight, accepted, log_total = carry
         point_key, path_key, accept_key = random.split(random.fold_in(key, number), 3)
         fresh = number > 0
         drawn, floor = proposal.draw_with_floor(point_key)
@@ -95,18 +100,40 @@ def jump(
         log_prior = jnp.where(in_order, target.prior.log_density(state.params | params) + log_jacobian, -jnp.inf)
         # Outside the prior the old values stand in, which keeps NaN out of the filter.
         params = select(fresh & (log_prior > -jnp.inf), state.params | params, state.params)
-        proposed, value = _weigh(path_key, target, current._replace(params=params), fresh)
-        needed = current_weight + jnp.log(random.uniform(accept_key))
-        hopeless = fresh & ~(log_prior + value - floor > needed)
-        weight = log_prior + value - _log_density_unless(hopeless, proposal, point)
-        moves = fresh & placed & (weight > needed)
-        log_total = jnp.logaddexp(log_total, jnp.where(fresh & (weight > -jnp.inf), weight, -jnp.inf))
-        kept_weight = jnp.where(moves | ~fresh, weight, current_weight)
-        return Jumped(select(moves, proposed, current), kept_weight, accepted + moves, log_total)
+        proposed, value = _weigh(path_key, target, own._replace(params=params), fresh)
+        return _Try(proposed, point, log_prior + value, floor, jnp.log(random.uniform(accept_key)))
 
-    own = State(state.params, state.path if target.corrected else None)
-    first, beyond = jnp.int32(everywhere(~jnp.isnan(known_weight))), jnp.int32(jnp.where(tries > 0, tries + 1, 0))
-    end = jax.lax.fori_loop(first, beyond, attempt, Jumped(own, known_weight, jnp.zeros(()), jnp.full((), -jnp.inf)))
+    def settled(number: Array, new: _Try, log_proposal: Array, so_far: Jumped) -> Jumped:
+        fresh, weight = number > 0, new.log_posterior - log_proposal
+        moves = fresh & placed & (weight > so_far.log_weight + new.log_uniform)
+        return Jumped(
+            select(moves, new.state, so_far.state),
+            jnp.where(moves | ~fresh, weight, so_far.log_weight),
+            so_far.accepted + moves,
+            jnp.logaddexp(so_far.log_mean_weight, jnp.where(fresh & (weight > -jnp.inf), weight, -jnp.inf)),
+        )
+
+    def one(number: Array, so_far: Jumped) -> Jumped:
+        new = tried(number)
+        hopeless = (number > 0) & ~(new.log_posterior - new.floor > so_far.log_weight + new.log_uniform)
+        return settled(number, new, _log_density_unless(hopeless, proposal, new.point), so_far)
+
+    def several(trip: Array, so_far: Jumped) -> Jumped:
+        """No try depends on an earlier one's fate, so on a GPU they share their kernels."""
+        numbers = trip * together + jnp.arange(together, dtype=jnp.int32)
+        news = jax.vmap(tried)(numbers)
+        log_proposals = jax.vmap(proposal.log_density)(news.point)
+        for place, number in enumerate(numbers):
+            new = jax.tree.map(operator.itemgetter(place), news)
+            so_far = select(number < beyond, settled(number, new, log_proposals[place], so_far), so_far)
+        return so_far
+
+    start = Jumped(own, known_weight, jnp.zeros(()), jnp.full((), -jnp.inf))
+    beyond, together = jnp.int32(jnp.where(tries > 0, tries + 1, 0)), 1 + usual_tries(target)
+    end = by_platform(
+        cpu=lambda: jax.lax.fori_loop(jnp.int32(everywhere(~jnp.isnan(known_weight))), beyond, one, start),
+        gpu=lambda: jax.lax.fori_loop(jnp.int32(0), -(-beyond // together), several, start),
+    )
     count = jnp.maximum(tries, 1).astype(float)
     state = end.state if target.corrected else end.state._replace(path=state.path)
     return Jumped(state, end.log_weight, end.accepted / count, end.log_mean_weight - jnp.log(count))

@@ -10,6 +10,7 @@ from jaxms.numerics.warp import Warp
 from jaxms.posterior.target import Target
 from jaxms.sampler import labelling
 
+_TRIES = 3
 _COMPONENTS, _COMPONENTS_IF_LARGE = 12, 4
 _LARGE, _TOO_LARGE = 96, 256  # free parameters; a mixture's cost and the draws needed to fit it grow with their square
 
@@ -54,3 +55,8 @@ def components(target: Target) -> int:
     if target.free_size > _TOO_LARGE:
         return 0
     return _COMPONENTS_IF_LARGE if target.free_size > _LARGE else _COMPONENTS
+
+
+def usual_tries(target: Target) -> int:
+    """Jumps in a sweep, until adaptation knows better. Without an exact filter each also needs a path."""
+    return _TRIES if target.exact_filter else 1

@@ -10,7 +10,7 @@ from jaxms.posterior.target import Target
 from jaxms.sampler import gradients
 from jaxms.sampler.adaptation.pilot import Trace
 from jaxms.sampler.sweep import has_cheaper_sweeps
-from jaxms.sampler.tuning import Workload, components
+from jaxms.sampler.tuning import Workload, components, usual_tries
 
 EASY_TIME = 6.0  # correlation time in draws. At 10, chains of 1,000 draws have an R-hat of 1.01.
 APART_TIME = 40.0  # chains this slow are as good as stuck, so there may be modes that none has found
@@ -22,7 +22,7 @@ _VAIN_GROWTH, _LEAST_GAIN = 16, 2.0  # work that has grown so much must cut the 
 _LEAST_ROUNDS_IF_SLOW = 4
 _CROWDED_TIME, _MOST_IF_CROWDED = 20.0, 48  # beyond so many free parameters, more components cannot be fitted
 _JUMP_COST, _JUMP_COST_WITH_A_PATH = 0.4, 1.0  # of one try, in plain sweeps
-_JUMPS_A_SWEEP, _FIRST_TRIES, _MOST_TRIES = 1.4, 3, 8
+_JUMPS_A_SWEEP, _MOST_TRIES = 1.4, 8
 _RARE_JUMPS, _SELDOM = 0.01, 8  # jumps that are accepted so rarely are tried in one sweep of so many
 _USELESS_JUMPS, _FREQUENT_JUMPS, _USELESS_PATHS = 0.02, 0.3, 0.1  # acceptance rates, where the filter is not exact
 _RARE_PATHS = 64  # sweeps from one proposal of a whole path to the next, where they do not pay
@@ -59,7 +59,7 @@ class Round(NamedTuple):
 
 def first_workload(target: Target) -> Workload:
     """Where all the sweeps of an iteration but the first are cheap, it has several from the start."""
-    tries = 0 if not components(target) else _FIRST_TRIES if target.exact_filter else 1
+    tries = usual_tries(target) if components(target) else 0
     if has_cheaper_sweeps(target):
         return Workload(tries, _SELDOM, jump_period=_SELDOM)
     return Workload(tries)
@@ -83,7 +83,7 @@ def _tries(target: Target, last: Round) -> int:
         return 0
     if not target.exact_filter:
         return 0 if last.jump_rate < _USELESS_JUMPS else 1
-    most = _MOST_TRIES if last.time * last.workload.sweeps > EASY_TIME else _FIRST_TRIES
+    most = _MOST_TRIES if last.time * last.workload.sweeps > EASY_TIME else usual_tries(target)
     return int(np.clip(round(_JUMPS_A_SWEEP / max(last.jump_rate, 1e-9)), 1, most))
 
 
