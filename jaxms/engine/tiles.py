@@ -169,11 +169,7 @@ def run_tile(
         ) -> tuple[Carry, Array, Params]:
             own_tuning = tuning._replace(proposal=shared[1], feature=shared[2])
             carry, info = sweep(own[0], shared[0], own[1], own_tuning, iteration * sweeps + within, shows_path)
-            return (
-                carry,
-                jnp.array([list(info.accepted.values()), list(info.failed.values())], float),
-                {} if info.log_weights is None else {LOG_WEIGHTS: info.log_weights},
-            )
+            return carry, info.table(), {} if info.log_weights is None else {LOG_WEIGHTS: info.log_weights}
 
         carry, tally, weights = _over_chains(
             one, (target, tuning.proposal, tuning.feature), (random.fold_in(keys, iteration, within), carry)

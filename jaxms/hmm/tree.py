@@ -111,14 +111,17 @@ def _grow(blocks: Float[Array, "n H H"]) -> _Tree:
 
 def _descend(key: Key, tree: _Tree) -> Int[Array, "n"]:
     """The state at the end of each leaf."""
-    u = random.uniform(key, (2 + sum(map(len, tree.pairs)),))
+    u, size = random.uniform(key, (2 + sum(map(len, tree.pairs)),)), len(tree.top)
     end = _choose(list(log_total(tree.top)), u[0])
     bounds = jnp.stack([_choose(list(tree.top[:, end]), u[1]), end])
     for pairs in reversed(tree.pairs):
         # Each pair is looked at twice, for its start and its middle, so that a level is one elementwise kernel.
         places = np.arange(2 * len(pairs) + 1)
         own, bounds = np.minimum(places // 2, len(pairs) - 1), jax.lax.optimization_barrier(bounds)
-        weights = [pairs[own, 0, bounds[own], k] + pairs[own, 1, k, bounds[own + 1]] for k in range(len(tree.top))]
+        # One index into a flat array, since XLA would store several to join them.
+        look_up = functools.partial(jnp.take, pairs.ravel(), mode="clip")
+        left_row, right_column = (2 * own * size + bounds[own]) * size, (2 * own + 1) * size**2 + bounds[own + 1]
+        weights = [look_up(left_row + k) + look_up(right_column + k * size) for k in range(size)]
         middles = _choose(weights, u[1 + len(pairs) + own])
         bounds = jnp.where(places % 2, middles, bounds[places // 2])
     return bounds[1:]

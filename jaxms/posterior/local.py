@@ -1,5 +1,6 @@
 """Exact single-date updates of the path, for equations whose memory is too long to filter."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -7,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Bool, Float, Int
 
+from jaxms.backend.platforms import by_platform
 from jaxms.backend.reductions import invert, largest, pick
 from jaxms.backend.trees import Array, Key
 from jaxms.hmm.moves import Moves
@@ -74,7 +76,9 @@ def spaced_pass(
         )
         return jnp.where(moving, draw_regime(affected + neighbours, u[:-1]), path)
 
-    drawn = jax.lax.fori_loop(0, spacing, update, path)
+    # Written out, the groups share all that depends on the parameters alone, which saves a GPU most of the kernels.
+    loop = functools.partial(jax.lax.fori_loop, 0, spacing, update, path)
+    drawn = by_platform(cpu=loop, gpu=functools.partial(loop, unroll=True))
     return (
         drawn if context.must_visit is None else jnp.where(visits_all(drawn, context.must_visit, regimes), drawn, path)
     )

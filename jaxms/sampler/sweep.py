@@ -2,10 +2,10 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, UInt32
 
 from jaxms.backend.guarding import only_if
 from jaxms.backend.trees import Array, Key, Params, select
@@ -18,6 +18,8 @@ from jaxms.posterior.target import Target
 from jaxms.sampler import default_block, gradients, jumps, paths, swaps
 from jaxms.sampler.tuning import PLAIN, Tuning
 
+Keys: TypeAlias = UInt32[Array, "blocks 2"]
+
 
 class Info(NamedTuple):
     """What a sweep reports, for each block by name."""
@@ -25,6 +27,9 @@ class Info(NamedTuple):
     accepted: dict[str, Float[Array, ""]]  # the share of its proposals that were accepted; 1 for a direct draw
     failed: dict[str, Array]  # whether it met NaN or an infinity, and so left the parameters as they were
     log_weights: Float[Array, "2"] | None = None  # of the state that any jumps ended in, and of their mean try
+
+    def table(self) -> Float[Array, "2 blocks"]:
+        return jnp.array([list(self.accepted.values()), list(self.failed.values())], float)
 
 
 class Carry(NamedTuple):
@@ -126,10 +131,10 @@ def _finite(new: Params, old: Params) -> Array:
     return functools.reduce(jnp.logical_and, changed, jnp.asarray(True))
 
 
-def _run(listed: Sequence[tuple[Block, Key]], state: State) -> tuple[State, Info]:
+def _run(listed: Sequence[Block], keys: Keys, state: State) -> tuple[State, Info]:
     """The auxiliary values exist from the first block that is not collapsed until the end."""
     info = Info({}, {})
-    for block, key in listed:
+    for block, key in zip(listed, keys, strict=True):
         if state.auxiliary is None and not block.collapsed:
             state = state._replace(auxiliary=Auxiliary())
         drawn, accepted = block.step(key, state)
@@ -140,18 +145,18 @@ def _run(listed: Sequence[tuple[Block, Key]], state: State) -> tuple[State, Info
     return state._replace(auxiliary=None), info
 
 
-def _run_if(condition: Bool[Array, ""], listed: Sequence[tuple[Block, Key]], state: State) -> tuple[State, Info]:
-    stage, keys = zip(*listed, strict=True)
-    names = [block.name for block in stage]
-    skipped = Info(dict.fromkeys(names, jnp.zeros(())), dict.fromkeys(names, jnp.asarray(False)))
+def _run_if(condition: Bool[Array, ""], listed: Sequence[Block], keys: Keys, state: State) -> tuple[State, Info]:
+    """The keys and the reports pass through as one array each, since a GPU copies every array with a kernel."""
+    names = [block.name for block in listed]
 
-    def run(inputs: tuple[Any, Params], others: tuple[Array, Info]) -> tuple[tuple[Any, Params], tuple[Array, Info]]:
+    def run(inputs: tuple[Keys, Params], others: tuple[Array, Array]) -> tuple[Any, Any]:
         (keys, params), (path, _) = inputs, others
-        state, info = _run(list(zip(stage, keys, strict=True)), State(params, path))
-        return (keys, state.params), (state.path, info)
+        state, info = _run(listed, keys, State(params, path))
+        return (keys, state.params), (state.path, info.table())
 
-    (_, params), (path, info) = only_if(condition, run, (keys, state.params), (state.path, skipped))
-    return State(params, path), info
+    nothing = jnp.zeros((2, len(listed)))
+    (_, params), (path, (accepted, failed)) = only_if(condition, run, (keys, state.params), (state.path, nothing))
+    return State(params, path), Info(dict(zip(names, accepted, strict=True)), dict(zip(names, failed > 0, strict=True)))
 
 
 def sweep(
@@ -167,10 +172,10 @@ def sweep(
     Jumps can leave the path stale, so it is also drawn whenever the caller `shows_path`. That changes no later draw.
     """
     listed = blocks(target, tuning, number)
-    *keys, jump_key = random.split(key, len(listed) + 1)
-    gibbs = list(zip(listed, keys, strict=True))
+    all_keys = random.split(key, len(listed) + 1)
+    keys, jump_key = all_keys[:-1], all_keys[-1]
     if tuning.proposal is None:
-        state, info = _run(gibbs, carry.state)
+        state, info = _run(listed, keys, carry.state)
         return Carry.of(state), info
 
     tries = tuning.workload.jumps * (number % tuning.workload.jump_period == 0)
@@ -180,10 +185,10 @@ def sweep(
         params, accepted = gradients.move(target, tuning, number, random.fold_in(jump_key, 0, 2), state.params)
         state, info.accepted[gradients.NAME], info.failed[gradients.NAME] = state.having(**params), accepted, False
     due = number % tuning.workload.gibbs_period == 0
-    stages = [(due, gibbs)] if target.corrected else [(due | shows_path, gibbs[:1]), (due, gibbs[1:])]
+    stages = [(due, slice(None))] if target.corrected else [(due | shows_path, slice(1)), (due, slice(1, None))]
     for condition, stage in stages:
-        state, more = _run_if(condition, stage, state)
-        for block, _ in stage:
+        state, more = _run_if(condition, listed[stage], keys[stage], state)
+        for block in listed[stage]:
             info.accepted[block.name] = due * more.accepted[block.name]
             info.failed[block.name] = more.failed[block.name]
     if target.ordering.swaps:

@@ -34,7 +34,7 @@ def test_a_block_that_is_not_due_does_no_work(due):
         return state._replace(path=jax.pure_callback(costly, state.path, key, state.params["mean"])), 1.0
 
     def run(due, key, state):
-        return sweep._run_if(due, [(Block("path", step), key)], state)[0].path
+        return sweep._run_if(due, [Block("path", step)], key[None], state)[0].path
 
     state = State({"mean": np.zeros(2, np.float32)}, np.zeros(3, np.int8))
     assert compiled(run)(due, np.zeros(2, np.uint32), state).tolist() == [due] * 3
