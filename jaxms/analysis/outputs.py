@@ -106,11 +106,23 @@ def describe(
     return dict(zip(STATISTICS, columns, strict=True))
 
 
+def quantiles_of_sorted(
+    ordered: Float[np.ndarray, "n m"], levels: Sequence[float], *, nearest: bool = False
+) -> Float[np.ndarray, "levels m"]:
+    """Those of `np.quantile`, which would look for the order again. A column with NaN gives NaN."""
+    places = np.multiply(levels, len(ordered) - 1)
+    if nearest:
+        values = ordered[np.rint(places).astype(int)]
+    else:
+        below, above = ordered[np.floor(places).astype(int)], ordered[np.ceil(places).astype(int)]
+        values = below + (places % 1)[:, None] * (above - below)
+    return np.where(np.isnan(ordered[-1]), np.nan, values)
+
+
 def _statistics(draws: Float[np.ndarray, "n m"], prob: float, interval: str, whole: bool) -> Float[np.ndarray, "5 m"]:
     tail, finite = (1 - prob) / 2, np.isfinite(draws).all(axis=0)
     ordered = np.sort(draws, axis=0)  # NumPy vectorises sorting, but not the selection of several quantiles
-    method: Any = "linear" if finite.all() and not whole else "nearest"
-    lower, median, upper = np.quantile(ordered, [tail, 0.5, 1 - tail], axis=0, overwrite_input=True, method=method)
+    lower, median, upper = quantiles_of_sorted(ordered, [tail, 0.5, 1 - tail], nearest=whole or not finite.all())
     if one_of("interval", interval, ("equal", "hdi")) == "hdi":
         from arviz_stats.base import array_stats  # slow to import
 

@@ -69,8 +69,11 @@ def unpack(problem: Problem, settings: Settings, arrays: Arrays) -> Run:
         names = tuple(arrays[_BLOCKS].tolist())
     elif settings.jumps:  # from a checkpoint of format 1
         names, tallies, workload = ("jump", *names), results.with_regimes_row(tallies), Workload(jumps=1)
-    arrays = resized(problem.target.variables, arrays) | {PATHS: arrays[PATHS][..., : len(problem.index)]}
-    return Run.of(problem, settings, arrays, blocks=names, tallies=tallies, workload=workload)
+    return Run.of(problem, settings, _unpadded(problem, arrays), blocks=names, tallies=tallies, workload=workload)
+
+
+def _unpadded(problem: Problem, arrays: Arrays) -> Arrays:
+    return resized(problem.target.variables, arrays) | {PATHS: arrays[PATHS][..., : len(problem.index)]}
 
 
 def _bound(model: Model, data: Observations, length: int) -> Problem:
@@ -78,10 +81,11 @@ def _bound(model: Model, data: Observations, length: int) -> Problem:
 
 
 def _run_of(problem: Problem, settings: Settings, tuning: Tuning, progress: Progress) -> Run:
-    arrays = results.for_users(problem.target, progress.draws, progress.thinned) | {_TALLIES: progress.tallies}
-    arrays = {name: values.copy() for name, values in arrays.items()}
-    arrays |= {_BLOCKS: np.array(block_names(problem.target, tuning)), _WORKLOAD: np.array(tuning.workload)}
-    return unpack(problem, settings, arrays)
+    """Its arrays are copies, so that they do not keep those of the whole tile alive."""
+    arrays = results.for_users(problem.target, progress.draws, progress.thinned)
+    arrays = {name: values.copy() for name, values in _unpadded(problem, arrays).items()}
+    blocks, tallies = block_names(problem.target, tuning), progress.tallies.copy()
+    return Run.of(problem, settings, arrays, blocks=blocks, tallies=tallies, workload=tuning.workload)
 
 
 def _plain(runner: BatchRunner, problems: Sequence[Problem], finishers: Sequence[Finisher]) -> list[Arrays]:

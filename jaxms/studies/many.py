@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxms.analysis.convergence.summary import DIAGNOSTICS, disagreement, is_precise, summarize_quickly
+from jaxms.analysis.convergence.summary import DIAGNOSTICS, DOUBTFUL, disagreement, is_precise, summarize_quickly
 from jaxms.analysis.outputs import STATISTICS
 from jaxms.docstrings import with_shared_arguments
 from jaxms.engine import batches
@@ -33,7 +33,6 @@ from jaxms.spec import to_plain
 from jaxms.studies.simulate import Simulation
 
 PATHS = 100  # for each series, by default
-_DOUBTFUL = "in doubt"
 _COLUMNS = (*STATISTICS, *DIAGNOSTICS)
 
 
@@ -155,8 +154,8 @@ def _finish(run: Run, prob: float, keep_draws: bool) -> Arrays:
     kept = batches.pack(run) if keep_draws else {}
     if batches.adapts(run.settings):
         kept |= summarize_quickly(run, prob)
-        return kept | {_DOUBTFUL: ~kept[CONVERGED]}
-    return (kept or summarize_quickly(run, prob)) | {_DOUBTFUL: np.asarray(disagreement(run) is not None)}
+        return kept | {DOUBTFUL: ~kept[CONVERGED]}
+    return kept | {DOUBTFUL: np.asarray(disagreement(run) is not None)} if keep_draws else summarize_quickly(run, prob)
 
 
 def _named(model: Model, series: Any) -> dict[Hashable, Any]:
@@ -323,7 +322,7 @@ def sample_many(
             f"{len(failures)} of {len(names)} series were not fitted: see .failures. Series {name!r}: {reason}",
             stacklevel=2,
         )
-    unsettled = [names[n] for n, part in sorted(results.items()) if part[_DOUBTFUL]]
+    unsettled = [names[n] for n, part in sorted(results.items()) if part[DOUBTFUL]]
     if unsettled:
         unconverged_warning(unsettled, len(names), settings)
     make = functools.partial(_fit, model, good, settings, results)

@@ -12,6 +12,7 @@ from jaxms.engine.results import Run
 
 DIAGNOSTICS = ("mcse_mean", "ess_bulk", "ess_tail", "r_hat")
 R_HAT, ESS = 1.01, 400
+DOUBTFUL = "in doubt"  # the key under which a series of a batch says that it deserves a warning
 _GROSS = 0.04  # above its limit, for an R-hat without ranks
 _UNSEEN_DISTANCE = 2.0  # in posterior sds: about how far off the mean of a mode that was missed would lie
 _AT_ONCE = 16  # parameters whose draws are copied together, which bounds the memory for a fit on disk
@@ -68,10 +69,11 @@ def summarize_quickly(run: Run, prob: float = 0.9) -> dict[str, np.ndarray]:
     statistics = outputs.describe(draws.reshape(len(draws), -1).T, prob)
     diagnostics, varies = np.full((len(draws), len(DIAGNOSTICS)), np.nan), np.ptp(draws, axis=(1, 2)) > 0
     if run.settings.draws >= LEAST_DRAWS and varies.any():
-        diagnostics[varies] = vectorized.diagnostics(draws[varies])
+        diagnostics[varies] = vectorized.diagnostics(draws if varies.all() else draws[varies])
     summary = np.column_stack([*statistics.values(), diagnostics])
-    converged = is_precise(summary) and disagreement(run) is None
-    return {"labels": np.array(labels), "summary": summary, CONVERGED: np.asarray(converged)}
+    agree = disagreement(run) is None
+    verdicts = {CONVERGED: np.asarray(agree and is_precise(summary)), DOUBTFUL: np.asarray(not agree)}
+    return {"labels": np.array(labels), "summary": summary} | verdicts
 
 
 def is_precise(summary: Float[np.ndarray, "parameters columns"]) -> bool:

@@ -12,12 +12,16 @@ import scipy.fft
 from jaxtyping import Float, Int
 from scipy.special import fdtrc, ndtri
 
+from jaxms.analysis.outputs import quantiles_of_sorted
+
 _FEW_LAGS = 32  # enough for chains that mix well
 
 
 def _split(draws: Float[np.ndarray, "... chains draws"]) -> Float[np.ndarray, "... 2*chains half"]:
+    """Odd chains lose their middle draw."""
     half = draws.shape[-1] // 2
-    return np.concatenate([draws[..., :half], draws[..., -half:]], axis=-2)
+    even = np.delete(draws, half, axis=-1) if draws.shape[-1] % 2 else draws
+    return even.reshape(*draws.shape[:-2], -1, half)
 
 
 @functools.lru_cache(4)
@@ -28,14 +32,13 @@ def _normal_scores(count: int) -> Float[np.ndarray, "2*{count}-1"]:
 
 def _rank_normalized(ordered: Float[np.ndarray, "P n"], places: Int[np.ndarray, "P n"]) -> Float[np.ndarray, "P*n"]:
     """Each sorted value's normal score, at its place in the flattened draws. Ties share their mean rank."""
-    count, scores = ordered.shape[1], np.empty(ordered.size)
-    for values, own in zip(ordered, places, strict=True):
-        ends = np.flatnonzero(values[1:] > values[:-1]) + 1
-        if len(ends) == count - 1:
-            scores[own] = _normal_scores(count)[::2]
-        else:
-            edges = np.concatenate([[0], ends, [count]])
-            scores[own] = np.repeat(_normal_scores(count)[edges[:-1] + edges[1:] - 1], np.diff(edges))
+    table, scores = _normal_scores(ordered.shape[1]), np.empty(ordered.size)
+    scores[places] = table[::2]
+    tied = np.zeros(ordered.size + 1, bool)  # with the value before
+    np.equal(ordered[:, 1:], ordered[:, :-1], out=tied[:-1].reshape(ordered.shape)[:, 1:])
+    first, last = np.flatnonzero(tied[1:] != tied[:-1]).reshape(-1, 2).T  # of each run of ties
+    shared = table[first + last - 2 * ordered.shape[1] * (first // ordered.shape[1])]
+    scores[places.ravel()[tied[1:] | tied[:-1]]] = shared.repeat(last - first + 1)
     return scores
 
 
@@ -43,13 +46,16 @@ def _sorted(
     values: Float[np.ndarray, "P n"], kind: Any = None
 ) -> tuple[Float[np.ndarray, "P n"], Int[np.ndarray, "P n"]]:
     """Each row in order, and where its values were in the flattened array."""
-    places = np.argsort(values, axis=1, kind=kind) + values.shape[1] * np.arange(len(values))[:, None]
+    places = np.argsort(values, axis=1, kind=kind)
+    places += values.shape[1] * np.arange(len(values))[:, None]
     return values.take(places), places
 
 
 def _r_hat(draws: Float[np.ndarray, "... chains draws"]) -> Float[np.ndarray, "..."]:
-    between, within = draws.mean(axis=-1).var(axis=-1, ddof=1), draws.var(axis=-1, ddof=1).mean(axis=-1)
-    return np.sqrt(between / within + 1 - 1 / draws.shape[-1])
+    means, length = draws.mean(axis=-1), draws.shape[-1]
+    centered = draws - means[..., None]
+    within = np.vecdot(centered, centered).mean(axis=-1) / (length - 1)
+    return np.sqrt(means.var(axis=-1, ddof=1) / within + 1 - 1 / length)
 
 
 def plain_r_hat(draws: Float[np.ndarray, "P chains draws"]) -> Float[np.ndarray, "P"]:
@@ -86,8 +92,11 @@ def _autocovariances(centered: Float[np.ndarray, "P chains draws"], lags: int) -
     """Averaged over the chains. A few cost less one at a time than all do by the Fourier transform."""
     length = centered.shape[-1]
     if lags < length:
-        sums = [np.vecdot(centered[..., lag:], centered[..., : length - lag]) for lag in range(lags)]
-        return np.stack(sums, axis=-1).mean(axis=-2, dtype=float) / length
+        apart = np.zeros((*centered.shape[:-1], length + lags), centered.dtype)  # so that no lag reaches the next chain
+        apart[..., :length] = centered
+        apart = apart.reshape(len(apart), -1)
+        later = np.lib.stride_tricks.sliding_window_view(apart, apart.shape[1] - lags + 1, axis=1)
+        return np.vecdot(later, later[:, :1]).astype(float) / centered[0].size
     size = scipy.fft.next_fast_len(2 * length, real=True)
     spectrum = scipy.fft.rfft(centered, size)
     power = (spectrum.real**2 + spectrum.imag**2).mean(axis=-2)
@@ -119,8 +128,8 @@ def diagnostics(draws: Float[np.ndarray, "P chains draws"]) -> Float[np.ndarray,
     """The Monte Carlo error of the mean, bulk ESS, tail ESS and rank-normalised R-hat of each parameter."""
     flat, halves = draws.reshape(len(draws), -1), _split(draws)
     ordered, places = _sorted(halves.reshape(len(draws), -1))
-    whole = ordered if halves.size == draws.size else np.sort(flat, axis=1)  # odd chains lose their middle draw
-    low, median, high = np.quantile(whole, [0.05, 0.5, 0.95], axis=1)[..., None, None]
+    whole = ordered if halves.size == draws.size else np.sort(flat, axis=1)
+    low, median, high = quantiles_of_sorted(whole.T, [0.05, 0.5, 0.95])[..., None, None]
     folded, folds = _sorted(np.abs(ordered - median[:, 0]), "stable")  # two runs, which a stable sort only merges
     scores = _rank_normalized(ordered, places).reshape(halves.shape)
     folded_scores = _rank_normalized(folded, places.take(folds)).reshape(halves.shape)
