@@ -123,11 +123,11 @@ def tracing_with(parts: Parts) -> Iterator[None]:
 
 
 @functools.cache
-def _accepted(option: tuple[str, Any]) -> bool:
-    """Options come and go between releases, and an unknown one is an error, so each is tried on a trivial program."""
+def _accepted(*options: tuple[str, Any]) -> bool:
+    """Options come and go between releases, and an unknown one is an error, so they are tried on a trivial program."""
     try:
         with jax.default_device(jax.local_devices(backend=platforms.CPU)[0]):
-            jax.jit(lambda x: x).lower(np.float32(0)).compile(dict([option]))
+            jax.jit(lambda x: x).lower(np.float32(0)).compile(dict(options))
     except (RuntimeError, ValueError):
         return False
     return True
@@ -136,5 +136,7 @@ def _accepted(option: tuple[str, Any]) -> bool:
 def compiler_options(parts: Parts, *, once: bool = False) -> dict[str, Any]:
     """With `once`, the program does so little work that compiling it quickly matters more than running it quickly."""
     wanted = (*_FASTER, _UNOPTIMIZED) if once else _FASTER
-    options = dict(filter(_accepted, wanted)) if OPTIONS in parts else {}
+    options = {}
+    if OPTIONS in parts:
+        options = dict(wanted if _accepted(*_FASTER, _UNOPTIMIZED) else filter(_accepted, wanted))
     return options | _OWN_KERNELS if KERNELS in parts else options

@@ -24,8 +24,12 @@ def _accumulate(
     labels = jnp.arange(cells, dtype=code.dtype).reshape(-1, *(1,) * code.ndim)
 
     def added(code: Array, values: Array, weights: Array | None) -> Array:
-        terms = values if weights is None else values * weights[:, None]
-        return total(jnp.where(code[:, None, None] == labels, terms[:, None], 0))
+        inside = code[:, None, None] == labels
+        if values.shape[1] == 1 and weights is None:
+            return total(jnp.where(inside, values[:, None], 0))
+        # Several values share each date's indicator, which then costs each of them one multiply-add.
+        shares = jnp.where(inside, jnp.ones((), values.dtype) if weights is None else weights[:, None, None], 0)
+        return total(kept(shares) * values[:, None])
 
     batch = jnp.broadcast_shapes(*(x.shape[1:] for x in (code, values[:, 0], weights) if x is not None))
     return sum_in_chunks(added, (code, values, weights), jnp.zeros((cells, values.shape[1], *batch), values.dtype))
