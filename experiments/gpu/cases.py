@@ -11,7 +11,7 @@ from jaxms import HamiltonAR, Logistic, Periodic, SwitchingRegression, Switching
 
 class Case(NamedTuple):
     model: object
-    most_kernels: int | None = 300
+    most_kernels: int | None = 400
     dates: int = 2000
     gaps_and_known_regimes: bool = False
 
@@ -44,15 +44,15 @@ CASES = {
     "harris": Case(SwitchingVAR(4, lags=2)),
     "harris-all": Case(
         SwitchingVAR(4, lags=2, visit_all=True, min_determinant=0.1, transitions=Logistic()),
-        most_kernels=None,  # it is above 300, as docs/gpu.md says
+        most_kernels=None,  # it is above 400, as docs/gpu.md says
         gaps_and_known_regimes=True,
     ),
-    "hamilton": Case(HamiltonAR(lags=4), 260, 135),
+    "hamilton": Case(HamiltonAR(lags=4), dates=135),
     "hamilton-12": Case(HamiltonAR(lags=12), None, 335),
     "durations": Case(HamiltonAR(lags=4, transitions=jaxms.DurationDependent(9)), dates=135),
     "durations-long": Case(SwitchingRegression(lags=1, transitions=jaxms.DurationDependent(9))),
     "unordered": Case(SwitchingRegression(4, order_by=())),
-    "smoothing": Case(jaxms.SwitchingSmoothing(), 300, 267),
+    "smoothing": Case(jaxms.SwitchingSmoothing(), dates=267),
     "garch": Case(jaxms.SwitchingGARCH(asymmetric=True, errors="student")),
     "poisson": Case(jaxms.SwitchingPoisson(4)),
     "probit": Case(jaxms.SwitchingProbit(4)),

@@ -1,4 +1,7 @@
-"""Compiles a sweep of each family for an A100, with no GPU, and prints what it would launch. Nothing is executed."""
+"""Compiles a sweep of each family for an A100, with no GPU, and prints what it would launch. Nothing is executed.
+
+The sweep is that of a default run: its jumps, and then every block.
+"""
 
 import argparse
 import sys
@@ -21,7 +24,7 @@ SHORT = ("volatility", "hamilton")
 _UNOPTIMIZED = {"xla_gpu_disable_gpuasm_optimizations": True, "xla_backend_optimization_level": 0}
 
 
-def sweep_program(case, dates, dtype, jumps=False):
+def sweep_program(case, dates, dtype, jumps):
     target = bind(case.model, observe(**case.data(dates))).padded
     tuning = PLAIN.with_room_for_jumps(target) if jumps else PLAIN
     target, tuning = with_precision((target, tuning), dtype)
@@ -33,12 +36,14 @@ def sweep_program(case, dates, dtype, jumps=False):
 def check(name, options):
     """Prints a row, and gives whether it is within its bounds."""
     case = CASES[name]
-    executable = sweep_program(case, case.dates, options.dtype, options.jumps)
+    executable = sweep_program(case, case.dates, options.dtype, not options.plain)
     kernels, waits = Program(executable).cost_of_a_trip()
-    within = options.jumps or kernels <= (case.most_kernels or kernels)
+    within = kernels <= (case.most_kernels or kernels)
     row = f"{name:16}{case.dates:7,}{kernels:9}{waits:7}{memory_of(executable) / 2**20:9,.0f}"
     if not options.short:
-        longer = Program(sweep_program(case, 10 * case.dates, options.dtype, options.jumps)).cost_of_a_trip().kernels
+        longer = (
+            Program(sweep_program(case, 10 * case.dates, options.dtype, not options.plain)).cost_of_a_trip().kernels
+        )
         within, row = within and longer <= MOST_GROWTH * kernels, f"{row}{longer:13}"
     print(row, "" if within else "too many", flush=True)
     return within
@@ -48,7 +53,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", metavar="case", help=f"any of {', '.join(CASES)}; by default all")
     parser.add_argument("--short", action="store_true", help="one length, and by default two cases")
-    parser.add_argument("--jumps", action="store_true", help="with one jump in the sweep, which has no bound")
+    parser.add_argument("--plain", action="store_true", help="leave out the jumps, as jumps=False does")
     parser.add_argument("--dtype", choices=("float64", "float32"), default="float64")
     options = parser.parse_args()
     print(f"JAX {jax.__version__}, {CHAINS} chains, {options.dtype}")

@@ -44,9 +44,9 @@ class Program:
         return Cost(*sum(map(self._of_line, self.bodies[name or self.entry])).tolist())
 
     def cost_of_a_trip(self):
-        """Through the program's one outer loop."""
+        """Through the program's one outer loop, for whose own condition the host waits too."""
         (loop,) = (line for line in self.bodies[self.entry] if " while(" in line)
-        return self.cost(re.search(r"body=%([\w.-]+)", loop)[1])
+        return Cost(*self._of_line(loop).tolist())
 
     def _of_line(self, line):
         operation = re.search(r"[\])}] ([a-z-]+)\(", line)[1]

@@ -1,14 +1,14 @@
 """Log densities by date and state, as the fast filters read them: one date at a time, and out of logs."""
 
 import math
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Bool, Float, Int
 
 from jaxms.backend import elementary
-from jaxms.backend.hints import kept
+from jaxms.backend.hints import kept, single_kernels, storing
 from jaxms.backend.reductions import largest, row
 from jaxms.backend.trees import Array, Pytree
 
@@ -25,7 +25,7 @@ def _exp(logs: Float[Array, "..."]) -> Float[Array, "..."]:
     return elementary.exp(elementary.at_least(logs, math.log(floor(logs.dtype))))
 
 
-def relative(logs: Float[Array, "S *batch"]) -> Relative:
+def _relative(logs: Float[Array, "S *batch"]) -> Relative:
     """One date's densities over the largest, raised to the floor, and the log of the largest."""
     top = kept(largest(logs))
     if len(logs) != 2:
@@ -65,24 +65,30 @@ class Factored(Pytree):
         newer, older = self.parts(date)
         return (newer + older).reshape(self.rest.shape[1:]) + self.rest_at(self.rest, date, 0)
 
-    def without_logs(self) -> "Factors":
-        tops = kept(largest(self.rest, 1))
-        return Factors(logs=self, rest=kept(_exp(self.rest - tops[:, None])), tops=tops)
+
+Densities: TypeAlias = Array | Factored
 
 
-class Factors(Pytree):
-    """With the exponentials that the dates share worked out."""
+def table(densities: Densities) -> Float[Array, "T S *batch"]:
+    if not isinstance(densities, Factored):
+        return densities
+    return jax.vmap(densities.at)(jnp.arange(densities.shape[0], dtype=jnp.int32))
 
+
+class _FromLogs(NamedTuple):
+    logs: Float[Array, "T S *batch"]
+
+    def at(self, date: Int[Array, ""], scale: Float[Array, "*batch"] | float = 1.0) -> Relative:
+        weights, top = _relative(row(self.logs, date))
+        return weights * scale, top
+
+
+class _FromFactors(NamedTuple):
     logs: Factored
     rest: Float[Array, "V S *batch"]
     tops: Float[Array, "V *batch"]
 
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.logs.shape
-
-    def at(self, date: Int[Array, ""], scale: Float[Array, "*batch"]) -> Relative:
-        """Each factor is at most one, and is raised to the floor."""
+    def at(self, date: Int[Array, ""], scale: Float[Array, "*batch"] | float = 1.0) -> Relative:
         newer, older = self.logs.parts(date)
         older_tops = kept(largest(older, 2))[:, None]
         newer = kept(newer + older_tops)
@@ -92,10 +98,25 @@ class Factors(Pytree):
         return weights, top + self.logs.rest_at(self.tops, date, 0)
 
 
-Densities: TypeAlias = Array | Factored
+class _FromTable(NamedTuple):
+    weights: Float[Array, "T S *batch"]
+    tops: Float[Array, "T *batch"]
+
+    def at(self, date: Int[Array, ""], scale: Float[Array, "*batch"] | float = 1.0) -> Relative:
+        return row(self.weights, date) * scale, row(self.tops, date)
 
 
-def table(densities: Densities) -> Float[Array, "T S"]:
+Weights: TypeAlias = _FromLogs | _FromFactors | _FromTable
+
+
+def out_of_logs(densities: Densities) -> Weights:
+    """`at(date, scale)` gives that date's densities over e^top and times the scale, and top.
+
+    Before scaling they are at most one, and no more than three floors above the truth.
+    """
+    if not (single_kernels.value and storing.value):  # XLA would work the exponentials out again for each reader
+        return _FromTable(*jax.vmap(_relative)(table(densities)))
     if not isinstance(densities, Factored):
-        return densities
-    return jax.vmap(densities.at)(jnp.arange(densities.shape[0], dtype=jnp.int32))
+        return _FromLogs(densities)
+    tops = kept(largest(densities.rest, 1))
+    return _FromFactors(densities, kept(_exp(densities.rest - tops[:, None])), tops)

@@ -21,7 +21,7 @@ from jaxms.backend import elementary
 from jaxms.backend.hints import chains_last, everywhere, kept, one_kernel
 from jaxms.backend.reductions import invert, largest, least, pick, row, total
 from jaxms.backend.trees import Array, Key
-from jaxms.hmm.densities import Densities, Factored, Factors, Relative, floor, relative
+from jaxms.hmm.densities import Densities, Factored, Relative, floor, out_of_logs
 from jaxms.hmm.recursions import LINEAR, LOG, MAX, Arithmetic, at_date
 from jaxms.hmm.states import Edges, Graph
 from jaxms.numerics import random
@@ -36,18 +36,14 @@ class _Summed(NamedTuple):
     least_beta: Float[Array, "*batch"]
 
 
-def _scaled(arithmetic: Arithmetic, source: Densities | Factors, date: Int[Array, ""], beta: Array) -> Relative:
+def _scaled(arithmetic: Arithmetic, source: Any, date: Int[Array, ""], beta: Array) -> Relative:
     """A date's densities over a factor that keeps them and β in range, and the log of that factor."""
     if arithmetic is not LINEAR:
         logs = kept(source.at(date)) if isinstance(source, Factored) else row(source, date)
         top, level = (kept(jax.lax.stop_gradient(largest(own))) for own in (logs, beta))
         return LOG.over(LOG.over(logs, top), level), top + level
     scale, exponent = elementary.binary_scale(kept(total(beta)))
-    if isinstance(source, Factors):
-        weights, top = source.at(date, scale)
-    else:
-        weights, top = relative(row(source, date))
-        weights = weights * scale
+    weights, top = source.at(date, scale)
     return kept(weights), top + exponent.astype(top.dtype) * math.log(2)
 
 
@@ -108,7 +104,7 @@ def _sum_back(
     """With `words`, the random bits of each date, it also gives a path. A single kernel is not differentiable."""
     layout, linear = graph.layout, arithmetic is LINEAR
     moves, entries = (jnp.exp(logs) if linear else jnp.asarray(logs) for logs in (graph.log_moves, graph.log_entries))
-    source = log_densities.without_logs() if linear and isinstance(log_densities, Factored) else log_densities
+    source = out_of_logs(log_densities) if linear else log_densities
 
     def back_to_the_first(source: Any, words: Array | None, moves: Array, restarts: Any, last: Array) -> Any:
         def step(carry: tuple[Array, Array], date: Array) -> tuple[tuple[Array, Array], Any]:

@@ -8,19 +8,19 @@ With many histories `lookahead` takes their place, and on a GPU `tree` does.
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Bool, Float, Int, UInt32
 
 from jaxms.backend import elementary
-from jaxms.backend.hints import chains_last, everywhere, kept, one_kernel, single_kernels
+from jaxms.backend.hints import chains_last, everywhere, kept, one_kernel
 from jaxms.backend.platforms import by_platform
 from jaxms.backend.reductions import invert, largest, row, total
 from jaxms.backend.trees import Array, Key
 from jaxms.hmm import lookahead, tree
-from jaxms.hmm.densities import Densities, floor, relative, table
+from jaxms.hmm.densities import Densities, Weights, floor, out_of_logs, table
 from jaxms.hmm.recursions import LINEAR, LOG, Chain, Matrices, at_date, backward, filter_in_logs, first_states, predict
 from jaxms.hmm.states import Graph
 from jaxms.numerics import random
@@ -139,12 +139,9 @@ def _filter(
     bounded = sparse or states > len(moves.log_initial)
 
     @one_kernel
-    def run(log_densities: Array, stored: Any, matrices: Array, first: Array) -> tuple[_Filtering, Array | None]:
+    def run(weights: Weights, matrices: Array, first: Array) -> tuple[_Filtering, Array | None]:
         def step(now: _Filtering, date: Array) -> tuple[_Filtering, Array | None]:
-            if stored is None:
-                densities, top = relative(row(log_densities, date))
-            else:
-                densities, top = (row(part, date) for part in stored)
+            densities, top = weights.at(date)
             densities = kept(densities) if bounded else densities
             joint, matrix = kept(now.predicted * densities), at_date(matrices, date + 1)
             scale, exponent = elementary.binary_scale(kept(total(joint)))
@@ -157,9 +154,7 @@ def _filter(
         return jax.lax.scan(step, start, jnp.arange(len(log_densities), dtype=jnp.int32))
 
     first = jnp.exp(first_states(moves.log_initial, states))
-    # Outside a single kernel, XLA would work the exponentials out again for each operation that reads them.
-    stored = None if single_kernels.value else jax.vmap(relative)(log_densities)
-    end, joint = run(log_densities, stored, _matrices(moves, states), first)
+    end, joint = run(out_of_logs(log_densities), _matrices(moves, states), first)
     value = end.log_part + jnp.log(total(end.predicted))
     if end.doubt is None:
         return joint, value, _no_rare_move(moves) & everywhere(jnp.isfinite(value))

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from geweke import data_of
 from model_cases import CASES
 
 import jaxms
@@ -34,8 +35,7 @@ def marks_of(case):
 
 
 def sample(model, y, options, **run):
-    data = {name: value for name, value in options.items() if name not in ("jumps", "dtype", "chains", "rounds")}
-    return jaxms.sample(model, y, **data, **run, jumps=False, progress=False)
+    return jaxms.sample(model, y, **data_of(options), **run, jumps=False, progress=False)
 
 
 @pytest.mark.parametrize(

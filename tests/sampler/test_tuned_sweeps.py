@@ -6,9 +6,14 @@ import numpy as np
 import pytest
 from model_cases import CASES
 
+import jaxms
+from jaxms.analysis.draws import analysis_keys
 from jaxms.backend.compiling import compiled
+from jaxms.inputs.observations import observe
 from jaxms.parameters.state import Block, State
-from jaxms.sampler import sweep
+from jaxms.posterior.binding import bind
+from jaxms.sampler import jumps, sweep
+from jaxms.sampler.tuning import PLAIN
 
 SCORING = [case for case in CASES if case.id.startswith(("garch", "poisson")) and "missing" not in case.id]
 
@@ -39,3 +44,24 @@ def test_a_block_that_is_not_due_does_no_work(due):
     state = State({"mean": np.zeros(2, np.float32)}, np.zeros(3, np.int8))
     assert compiled(run)(due, np.zeros(2, np.uint32), state).tolist() == [due] * 3
     assert len(calls) == due
+
+
+def test_tries_made_together_end_where_those_made_in_turn_do(x64, monkeypatch):
+    """A GPU's form has the same random numbers. The counts fill part of a trip, a whole one, and several."""
+    target = bind(jaxms.SwitchingRegression(), observe(np.random.default_rng(0).normal(size=12))).target
+    keys = analysis_keys(0, 64)
+    params = jax.vmap(target.prior.draw)(keys)
+
+    def jumped(target, tuning, tries, keys, params):
+        def one(key, params):
+            return jumps.jump(target, tuning, tries, key, State(params, np.zeros(12, np.int8)), np.float64(np.nan))
+
+        return jax.vmap(one)(keys, params)
+
+    for tries in (0, 2, 3, 8):
+        ends = []
+        for forms in "01":
+            monkeypatch.setenv("JAXMS_GPU_FORMS", forms)
+            ends.append(compiled(jumped)(target, PLAIN.with_room_for_jumps(target), tries, keys, params))
+        assert (np.mean(ends[0].accepted) > 0) == (tries > 0)
+        jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-9), *ends)
