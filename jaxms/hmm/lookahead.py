@@ -116,7 +116,7 @@ def _sum_back(
                 entered = _cross(arithmetic, layout.entries, at_date(entries, date), weights, beta, word)
                 crossed = jax.tree.map(functools.partial(jnp.where, row(fresh, date)), entered, crossed)
             earlier, following = crossed
-            lowest = jnp.minimum(lowest, least(kept(earlier))) if linear else lowest
+            lowest = jnp.minimum(lowest, least(beta)) if linear else lowest
             return (earlier, lowest), (log_factor, following, beta if stores else None)
 
         dates = jnp.arange(1, log_densities.shape[0], dtype=jnp.int32)
@@ -133,7 +133,7 @@ def _sum_back(
         log_likelihood=log_factors.sum(axis=0) + log_factor + (jnp.log(whole[0]) if linear else whole[0]),
         path=None if first is None else _follow(graph, first[0], following),
         betas=jnp.concatenate([beta[None], betas]) if stores else None,
-        least_beta=jnp.minimum(lowest, whole[0]),
+        least_beta=jnp.minimum(jnp.minimum(lowest, least(beta)), whole[0]),
     )
 
 
