@@ -43,8 +43,8 @@ from jaxms.parameters.priors import Shifts as Shifts
 from jaxms.parameters.priors import Uniform as Uniform
 from jaxms.sampler.gibbs import gibbs as gibbs
 from jaxms.sampling import sample as sample
-from jaxms.studies.backtest import Backtest as Backtest
 from jaxms.studies.backtest import backtest as backtest
+from jaxms.studies.backtest_result import Backtest as Backtest
 from jaxms.studies.calibration import Calibration as Calibration
 from jaxms.studies.calibration import calibrate as calibrate
 from jaxms.studies.many import Fits as Fits

@@ -18,9 +18,8 @@ from jaxms.analysis.dynamics import errors, history, identification, impulse
 from jaxms.analysis.findings import PROBABILITY_DRAWS, Findings
 from jaxms.analysis.likelihood import evidence
 from jaxms.analysis.prediction import checks, forecast, sequential
-from jaxms.analysis.prediction.by_sequence import Forecasts
+from jaxms.analysis.prediction.by_sequence import Forecasts, Updates, update_sequence
 from jaxms.analysis.prediction.update import Update
-from jaxms.analysis.prediction.update import update as updated
 from jaxms.analysis.regimes import moves
 from jaxms.analysis.regimes import path as likeliest
 from jaxms.analysis.regimes import probabilities as regimes
@@ -301,13 +300,21 @@ class Fit:
         reweight: bool = True,
         draws: int = 4000,
         sequence: Any = None,
-    ) -> Update:
+        sequences: Any = None,
+    ) -> Update | Updates:
         """Filters the observations that follow the sample, with no refit.
 
         With `reweight`, the draws are weighted by the new data as they arrive, so the parameters learn too.
+
+        For a pooled fit, y goes on with `sequence`, or begins it if the fit has no such label. `sequences` does so for
+        each sequence of a long table, and gives a mapping of the updates.
         """
         later = {"exog": exog, "transition_exog": transition_exog, "seasons": seasons, "known_regimes": known_regimes}
-        return updated(one_sequence(self._run, sequence, "An update"), y, draws, flag("reweight", reweight), **later)
+        if sequences is None:
+            return update_sequence(self._run, sequence, y, draws, flag("reweight", reweight), **later)
+        if sequence is not None:
+            raise InputError("sequence= names one sequence, and sequences= labels the rows of several: give one.")
+        return Updates(self._run, y, sequences, draws, flag("reweight", reweight), **later)
 
     def residuals(self, kind: str = "one-step", *, draws: int = sequential.RESIDUAL_DRAWS) -> pd.DataFrame:
         """Each date's observation, its predicted mean and sd, and the standardised residual. Missing dates have NaN.

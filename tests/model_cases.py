@@ -319,6 +319,20 @@ CASES = [
         known_regimes={DATES[4]: 1},
     ),
     case(
+        "poisson, several series, missing",
+        SwitchingPoisson(exposure="size", transitions=UNEVEN, priors={"rate": Gamma(2, [0.7, 2])}),
+        YY.abs().round().where(HOLES.notna(), axis=0),
+        True,
+        exog=EXPOSED[["size"]],
+    ),
+    case(
+        "poisson, several series, covariates",
+        SwitchingPoisson(switching=("intercept", "beta"), priors=INDEX),
+        YY.abs().round(),
+        True,
+        exog=X,
+    ),
+    case(
         "poisson, exposure, missing",
         SwitchingPoisson(3, exposure="size", transitions=Periodic(HALVES, 2), priors={"rate": Gamma(2, 0.7)}),
         COUNTS.where(HOLES.notna()),

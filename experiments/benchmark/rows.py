@@ -15,6 +15,7 @@ import numpy as np
 import jaxms
 from experiments import cases
 from experiments.benchmark.families import against_scalar, breaks, defaults, lengths, options, richer
+from experiments.benchmark.risk import garch_forms, portfolio
 from experiments.benchmark.timing import in_turns, peak_gb, timed, worst_ess
 from jaxms.backend.chain_map import over_chains
 from jaxms.backend.compiling import compiled
@@ -240,7 +241,9 @@ ROWS = {
         paths,
         hamilton,
         garch,
+        garch_forms,
         backtest,
+        portfolio,
         batch,
         batch_scaling,
         command_line,

@@ -21,7 +21,7 @@ def one_sequence(run: Run, label: Any, verb: str | None = None) -> Run:
         return run
     if label is None and verb is not None:
         raise InputError(f"{verb} goes by sequence: give sequence=, such as {data.sequence_labels[:1].tolist()[0]!r}.")
-    number = 0 if label is None else _number(data.sequence_labels, label)
+    number = 0 if label is None else sequence_number(data.sequence_labels, label)
     first, end = data.bounds[number : number + 2]
     own, skip = bind(problem.model, data.sequence(number)), problem.model.layout.skip
     inside: dict[str, np.ndarray] = {}  # for each latent variable, its entries that belong to the sequence
@@ -41,9 +41,14 @@ def one_sequence(run: Run, label: Any, verb: str | None = None) -> Run:
     return run.replace(problem=own, draws=of_the_sequence(run.draws), thinned=of_the_sequence(run.thinned), paths=paths)
 
 
-def _number(labels: Any, label: Any) -> int:
+def has_sequence(labels: Any, label: Any) -> bool:
     """A command line gives every label as text."""
-    for known in (labels, labels.astype(str)):
-        if np.ndim(label) == 0 and label in known:
-            return known.get_loc(label)
-    raise InputError(f"There is no sequence {label!r}. {suggestion(label, labels)}")
+    if np.ndim(label):
+        raise InputError(f"sequence={label!r} is not one label: give one, such as {labels[:1].tolist()[0]!r}.")
+    return label in labels or label in labels.astype(str)
+
+
+def sequence_number(labels: Any, label: Any) -> int:
+    if not has_sequence(labels, label):
+        raise InputError(f"There is no sequence {label!r}. {suggestion(label, labels)}")
+    return (labels if label in labels else labels.astype(str)).get_loc(label)

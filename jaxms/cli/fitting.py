@@ -9,7 +9,15 @@ from typing import Annotated, Any
 
 import typer
 
-from jaxms.cli.options import comma_separated, given, lags_from, processes_from, reads_a_file
+from jaxms.cli.options import (
+    WEIGHTS_HELP,
+    comma_separated,
+    given,
+    lags_from,
+    processes_from,
+    reads_a_file,
+    weights_from,
+)
 from jaxms.errors import ConvergenceWarning, InputError, one_of
 
 commands = typer.Typer()
@@ -44,7 +52,7 @@ def _sampler(text: str) -> Any:
 @reads_a_file
 def fit(
     file: Annotated[str, typer.Argument(help="A CSV, Excel, Parquet or Stata file, or - for standard input.")],
-    column: Annotated[list[str] | None, typer.Option(help="A heading, code or position. Repeat it for a VAR.")] = None,
+    column: Annotated[list[str] | None, typer.Option(help="A heading, code or position. Repeat it for more.")] = None,
     transform: Annotated[str | None, typer.Option(help="log, diff or logdiff.")] = None,
     out: Annotated[str | None, typer.Option(help="The folder for the results. The default is results.")] = None,
     config: Annotated[Path | None, typer.Option(help="A job file, for priors and all else. Flags override it.")] = None,
@@ -74,6 +82,7 @@ def fit(
     window: Annotated[int | None, _backtest("Observations in a rolling window. By default it grows.")] = None,
     horizon: Annotated[int | None, _backtest("How many dates ahead. The default is 1.")] = None,
     cumulative: Annotated[bool | None, _backtest("Whether to predict the sum over the horizon.")] = None,
+    weights: Annotated[list[str] | None, _backtest(WEIGHTS_HELP)] = None,
     chains: Annotated[int | None, _sampler("The default is 64.")] = None,
     draws: Annotated[int | None, _sampler("Kept from each chain. The default is 1000.")] = None,
     warmup: Annotated[int | None, _sampler("Iterations before those. The default is 500.")] = None,
@@ -147,6 +156,7 @@ def fit(
             window=window,
             horizon=horizon,
             cumulative=cumulative,
+            weights=weights_from(weights),
         ),
     }
     table: dict[str, Any] = (

@@ -69,7 +69,7 @@ def read_toml(path: Path) -> dict[str, Any]:
         )
     except (tomllib.TOMLDecodeError, UnicodeError) as error:
         raise InputError(f"{path} is not valid TOML in UTF-8: {error}.") from None
-    for holder, key in ((table, "out"), (table.get("data"), "file")):
+    for holder, key in ((table, "out"), (table.get("data"), "file"), (table.get("options"), "weights")):
         if isinstance(holder, dict) and isinstance(holder.get(key), str) and holder[key] != "-":
             holder[key] = str(path.parent / Path(holder[key]).expanduser())
     return table
@@ -160,6 +160,17 @@ def read_data(data: Mapping[str, Any], *, with_y: bool = True, start: Any = None
             raise InputError(f"start={start!r} is after the file's last date, {dates.label(index[-1])}: start earlier.")
         tables["start"] = dates.label(later[0])
     return tables
+
+
+def read_weights(weights: Any, reader: Mapping[str, Any]) -> Any:
+    """A path stands for a table by date, or by sequence and date, whose dates and numbers are written as y's are."""
+    if not isinstance(weights, str):
+        return weights
+    options = {key: reader[key] for key in ("dayfirst", "date_format", "decimal", "weeks") if key in reader}
+    if "sequences" in reader:
+        with contextlib.suppress(InputError):
+            return pd.DataFrame(read_series(weights, sequences=reader["sequences"], skipped="ignore", **options))
+    return pd.DataFrame(read_series(weights, skipped="ignore", **options))
 
 
 def _covariates(read: Callable[..., Any], columns: Any, categories: list[Any]) -> Any:

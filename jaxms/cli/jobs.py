@@ -17,7 +17,7 @@ import pandas as pd
 
 from jaxms.backend.platforms import local_devices
 from jaxms.cli.csv_output import write_csv
-from jaxms.cli.job_file import BESIDE_Y, VERBS, Job, read_data
+from jaxms.cli.job_file import BESIDE_Y, VERBS, Job, read_data, read_weights
 from jaxms.engine.checkpoints import OtherRunError
 from jaxms.engine.executors import thread_pool
 from jaxms.engine.reporting import log
@@ -42,6 +42,7 @@ _TABLES = (
     "predictions",
     "quantiles",
     "shortfalls",
+    "contributions",
     "coverage",
     "log_score_errors",
     "selection",
@@ -120,6 +121,7 @@ def _calibrate(calibration: Any, job: Job) -> Outcome:
 def _backtest(backtest: Any, job: Job) -> Outcome:
     dated = {name: getattr(backtest, name) for name in ("predictions", "quantiles", "shortfalls")}
     dated |= {"regimes": backtest.regime_probabilities, "log_score_errors": backtest.log_score_errors.to_frame()}
+    dated |= {} if backtest.contributions is None else {"contributions": backtest.contributions}
     for name, table in dated.items():
         write_csv(_dated(table), job.out / f"{name}.csv")
     write_csv(backtest.coverage(), job.out / "coverage.csv")
@@ -129,15 +131,19 @@ def _backtest(backtest: Any, job: Job) -> Outcome:
     return Outcome(backtest.converged, repr(backtest))
 
 
-def read_backtest(folder: Path) -> tuple[pd.DataFrame, int, pd.Series]:
-    """The predictions that a job wrote, their horizon, and the errors of their log scores if it wrote those."""
+def read_backtest(folder: Path) -> tuple[pd.DataFrame, int, pd.Series, bool]:
+    """The predictions that a job wrote, their horizon, any errors of their log scores, and whether they are pooled."""
     if not ((folder / RECORD).is_file() and (folder / "predictions.csv").is_file()):
         raise InputError(f"{folder} holds no finished backtest: give the --out of jaxms fit --backtest.")
-    table = pd.read_csv(folder / "predictions.csv", keep_default_na=False, na_values=[""])  # a series may be named NA
-    horizon = json.loads((folder / RECORD).read_text())["options"].get("horizon", 1)
-    path = folder / "log_score_errors.csv"
-    errors = pd.read_csv(path, index_col=0)["log_score_error"] if path.is_file() else pd.Series(dtype=float)
-    return table.set_index(list(table.columns[: table.columns.get_loc("observed")])), horizon, errors
+
+    def read(name: str, first_column: str) -> pd.DataFrame:
+        table = pd.read_csv(folder / f"{name}.csv", keep_default_na=False, na_values=[""])  # a series may be named NA
+        return table.set_index(list(table.columns[: table.columns.get_loc(first_column)]))
+
+    record, errors = json.loads((folder / RECORD).read_text()), pd.Series(dtype=float)
+    if (folder / "log_score_errors.csv").is_file():
+        errors = read("log_score_errors", "log_score_error")["log_score_error"]
+    return read("predictions", "observed"), record["options"].get("horizon", 1), errors, "sequences" in record["data"]
 
 
 _WRITERS: dict[str, Callable[[Any, Job], Outcome]] = {
@@ -184,6 +190,8 @@ def execute(job: Job, *, overwrite: bool, progress: bool) -> Outcome:
         with_y="y" in accepted or "series" in accepted,
         start=job.options.get("start") if job.task == "backtest" else None,
     )
+    if isinstance(job.options.get("weights"), str):
+        data["weights"] = read_weights(job.options["weights"], job.data)
     with _preparing_the_report(job, data):
         result = _carry_out(job, data, overwrite, progress)
 

@@ -1,4 +1,4 @@
-"""What a file has after a fit's last date, as the arguments of `forecast` and `update`."""
+"""What a file has after a fit's last date, or of a new sequence, as the arguments of `forecast` and `update`."""
 
 import warnings
 from typing import Any
@@ -6,22 +6,45 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxms.analysis.sequences import has_sequence, one_sequence
 from jaxms.cli.job_file import read_data
 from jaxms.cli.options import given
+from jaxms.engine.results import Run
+from jaxms.errors import InputError
 from jaxms.inputs import covariates, following, readings
 from jaxms.inputs.observations import COVARIATES, Observations
 
 
-def read_later(data: Observations, file: str, seasons: str | None, reader: dict[str, Any], **y: Any) -> dict[str, Any]:
-    """The file has the fit's own column names. `y` holds the options that read the series, if it is wanted."""
-    tables = _read(data, {"file": file, **given(**y), **reader}, seasons, with_y=bool(y))
+def read_later(data: Observations, file: str, seasons: str | None, reader: dict[str, Any]) -> dict[str, Any]:
+    """The covariates and seasons. The file has the fit's own column names."""
+    return _after(data, _read(data, {"file": file, **reader}, seasons, with_y=False))
+
+
+def read_new(
+    run: Run, file: str, seasons: str | None, reader: dict[str, Any], label: Any, **y: Any
+) -> dict[Any, dict[str, Any]]:
+    """The arguments of `update` for the sequence `label`, or for each that has new rows in a long table."""
+    data = run.problem.data
+    tables = _read(data, {"file": file, **given(column=list(data.names), **y), **reader}, seasons, with_y=True)
+    each = {label: tables}
+    if is_long := tables.pop("sequences", None) is not None:
+        each = {own: {name: table.xs(own) for name, table in tables.items()} for own in tables["y"].index.unique(0)}
+    for own, rows in each.items():
+        if data.sequences is None or own is None or has_sequence(data.sequence_labels, own):
+            each[own] = _after(one_sequence(run, own, "An update").problem.data, rows)
+    if not (each := {own: rows for own, rows in each.items() if len(rows["y"]) or not is_long}):
+        raise InputError(f"{file} has no rows after those of the fit: give a file with newer ones.")
+    return each
+
+
+def _after(data: Observations, tables: dict[str, Any]) -> dict[str, Any]:
     if not tables:
         return {}
     index = next(iter(tables.values())).index
     if isinstance(index, pd.DatetimeIndex) and readings.read(data.index) is not None:
         _warn_of_zone(data.index, index)
         return {name: table.iloc[following.after(data.index, table.index)] for name, table in tables.items()}
-    start = _end_of_sample(data, tables["y"]) if y else 0
+    start = _end_of_sample(data, tables["y"]) if "y" in tables else 0
     return {name: table.to_numpy()[start:] for name, table in tables.items()}
 
 

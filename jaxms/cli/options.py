@@ -1,8 +1,10 @@
 """Flags that several commands share."""
 
 import ast
+import contextlib
 import functools
 import inspect
+import os
 import re
 import shlex
 from collections.abc import Callable
@@ -118,6 +120,21 @@ def named_values(flag: str, texts: list[str] | None) -> dict[str, list[float]] |
         if not name:
             raise InputError(f"{flag} {text} is not valid: give a column and its values, as in {flag} rate=5,5.5,6.")
     return named or None
+
+
+WEIGHTS_HELP = "A portfolio's weights, such as stocks=0.6,bonds=0.4, or a file with a row of them for each date."
+
+
+def weights_from(texts: list[str] | None) -> dict[str, float] | str | None:
+    """From names and numbers, or else the path of a file. A name may hold commas."""
+    if not texts or (len(texts) == 1 and ("=" not in texts[0] or os.path.isfile(texts[0]))):
+        return texts[0] if texts else None
+    text = ",".join(texts)
+    pairs = [(name.strip(), value) for name, value in re.findall(r"([^=]+)=([^,]*)(?:,|$)", text)]
+    with contextlib.suppress(ValueError):
+        if re.fullmatch(r"([^=]+=[^,=]+(,|$))+", text) and len(dict(pairs)) == len(pairs):
+            return {name: float(value) for name, value in pairs}
+    raise InputError(f"--weights {text} is not valid: give each series once with a number, as in a=0.6,b=0.4.")
 
 
 def identification(scheme: str | None, signs: list[str] | None, horizon: int | None) -> Any:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.scipy.special import betainc, gammaln
 from jaxtyping import Float, Int
 
-from jaxms.backend.reductions import pick
+from jaxms.backend.reductions import pick, total
 from jaxms.backend.trees import Array, Key, Params
 from jaxms.families.parts.discrete import IndexEquation
 from jaxms.families.poisson import PoissonLaw, SwitchingPoisson
@@ -38,23 +38,27 @@ def _log_rising(y: Array, size: Array) -> Array:
     return (y + shifted - 0.5) * jnp.log1p(y / shifted) + y * (jnp.log1p(_SHIFT / size) - 1) + series + steps
 
 
+def _diagonal(root: Float[Array, "... n n"]) -> Float[Array, "... n"]:
+    return total(root, root.ndim - 1)
+
+
 class NegativeBinomialLaw(ObservationLaw):
-    """The location is the log of the mean, and the root is the dispersion."""
+    """The location is the log of the mean, and the root has the dispersion on its diagonal."""
 
     discrete: ClassVar[bool] = True
 
     def log_density(self, params: Params, regime: Array, y: Array, location: Array, root: Array) -> Array:
-        y, index, dispersion = y[..., 0], location[..., 0], root[..., 0, 0]
+        index, dispersion = location, _diagonal(root)
         size, excess = 1 / dispersion, jnp.log1p(dispersion * jnp.exp(index))
         log_mass = _log_rising(y, size) - gammaln(y + 1) + y * index - (y + size) * excess
-        return jnp.where((y >= 0) & (y == jnp.floor(y)), log_mass, -jnp.inf)
+        return total(jnp.where((y >= 0) & (y == jnp.floor(y)), log_mass, -jnp.inf), log_mass.ndim - 1)
 
     def moments(self, params: Params, regime: Array, location: Array, root: Array) -> tuple[Array, Array]:
         mean = jnp.exp(location)
-        return mean, mean + root[..., 0] * mean**2
+        return mean, mean + _diagonal(root) * mean**2
 
     def cdf(self, params: Params, regime: Array, y: Array, location: Array, root: Array) -> Array:
-        dispersion = root[..., 0]
+        dispersion = _diagonal(root)
         share = betainc(1 / dispersion, jnp.maximum(jnp.floor(y), 0) + 1, 1 / (1 + dispersion * jnp.exp(location)))
         return jnp.where(y < 0, 0, share)
 
@@ -63,7 +67,7 @@ class NegativeBinomialLaw(ObservationLaw):
 
     def realize(self, noise: Array, location: Array, root: Array) -> Array:
         """A Poisson count whose mean is multiplied by a gamma draw of mean one."""
-        dispersion = jnp.broadcast_to(root[..., 0], noise.shape)
+        dispersion = jnp.broadcast_to(_diagonal(root), noise.shape)
         log_factor = random.log_gamma(random.key_of(noise), 1 / dispersion) + jnp.log(dispersion)
         return PoissonLaw().realize(noise, location + log_factor, root)
 
@@ -78,14 +82,15 @@ class NegativeBinomialEquation(Equation):
     def priors(self) -> tuple[BoundPrior, ...]:
         return (*self.means.priors, *self.other_priors)
 
-    def stepper(self, params: Params) -> Stepper:
-        indices, roots = self.means.indices(params), params["dispersion"].reshape(-1, 1, 1)
-        return Stepper.memoryless(
-            lambda regime, date: (by_regime(indices[date], regime)[None], by_regime(roots, regime))
-        )
+    def _roots(self, params: Params) -> Float[Array, "#K n n"]:
+        return params["dispersion"].reshape(-1, self.y.shape[1], 1) * jnp.eye(self.y.shape[1])
 
-    def predictions(self, params: Params, path: Int[Array, "N"]) -> tuple[Float[Array, "N 1"], Float[Array, "N 1 1"]]:
-        return self.means.predictions(params, path)[0], pick(params["dispersion"], path)[:, None, None]
+    def stepper(self, params: Params) -> Stepper:
+        indices, roots = self.means.indices(params), self._roots(params)
+        return Stepper.memoryless(lambda regime, date: (by_regime(indices[date], regime), by_regime(roots, regime)))
+
+    def predictions(self, params: Params, path: Int[Array, "N"]) -> tuple[Float[Array, "N n"], Float[Array, "N n n"]]:
+        return self.means.predictions(params, path)[0], pick(self._roots(params), path[:, None, None])
 
     def draw_start(self, key: Key) -> Params:
         return self.means.draw_start(key)
@@ -112,8 +117,7 @@ class SwitchingNegativeBinomial(SwitchingPoisson):
         return NegativeBinomialLaw
 
     def variables(self, data: Observations) -> dict[str, Variable]:
-        axis, size = self.axis("dispersion")
-        return super().variables(data) | {"dispersion": Variable((axis,), Above((size,)))}
+        return super().variables(data) | {"dispersion": self.by_series("dispersion", Above, data)}
 
     def default_priors(self, data: Observations) -> dict[str, Prior]:
         return super().default_priors(data) | {"dispersion": Gamma(1, 1)}

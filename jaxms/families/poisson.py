@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from jax.scipy.special import gammaincc, gammaln, ndtr, xlogy
 from jaxtyping import Float
 
 from jaxms.backend.trees import Array, Key, Params
-from jaxms.errors import InputError, suggestion
+from jaxms.errors import InputError, flag, suggestion
 from jaxms.families.parts.discrete import DiscreteLaw, DiscreteModel, IndexEquation, refuse_values
 from jaxms.hmm.statistics import sums_by_cell
 from jaxms.inputs import dates
@@ -28,6 +28,7 @@ from jaxms.parameters.variables import Variable
 from jaxms.posterior.arguments import as_terms, order_terms
 from jaxms.posterior.model import Binding, Model
 from jaxms.posterior.regime_structure import Switching
+from jaxms.spec import FrozenMap
 
 _STIRLING = 100  # from this count on, three terms of the series are exact to rounding
 _TEMME = 200  # from this count on, three terms of his expansion give the cdf to about 1e-11
@@ -108,13 +109,14 @@ class PoissonLaw(DiscreteLaw):
 class RateEquation(IndexEquation):
     """The rates have independent gamma priors, and so gamma conditionals."""
 
-    def indices(self, params: Params) -> Float[Array, "N #K"]:
-        return self.offset[:, None] + jnp.log(params["rate"])
+    def indices(self, params: Params) -> Float[Array, "N #K n"]:
+        return self.offset[:, None] + jnp.log(params["rate"]).reshape(-1, self.y.shape[1])
 
     def draw_rates(self, key: Key, state: State) -> tuple[State, float]:
-        columns = jnp.stack([self.dated_y[:, 0], jnp.exp(self.offset)], axis=1) * self.date_counts[:, None]
-        variable = self.variables["rate"]
-        counts, exposures = variable.summed(sums_by_cell(state.path, None, columns, self.regimes, 1)[0].T)
+        variable, exposures = self.variables["rate"], jnp.broadcast_to(jnp.exp(self.offset), self.y.shape)
+        columns = jnp.concatenate([self.dated_y, exposures], axis=1) * self.date_counts[:, None]
+        sums = sums_by_cell(state.path, None, columns, self.regimes, 1).reshape(self.regimes, 2, *variable.shape[1:])
+        counts, exposures = variable.summed(sums.swapaxes(0, 1))
         shape, rate = map(variable.own, self.prior_of("rate").fields)
         rates = Gamma.draw(key, shape + counts, rate + exposures)
         return state.having(rate=variable.where_free(variable.repeated(rates), state.params["rate"])), 1.0
@@ -123,7 +125,7 @@ class RateEquation(IndexEquation):
         return (Block("rate", self.draw_rates, ("rate",)),)
 
     def draw_start(self, key: Key) -> Params:
-        return {"rate": jnp.exp(self.start_levels(key, self.variables["rate"].shape[0]))}
+        return {"rate": jnp.exp(self.start_levels(key, "rate"))}
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -133,16 +135,25 @@ class SwitchingPoisson(DiscreteModel):
     With no covariates the variable is `rate`, with a `Gamma` prior. With covariates, or where the arguments name
     "intercept", the variables are `intercept` and `beta`. See `Model` for the common arguments.
 
+    Several series, as the columns of a table, share one regime and are independent given it. Each has its own values
+    of the variables, along the dim `column`.
+
     Args:
         switching: By default the rate or the intercept. Single terms such as "beta[price]" can switch too.
         exposure: The column of `exog` that holds E_t, such as a population or a number of days. It gets no slope.
+            Several series share it, or take theirs from a dict by their names.
+        multivariate: Whether results have the dim `column`. They do anyway if y has several.
     """
 
     switching: Switching = None  # type: ignore[assignment]
-    exposure: str | None = None
+    exposure: str | Mapping[str, str] | None = None
+    multivariate: bool = False  # type: ignore[misc]
 
     def __post_init__(self) -> None:
-        if not isinstance(self.exposure, str | None):
+        self._set("multivariate", flag("multivariate", self.multivariate))
+        if isinstance(self.exposure, Mapping) and all(isinstance(own, str) for own in self.exposure.values()):
+            self._set("exposure", FrozenMap({str(name): own for name, own in self.exposure.items()}))
+        elif not isinstance(self.exposure, str | None):
             raise InputError("exposure names a column: pass the values in exog=, and give that column's name here.")
         if self.switching is None:
             self._set("switching", "intercept" if "intercept" in self._named(self.priors, self.order_by) else "rate")
@@ -164,31 +175,39 @@ class SwitchingPoisson(DiscreteModel):
     def observation_law(self) -> type[PoissonLaw]:
         return PoissonLaw
 
+    def fitted_to(self, data: Observations) -> Self:
+        return self.replace(multivariate=True) if len(data.names) > 1 and not self.multivariate else self
+
+    def _exposures(self, data: Observations) -> list[str]:
+        """The columns of exog: none, one for all the series, or one for each."""
+        if not isinstance(self.exposure, Mapping):
+            return [] if self.exposure is None else [self.exposure]
+        if self.exposure.keys() != set(data.names):
+            raise InputError(f"exposure is for {list(self.exposure)}, but y has {list(data.names)}: give one for each.")
+        return [self.exposure[name] for name in data.names]
+
     def covariates(self, data: Observations) -> tuple[tuple[str, ...], Float[np.ndarray, "T X"]]:
-        names = tuple(name for name in data.exog_names if name != self.exposure)
+        names = tuple(name for name in data.exog_names if name not in self._exposures(data))
         return names, data.exog[:, [data.exog_names.index(name) for name in names]]
 
-    def offset(self, data: Observations) -> Float[np.ndarray, "T"]:
-        if self.exposure is None:
-            return np.zeros(len(data))
-        if self.exposure not in data.exog_names:
-            hint = suggestion(self.exposure, data.exog_names) if data.exog_names else "Pass it in exog=."
-            raise InputError(f"exposure={self.exposure!r} is not a column of exog. {hint}")
-        exposure = data.exog[:, data.exog_names.index(self.exposure)]
-        if len(rows := np.flatnonzero(exposure <= 0)):
+    def offset(self, data: Observations) -> Float[np.ndarray, "T #n"]:
+        if not (names := self._exposures(data)):
+            return super().offset(data)
+        for name in (name for name in names if name not in data.exog_names):
+            hint = suggestion(name, data.exog_names) if data.exog_names else "Pass it in exog=."
+            raise InputError(f"exposure={name!r} is not a column of exog. {hint}")
+        exposures = data.exog[:, [data.exog_names.index(name) for name in names]]
+        for row, column in np.argwhere(exposures <= 0)[:1]:
             raise InputError(
-                f"The exposure {self.exposure!r} is {exposure[rows[0]]:g} at {dates.label(data.index[rows[0]])}, but "
+                f"The exposure {names[column]!r} is {exposures[row, column]:g} at {dates.label(data.index[row])}, but "
                 "it must be positive. Where nothing was exposed, give any positive value and make the count NaN."
             )
-        return np.log(exposure)
+        return np.log(exposures)
 
-    def typical_index(self, data: Observations) -> tuple[float, float]:
-        y, offset = data.y[: data.sample_length, 0], self.offset(data)[: data.sample_length]
-        seen = ~np.isnan(y)
-        if not y[seen].any():
-            return -float(offset.mean()), 1.0
-        level = math.log(y[seen].sum()) - scipy.special.logsumexp(offset[seen])
-        return float(level), float(np.std(np.log(y[seen] + 0.5) - offset[seen]))
+    def typical_index(self, data: Observations) -> tuple[np.ndarray, np.ndarray]:
+        columns = (own[: data.sample_length].T for own in np.broadcast_arrays(data.y, self.offset(data)))
+        levels, spreads = np.transpose(list(map(_typical_log_rate, *columns)))
+        return (levels, spreads) if self.multivariate else (levels[0], spreads[0])
 
     def _has_rates(self, data: Observations) -> bool:
         named = self._named(self.terms, self.priors)
@@ -200,6 +219,11 @@ class SwitchingPoisson(DiscreteModel):
             data,
             lambda y: y % 1 != 0,
             "but counts are whole numbers. For rates, give the counts as y and name their denominator in exposure=.",
+        )
+        refuse_values(
+            data,
+            lambda y: np.isnan(y).any(axis=1, keepdims=True),
+            "where another series is missing, and counts can be missing only together: make the whole row NaN.",
         )
         self.offset(data)  # for its checks
         if self._has_rates(data) or "rate" not in self._named(self.terms, self.priors):
@@ -219,24 +243,31 @@ class SwitchingPoisson(DiscreteModel):
     def variables(self, data: Observations) -> dict[str, Variable]:
         if not self._has_rates(data):
             return super().variables(data)
-        axis, size = self.axis("rate")
-        return {"rate": Variable((axis,), Above((size,)))}
+        return {"rate": self.by_series("rate", Above, data)}
 
     def default_priors(self, data: Observations) -> dict[str, Prior]:
-        return super().default_priors(data) | {"rate": Gamma(1, math.exp(-self.typical_index(data)[0]))}
+        return super().default_priors(data) | {"rate": Gamma(1, np.exp(-self.typical_index(data)[0]))}
 
     def equation(self, binding: Binding) -> IndexEquation:
         if "rate" not in binding.variables:
             return super().equation(binding)
         require("rate", self.priors["rate"], Gamma)
         level, spread = self.typical_index(binding.data)
-        units = Units(scale={"rate": np.exp(level)}, shift={}, centers={})
+        units = Units(scale={"rate": np.exp(level.mean())}, shift={}, centers={})
         return RateEquation(
             **binding.fields(units),
-            offset=binding.pad(self.offset(binding.data) + level),
-            start_level=np.zeros(()),
+            offset=binding.pad(self.offset(binding.data) + level.mean()),
+            start_level=np.asarray(level - level.mean()),
             start_spread=np.asarray(spread),
         )
+
+
+def _typical_log_rate(y: Float[np.ndarray, "T"], offset: Float[np.ndarray, "T"]) -> tuple[float, float]:
+    seen = ~np.isnan(y)
+    if not y[seen].any():
+        return -float(offset.mean()), 1.0
+    level = math.log(y[seen].sum()) - scipy.special.logsumexp(offset[seen])
+    return float(level), float(np.std(np.log(y[seen] + 0.5) - offset[seen]))
 
 
 def _renamed(order: Mapping[str, float]) -> dict[str, float]:

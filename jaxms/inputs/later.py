@@ -1,4 +1,4 @@
-"""Data for the dates that follow a sample. Both functions give the sample so lengthened, and notes for the user."""
+"""Data for the dates that follow a sample. The first two functions give the sample so lengthened, and notes."""
 
 import warnings
 from collections.abc import Mapping
@@ -10,6 +10,7 @@ import pandas as pd
 from jaxms.errors import InputError
 from jaxms.inputs import dates, following, frames, matching, readings
 from jaxms.inputs.observations import Observations
+from jaxms.inputs.order import check_order
 
 _BY_ROW = ("exog", "transition_exog", "seasons")  # these have a row for every date, so their labels can date them
 
@@ -48,6 +49,18 @@ def with_observations(data: Observations, y: Any, **beside: Any) -> tuple[Observ
             "update up to that date, or sample again on the longer series."
         )
     return _lengthened(data, values, index, beside, notes)
+
+
+def like_the_sample(data: Observations, y: Any, **beside: Any) -> Observations:
+    """Another series, with the sample's variables and covariates. Missing dates are trimmed from its ends."""
+    table = frames.as_table("y", y)
+    check_order(table.index)
+    values = frames.numbers_in_order("y", y, table, data.names)
+    if not len(seen := np.flatnonzero(~np.isnan(values).all(axis=1))):
+        raise InputError("y has no observations: it is empty or all missing.")
+    blank = data.rows(0, 0).replace(index=table.index[:0], sequences=None, known_regimes={})
+    whole = blank.followed_by(pd.DataFrame(values, table.index), **beside)
+    return whole.replace(index=table.index).rows(seen[0], seen[-1] + 1)
 
 
 def _repeats_sample(data: Observations, rows: pd.Index, values: np.ndarray) -> bool:

@@ -69,18 +69,24 @@ class Observations:
 
     def sequence(self, number: int) -> "Observations":
         """One of the pooled sequences, as a series of its own."""
-        if self.sequences is None:
-            return self
-        own = self.rows(*self.bounds[number : number + 2])
-        return own.replace(index=own.times, sequences=None)
+        return self if self.sequences is None else self.rows(*self.bounds[number : number + 2]).alone()
+
+    def alone(self) -> "Observations":
+        """Rows of one sequence, without its label."""
+        return self.replace(index=self.times, sequences=None)
+
+    def take(self, rows: slice | Int[np.ndarray, "rows"]) -> "Observations":
+        """Some rows as a sample of their own."""
+        dated = {name: getattr(self, name) for name in ("index", "y", *COVARIATES, "seasons")}
+        kept = {name: None if values is None else values[rows] for name, values in dated.items()}
+        known = {name: values[rows] for name, values in self.known_regimes.items()}
+        sequences = None if self.sequences is None else pd.factorize(self.sequences[rows])[0]
+        return self.replace(**kept, known_regimes=known, sequences=sequences, later=0, notes=())
 
     def rows(self, first: int, end: int, later: int = 0) -> "Observations":
         """Rows `first` to `end` as a sample of their own, and then so many `later` ones."""
-        cut = slice(first, end + later)
-        dated = {name: getattr(self, name) for name in ("index", "y", *COVARIATES, "seasons", "sequences")}
-        kept = {name: None if values is None else values[cut] for name, values in dated.items()}
-        known = {name: values[cut] for name, values in self.known_regimes.items()}
-        return self.replace(**kept, known_regimes=known, later=int(len(self.y[cut]) - (end - first)), notes=())
+        own = self.take(slice(first, end + later))
+        return own.replace(later=int(len(own) - (end - first)))
 
     def frame(self) -> pd.DataFrame:
         return pd.DataFrame(self.y, index=self.index, columns=list(self.names))

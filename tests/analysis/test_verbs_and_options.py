@@ -18,7 +18,8 @@ from jaxms.analysis.draws import over_draws, some_params
 from jaxms.analysis.prediction import ahead
 from jaxms.analysis.prediction.sequential import pointwise_log_likelihood
 from jaxms.inputs.observations import observe
-from jaxms.studies.real_time import Design, carried_forward
+from jaxms.studies.design import Design
+from jaxms.studies.real_time import carried_forward
 
 DRAWS = 4000
 

@@ -20,7 +20,7 @@ import jaxms
 from jaxms import cli
 from jaxms.cli import jobs
 from jaxms.cli.job_file import as_job
-from jaxms.cli.later_files import read_later
+from jaxms.cli.later_files import read_later, read_new
 from jaxms.inputs.later import with_future, with_observations
 from jaxms.inputs.observations import observe
 from jaxms.report import page
@@ -77,7 +77,7 @@ def test_only_the_rows_after_the_sample_are_taken_from_a_file(index, tmp_path):
     dated = table.index[0] != 0
     table.rename_axis("date").to_csv(file := str(tmp_path / "data.csv"), index=dated)
     whole, data = (observe(rows["y"], rows[["size", "rate"]]) for rows in (table, table.iloc[:9]))
-    updated = with_observations(data, **read_later(data, file, None, {}, column=["y"]))[0]
+    updated = with_observations(data, **read_new(fit_at(data).run, file, None, {}, None)[None])[0]
     assert updated.index.tolist() == table.index.tolist()
     np.testing.assert_array_equal(np.c_[updated.y, updated.exog], np.c_[whole.y, whole.exog])
     if dated:

@@ -109,6 +109,41 @@ def test_fit_writes_its_results_and_the_other_commands_read_them(folder, command
 
 
 @pytest.mark.slow
+def test_portfolios_and_new_sequences_from_the_command_line(folder, command):
+    table = jaxms.datasets.macro().to_timestamp()[["tbill_rate", "unemployment"]].diff().dropna().rename_axis("date")
+    table.to_csv("macro.csv")
+    (1 + 0 * table[-20:]).to_csv("weights.csv")
+    table.melt(ignore_index=False, var_name="series").to_csv("long.csv")
+    (folder / "jobs").mkdir()
+    (folder / "jobs" / "job.toml").write_text(
+        'task = "backtest"\nout = "../dated"\ndata.file = "../macro.csv"\n'
+        'model = { type = "SwitchingVAR", switching = "covariance" }\n'
+        'options = { start = -8, chains = 16, weights = "../weights.csv" }\n'
+    )
+    var = "fit macro.csv --model var --switching covariance --chains 16 --no-report"
+    pooled = "fit long.csv --column value --sequences series --switching variance --chains 16"
+    for line, expected in {
+        f"{var} --backtest -8 --weights tbill_rate=1,unemployment=1 --out fixed": "shortfall_p",
+        "run jobs/job.toml": "portfolio",
+        f"{var} --out var": "onverged",
+        "forecast var --risk 0.05 --weights unemployment=-1 --weights tbill_rate=2": "contribution[tbill_rate]",
+        "forecast var --moments --cumulative": "covariance[unemployment]",
+        f"{pooled} --backtest 2007-01 --out panel": "in 2 sequence",
+        "compare-backtests panel panel": "log_score",
+        f"{pooled} --last 2007-12 --no-report --out pooled": "onverged",
+        "update pooled long.csv --sequences series": "2008-01-01",
+        "update pooled long.csv --where series=unemployment --sequence new --first 2000-01": "as a new one",
+        "forecast pooled --after long.csv --where series=unemployment --sequence new --first 2000-01": "2009-10-01",
+    }.items():
+        code, printed = command(line)
+        assert code == 0 and expected in printed, (line, printed)
+    pd.testing.assert_frame_equal(pd.read_csv("fixed/contributions.csv"), pd.read_csv("dated/contributions.csv"))
+    for weights, message in (("tbill_rate=1", "lacks"), ("a=b", "not valid"), ("weights.csv", "no row for 10")):
+        code, printed = command(f"{var} --backtest -30 --weights {weights} --out bad")
+        assert code == 2 and message in printed
+
+
+@pytest.mark.slow
 def test_backtests_shocks_and_the_newer_families_from_the_command_line(folder, command):
     table = jaxms.datasets.macro().to_timestamp().diff().dropna()
     table.assign(rises=(table["tbill_rate"] > 0).astype(int), size=2.0).to_csv("macro.csv")

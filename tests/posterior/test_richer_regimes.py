@@ -19,7 +19,8 @@ from jaxms.inputs.observations import observe
 from jaxms.posterior.binding import bind
 from jaxms.posterior.values import internal_values
 from jaxms.sampler.paths import propose_path
-from jaxms.studies.real_time import Design, carried_forward
+from jaxms.studies.design import Design
+from jaxms.studies.real_time import carried_forward
 
 rng = np.random.default_rng(3)
 DATES = pd.period_range("2000Q2", periods=12, freq="Q")

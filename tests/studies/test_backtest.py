@@ -142,7 +142,7 @@ def test_a_window_that_says_nothing_of_a_parameter_runs_on(case):
 
 
 def test_stretches_of_an_earlier_release_are_kept(whole, tmp_path, monkeypatch):
-    save, new = Checkpoint.save, ("log_score_error", "pareto_k", "lack")
+    save, new = Checkpoint.save, ("log_score_error", "pareto_k", "lack", "row", "mass")
     with monkeypatch.context() as patch:
         patch.setattr(
             Checkpoint,

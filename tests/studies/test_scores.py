@@ -13,7 +13,8 @@ from jaxms.analysis.prediction import scoring
 from jaxms.analysis.prediction.sequential import pit_jitter
 from jaxms.analysis.prediction.weighted import Distribution, log_mean
 from jaxms.inputs.observations import observe
-from jaxms.studies.real_time import Design, carried_forward
+from jaxms.studies.design import Design
+from jaxms.studies.real_time import carried_forward
 
 slow = pytest.mark.slow
 DRAWS, MATRIX = 2048, np.array([[0.8, 0.2], [0.3, 0.7]])
@@ -146,4 +147,6 @@ def test_a_level_above_one_half_is_the_upper_tail():
 
 def test_the_jitter_of_pit_values_is_no_stream_that_data_come_from():
     for seed in range(5):
-        assert abs(stats.pearsonr(pit_jitter(1000)[:, 0], np.random.default_rng(seed).random(1000))[0]) < 4 / 1000**0.5
+        assert (
+            abs(stats.pearsonr(pit_jitter(1000, 1)[:, 0], np.random.default_rng(seed).random(1000))[0]) < 4 / 1000**0.5
+        )

@@ -78,7 +78,7 @@ def _autocorrelation(problem: Problem, errors: Float[np.ndarray, "draws N n"]) -
 def _overdispersion(problem: Problem, errors: Float[np.ndarray, "draws N n"]) -> list[str]:
     if not problem.model.observation_law.discrete or np.nanmax(problem.data.y) <= 1:
         return []
-    excess, z = _mean_and_z(errors[..., 0] ** 2 - 1)
+    excess, z = _mean_and_z(np.mean(errors**2, axis=-1) - 1)
     if 1 + excess < _OVERDISPERSED or z < _BEYOND_CHANCE:
         return []
     remedy = "Use jaxms.SwitchingNegativeBinomial(), which allows for that."

@@ -44,6 +44,12 @@ class AveragedForecast(Forecast):
     def regime_probabilities(self, process: str | None = None) -> pd.DataFrame:
         raise InputError("Regimes differ from model to model, so they have no average: use .best.forecast(horizon).")
 
+    def _moments(self, cumulative: bool) -> tuple[np.ndarray, np.ndarray]:
+        shares = [len(part.draws) for part in self.parts.values()]
+        means, within = map(np.array, zip(*(part._moments(cumulative) for part in self.parts.values()), strict=True))
+        offsets = means - (mean := np.average(means, 0, shares))
+        return mean, np.average(within + offsets[..., None] * offsets[..., None, :], 0, shares)
+
     def density(self, values: ArrayLike | None = None, column: str | None = None) -> pd.DataFrame:
         first, *others = self.parts.values()
         total = len(first.draws) * first.density(values, column)

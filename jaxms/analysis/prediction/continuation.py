@@ -71,6 +71,8 @@ def _continue(after: Later, params: Params, held: Params, path: Int[Array, "N"],
     errors = target.observation.draw_noise(keys[1], params, regimes, size)
     drawn = trajectory(target, params, regimes, errors, after.dates, carry)
     results |= {"y": drawn.y, "locations": drawn.means, "scales": target.observation.marginal_roots(drawn.roots)}
+    if isinstance(target.observation, NormalErrors):
+        results["means"] = target.observation.moments(params, regimes, drawn.means, drawn.roots)[0]
     if held:  # the equation is linear, so normal errors of the same variance give the same sd, with light tails
         results["tame"] = future(random.normal(keys[2], errors.shape) * error_sd(target, params | held, regimes))
     return results

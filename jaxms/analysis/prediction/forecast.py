@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ from jaxms.analysis.draws import analysis_keys, batches, some_states, take
 from jaxms.analysis.prediction.conditions import conditions_from
 from jaxms.analysis.prediction.continuation import Futures, States, continued
 from jaxms.analysis.prediction.spread import held_params, spread_notes
-from jaxms.analysis.prediction.weighted import LEAST_IN_A_TAIL, Distribution, risk_level
+from jaxms.analysis.prediction.weighted import LEAST_IN_A_TAIL, Distribution, contribution_names, risk_level
 from jaxms.analysis.regimes.probabilities import in_user_units, of_process, regime_table
 from jaxms.backend.trees import Array, Params
 from jaxms.engine.chains import require_memory
@@ -26,6 +26,7 @@ from jaxms.engine.results import Run
 from jaxms.errors import InputError, flag, one_of, real_array, whole_number
 from jaxms.inputs import later
 from jaxms.inputs.observations import Observations
+from jaxms.inputs.weights import portfolio_weights
 from jaxms.posterior.binding import Problem, bind, padded_length
 from jaxms.posterior.observation import NormalErrors, ObservationLaw
 
@@ -33,6 +34,13 @@ DRAWS = 10_000
 _WORKING_DRAWS = 100  # the data and the program take about as much for each date as so many draws
 _GRID = 201  # points at which a density is given by default
 _REACH, _CUT = 4, 0.001  # the grid spans this many scales around all but this share of the draws at each end
+
+
+class Moments(NamedTuple):
+    """`.loc[date]` of the two gives a vector and a matrix."""
+
+    mean: pd.DataFrame  # a row for each date, and a column for each series
+    covariance: pd.DataFrame  # a row for each date and series
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -59,6 +67,10 @@ class Forecast:
         return self._problem.data.index[-self.draws.sizes["time"] :]
 
     @property
+    def _by_series(self) -> Float[np.ndarray, "sample h n"]:
+        return self.draws.to_numpy().reshape(len(self.draws), len(self.index), -1)
+
+    @property
     def _discrete(self) -> bool:
         return self._problem.target.observation.discrete
 
@@ -74,20 +86,50 @@ class Forecast:
         shares = [np.mean(self.regimes.to_numpy() == regime, axis=0) for regime in range(model.regime_count)]
         return of_process(model, regime_table(model, np.stack(shares, axis=1), self.index), process)
 
-    def risk(self, level: float = 0.01, *, cumulative: bool = False) -> pd.DataFrame:
+    def risk(self, level: float = 0.01, *, cumulative: bool = False, weights: Any = None) -> pd.DataFrame:
         """`value_at_risk` is the `level` quantile of y at each date, and `expected_shortfall` the mean below it.
 
         Both keep the sign of y, so a loss is negative. With `cumulative` they are of the sum of y up to each date.
         A level above one half is the risk of high values, and its shortfall is the mean above the quantile.
+
+        With `weights` they are of a portfolio of the series, and the columns `contribution[name]` sum to its
+        shortfall. The weights are a dict or a Series by name, or a table with a row for each date forecast.
         """
-        level, count = risk_level(level), len(self.draws)
+        level, count, names = risk_level(level), len(self.draws), self._problem.data.names
         if min(level, 1 - level) * count < LEAST_IN_A_TAIL:
             needed = math.ceil(LEAST_IN_A_TAIL / min(level, 1 - level))
             raise InputError(f"level={level} is too far out for {count:,} draws: forecast with draws={needed} or more.")
-        draws = (self.draws.cumsum("time") if flag("cumulative", cumulative) else self.draws).to_numpy()
-        tails = [Distribution.of(column).tails(np.array([level])) for column in draws.reshape(count, -1).T]
-        rows = outputs.dated_rows(self._problem, self.index)
-        return pd.DataFrame(np.reshape(tails, (-1, 2)), rows, ["value_at_risk", "expected_shortfall"])
+        draws, levels, columns = self._by_series, np.array([level]), ["value_at_risk", "expected_shortfall"]
+        draws = draws if weights is None else draws * portfolio_weights(weights, names, self.index)
+        draws = draws.cumsum(axis=1) if flag("cumulative", cumulative) else draws
+        if weights is None:
+            tails = [Distribution.of(column).tails(levels) for column in draws.reshape(count, -1).T]
+            return pd.DataFrame(np.reshape(tails, (-1, 2)), outputs.dated_rows(self._problem, self.index), columns)
+        laws = map(Distribution.of, draws.swapaxes(0, 1))
+        rows = [np.append(law.tails(levels), law.contributions(levels)) for law in laws]
+        return pd.DataFrame(rows, self.index, [*columns, *contribution_names(names)])
+
+    def moments(self, *, cumulative: bool = False) -> Moments:
+        """The mean and the covariance of y at each date, or with `cumulative` of its sum up to each.
+
+        The mean averages the draws' conditional means, so it has far less Monte Carlo error than that of `summary`.
+        With Student errors the covariance takes df at its posterior median, as the sd does.
+        """
+        mean, covariance = self._moments(flag("cumulative", cumulative))
+        names = pd.Index(self._problem.data.names, name="column")
+        rows = outputs.crossed(self._problem, self.index, names)
+        return Moments(pd.DataFrame(mean, self.index, names), pd.DataFrame(np.concatenate(covariance), rows, names))
+
+    def _moments(self, cumulative: bool) -> tuple[Float[np.ndarray, "h n"], Float[np.ndarray, "h n n"]]:
+        means = y = self._by_series
+        if self._futures.conditions is None and isinstance(self._problem.target.observation, NormalErrors):
+            require_memory(5 * self.draws.nbytes, "Take the moments of a forecast with fewer draws or dates.")
+            again = self._futures.results("means", "tame")
+            again = {name: in_user_units(self._problem, own, in_place=True) for name, own in again.items()}
+            means, y = again["means"], again.get("tame", y)
+        mean, y = (own.cumsum(axis=-2) if cumulative else own for own in (means.mean(axis=0), y))
+        offsets = (y - y.mean(axis=0)).swapaxes(0, 1)
+        return mean, offsets.mT @ offsets / len(y)
 
     def density(self, values: ArrayLike | None = None, column: str | None = None) -> pd.DataFrame:
         """The predictive density at `values`, in rows, for each date. It averages exact conditional densities.

@@ -20,12 +20,12 @@ from jaxms.posterior.target import Target
 
 
 class Route(NamedTuple):
-    """From an origin to the outcome, which is the sum of y over the `counted` dates, in the equation's units."""
+    """From an origin to the outcome: each series' sum over the dates of y times `counted`, or the total of those."""
 
     carry: Any  # what the stepper remembers at the origin
     dates: Int[Array, "h"]
-    counted: Float[Array, "h"]
-    outcome: Float[Array, "n"]
+    counted: Float[Array, "h n"]
+    outcome: Float[Array, "m"]
 
 
 def of_linear_errors(
@@ -39,9 +39,10 @@ def of_linear_errors(
     assert isinstance(law, NormalErrors)
 
     def outcome(errors: Array) -> Array:
-        return jnp.sum(route.counted[:, None] * trajectory(target, params, path, errors, route.dates, route.carry).y, 0)
+        y = trajectory(target, params, path, errors, route.dates, route.carry).y
+        return jnp.sum(route.counted * y, axis=0).reshape(size, -1).sum(axis=1)
 
-    mean, loadings = linearized(outcome, (len(path), size))
+    mean, loadings = linearized(outcome, route.counted.shape)
     scales, log_weights = law.weighted_scales(key, params, path)
     scaled = (scales[:, None, :, None] * loadings).reshape(len(scales), size, -1)
     distances = Distances.between(route.outcome, mean, linalg.cholesky(linalg.product(scaled, scaled.mT)))
@@ -50,6 +51,7 @@ def of_linear_errors(
 
 
 def of_independent_dates(target: Target, params: Params, route: Route, path: Int[Array, "h"]) -> Array | None:
-    """The log density of a sum, if the observation law knows it."""
+    """The log density of each series' plain sum, if the observation law knows it."""
     locations = jax.vmap(target.equation.stepper(params).predict, (None, 0, 0))(route.carry, path, route.dates)[0]
-    return target.observation.log_density_of_sum(route.outcome[0], locations[:, 0])
+    each = jax.vmap(target.observation.log_density_of_sum, (0, 1))(route.outcome, locations)
+    return None if each is None else each.sum()

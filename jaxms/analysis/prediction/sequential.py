@@ -22,7 +22,7 @@ from jaxms.posterior.binding import Problem
 from jaxms.posterior.target import Target
 
 RESIDUAL_DRAWS = 1000
-MOMENTS = ("mean", "square", "pit")
+MOMENTS = ("mean", "square", "pit", "mass")
 
 
 def predict(
@@ -37,11 +37,13 @@ def predict(
     y, weights = target.completed(params).dated_y[dates, None], jnp.exp(log_weights)[..., None]
     means, variances = observation.moments(params | held, now, locations, roots)
     mean = jnp.sum(weights * means, axis=1)
+    cdfs, masses = observation.cdf_and_mass(params, now, y, locations, roots)
     log_filtered, increment = observed(log_weights, log_densities)
     return {
         "mean": mean,
         "square": jnp.sum(weights * (variances + means**2), axis=1),
-        "pit": jnp.sum(weights * observation.cdf(params, now, y, locations, roots), axis=1),
+        "pit": jnp.sum(weights * cdfs, axis=1),
+        "mass": jnp.sum(weights * masses, axis=1),
         "log_score": log_total(log_weights + observation.log_density(params, now, y, locations, roots), 1),
         "increment": increment,
         "filtered": regime_shares(log_filtered, target.regimes),
@@ -53,21 +55,20 @@ def _predict_sample(target: Target, params: Params, held: Params) -> dict[str, F
     return {name: predictions[name] for name in (*MOMENTS, "log_score")}
 
 
-def pit_jitter(length: int) -> Float[np.ndarray, "length 1"]:
+def pit_jitter(length: int, size: int) -> Float[np.ndarray, "length size"]:
     """The PIT of a count is uniform between the cdf just below it and at it. Each date always gets the same draw."""
-    return host_generator(0).random((length, 1))
+    return host_generator(0).random((length, size))
 
 
 def prediction_table(
-    problem: Problem, moments: Float[np.ndarray, "3 dates n"], log_score: Float[np.ndarray, "dates"]
+    problem: Problem, moments: Float[np.ndarray, "4 dates n"], log_score: Float[np.ndarray, "dates"]
 ) -> pd.DataFrame:
-    """From the mean, mean square and PIT over draws, in the equation's units, for the last dates of the problem."""
-    mean, square, pit = moments
+    """From the means of the `MOMENTS` over draws, in the equation's units, for the last dates of the problem."""
+    mean, square, pit, mass = moments
     y, scale = problem.data.y[-len(mean) :], problem.target.equation.y_scale
     sd, mean = scale * np.sqrt(square - mean**2), in_user_units(problem, mean)
     score = np.where(np.isnan(y).any(axis=1), np.nan, log_score - np.log(scale).sum())[:, None]
-    if problem.target.observation.discrete:
-        pit = pit - pit_jitter(len(problem.data))[-len(y) :] * np.exp(score)
+    pit = pit - pit_jitter(*problem.data.y.shape)[-len(y) :] * mass
     columns = {
         "observed": y,
         "mean": mean,

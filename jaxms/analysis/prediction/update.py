@@ -2,6 +2,7 @@
 
 import dataclasses
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -40,9 +41,16 @@ from jaxms.posterior.local import draw_state
 from jaxms.posterior.target import Target
 
 
+def log_scores(predictions: pd.DataFrame) -> Any:
+    """One for each date. The rows of several series repeat the joint score of theirs."""
+    scores, index = predictions["log_score"], predictions.index
+    if index.nlevels == 1 or "column" not in index.names:
+        return scores
+    return scores.xs(index.get_level_values("column")[0], level="column") if len(index) else scores
+
+
 def total_log_score(predictions: pd.DataFrame) -> float:
-    """A VAR's rows repeat the joint score of their date."""
-    return float(predictions["log_score"].groupby(level=0, sort=False).first().sum())
+    return float(log_scores(predictions).sum())
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -54,6 +62,7 @@ class _Carried:
     params: Params
     weights: Float[np.ndarray, "draws"]
     reweight: bool
+    seen: int  # how many of the problem's first rows the draws are given already, or do not score
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -72,6 +81,11 @@ class Update:
         """The log predictive density of all the new observations."""
         return total_log_score(self.predictions)
 
+    @property
+    def data(self) -> Observations:
+        """All the observations so far, in jaxms's internal form."""
+        return self._carried.problem.data
+
     def process_probabilities(self, process: str) -> pd.DataFrame:
         """`regime_probabilities` for one of several processes."""
         return of_process(self._carried.problem.model, self.regime_probabilities, process)
@@ -82,7 +96,7 @@ class Update:
         """Goes on with the observations that follow these. The result has their rows alone."""
         beside = {"exog": exog, "transition_exog": transition_exog, "seasons": seasons, "known_regimes": known_regimes}
         own = self._carried
-        return _updated(own.run, own.problem.data, own.params, own.reweight, y, beside)
+        return _updated(own.run, own.problem.data, own.params, own.reweight, own.seen, y, beside)
 
     def forecast(
         self,
@@ -154,13 +168,21 @@ def _weights(increments: Float[np.ndarray, "draws h"], index: pd.Index, reweight
     return softmax(log_weights if reweight else np.where(possible, 0, -np.inf), axis=0)
 
 
-def _updated(run: Run, so_far: Observations, params: Params, reweight: bool, y: Any, beside: dict[str, Any]) -> Update:
-    """All the data since the sample are filtered again, and the rows of the newest are kept."""
+def _updated(
+    run: Run, so_far: Observations, params: Params, reweight: bool, seen: int, y: Any, beside: dict[str, Any]
+) -> Update:
     data, notes = later.with_observations(so_far, y, **beside)
-    problem, index, count = bind(run.problem.model, data), data.index[len(so_far) :], count_of(params)
-    parts = later_batches(_predict_later, problem, data.later, params, held_params(run, count), filtering=True)
+    return filtered_from(len(so_far), run, bind(run.problem.model, data), params, reweight, seen, notes)
+
+
+def filtered_from(
+    first: int, run: Run, problem: Problem, params: Params, reweight: bool, seen: int, notes: Sequence[str]
+) -> Update:
+    """All the rows from `seen` on are filtered, and those from `first` on are kept."""
+    data, index, count = problem.data, problem.data.index[first:], count_of(params)
+    parts = later_batches(_predict_later, problem, len(data) - seen, params, held_params(run, count), filtering=True)
     each = joined(parts, count)
-    after = _weights(each["increment"], data.index[data.sample_length :], reweight)
+    after = _weights(each["increment"], data.index[seen:], reweight)
     before = np.column_stack([np.full(count, 1 / count), after[:, :-1]])
     each, before, after = jax.tree.map(lambda values: values[:, -len(index) :], (each, before, after))
     moments = np.stack([np.einsum("dt,dtn->tn", before, each[name]) for name in MOMENTS])
@@ -184,10 +206,10 @@ def _updated(run: Run, so_far: Observations, params: Params, reweight: bool, y: 
     filtered = np.einsum("dt,dtk->tk", after, each["filtered"])
     probabilities = mark(regime_table(problem.model, filtered, index), filter_note(problem.target))
     predictions.attrs.update(probabilities.attrs)
-    carried = _Carried(run, problem, params, after[:, -1], reweight)
+    carried = _Carried(run, problem, params, after[:, -1], reweight, seen)
     predictions = with_spread_note(predictions, run)
     return Update(probabilities, predictions, effective, tuple(notes), pareto_k=shapes, _carried=carried)
 
 
 def update(run: Run, y: Any, draws: int, reweight: bool, **beside: Any) -> Update:
-    return _updated(run, run.problem.data, some_params(run, draws), reweight, y, beside)
+    return _updated(run, run.problem.data, some_params(run, draws), reweight, len(run.problem.data), y, beside)

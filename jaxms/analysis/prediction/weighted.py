@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -69,25 +70,41 @@ def resampled(weights: Float[np.ndarray, "draws"], count: int, seed: int) -> Int
     )
 
 
+def contribution_names(names: Iterable[str]) -> list[str]:
+    return [f"contribution[{name}]" for name in names]
+
+
 class Distribution(NamedTuple):
-    """Values in order, with their weights."""
+    """Values in order, with their weights. Each value is the sum of its parts, such as a portfolio's positions."""
 
     values: Float[np.ndarray, "n"]
     weights: Float[np.ndarray, "n"]
+    parts: Float[np.ndarray, "n m"]
 
     @classmethod
-    def of(cls, values: Float[np.ndarray, "n"], weights: Float[np.ndarray, "n"] | None = None) -> "Distribution":
-        order = np.argsort(values)
+    def of(cls, parts: Float[np.ndarray, "n *m"], weights: Float[np.ndarray, "n"] | None = None) -> "Distribution":
+        parts = parts.reshape(len(parts), -1)
+        order = np.argsort(values := parts.sum(axis=1))
         weights = np.ones(len(values)) if weights is None else weights[order]
-        return cls(values[order], weights / weights.sum())
+        return cls(values[order], weights / weights.sum(), parts[order])
+
+    def _beyond(
+        self, levels: Float[np.ndarray, "L"], values: Float[np.ndarray, "n m"]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The place of each quantile, and the mean of `values` below it, or above it for a level over one half."""
+        below, running = np.cumsum(self.weights), np.cumsum(self.weights[:, None] * values, axis=0)
+        places, levels = np.minimum(np.searchsorted(below, levels * (1 - 1e-9)), len(below) - 1), levels[:, None]
+        sums = running[places] - (below[places, None] - levels) * values[places]
+        return places, np.where(levels > 0.5, (running[-1] - sums) / (1 - levels), sums / levels)
 
     def tails(self, levels: Float[np.ndarray, "L"]) -> tuple[Float[np.ndarray, "L"], Float[np.ndarray, "L"]]:
-        """The quantile at each level, and the mean below it, or above it for a level over one half."""
-        below, running = np.cumsum(self.weights), np.cumsum(self.weights * self.values)
-        places = np.minimum(np.searchsorted(below, levels * (1 - 1e-9)), len(below) - 1)
-        quantiles = self.values[places]
-        sums = running[places] - (below[places] - levels) * quantiles
-        return quantiles, np.where(levels > 0.5, (running[-1] - sums) / (1 - levels), sums / levels)
+        """The quantile at each level, and the mean beyond it."""
+        places, means = self._beyond(levels, self.values[:, None])
+        return self.values[places], means[:, 0]
+
+    def contributions(self, levels: Float[np.ndarray, "L"]) -> Float[np.ndarray, "L m"]:
+        """The mean of each part when their sum is beyond its quantile."""
+        return self._beyond(levels, self.parts)[1]
 
     def crps(self, observed: float) -> float:
         """E|X − y| − E|X − X'| / 2."""

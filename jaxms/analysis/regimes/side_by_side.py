@@ -29,11 +29,13 @@ def _in_the_model(run: Run, process: Process) -> dict[str, np.ndarray]:
     """The switching terms of a single equation. A VAR has too many, so only the sds of its errors stand here."""
     posterior = outputs.dataset(run.problem, run.draws, ("chain", "draw"))
     rows: dict[str, np.ndarray] = {}
+    scale = run.problem.model.scale_variable
     for name, draws in posterior.items():
-        if process.name not in draws.dims or ("column" in draws.dims and name != run.problem.model.scale_variable):
+        is_scale = "column" in draws.dims and name == scale
+        if process.name not in draws.dims or ("column" in draws.dims and scale and not is_scale):
             continue
         medians = draws.isel(draw=slice(None, None, max(1, draws.sizes["draw"] // 100))).median(("chain", "draw"))
-        if "column" in draws.dims:
+        if is_scale:
             sds = np.sqrt(np.diagonal(medians, axis1=1, axis2=2)).T
             rows |= {f"error sd of {column}": own for column, own in zip(run.problem.data.names, sds, strict=True)}
         elif medians.ndim == 1:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
-from jaxms.backend.reductions import pick
+from jaxms.backend.reductions import pick, total
 from jaxms.backend.trees import Array, Key, Params
 from jaxms.errors import InputError
 from jaxms.families.parts.linear import members, side_by_side, tied
@@ -19,7 +19,7 @@ from jaxms.inputs.columns import center_and_scale, check_columns
 from jaxms.inputs.observations import Observations
 from jaxms.numerics import linalg, random
 from jaxms.numerics.newton import Expansion, newton_step
-from jaxms.numerics.supports import Real
+from jaxms.numerics.supports import Above, Real
 from jaxms.parameters.coefficients import Coefficients
 from jaxms.parameters.priors import Centered, Normal, Prior
 from jaxms.parameters.state import Block, State
@@ -35,7 +35,7 @@ _INTERCEPT_SD, _SLOPE_SD = 1.5, 1.0  # of the index, by default; a slope's is fo
 
 
 class DiscreteLaw(ObservationLaw):
-    """It reads the location as the index, and ignores the root."""
+    """It reads the location as the index, and ignores the root. Several series are independent given the regime."""
 
     discrete: ClassVar[bool] = True
     largest: ClassVar[float] = np.inf
@@ -45,37 +45,39 @@ class DiscreteLaw(ObservationLaw):
         """It must be concave in the index."""
 
     @abc.abstractmethod
-    def derivatives(self, y: Float[Array, "N"], index: Float[Array, "N"]) -> tuple[Array, Array]:
+    def derivatives(self, y: Float[Array, "N n"], index: Float[Array, "N n"]) -> tuple[Array, Array]:
         """The first derivative of `log_mass` in the index, and minus the second."""
 
     def log_density(self, params: Params, regime: Array, y: Array, location: Array, root: Array) -> Array:
-        y, index = y[..., 0], location[..., 0]
-        return jnp.where((y >= 0) & (y <= self.largest) & (y == jnp.floor(y)), self.log_mass(y, index), -jnp.inf)
+        each = jnp.where((y >= 0) & (y <= self.largest) & (y == jnp.floor(y)), self.log_mass(y, location), -jnp.inf)
+        return total(each, each.ndim - 1)
 
     def draw_noise(self, key: Key, params: Params, path: Int[Array, "N"], size: int) -> Float[Array, "N size"]:
         return random.uniform(key, (len(path), size))
 
 
 class IndexEquation(Equation):
-    offset: Float[Array, "N"]
-    start_level: Float[Array, ""]  # of the index less the offset, with no regimes
-    start_spread: Float[Array, ""]
+    offset: Float[Array, "N #n"]
+    start_level: Float[Array, "*n"]  # of the index less the offset, with no regimes
+    start_spread: Float[Array, "*n"]
 
     heeds_power: ClassVar[bool] = True
     heeds_fixed: ClassVar[bool] = True
 
     @abc.abstractmethod
-    def indices(self, params: Params) -> Float[Array, "N #K"]: ...
+    def indices(self, params: Params) -> Float[Array, "N #K n"]: ...
 
     def stepper(self, params: Params) -> Stepper:
         indices = self.indices(params)
-        return Stepper.memoryless(lambda regime, date: (by_regime(indices[date], regime)[None], jnp.ones((1, 1))))
+        return Stepper.memoryless(lambda regime, date: (by_regime(indices[date], regime), jnp.eye(self.y.shape[1])))
 
-    def predictions(self, params: Params, path: Int[Array, "N"]) -> tuple[Float[Array, "N 1"], Float[Array, "N 1 1"]]:
-        return pick(self.indices(params).T, path)[:, None], jnp.ones((len(path), 1, 1))
+    def predictions(self, params: Params, path: Int[Array, "N"]) -> tuple[Float[Array, "N n"], Float[Array, "N n n"]]:
+        size = self.y.shape[1]
+        roots = jnp.broadcast_to(jnp.eye(size), (len(path), size, size))
+        return pick(self.indices(params).swapaxes(0, 1), path[:, None]), roots
 
-    def start_levels(self, key: Key, count: int) -> Float[Array, "count"]:
-        return self.start_level + self.start_spread * random.normal(key, (count,))
+    def start_levels(self, key: Key, name: str) -> Float[Array, "#K *n"]:
+        return self.start_level + self.start_spread * random.normal(key, self.variables[name].shape)
 
 
 class CovariateEquation(IndexEquation):
@@ -83,25 +85,29 @@ class CovariateEquation(IndexEquation):
     coefficients: Coefficients
     observation: DiscreteLaw
 
-    @staticmethod
-    def _arranged(xp: Any, values: Params) -> Shaped[Array, "#K d"]:
-        return side_by_side(xp, [values["intercept"][:, None], *([values["beta"]] if "beta" in values else [])])
+    def _arranged(self, xp: Any, values: Params) -> Shaped[Array, "#K n d"]:
+        return side_by_side(
+            xp, [values[name].reshape(len(values[name]), self.y.shape[1], -1) for name in self.coefficients.names]
+        )
 
-    def indices(self, params: Params) -> Float[Array, "N #K"]:
-        return self.offset[:, None] + jnp.asarray(self.design) @ self._arranged(jnp, params).T
+    def indices(self, params: Params) -> Float[Array, "N #K n"]:
+        return self.offset[:, None] + jnp.einsum("td,knd->tkn", self.design, self._arranged(jnp, params))
 
     def _expand(self, path: Int[Array, "N"], moving: Float[Array, "F"]) -> Expansion:
-        prior, design, y = self.coefficients, jnp.asarray(self.design), self.dated_y[:, 0]
+        prior, design, y, counts = self.coefficients, jnp.asarray(self.design), self.dated_y, self.date_counts[:, None]
         free = prior.completed(moving)
         params, size = prior.unpack(free), design.shape[1]
-        index = jnp.where(self.scored, pick(self.indices(params).T, path), 0)
-        scores, curvatures = (self.date_counts * part for part in self.observation.derivatives(y, index))
-        products = (design[:, :, None] * design[:, None]).reshape(len(y), -1)
-        precisions = sums_by_cell(path, None, products, self.regimes, 1, curvatures).reshape(-1, size, size)
-        gradients = sums_by_cell(path, None, design, self.regimes, 1, scores)[0]
-        places = np.broadcast_to(self._arranged(np, prior.positions), gradients.shape)
-        curvature, shift = prior.posterior(places, precisions, gradients)
-        log_density = prior.log_density(params) + jnp.sum(self.date_counts * self.observation.log_mass(y, index))
+        index = jnp.where(self.scored[:, None], self.predictions(params, path)[0], 0)
+        scores, curvatures = (counts * part for part in self.observation.derivatives(y, index))
+
+        def sums(values: Float[Array, "N F"], weights: Float[Array, "N n"]) -> Float[Array, "K n F"]:
+            return jnp.stack([sums_by_cell(path, None, values, self.regimes, 1, own)[0] for own in weights.T], axis=1)
+
+        precisions = sums((design[:, :, None] * design[:, None]).reshape(len(y), -1), curvatures)
+        gradients = sums(design, scores)
+        places = np.broadcast_to(self._arranged(np, prior.positions), gradients.shape).reshape(-1, size)
+        curvature, shift = prior.posterior(places, precisions.reshape(-1, size, size), gradients.reshape(-1, size))
+        log_density = prior.log_density(params) + jnp.sum(counts * self.observation.log_mass(y, index))
         curvature, gradient = prior.along_moving(curvature, shift - linalg.apply(jnp.asarray(prior.precision), free))
         return Expansion(log_density[None], gradient[None], curvature[None])
 
@@ -120,8 +126,10 @@ class CovariateEquation(IndexEquation):
 
     def draw_start(self, key: Key) -> Params:
         first, second = random.split(key)
-        slopes = self.coefficients.unpack(0.2 * self.start_spread * random.normal(first, (self.coefficients.size,)))
-        return slopes | {"intercept": self.start_levels(second, len(slopes["intercept"]))}
+        slopes = self.coefficients.unpack(
+            0.2 * self.start_spread.mean() * random.normal(first, (self.coefficients.size,))
+        )
+        return slopes | {"intercept": self.start_levels(second, "intercept")}
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -138,21 +146,26 @@ class DiscreteModel(Model):
         whole_variables_only(self, "intercept", "rate")
 
     @abc.abstractmethod
-    def typical_index(self, data: Observations) -> tuple[float, float]:
-        """The centre of the default prior on the intercept, and about how far regimes may lie from it."""
+    def typical_index(self, data: Observations) -> tuple[Any, Any]:
+        """The centre of the default prior on the intercept, and about how far regimes may lie from it, by series."""
 
     def covariates(self, data: Observations) -> tuple[tuple[str, ...], Float[np.ndarray, "T X"]]:
         return data.exog_names, data.exog
 
-    def offset(self, data: Observations) -> Float[np.ndarray, "T"]:
-        return np.zeros(len(data))
+    def offset(self, data: Observations) -> Float[np.ndarray, "T #n"]:
+        return np.zeros((len(data), 1))
 
     @property
     def reads(self) -> tuple[str, ...]:
         return ("exog",)
 
     def coords(self, data: Observations) -> dict[str, Sequence[Any]]:
-        return {"covariate": self.covariates(data)[0]}
+        return {"covariate": self.covariates(data)[0]} | ({"column": data.names} if self.multivariate else {})
+
+    def by_series(self, name: str, kind: type[Real] | type[Above], data: Observations) -> Variable:
+        """One value for each series, and for each regime if it switches."""
+        (axis, size), several = self.axis(name), self.multivariate
+        return Variable((axis, *["column"] * several), kind((size, *[len(data.names)] * several)))
 
     def _switching_slopes(self, data: Observations) -> Bool[np.ndarray, "X"]:
         names = self.covariates(data)[0]
@@ -161,10 +174,11 @@ class DiscreteModel(Model):
         return members("switching", self.terms, "beta", names)
 
     def variables(self, data: Observations) -> dict[str, Variable]:
-        (axis, size), switches = self.axis("intercept"), self._switching_slopes(data)
-        variables = {"intercept": Variable((axis,), Real((size,)))}
-        if len(switches):
-            variables["beta"] = Variable((self.axis("beta")[0], "covariate"), tied((self.regime_count, switches)))
+        variables = {"intercept": self.by_series("intercept", Real, data)}
+        if len(switches := self._switching_slopes(data)):
+            series = [(len(data.names), np.ones_like(switches))] * self.multivariate
+            axes = (self.axis("beta")[0], *["column"] * self.multivariate, "covariate")
+            variables["beta"] = Variable(axes, tied((self.regime_count, switches), *series))
         return variables
 
     def _centers_and_scales(self, data: Observations) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -175,7 +189,7 @@ class DiscreteModel(Model):
     def default_priors(self, data: Observations) -> dict[str, Prior]:
         (level, spread), (means, absorbed, scales) = self.typical_index(data), self._centers_and_scales(data)
         carried = _SLOPE_SD * (means - absorbed) / scales
-        sd = np.linalg.norm([max(_INTERCEPT_SD, spread), *carried])
+        sd = np.hypot(np.maximum(_INTERCEPT_SD, spread), np.linalg.norm(carried))
         return {"intercept": Centered(level, sd), "beta": Normal(0, _SLOPE_SD / scales)}
 
     def check_data(self, data: Observations) -> None:
@@ -206,7 +220,6 @@ class DiscreteModel(Model):
 
 def refuse_values(data: Observations, wrong: Callable[[np.ndarray], np.ndarray], explanation: str) -> None:
     """Names the first observation that is `wrong`."""
-    y = data.y[:, 0]
-    rows = np.flatnonzero(wrong(y) & ~np.isnan(y))
-    if len(rows):
-        raise InputError(f"{data.names[0]!r} is {y[rows[0]]:.15g} at {dates.label(data.index[rows[0]])}, {explanation}")
+    for row, column in np.argwhere(wrong(data.y) & ~np.isnan(data.y))[:1]:
+        name, value = data.names[column], data.y[row, column]
+        raise InputError(f"{name!r} is {value:.15g} at {dates.label(data.index[row])}, {explanation}")

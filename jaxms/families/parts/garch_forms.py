@@ -3,8 +3,9 @@
 A form's fields hold a value for each regime, or one for all. Its `state` is whatever the recursion is written in.
 """
 
+import abc
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple, Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +14,7 @@ from jaxtyping import Float, Int
 
 from jaxms.backend import elementary
 from jaxms.backend.platforms import by_platform
-from jaxms.backend.trees import Array, Params
+from jaxms.backend.trees import Array, Params, Pytree
 from jaxms.numerics.recurrences import discounted
 from jaxms.numerics.supports import Above, Real, Share, Support
 from jaxms.parameters.bound_priors import IndependentPrior
@@ -50,47 +51,57 @@ def _within(span: tuple[float, float], uniform: Float[Array, "..."]) -> Float[Ar
     return span[0] + (span[1] - span[0]) * uniform
 
 
-def _date_by_date(form: "Form", errors: Float[Array, "N #K"], since_start: Int[Array, "N"] | None) -> Array:
-    def step(state: Array, date: tuple[Array, Array | None]) -> tuple[Array, Array]:
-        error, since = date
-        state = form.following(state if since is None else jnp.where(since == 0, form.start, state), error)
-        return state, state
-
-    return jax.lax.scan(step, form.start, (errors, since_start))[1]
-
-
-class Quadratic(NamedTuple):
-    """h' = ω + (α + γ 1{e < 0}) e² + β h. The state is h."""
-
+class _Recursion(Pytree, abc.ABC):
     start: Float[Array, "K"]
-    omega: Float[Array, "#K"]
+    constant: Float[Array, "#K"]
     alpha: Float[Array, "#K"]
     gamma: Float[Array, "#K"] | None
     beta: Float[Array, "#K"]
 
-    reads_the_errors_law = False  # type: ignore[misc]
-    omega_terms = ("variance", *WEIGHTS)  # type: ignore[misc]
+    reads_the_errors_law: ClassVar[bool] = False
+    omega_terms: ClassVar[tuple[str, ...]]  # the variables that ω is made of
+
+    @classmethod
+    def _of(cls, params: Params, start: Array, constant: Array, regimes: int) -> Self:
+        weights = {name: params.get(name) for name in WEIGHTS}
+        return cls(start=jnp.broadcast_to(start, regimes), constant=constant, **weights)
+
+    @abc.abstractmethod
+    def following(self, state: Float[Array, "K"], error: Float[Array, "#K"]) -> Float[Array, "K"]: ...
+
+    def states(self, errors: Float[Array, "N #K"], since_start: Int[Array, "N"] | None) -> Float[Array, "N K"]:
+        """After each of the errors."""
+
+        def step(state: Array, date: tuple[Array, Array | None]) -> tuple[Array, Array]:
+            error, since = date
+            state = self.following(state if since is None else jnp.where(since == 0, self.start, state), error)
+            return state, state
+
+        return jax.lax.scan(step, self.start, (errors, since_start))[1]
+
+
+class Quadratic(_Recursion):
+    """h' = ω + (α + γ 1{e < 0}) e² + β h. The state is h, and the constant ω."""
+
+    omega_terms: ClassVar[tuple[str, ...]] = ("variance", *WEIGHTS)
 
     @classmethod
     def of(cls, params: Params, law: UnitErrors, regimes: int) -> Self:
-        start = jnp.broadcast_to(params["variance"], regimes)
-        return cls(start, cls.omega_of(params), params["alpha"], params.get("gamma"), params["beta"])
+        return cls._of(params, params["variance"], cls.omega_of(params), regimes)
 
     def _news(self, errors: Float[Array, "... #K"]) -> Float[Array, "... #K"]:
         weight = self.alpha if self.gamma is None else jnp.where(errors < 0, self.alpha + self.gamma, self.alpha)
-        return self.omega + weight * errors**2
+        return self.constant + weight * errors**2
 
     def following(self, state: Float[Array, "K"], error: Float[Array, "#K"]) -> Float[Array, "K"]:
         return self._news(error) + self.beta * state
 
     def states(self, errors: Float[Array, "N #K"], since_start: Int[Array, "N"] | None) -> Float[Array, "N K"]:
-        """After each of the errors."""
-
         def at_once() -> Array:
             first = (np.arange(len(errors)) if since_start is None else since_start)[:, None] == 0
             return discounted(self._news(errors) + first * self.beta * self.start, self.beta, since_start)
 
-        return by_platform(cpu=lambda: _date_by_date(self, errors, since_start), gpu=at_once)
+        return by_platform(cpu=lambda: _Recursion.states(self, errors, since_start), gpu=at_once)
 
     @staticmethod
     def log_sd(state: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -133,32 +144,22 @@ class Quadratic(NamedTuple):
         return {name: lows[name] + jnp.minimum(1, 0.99 * room / needed) * above[name] for name in lows}
 
 
-class Exponential(NamedTuple):
-    """ln h' = ω + α (|z| − E|z|) + γ z + β ln h, with z = e / √h (Nelson 1991). The state is ln h."""
+class Exponential(_Recursion):
+    """ln h' = ω + α (|z| − E|z|) + γ z + β ln h (Nelson 1991). The state is ln h, and the constant ω − α E|z|."""
 
-    start: Float[Array, "K"]
-    constant: Float[Array, "#K"]  # ω − α E|z|
-    alpha: Float[Array, "#K"]
-    gamma: Float[Array, "#K"] | None
-    beta: Float[Array, "#K"]
-
-    reads_the_errors_law = True  # type: ignore[misc]
-    omega_terms = ("variance", "beta")  # type: ignore[misc]
+    reads_the_errors_law: ClassVar[bool] = True
+    omega_terms: ClassVar[tuple[str, ...]] = ("variance", "beta")
 
     @classmethod
     def of(cls, params: Params, law: UnitErrors, regimes: int) -> Self:
-        start = jnp.broadcast_to(jnp.log(params["variance"]), regimes)
         constant = cls.omega_of(params) - params["alpha"] * law.mean_absolute(params)
-        return cls(start, constant, params["alpha"], params.get("gamma"), params["beta"])
+        return cls._of(params, jnp.log(params["variance"]), constant, regimes)
 
     def following(self, state: Float[Array, "K"], error: Float[Array, "#K"]) -> Float[Array, "K"]:
         weight = self.alpha * jnp.sign(error) + (0 if self.gamma is None else self.gamma)
         state = self.constant + self.beta * state + weight * error * self.inverse_sd(state)
         lowest, highest = self.start - _FARTHEST, self.start + _FARTHEST
         return jnp.where(state < lowest, lowest, jnp.where(state > highest, highest, state))
-
-    def states(self, errors: Float[Array, "N #K"], since_start: Int[Array, "N"] | None) -> Float[Array, "N K"]:
-        return _date_by_date(self, errors, since_start)
 
     @staticmethod
     def log_sd(state: Float[Array, "..."]) -> Float[Array, "..."]:

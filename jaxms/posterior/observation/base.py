@@ -4,6 +4,7 @@ import abc
 from collections.abc import Mapping
 from typing import Any, ClassVar, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
@@ -62,6 +63,15 @@ class ObservationLaw(Contribution, abc.ABC):
         root: Float[Array, "... n n"],
     ) -> Float[Array, "... n"]:
         """Of each variable on its own."""
+
+    def cdf_and_mass(
+        self, params: Params, regime: Int[Array, "..."], y: Array, location: Array, root: Array
+    ) -> tuple[Float[Array, "... n"], Float[Array, "... n"]]:
+        """Also the probability of each variable's very value."""
+        if not self.discrete:
+            return (cdf := self.cdf(params, regime, y, location, root)), jnp.zeros_like(cdf)
+        cdf, below = jax.vmap(lambda y: self.cdf(params, regime, y, location, root))(jnp.stack([y, y - 1]))
+        return cdf, cdf - below
 
     @abc.abstractmethod
     def draw_noise(self, key: Key, params: Params, path: Int[Array, "N"], size: int) -> Float[Array, "N size"]:
