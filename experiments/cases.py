@@ -35,6 +35,15 @@ SOURCES = {
         "(FRED series SPASTT01AUM661N and IRLTLT01AUM156N), 1959Q2 to 1996Q2"
     ),
     "nber_recession_quarterly.csv": "recession: the NBER chronology (FRED series USRECQ)",
+    "us_swz_dynare.csv": (
+        "output_gap, inflation and fedfunds as fractions, 1959Q1 to 2005Q4: the test data of Dynare's ms-sbvar"
+    ),
+    "us_financial_stress_ht.csv": (
+        "real_pce, core_cpi, fedfunds, m2 and stress_index in levels, monthly from 1988-12 to 2011: Hubrich and "
+        "Tetlow's data, which the RISE toolbox has"
+    ),
+    "us_monetary_stock_ln.csv": "q, pi, c, s and r, monthly from 1970 to 2007: the data set LN of the R package svars",
+    "us_real_activity_monthly.csv": "the FRED series INDPRO, PAYEMS, DPCERA3M086SBEA and W875RX1, monthly from 1959",
 }
 
 
@@ -61,6 +70,21 @@ def sims(folder):
     priors = {"intercept": Normal(0, 10), "ar": Normal(0, 10), "variance": InverseGamma(0.5, 0.03125)}
     model = jaxms.SwitchingRegression(lags=1, switching=("variance",), transitions=jaxms.Markov(1), priors=priors)
     return Case(model, read(folder, "us_fedfunds_monthly.csv")["fedfunds"][:"2005-12"])
+
+
+def sims_waggoner_zha(coefficients, variances, lags, priors):
+    """A recursive SVAR with so many regimes for all the equations, and so many for the variances."""
+    regimes = {"coefficients": coefficients, "volatility": variances}
+    transitions = {
+        name: jaxms.Markov(1 + 4.667 * np.eye(size), initial=np.full(size, 1 / size)) for name, size in regimes.items()
+    }
+    return jaxms.SwitchingSVAR(
+        regimes,
+        lags=lags,
+        switching={"coefficients": "equation", "volatility": "variance"},
+        transitions=transitions,
+        priors={"variance": InverseGamma(1, 1), **priors},
+    )
 
 
 def albert_chib_model(lags, shift=0.5, ar_sd=5):

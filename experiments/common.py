@@ -1,6 +1,8 @@
 """What the papers' commands share."""
 
 import argparse
+import sys
+import time
 import warnings
 from pathlib import Path
 
@@ -52,6 +54,17 @@ def beside(printed, draws, columns):
 
 def verdict(fit):
     print(f"R-hat is at most {fit.summary()['r_hat'].max():.3f}.", flush=True)
+
+
+def evidence_of(model, y, **options):
+    """A row of a table of evidence."""
+    start = time.perf_counter()
+    fit = jaxms.sample(model, y, progress=False, **options)
+    seconds, evidence = time.perf_counter() - start, fit.evidence()
+    row = {"log evidence": evidence.log_evidence, "error": evidence.standard_error, "seconds": seconds}
+    row |= {"R-hat": fit.summary()["r_hat"].max(), "converged": fit.diagnose().converged}
+    print(model.regimes, row, file=sys.stderr)
+    return row
 
 
 def save(figure, folder, name):

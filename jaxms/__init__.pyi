@@ -24,6 +24,7 @@ from jaxms.families.poisson import SwitchingPoisson as SwitchingPoisson
 from jaxms.families.probit import SwitchingProbit as SwitchingProbit
 from jaxms.families.regression import SwitchingRegression as SwitchingRegression
 from jaxms.families.smoothing import SwitchingSmoothing as SwitchingSmoothing
+from jaxms.families.svar import SwitchingSVAR as SwitchingSVAR
 from jaxms.families.var import SwitchingVAR as SwitchingVAR
 from jaxms.fit import Fit as Fit
 from jaxms.fit import compare as compare
@@ -36,11 +37,12 @@ from jaxms.parameters.priors import Fixed as Fixed
 from jaxms.parameters.priors import Gamma as Gamma
 from jaxms.parameters.priors import InverseGamma as InverseGamma
 from jaxms.parameters.priors import InverseWishart as InverseWishart
-from jaxms.parameters.priors import Minnesota as Minnesota
 from jaxms.parameters.priors import Normal as Normal
 from jaxms.parameters.priors import Ratios as Ratios
 from jaxms.parameters.priors import Shifts as Shifts
 from jaxms.parameters.priors import Uniform as Uniform
+from jaxms.parameters.shrinkage import Minnesota as Minnesota
+from jaxms.parameters.shrinkage import SimsZha as SimsZha
 from jaxms.sampler.gibbs import gibbs as gibbs
 from jaxms.sampling import sample as sample
 from jaxms.studies.backtest import backtest as backtest

@@ -3,7 +3,7 @@
 import functools
 import os
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,7 +14,9 @@ from jaxms.analysis import outliers, outputs, sensitivity
 from jaxms.analysis.convergence import verdict as convergence
 from jaxms.analysis.convergence.summary import disagreement
 from jaxms.analysis.draws import some_params
-from jaxms.analysis.dynamics import errors, history, identification, impulse
+from jaxms.analysis.dynamics import counterfactual, errors, history, impulse, variances
+from jaxms.analysis.dynamics.identification import Identify
+from jaxms.analysis.dynamics.presentation import with_bands
 from jaxms.analysis.findings import PROBABILITY_DRAWS, Findings
 from jaxms.analysis.likelihood import evidence
 from jaxms.analysis.prediction import checks, forecast, sequential
@@ -29,7 +31,6 @@ from jaxms.engine.chains import Resources, require_memory, run_chains
 from jaxms.engine.cluster import executor_for
 from jaxms.engine.results import Run
 from jaxms.errors import ConvergenceWarning, InputError, flag, one_of, whole_number
-from jaxms.inputs.signs import Signs
 from jaxms.posterior.binding import bind, require_model
 from jaxms.posterior.model import Model
 from jaxms.storage import netcdf, without_code
@@ -208,33 +209,46 @@ class Fit:
     def impulse_responses(
         self,
         horizon: int = 12,
-        prob: float = 0.9,
+        prob: float | Sequence[float] = 0.9,
         *,
-        identify: str | Signs = "recursive",
+        identify: Identify = None,
+        shocks: Any = None,
+        columns: Any = None,
+        regimes: Any = None,
+        size: float | Mapping[str, Any] | None = None,
+        cumulative: bool | str | Sequence[str] = False,
         switching: bool = False,
         draws: int = impulse.DRAWS,
         seed: int = 0,
     ) -> pd.DataFrame:
-        """Responses to a one-sd shock, by the regime that it lands in.
+        """Responses to a shock, by the regime that it lands in.
 
         With seasonal terms the shock lands in the season of the first date that has a regime.
 
         Args:
-            identify: "recursive" orthogonalises the shocks in the order of the columns, and "long-run" their summed
-                responses. "heteroskedasticity" takes the shocks whose variances alone differ between two regimes; see
-                `relative_variances`. A `Signs` names shocks by the directions of their responses.
+            prob: Several, such as (0.68, 0.9), add columns such as `lower_68`.
+            identify: By default a `SwitchingSVAR`'s own shocks, and otherwise "recursive". That orthogonalises the
+                shocks in the order of the columns, and "long-run" their summed responses. "heteroskedasticity" takes
+                the shocks whose variances alone differ between two regimes; see `relative_variances`. A `Signs` names
+                shocks by the directions of their responses.
+            shocks, columns, regimes: One or several to keep.
+            size: By default one sd, and a number is so many sds. With {"rate": 0.25}, the shock "rate" moves that
+                variable by 0.25 on impact; if no shock has that name, each does. In full: {shock: {variable: 0.25}}.
+            cumulative: Whether to sum the responses up to each horizon, or the variables for which to.
             switching: Whether the regime can change after the shock. By default it lasts.
             seed: For the rotations that sign restrictions draw.
         """
-        responses = impulse.impulse_responses(self._run, horizon, draws, identify, seed, switching)
-        return outputs.describe_array(responses, prob)
+        shown = {"shocks": shocks, "columns": columns, "regimes": regimes, "size": size, "cumulative": cumulative}
+        return with_bands(
+            impulse.impulse_responses(self._run, horizon, draws, identify, seed, switching, **shown), prob
+        )
 
     def variance_decomposition(
         self,
         horizon: int = 12,
         prob: float = 0.9,
         *,
-        identify: str | Signs = "recursive",
+        identify: Identify = None,
         draws: int = impulse.DRAWS,
         seed: int = 0,
     ) -> pd.DataFrame:
@@ -245,7 +259,7 @@ class Fit:
         self,
         prob: float = 0.9,
         *,
-        identify: str | Signs = "recursive",
+        identify: Identify = None,
         draws: int = history.DRAWS,
         seed: int = 0,
         sequence: Any = None,
@@ -254,9 +268,39 @@ class Fit:
         run = one_sequence(self._run, sequence, "A historical decomposition")
         return outputs.describe_array(history.historical_decomposition(run, draws, identify, seed), prob)
 
+    def counterfactual(
+        self,
+        regime: Any = None,
+        *,
+        equations: Mapping[str, Any] | None = None,
+        shocks_off: Any = None,
+        start: Any = None,
+        until: Any = None,
+        statistic: Callable[[pd.DataFrame], Any] | None = None,
+        prob: float | Sequence[float] = 0.9,
+        identify: Identify = None,
+        draws: int = history.DRAWS,
+        seed: int = 0,
+        sequence: Any = None,
+    ) -> pd.DataFrame:
+        """Each date and variable as it would have been with the same standardised shocks, beside the `observed` one.
+
+        Args:
+            regime: One to hold. With several processes, a dict by process, and those that it leaves out go as they did.
+            equations: For a `SwitchingSVAR`, {"rate": 1} uses the rate's equation of regime 1 throughout, and
+                {"rate": {0: 1}} uses it only in place of regime 0's.
+            shocks_off: One shock or several, as `identify` names them, to set to zero.
+            start, until: The changes hold from `start`, and end before `until`. Their effects go on.
+            statistic: A function of one history, such as `lambda y: y.std()`, to describe in place of the dates.
+        """
+        run = one_sequence(self._run, sequence, "A counterfactual")
+        changes = counterfactual.Changes(regime, equations, shocks_off, start, until)
+        drawn = counterfactual.counterfactual(run, changes, identify, draws, seed)
+        return counterfactual.summary(run.problem, drawn, prob, statistic)
+
     def relative_variances(self, prob: float = 0.9, *, draws: int = impulse.DRAWS) -> pd.DataFrame:
-        """Each shock's variance in regime 1 over that in regime 0, and whether they differ enough to identify it."""
-        return identification.relative_variances(self._run.problem, some_params(self._run, draws), prob)
+        """Each shock's variance in later regimes over that in regime 0, and whether those tell the shocks apart."""
+        return variances.relative_variances(self._run.problem, some_params(self._run, draws), prob)
 
     def forecast(
         self,

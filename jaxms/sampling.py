@@ -14,6 +14,7 @@ import numpy as np
 
 from jaxms.analysis.convergence.summary import disagreement
 from jaxms.analysis.convergence.verdict import ESS, R_HAT, precision_problems
+from jaxms.analysis.regimes.separation import in_the_clearest_order
 from jaxms.backend.platforms import double_precision
 from jaxms.backend.trees import Params
 from jaxms.docstrings import with_shared_arguments
@@ -87,7 +88,8 @@ def sample(
         "start": start and {name: np.asarray(value).tolist() for name, value in start.items()},
     }
     with resources_for(client, device, checkpoint, identity, checkpoint_every, tile, progress) as resources:
-        fit = Fit(run_chains(problem, settings, resources, values))
+        fit = Fit(in_the_clearest_order(run_chains(problem, settings, resources, values)))
+        problem = fit.run.problem
         while goal is not None and (unmet := precision_problems(fit.run, fit.summary(), goal.r_hat, goal.ess)):
             done = fit.run.settings.draws
             if done >= goal.max_draws:

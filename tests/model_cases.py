@@ -4,6 +4,7 @@ import custom_cases
 import numpy as np
 import pandas as pd
 import pytest
+from structural_cases import STRUCTURAL_CASES
 
 import jaxms
 from jaxms import (
@@ -482,5 +483,6 @@ CASES = [
     ),
     case("sequences, garch, durations", SwitchingGARCH(transitions=AGING, priors=GARCH), Y, True, sequences=SPELLS),
     case("sequences, var", SwitchingVAR(transitions=UNEVEN, priors=VAR), YY, True, sequences=SPELLS),
+    *STRUCTURAL_CASES,
 ]
 CASES += custom_cases.cases(case, Y, HOLES, YY, EXPOSED)

@@ -16,6 +16,7 @@ from jaxms.cli.options import (
     lags_from,
     processes_from,
     reads_a_file,
+    scheme_from,
     weights_from,
 )
 from jaxms.errors import ConvergenceWarning, InputError, one_of
@@ -27,6 +28,7 @@ FAMILIES = {
     "business-cycle": "BusinessCycle",
     "hamilton": "HamiltonAR",
     "var": "SwitchingVAR",
+    "svar": "SwitchingSVAR",
     "smoothing": "SwitchingSmoothing",
     "garch": "SwitchingGARCH",
     "poisson": "SwitchingPoisson",
@@ -68,6 +70,9 @@ def fit(
     order_by: Annotated[str | None, _model("What rises with the regime's number.")] = None,
     errors: Annotated[str | None, _model("normal, student, outliers or, for a GARCH, skewed.")] = None,
     form: Annotated[str | None, _model("garch, gjr or egarch for a GARCH; mean or intercept for a VAR.")] = None,
+    identify: Annotated[
+        str | None, _model("Of an svar: recursive, heteroskedasticity, or a mask such as 10,11.")
+    ] = None,
     intercept: Annotated[bool | None, _model("Whether a regression or GARCH has one. By default it does.")] = None,
     asymmetric: Annotated[bool | None, _model("Whether falls raise a GARCH variance more than rises.")] = None,
     exposure: Annotated[str | None, _model("The column that the rate of counts is multiplied by.")] = None,
@@ -134,6 +139,7 @@ def fit(
             errors=errors,
             form=form,
             regime_names=comma_separated(regime_names),
+            identify=scheme_from(identify),
             intercept=intercept,
             asymmetric=asymmetric,
             exposure=exposure,

@@ -156,6 +156,18 @@ def identification(scheme: str | None, signs: list[str] | None, horizon: int | N
     return Signs(shocks, horizon or 0)
 
 
+def scheme_from(text: str | None) -> Any:
+    """A name, or the rows of a mask."""
+    return [list(map(int, row)) for row in text.split(",")] if text and re.fullmatch("[01,]+", text) else text
+
+
+def pairs_from(texts: list[str] | None) -> Any:
+    """A dict from such as policy=1, or else the texts."""
+    return (
+        dict(text.rsplit("=", 1) for text in texts) if texts and all("=" in text for text in texts) else texts or None
+    )
+
+
 def processes_from(texts: list[str] | None) -> dict[str, Any]:
     """The model's `regimes` and `switching`, from such as cycle:2:intercept,ar."""
     parts = [text.split(":", 2) for text in texts or ()]

@@ -9,7 +9,7 @@ import typer
 
 from jaxms.cli.exit_codes import DOUBTFUL
 from jaxms.cli.fitting import Overwrite
-from jaxms.cli.options import given, identification, named_values, reads_a_file
+from jaxms.cli.options import given, identification, named_values, pairs_from, reads_a_file
 from jaxms.cli.saved import NewFile, Out, Prob, Process, Saved, SequenceLabel, emit, load_fit, require_free
 from jaxms.errors import InputError, one_of
 from jaxms.files import replacing
@@ -32,6 +32,7 @@ TABLES = [
     "impulse-responses",
     "variance-decomposition",
     "historical-decomposition",
+    "counterfactual",
     "relative-variances",
     "residuals",
     "error-measures",
@@ -50,6 +51,7 @@ PLOTS = [
     "impulse-responses",
     "variance-decomposition",
     "historical-decomposition",
+    "counterfactual",
     "transition-probabilities",
     "hazard",
     "residuals",
@@ -59,17 +61,41 @@ PLOTS = [
 
 Kind = Annotated[str | None, typer.Option(help="smoothed, filtered or predicted; for residuals, one-step or realized.")]
 Horizon = Annotated[int | None, typer.Option(help="How many dates ahead.")]
-Identify = Annotated[str | None, typer.Option(help="recursive (the default), long-run or heteroskedasticity.")]
+Identify = Annotated[str | None, typer.Option(help="recursive, long-run or heteroskedasticity.")]
 Sign = Annotated[list[str] | None, typer.Option(help="A shock and its signs, such as monetary:rate=+,prices=-.")]
 SignHorizon = Annotated[int | None, typer.Option(help="The last horizon at which --sign holds. The default is 0.")]
 Switching = Annotated[bool | None, typer.Option(help="Whether the regime can change after a shock.")]
+Shock = Annotated[list[str] | None, typer.Option(help="A shock whose responses to show. Repeat it for more.")]
+Column = Annotated[list[str] | None, typer.Option(help="A variable whose responses to show. Repeat it for more.")]
+Size = Annotated[list[str] | None, typer.Option(help="A shock's impact, such as rate=0.25.")]
+Cumulative = Annotated[bool | None, typer.Option(help="Whether to sum the responses up to each horizon.")]
+Hold = Annotated[list[str] | None, typer.Option(help="A counterfactual's regime, such as calm, or policy=1.")]
+Equation = Annotated[list[str] | None, typer.Option(help="An equation and the regime to take it from, such as rate=1.")]
+ShockOff = Annotated[list[str] | None, typer.Option(help="A shock that a counterfactual sets to zero.")]
+Start = Annotated[str | None, typer.Option(help="The first date that a counterfactual changes.")]
+Until = Annotated[str | None, typer.Option(help="The first date that it no longer changes.")]
+_FLAGS = {"first": "season", "second": "season", "transition_exog": "at", "shocks": "shock", "columns": "column"}
+_FLAGS |= {"regime": "hold", "equations": "equation", "shocks_off": "shock-off"}
+
+
+def _of_responses(shocks: Any, columns: Any, size: list[str] | None, cumulative: bool | None) -> dict[str, Any]:
+    sizes = size and {
+        name: own[0] if len(own) == 1 else own for name, own in (named_values("--size", size) or {}).items()
+    }
+    return given(shocks=shocks or None, columns=columns or None, size=sizes or None, cumulative=cumulative)
+
+
+def _of_counterfactual(
+    hold: list[str] | None, equations: list[str] | None, off: Any, start: Any, until: Any
+) -> dict[str, Any]:
+    regime = hold[0] if hold and len(hold) == 1 and "=" not in hold[0] else pairs_from(hold)
+    return given(regime=regime, equations=pairs_from(equations), shocks_off=off or None, start=start, until=until)
 
 
 def _call(owner: object, name: str, options: dict[str, Any]) -> Any:
     method: Callable[..., Any] = getattr(owner, name.replace("-", "_"))
     for unused in options.keys() - inspect.signature(method).parameters.keys():
-        flag = {"first": "season", "second": "season", "transition_exog": "at"}.get(unused, unused)
-        raise InputError(f"--{flag} does not apply to {name}: leave it out.")
+        raise InputError(f"--{_FLAGS.get(unused, unused)} does not apply to {name}: leave it out.")
     return method(**options)
 
 
@@ -97,6 +123,15 @@ def table(
     sign: Sign = None,
     sign_horizon: SignHorizon = None,
     switching: Switching = None,
+    shock: Shock = None,
+    column: Column = None,
+    size: Size = None,
+    cumulative: Cumulative = None,
+    hold: Hold = None,
+    equation: Equation = None,
+    shock_off: ShockOff = None,
+    start: Start = None,
+    until: Until = None,
     process: Process = None,
     sequence: SequenceLabel = None,
     out: Out = None,
@@ -107,6 +142,9 @@ def table(
         raise InputError("compare-seasons needs --season twice, as in --season winter --season summer.")
     options = given(kind=kind, statistic=statistic, horizon=horizon, prob=prob, switching=switching)
     options |= given(process=process, sequence=sequence)
+    options |= _of_responses(shock, column, size, cumulative) | _of_counterfactual(
+        hold, equation, shock_off, start, until
+    )
     options |= given(identify=identification(identify, sign, sign_horizon), transition_exog=named_values("--at", at))
     options.update(zip(("first", "second"), season or (), strict=False))
     result = _call(load_fit(saved), one_of("NAME", name, TABLES), options)
@@ -126,6 +164,15 @@ def plot(
     sign: Sign = None,
     sign_horizon: SignHorizon = None,
     switching: Switching = None,
+    shock: Shock = None,
+    column: Column = None,
+    size: Size = None,
+    cumulative: Cumulative = None,
+    hold: Hold = None,
+    equation: Equation = None,
+    shock_off: ShockOff = None,
+    start: Start = None,
+    until: Until = None,
     process: Process = None,
     sequence: SequenceLabel = None,
     overwrite: Overwrite = False,
@@ -136,6 +183,9 @@ def plot(
         kind=kind, horizon=horizon, switching=switching, identify=identification(identify, sign, sign_horizon)
     )
     options |= given(process=process, sequence=sequence)
+    options |= _of_responses(shock, column, size, cumulative) | _of_counterfactual(
+        hold, equation, shock_off, start, until
+    )
     if chronology:
         from jaxms.tables.reader import read_series
 

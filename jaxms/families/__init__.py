@@ -10,6 +10,7 @@ from jaxms.families import (
     probit,
     regression,
     smoothing,
+    svar,
     var,
 )
 
@@ -23,5 +24,6 @@ __all__ = [
     "probit",
     "regression",
     "smoothing",
+    "svar",
     "var",
 ]

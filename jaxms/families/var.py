@@ -14,17 +14,20 @@ from jaxtyping import Bool, Float, Int, Shaped
 from jaxms.backend import lapack
 from jaxms.backend.trees import Array, Key, Params
 from jaxms.errors import InputError, fraction, one_of
+from jaxms.families.parts import dummies
 from jaxms.families.parts.by_equation import draw_by_equation
 from jaxms.families.parts.covariances import Covariances
 from jaxms.families.parts.least_squares import WIDTH, LeastSquares
-from jaxms.families.parts.linear import LinearEquation, dispersed, side_by_side
+from jaxms.families.parts.linear import LinearEquation, dense_lags, dispersed, wide, with_slopes
+from jaxms.families.parts.shrunk import ShrunkCoefficients
 from jaxms.families.parts.stable import Quadratics, ar_blocks, refuse_gaps, shrunk_until
 from jaxms.inputs.columns import check_columns
 from jaxms.inputs.observations import Observations
 from jaxms.numerics import linalg, random, steps
 from jaxms.numerics.supports import Covariance, Real
 from jaxms.parameters.coefficients import Coefficients
-from jaxms.parameters.priors import Centered, InverseWishart, Minnesota, Normal, Prior
+from jaxms.parameters.priors import Centered, InverseWishart, Normal, Prior
+from jaxms.parameters.shrinkage import Minnesota, SimsZha, hyperpriors
 from jaxms.parameters.state import Block, State
 from jaxms.parameters.units import Units
 from jaxms.parameters.variables import Variable
@@ -36,33 +39,17 @@ from jaxms.posterior.regime_structure import Switching
 _MANY_COEFFICIENTS = 96  # their factorisation then costs more than all the rest of a sweep
 
 
-def _wide(ar: Shaped[Array, "... L n n"]) -> Shaped[Array, "... n L*n"]:
-    """[A_1, ..., A_L]."""
-    return ar.swapaxes(-3, -2).reshape(*ar.shape[:-3], ar.shape[-1], -1)
-
-
-def _with_slopes(xp: Any, level: Shaped[Array, "#K n"], values: Params) -> Shaped[Array, "1 #K n d"]:
-    slopes = [_wide(values[name]) if name == "ar" else values[name] for name in ("ar", "beta") if name in values]
-    return side_by_side(xp, [level[..., None], *slopes])[None]
-
-
 class InterceptEquation(LinearEquation):
     covariances: Covariances
 
     def arranged(self, xp: Any, values: Params, absent: float) -> Shaped[Array, "1 #K n d"]:
-        return _with_slopes(xp, values["intercept"], values)
+        return with_slopes(xp, values["intercept"], values)[None]
 
     def roots(self, params: Params) -> Float[Array, "1 #K n n"]:
         return linalg.cholesky(params["covariance"])[None]
 
     def lag_matrices(self, user: Params) -> Float[Array, "draws #K p n n"]:
-        n = len(self.reference)
-        if not self.lags:
-            return np.zeros((len(user["covariance"]), 1, 1, n, n))
-        ar = self.variables["ar"].unshow(user["ar"])
-        dense = np.zeros((*ar.shape[:2], self.lags[-1], n, n))
-        dense[:, :, np.array(self.lags) - 1] = ar
-        return dense
+        return dense_lags(self, user)
 
     def draw_covariance(self, key: Key, state: State) -> tuple[State, Float[Array, ""] | float]:
         moments = state.statistics
@@ -76,7 +63,8 @@ class InterceptEquation(LinearEquation):
         if "intercept" in prior.names and prior.size > _MANY_COEFFICIENTS and prior.basis is None:
             coefficients = coefficients._replace(cheaper=functools.partial(draw_by_equation, self))
         covariance = Block("covariance", self.draw_covariance, ("covariance",))
-        return (coefficients,) if self.variables["covariance"].fixed else (coefficients, covariance)
+        blocks = (coefficients,) if self.variables["covariance"].fixed else (coefficients, covariance)
+        return (*blocks, *prior.blocks()) if isinstance(prior, ShrunkCoefficients) else blocks
 
     def draw_start(self, key: Key) -> Params:
         first, second = random.split(key)
@@ -110,12 +98,12 @@ class MeanEquation(InterceptEquation):
         return jnp.eye(len(self.reference)) - (params["ar"].sum(axis=1) if self.lags else jnp.zeros((1, 1, 1)))
 
     def matrices(self, params: Params) -> Float[Array, "1 #K n d"]:
-        return _with_slopes(jnp, linalg.apply(self._gain(params), params["mean"]), params)
+        return with_slopes(jnp, linalg.apply(self._gain(params), params["mean"]), params)[None]
 
     def _companion(self, ar: Float[Array, "L n n"]) -> Float[Array, "qn qn"]:
         n, order = ar.shape[-1], self.lags[-1]
         dense = jnp.stack([ar[self.lags.index(lag)] if lag in self.lags else 0 * ar[0] for lag in range(1, order + 1)])
-        return jnp.concatenate([_wide(dense), jnp.eye((order - 1) * n, order * n)])
+        return jnp.concatenate([wide(dense), jnp.eye((order - 1) * n, order * n)])
 
     def _stable(self, ar: Float[Array, "L n n"]) -> Bool[Array, ""]:
         stable = linalg.is_stable(self._companion(ar))
@@ -160,7 +148,7 @@ class MeanEquation(InterceptEquation):
     def draw_coefficients(self, key: Key, state: State) -> tuple[State, float]:
         """The means. The opening is normal in them, so it joins the conditional and needs no Metropolis step."""
         params, (n, d) = state.params, self.reference.shape
-        base = _with_slopes(jnp, jnp.zeros((1, n)), params)
+        base = with_slopes(jnp, jnp.zeros((1, n)), params)[None]
         precisions, shifts = self.quadratic(params, state.statistics, base, self._gain(params), jnp.eye(1, d))
         if self.layout.opening:
             order, own = self.layout.given, (jnp.arange(self.regimes) == state.path[0])[:, None]
@@ -175,7 +163,7 @@ class MeanEquation(InterceptEquation):
         mean, d = state.params["mean"], self.reference.shape[1]
         right = jnp.eye(d)[1:] - jnp.tile(mean, len(self.lags))[..., None] * jnp.eye(d)[0]
         terms = self.quadratic(state.params, state.statistics, mean[..., None] * jnp.eye(d)[0], None, right)
-        return Quadratics(self.each_cell(_wide(self.ar.positions["ar"])[None]), *terms)
+        return Quadratics(self.each_cell(wide(self.ar.positions["ar"])[None]), *terms)
 
     def ar_tilt(self, state: State, ar: Float[Array, "L n n"], regime: Int[Array, ""]) -> Float[Array, ""]:
         tilt = jnp.zeros(())
@@ -250,10 +238,16 @@ class SwitchingVAR(Model):
                 "The intercept form need not be stable, so it has no stationary start or min_determinant: use "
                 "form='mean'."
             )
+        if self.form == "mean" and isinstance(self.priors.get("ar"), SimsZha):
+            raise InputError("SimsZha's dummies are for levels, which need not be stable: give form='intercept'.")
         initial_treatment(self)
 
     @property
     def names(self) -> tuple[str, ...]:
+        return (*self.switchable, *hyperpriors(self.priors))
+
+    @property
+    def switchable(self) -> tuple[str, ...]:
         return (self.form, *present(ar=self.lags, beta=self.form == "intercept"), "covariance")
 
     @property
@@ -279,27 +273,26 @@ class SwitchingVAR(Model):
             "beta": ("column", "covariate"),
             "covariance": ("column", "other_column"),
         }
-        for name in self.names:
+        for name in self.switchable:
             (axis, size), own = self.axis(name), dims.get(name, ("column",))
             shape = (size, *(len(coords[dim]) for dim in own))
             if math.prod(shape):
                 variables[name] = Variable((axis, *own), Covariance(shape) if name == "covariance" else Real(shape))
-        return variables
+        return variables | dummies.hyperparameters(self.priors)
 
     def _minnesota(self, prior: Minnesota, data: Observations) -> Normal:
         lags, n = np.array(lag_list(self.lags)), len(data.names)
-        own_fits = [
-            LeastSquares.of(column[:, None], data.exog[:, :0], tuple(lags), data.position) for column in data.y.T
-        ]
-        sigma = np.array([fit.y_scale[0] * np.sqrt(fit.residual_variance[0]) for fit in own_fits])
+        sigma = dummies.own_scales(data, lags)
         relative = np.where(np.eye(n), 1, prior.cross * sigma[:, None] / sigma)
-        lags = lags[:, None, None]
-        return Normal(prior.own_lag * (lags == 1) * np.eye(n), prior.tightness * relative / lags**prior.decay)
+        lags, own_lag = lags[:, None, None], dummies.by_variable(prior, "own_lag", n)
+        return Normal((lags == 1) * np.diag(own_lag), prior.tightness * relative / lags**prior.decay)
 
     def resolved(self, data: Observations) -> Model:
         model = super().resolved(data)
         if isinstance(prior := model.priors.get("ar"), Minnesota):
             return model.replace(priors={**model.priors, "ar": self._minnesota(prior, data)})
+        if isinstance(prior, SimsZha):
+            return model.replace(priors={**model.priors, "ar": dummies.spelled_out(prior, data, lag_list(self.lags))})
         return model
 
     def _centered(self, name: str) -> bool:
@@ -315,6 +308,7 @@ class SwitchingVAR(Model):
             "ar": Minnesota(),
             "beta": Normal(0, WIDTH * fit.y_scale[:, None] / fit.x_scale),
             "covariance": InverseWishart(len(data.names) + 3, fit.noise_variance),
+            **hyperpriors(self.priors),
         }
 
     def check_data(self, data: Observations) -> None:
@@ -344,7 +338,11 @@ class SwitchingVAR(Model):
         )
         lag_offset = np.tile((fit.y_center - centers["ar"]) / scale, (len(lags), 1))
         means = np.concatenate([lag_offset.ravel(), (fit.x_center - centers["beta"]) / fit.x_scale])
-        linear = ("mean",) if self.form == "mean" else ("intercept", "ar", "beta")
+        if isinstance(prior := self.priors.get("ar"), SimsZha):
+            coefficients: Coefficients = ShrunkCoefficients.of(binding, prior, units, lags)
+        else:
+            linear = ("mean",) if self.form == "mean" else ("intercept", "ar", "beta")
+            coefficients = Coefficients.bind(linear, variables, self.priors, units, binding.ordering)
         fields: dict[str, Any] = binding.fields(units, fit.y_center, scale) | {
             "lags": lags,
             "seasons": 1,
@@ -353,7 +351,7 @@ class SwitchingVAR(Model):
             "exog": binding.pad((data.exog[skip:] - centers["beta"]) / fit.x_scale),
             "reference": np.column_stack([-fit.slopes @ means, fit.slopes]),
             "residual_variance": fit.residual_variance,
-            "coefficients": Coefficients.bind(linear, variables, self.priors, units, binding.ordering),
+            "coefficients": coefficients,
             "covariances": Covariances.bind(binding, units.scale["covariance"]),
         }
         if self.form == "intercept":

@@ -42,6 +42,7 @@ class Coefficients(BoundPrior):
     target: Float[Array, "F"]
     inverse_root: Float[Array, "F F"]
     precision: Float[Array, "D D"]
+    shift: Float[Array, "D"]
     log_constant: Float[Array, ""]
     rows: Float[Array, "m D"]
     bounds: Float[Array, "m"]
@@ -86,6 +87,7 @@ class Coefficients(BoundPrior):
             target=target,
             inverse_root=np.linalg.inv(square),
             precision=root.T @ root,
+            shift=root.T @ target,
             log_constant=np.asarray(np.linalg.slogdet(square)[1] - len(square) / 2 * math.log(2 * math.pi)),
             rows=np.concatenate(rows),
             bounds=np.concatenate(bounds),
@@ -103,6 +105,10 @@ class Coefficients(BoundPrior):
     def positions(self) -> dict[str, Int[np.ndarray, "..."]]:
         """Where each element is among the free coordinates, or −1 if it is fixed at zero."""
         return {name: value - 1 for name, value in _spread(self.supports, np.arange(1, self.size + 1)).items()}
+
+    def given(self, params: Params) -> "Coefficients":
+        """With the `precision` and `shift` that any hyperparameters give it."""
+        return self
 
     def pack(self, params: Params) -> Float[Array, "D"]:
         return jnp.concatenate([jnp.zeros(0), *(support.unconstrain(params[name]) for name, support in self.supports)])
@@ -140,7 +146,7 @@ class Coefficients(BoundPrior):
         self, index: Int[np.ndarray, "cells d"], precisions: Float[Array, "cells d d"], shifts: Float[Array, "cells d"]
     ) -> tuple[Float[Array, "D D"], Float[Array, "D"]]:
         """Adds to the prior a quadratic log-likelihood for each cell, in the coordinates that `index` names."""
-        precision, shift = jnp.asarray(self.precision), jnp.asarray(self.root.T @ self.target)
+        precision, shift = jnp.asarray(self.precision), jnp.asarray(self.shift)
         if index.shape[1] == self.size and (index == np.arange(self.size)).all():
             return precision + sum(precisions), shift + sum(shifts)
         # Each cell's terms are looked up by coordinate, as a scatter would run one element at a time.
@@ -161,7 +167,7 @@ class Coefficients(BoundPrior):
         self, index: Int[np.ndarray, "cells d"], precisions: Float[Array, "cells d d"], shifts: Float[Array, "cells d"]
     ) -> tuple[Float[Array, "cells d d"], Float[Array, "cells d"]]:
         """The diagonal blocks of `posterior`, which are all of it if the index `separates`."""
-        precision, shift = jnp.asarray(self.precision), jnp.asarray(self.root.T @ self.target)
+        precision, shift = jnp.asarray(self.precision), jnp.asarray(self.shift)
         return precision[index[:, :, None], index[:, None]] + precisions, shift[index] + shifts
 
     def draw_by_cell(

@@ -1,6 +1,7 @@
 """The constraints that give each regime the same meaning in every chain and draw."""
 
 import dataclasses
+import operator
 import re
 from collections.abc import Mapping, Sequence
 
@@ -20,6 +21,14 @@ def parse_term(text: str) -> tuple[str, str | None]:
     """ "ar[2]" is ("ar", "2"), and "ar" is ("ar", None)."""
     match = re.fullmatch(r"(\w+)\[(.+)\]", text, flags=re.DOTALL)
     return (match[1], match[2]) if match else (text, None)
+
+
+def _varies(variable: Variable, axis: int) -> Bool[np.ndarray, "..."]:
+    """Which elements differ between the regimes, whose axis this is."""
+    if isinstance(variable.support, Real):
+        return np.asarray(np.ptp(variable.support.index[(0,) * axis], axis=0) > 0)
+    owned = [owner is not None for owner in variable.owners] or True
+    return np.broadcast_to(owned, variable.shape[axis + 1 :])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,17 +52,22 @@ class Term:
         variable = variables[name]
         axis = variable.axes.index("regime")
         labels = [list(map(str, coords[dim])) for dim in variable.axes[axis + 1 :] if dim]
-        if label is not None and not any(label in options for options in labels):
+        parts = [part.strip() for part in (label or "").split(",")]
+        if len(parts) == len(labels) and all(map(operator.contains, labels, parts)):
+            element = tuple(map(list.index, labels, parts))
+        elif label is None or any(label in options for options in labels):
+            element = tuple(options.index(label) if label in options else 0 for options in labels)
+        else:
             choices = dict.fromkeys(f"{name}[{option}]" for options in labels for option in options)
             raise InputError(f"order_by={text!r} names no element. {suggestion(text, [name, *choices])}")
-        element = tuple(options.index(label) if label in options else 0 for options in labels)
-        process = variable.process or Process.only(variable.shape[axis])
-        if isinstance(variable.support, Real) and process.size > 1:
-            index = variable.own(variable.support.index)[(0,) * axis]
-            varies = index[0] != index[1]
+        process: Process | None = variable.process or Process.only(variable.shape[axis])
+        varies = _varies(variable, axis)
+        if varies.any():
             element = tuple(np.argwhere(varies)[0].tolist()) if label is None else element
-            if not varies[element]:
-                raise InputError(f"order_by={text!r} is common to all regimes: add it to switching, or choose another.")
+            if variable.owners:
+                process = variable.owners[element[variable.axes.index("equation") - axis - 1]]
+        if process is None or (process.size > 1 and not varies[element]):
+            raise InputError(f"order_by={text!r} is common to all regimes: add it to switching, or choose another.")
         return cls(name, process, element, -1 if text.startswith("-") else 1)
 
     def values(self, user: Params) -> Float[Array, "... K"]:

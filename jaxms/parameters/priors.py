@@ -250,27 +250,6 @@ class InverseWishart(Prior):
 
 
 @dataclasses.dataclass(frozen=True)
-class Minnesota(Prior):
-    """Independent normal priors on the coefficients of a VAR, which follow each variable's scale.
-
-    The effect of variable j at lag l on variable i has sd = tightness / l^decay if i = j, and that times
-    cross × σ_i / σ_j if not, where σ is the scale of a variable's own one-step errors. Means are zero, but for
-    `own_lag` on each variable's first own lag: use 1 for data in levels.
-    """
-
-    tightness: float = 0.5
-    cross: float = 0.5
-    decay: float = 1.0
-    own_lag: float = 0.0
-
-    def __post_init__(self) -> None:
-        self._numbers("tightness", above=0, single=True)
-        self._numbers("cross", above=0, single=True)
-        self._numbers("decay", least=0, single=True)
-        self._numbers("own_lag", single=True)
-
-
-@dataclasses.dataclass(frozen=True)
 class Uniform(Elementwise):
     """A constant density between `low` and `high`."""
 

@@ -56,3 +56,4 @@ class Block(NamedTuple):
     collapsed: bool = False  # whether it has the auxiliary values integrated out, and so runs before they are drawn
     # A draw that costs less and mixes less well, which stands in for `step` after an iteration's first sweep.
     cheaper: Callable[[Key, "State"], tuple["State", float]] | None = None
+    period: int = 1  # a costly block of a family runs in an iteration's first sweep, and then once in so many

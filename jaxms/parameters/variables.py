@@ -33,6 +33,7 @@ class Variable:
     stands_for: str | None = None  # the variable in whose place users may give this derived one
     room: Callable[[Params], Array] | None = None  # scales the support by what the variables after this one leave
     process: Process | None = None  # whose regimes its axes go by, in a model that names its processes
+    owners: tuple[Process | None, ...] = ()  # the process of each entry along the axis "equation", where those differ
     fixed: tuple[float | None, ...] | None = None  # each element's known value in the user's units, if any has one
 
     @property

@@ -54,7 +54,9 @@ def _for_each(argument: str, value: Any, processes: Sequence[Process], example: 
     return value
 
 
-def as_switching(value: Any, processes: Sequence[Process]) -> tuple[str, ...] | FrozenMap[tuple[str, ...]]:
+def as_switching(
+    value: Any, processes: Sequence[Process], divisible: Sequence[str]
+) -> tuple[str, ...] | FrozenMap[tuple[str, ...]]:
     if processes[0].is_only:
         if isinstance(value, Mapping):
             raise InputError(
@@ -71,7 +73,7 @@ def as_switching(value: Any, processes: Sequence[Process]) -> tuple[str, ...] | 
                 f"switching is empty{whose}, so the {process.size} regimes are all alike: name what switches."
             )
         for name in (parse_term(term)[0] for term in each[process.name]):
-            if owners.setdefault(name, process.name) != process.name:
+            if name not in divisible and owners.setdefault(name, process.name) != process.name:
                 raise InputError(
                     f"{name!r} cannot switch with both {owners[name]!r} and {process.name!r}, since a variable has the "
                     "dim of one process: give it to one of them."

@@ -106,13 +106,13 @@ class Model(Spec, RegimeStructure, abc.ABC):
         one_of("errors", self.errors, (*ERRORS, "skewed"))
         self._set("visit_all", flag("visit_all", self.visit_all))
         self._set("regime_names", arguments.as_names(self.regime_names, self.processes))
-        self._set("switching", arguments.as_switching(self.switching, self.processes))
+        self._set("switching", arguments.as_switching(self.switching, self.processes, self.divisible))
         of_the_errors = tuple(self.observation_law.default_priors)
         arguments.check_terms("switching", self.terms, (*self.switchable, *of_the_errors))
         arguments.whole_variables_only(self, *of_the_errors)
         self._set("order_by", arguments.as_order(self.order_by))
         ordered = [term.removeprefix("-") for term in arguments.order_terms(self.order_by) or ()]
-        switching = [parse_term(term)[0] for term in self.terms]
+        switching = [name for name in (*self.names, *of_the_errors) if self.switches(name)]
         arguments.check_terms("order_by", ordered, switching, "it must be in switching")
         labels = {own: self.labels_of(own) for own in self.processes}
         self._set("transitions", arguments.as_transitions(self.transitions, labels))

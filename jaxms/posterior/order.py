@@ -85,7 +85,7 @@ def _terms(
     stated = order_terms(model.order_by)
     texts = {text: gap for text, gap in (stated or {}).items() if Term.find(text, variables, coords).process == process}
     automatic = stated != {} and not texts and not implied and symmetric
-    first = _first_free(model.terms_of(process), variables, coords) if automatic else ""
+    first = _first_free(model.order_candidates(process, coords), variables, coords) if automatic else ""
     texts = {first: 0.0} if automatic else texts
     terms = {Term.find(text, variables, coords): gap for text, gap in texts.items()}
     for name in implied:

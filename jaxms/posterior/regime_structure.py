@@ -3,7 +3,7 @@
 import functools
 import itertools
 from collections.abc import Mapping, Sequence
-from typing import Any, TypeAlias
+from typing import Any, ClassVar, Self, TypeAlias
 
 from jaxms.errors import InputError, one_of
 from jaxms.parameters.ordering import parse_term
@@ -21,6 +21,9 @@ class RegimeStructure:
     switching: Switching
     transitions: Transitions | Mapping[str, Transitions]
     regime_names: Sequence[str] | Mapping[str, Sequence[str]] | None
+
+    divisible: ClassVar[tuple[str, ...]] = ()  # names whose single terms may switch with different processes
+    chooses_order: ClassVar[bool] = False  # whether a fit goes over to another order if the default separates badly
 
     @functools.cached_property
     def processes(self) -> tuple[Process, ...]:
@@ -55,6 +58,17 @@ class RegimeStructure:
     def terms(self) -> tuple[str, ...]:
         """All that switch."""
         return tuple(term for process in self.processes for term in self.terms_of(process))
+
+    def switches(self, name: str) -> bool:
+        return any(parse_term(term)[0] == name for term in self.terms)
+
+    def order_candidates(self, process: Process, coords: Mapping[str, Sequence[Any]]) -> Sequence[str]:
+        """The terms that could order its regimes, with the default first."""
+        return self.terms_of(process)
+
+    def with_regimes(self, regimes: int | Mapping[str, int], **changes: Any) -> Self:
+        """The model that stands for this one where numbers of regimes are compared."""
+        return self.replace(regimes=regimes, **changes)  # type: ignore[attr-defined]
 
     def process_of(self, name: str) -> Process | None:
         """That with which a variable switches."""
@@ -93,5 +107,4 @@ class RegimeStructure:
 
     def axis(self, name: str) -> tuple[str | None, int]:
         """The name and length of a variable's axis of regimes."""
-        switches = any(parse_term(term)[0] == name for term in self.terms)
-        return ("regime", self.regime_count) if switches else (None, 1)
+        return ("regime", self.regime_count) if self.switches(name) else (None, 1)

@@ -14,7 +14,8 @@ import jinja2
 import pandas as pd
 
 from jaxms.analysis import outliers, outputs
-from jaxms.analysis.dynamics import errors
+from jaxms.analysis.draws import some_params
+from jaxms.analysis.dynamics import errors, impulse, variances
 from jaxms.analysis.findings import PROB, Findings
 from jaxms.analysis.prediction import forecast
 from jaxms.analysis.sequences import one_sequence
@@ -117,6 +118,8 @@ def _contents(findings: Findings) -> dict[str, Any]:
     deviations = (
         errors.standard_deviations(run) if problem.model.multivariate and problem.model.scale_variable else None
     )
+    structural = "contemporaneous" in target.variables
+    relative = structural and "variance" in target.variables and target.variables["variance"].support.size
     return {
         "plot": Plots(findings),
         "heading": heading(run),
@@ -127,6 +130,8 @@ def _contents(findings: Findings) -> dict[str, Any]:
         "sequence": None if data.sequences is None else data.sequence_labels[0],
         "short": _SHORT_TABLE,
         "deviations": None if deviations is None else outputs.describe_array(deviations, PROB),
+        "structural": structural,
+        "relative": variances.relative_variances(problem, some_params(run, impulse.DRAWS), PROB) if relative else None,
         "forecast": ahead,
         "can_draw": target.observation.can_draw,
         "outliers": outliers.outliers(run).query("probability > 0.5") if outliers.has_outliers(run) else None,
@@ -141,6 +146,7 @@ def _contents(findings: Findings) -> dict[str, Any]:
 
 def write_report(findings: Findings, path: str | os.PathLike[str]) -> None:
     with replacing(path) as scratch, warnings.catch_warnings(action="ignore", category=ApproximationWarning):
+        warnings.filterwarnings("ignore", "The relative variances")  # the verdict on the page says so
         page = _templates().get_template("report.html").render(_contents(findings))
         scratch.write_text(_legible(page), encoding="utf-8")
 

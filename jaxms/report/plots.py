@@ -8,7 +8,9 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from jaxms.analysis import outputs
-from jaxms.analysis.dynamics import history, impulse
+from jaxms.analysis.dynamics import counterfactual, history, impulse
+from jaxms.analysis.dynamics.identification import Identify
+from jaxms.analysis.dynamics.presentation import BANDS, with_bands
 from jaxms.analysis.findings import PROB, Findings
 from jaxms.analysis.prediction import sequential
 from jaxms.analysis.prediction.forecast import Forecast, forecast
@@ -16,7 +18,6 @@ from jaxms.analysis.regimes import moves
 from jaxms.analysis.regimes.probabilities import latent, seasonal_moves
 from jaxms.analysis.sequences import one_sequence
 from jaxms.errors import InputError, suggestion
-from jaxms.inputs.signs import Signs
 from jaxms.report import chain_plots, regime_plots, series_plots
 
 _MOST_PANELS = 12
@@ -133,16 +134,56 @@ class Plots:
         )
 
     def impulse_responses(
-        self, horizon: int = 12, *, identify: str | Signs = "recursive", switching: bool = False
+        self,
+        horizon: int = 12,
+        *,
+        prob: float | Sequence[float] = BANDS,
+        identify: Identify = None,
+        shocks: Any = None,
+        columns: Any = None,
+        regimes: Any = None,
+        size: Any = None,
+        cumulative: Any = False,
+        switching: bool = False,
+        draws: int = impulse.DRAWS,
+        seed: int = 0,
     ) -> Figure:
-        responses = impulse.impulse_responses(self._run, horizon, identify=identify, switching=switching)
-        return regime_plots.responses(outputs.describe_array(responses, PROB), "Impulse responses")
+        """With the arguments of `Fit.impulse_responses`."""
+        shown = {"shocks": shocks, "columns": columns, "regimes": regimes, "size": size, "cumulative": cumulative}
+        responses = impulse.impulse_responses(self._run, horizon, draws, identify, seed, switching, **shown)
+        table = with_bands(responses, np.atleast_1d(prob).tolist())
+        names = f" ({', '.join(map(str, np.atleast_1d(cumulative)))} cumulated)" if cumulative else ""
+        return regime_plots.responses(
+            table, "Cumulated responses" if cumulative is True else f"Impulse responses{names}"
+        )
 
-    def variance_decomposition(self, horizon: int = 12, *, identify: str | Signs = "recursive") -> Figure:
+    def variance_decomposition(self, horizon: int = 12, *, identify: Identify = None) -> Figure:
         shares = impulse.variance_decomposition(self._run, horizon, identify=identify)
-        return regime_plots.responses(outputs.describe_array(shares, PROB), "Shares of forecast variance")
+        return regime_plots.responses(with_bands(shares, [PROB]), "Shares of forecast variance")
 
-    def historical_decomposition(self, *, identify: str | Signs = "recursive", sequence: Any = None) -> Figure:
+    def counterfactual(
+        self,
+        regime: Any = None,
+        *,
+        equations: Any = None,
+        shocks_off: Any = None,
+        start: Any = None,
+        until: Any = None,
+        prob: float | Sequence[float] = BANDS,
+        identify: Identify = None,
+        draws: int = history.DRAWS,
+        seed: int = 0,
+        sequence: Any = None,
+    ) -> Figure:
+        """The series beside what they would have been, with the changes of `Fit.counterfactual`."""
+        run = one_sequence(self._run, sequence)
+        drawn = counterfactual.counterfactual(
+            run, counterfactual.Changes(regime, equations, shocks_off, start, until), identify, draws, seed
+        )
+        table = counterfactual.summary(run.problem, drawn, np.atleast_1d(prob).tolist(), None)
+        return regime_plots.counterfactual(table, run.problem.index)
+
+    def historical_decomposition(self, *, identify: Identify = None, sequence: Any = None) -> Figure:
         run = one_sequence(self._run, sequence)
         parts = history.historical_decomposition(run, history.DRAWS, identify, seed=0)
         return regime_plots.history(parts.mean("sample", skipna=False, keep_attrs=True), run.problem.index)

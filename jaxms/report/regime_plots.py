@@ -1,6 +1,7 @@
 """Figures that set the regimes side by side."""
 
 import itertools
+import math
 from collections.abc import Mapping
 
 import numpy as np
@@ -28,6 +29,7 @@ from jaxms.report.style import (
     title,
 )
 
+_LEGEND_COLUMNS = 3
 _WIDEST = 10  # times the largest impact
 
 
@@ -137,9 +139,35 @@ def history(means: xr.DataArray, index: pd.Index) -> Figure:
     return figure
 
 
+def _bands(table: pd.DataFrame) -> tuple[list[tuple[np.ndarray, np.ndarray]], str]:
+    """The ends of each interval that the table names, and what a heading says of them."""
+    levels = [name.removeprefix("lower_") for name in table if name.startswith("lower_")]
+    ends = [(table[f"lower_{level}"].to_numpy(), table[f"upper_{level}"].to_numpy()) for level in levels]
+    return ends, f"median and {' and '.join(f'{level}%' for level in levels)} interval{'s' * (len(levels) > 1)}"
+
+
+def counterfactual(table: pd.DataFrame, index: pd.Index) -> Figure:
+    names, x, (ends, shown) = table.index.unique("column"), positions(index), _bands(table)
+    margins = Margins(top=0.6 if _caution(table) else 0.4, bottom=0.7)
+    figure, axes = grid(len(names), 1, 1.3 + 1.6 * len(names), margins, sharex=True)
+    for place, (axis, name) in enumerate(zip(axes[:, 0], names, strict=True)):
+        rows = slice(place, None, len(names))
+        axis.plot(x, table["observed"].to_numpy()[rows], color=INK, linewidth=0.9, label="observed")
+        axis.plot(x, table["median"].to_numpy()[rows], color=BLUE, linewidth=1.2, label="counterfactual")
+        low, high = axis.get_ylim()
+        for lower, upper in ends:
+            band(axis, x, lower[rows], upper[rows], BLUE, 0.18)
+        axis.set_ylim(*np.clip(axis.get_ylim(), 2 * low - high, 2 * high - low))  # explosive bands run off it
+        axis.set_ylabel(plain(name), fontsize=9)
+    heading(figure, f"Counterfactual history: {shown}{_caution(table)}")
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="lower center", ncols=2, frameon=False, fontsize=9)
+    return figure
+
+
 def responses(table: pd.DataFrame, what: str) -> Figure:
     regimes, horizons, names, shocks = map(table.index.unique, ("regime", "horizon", "column", "shock"))
-    count, margins = len(names), Margins(top=0.8 if _caution(table) else 0.6, bottom=0.6, across=0.2)
+    count, (ends, shown), legend_rows = len(names), _bands(table), math.ceil(len(regimes) / _LEGEND_COLUMNS)
+    margins = Margins(top=0.8 if _caution(table) else 0.6, bottom=0.4 + 0.2 * legend_rows, across=0.2)
     figure, axes = grid(count, len(shocks), 1.3 + min(2 * count, 7.5), margins, sharex=True, sharey="row")
     lower, median, upper = (
         table[column].to_numpy().reshape(len(regimes), len(horizons), *axes.shape)
@@ -149,7 +177,9 @@ def responses(table: pd.DataFrame, what: str) -> Figure:
         axis.axhline(0, color=GREY, linewidth=0.6)
         for regime, label in enumerate(regimes):
             curve = (regime, slice(None), row, column)
-            band(axis, horizons.to_numpy(), lower[curve], upper[curve], color(regime), 0.2)
+            for both in ends:
+                limits = (end.reshape(median.shape)[curve] for end in both)
+                band(axis, horizons.to_numpy(), *limits, tint=color(regime), alpha=0.2 / math.sqrt(len(ends)))
             axis.plot(horizons, median[curve], color=color(regime), linewidth=1.2, label=regime_text(label))
         axis.locator_params(axis="x", integer=True, nbins=6)
     for axis, shock in zip(axes[0], shocks, strict=True):
@@ -160,11 +190,11 @@ def responses(table: pd.DataFrame, what: str) -> Figure:
             reach = np.maximum(-lower, upper)[:, :, place].max(axis=-1)
             limit = max(1.1 * reach[:, 0].max(), min(2 * np.nanmin(reach.max(axis=1)), _WIDEST * reach[:, 0].max()))
             axes[place, 0].set_ylim(*np.clip(axes[place, 0].get_ylim(), -limit, limit))
-    heading(figure, f"{what} by horizon: median and 90% interval{_caution(table)}")
+    heading(figure, f"{plain(what)} by horizon: {shown}{_caution(table)}")
     figure.legend(
         *axes[0, 0].get_legend_handles_labels(),
         loc="lower center",
-        ncols=len(regimes),
+        ncols=min(len(regimes), _LEGEND_COLUMNS),
         frameon=False,
         fontsize=9,
     )

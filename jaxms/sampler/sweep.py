@@ -50,10 +50,10 @@ def blocks(target: Target, tuning: Tuning = PLAIN, number: Int[Array, ""] | int 
         listed += part.early_blocks(target)
     if target.regimes > 1:
         listed.append(Block("transition", target.transitions.update))
-    is_first = number % tuning.workload.sweeps == 0
+    place = number % tuning.workload.sweeps
     # Blocks that can relabel the path go last, so that those before them share its sufficient statistics.
     for block in sorted(target.equation.blocks(), key=lambda block: _touches_order(target, block)):
-        listed.append(block._replace(step=functools.partial(_family_step, target, block.name, is_first)))
+        listed.append(block._replace(step=functools.partial(_family_step, target, block.name, place)))
     for part in target.contributions:
         listed += part.late_blocks(target)
     listed += default_block.blocks(target, listed, gradients.slices_due(target, tuning.workload, number))
@@ -80,7 +80,8 @@ def _touches_order(target: Target, block: Block) -> bool:
 
 
 def has_cheaper_sweeps(target: Target) -> bool:
-    return any(block.cheaper and not _touches_order(target, block) for block in target.equation.blocks())
+    blocks = target.equation.blocks()
+    return any(block.period > 1 or (block.cheaper and not _touches_order(target, block)) for block in blocks)
 
 
 def _either(block: Block, in_full: Bool[Array, ""], key: Key, state: State) -> State:
@@ -93,7 +94,18 @@ def _either(block: Block, in_full: Bool[Array, ""], key: Key, state: State) -> S
     return state
 
 
-def _family_step(target: Target, name: str, is_first: Bool[Array, ""], key: Key, state: State) -> tuple[State, Array]:
+def _when_due(block: Block, due: Bool[Array, ""], key: Key, state: State) -> tuple[State, Float[Array, ""]]:
+    """A sweep that leaves it out counts as accepted."""
+
+    def run(inputs: tuple[Key, State], _: Array) -> tuple[tuple[Key, State], Array]:
+        drawn, accepted = block.step(*inputs)
+        return (inputs[0], drawn), jnp.asarray(accepted, float)
+
+    (_, drawn), accepted = only_if(due, run, (key, state), jnp.ones(()))
+    return state.having(**{name: drawn.params[name] for name in block.updates}), accepted
+
+
+def _family_step(target: Target, name: str, place: Int[Array, ""] | int, key: Key, state: State) -> tuple[State, Array]:
     """Runs one of the equation's blocks and restores the order of the regimes.
 
     If the priors of the equation treat the regimes alike, relabelling changes only the prior of the transitions, so
@@ -103,8 +115,10 @@ def _family_step(target: Target, name: str, is_first: Bool[Array, ""], key: Key,
     block = next(block for block in equation.blocks() if block.name == name)  # bound to the data with gaps filled in
     if not block.collapsed and state.statistics is None:
         state = state.with_auxiliary(statistics=equation.statistics(state))
+    if block.period > 1:
+        block = block._replace(step=functools.partial(_when_due, block, place % block.period == 0))
     if not _touches_order(target, block):
-        return block.step(key, state) if block.cheaper is None else (_either(block, is_first, key, state), 1.0)
+        return block.step(key, state) if block.cheaper is None else (_either(block, place == 0, key, state), 1.0)
     first, second = random.split(key)
     drawn, accepted = block.step(first, state)
     sound = _finite(drawn.params, state.params)

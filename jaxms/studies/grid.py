@@ -83,7 +83,7 @@ def _with_regimes(model: Model, regimes: Any) -> Model:
     if regimes == model.regimes:
         return model
     moves = Markov() if regimes == 1 and not model.periodic else model.transitions
-    return model.replace(regimes=regimes, regime_names=None, transitions=moves)
+    return model.with_regimes(regimes, regime_names=None, transitions=moves)
 
 
 def model_of(model: Model, cell: Cell) -> Model:

@@ -12,7 +12,7 @@ import xarray as xr
 
 from jaxms.analysis import outputs
 from jaxms.analysis.draws import analysis_keys, batch_size, count_of, over_draws, some_params, take
-from jaxms.analysis.likelihood.density import without_priors
+from jaxms.analysis.likelihood.density import without_hyperparameters, without_priors
 from jaxms.analysis.prior import prior_draws
 from jaxms.analysis.regimes.probabilities import in_user_units
 from jaxms.backend.trees import Array, Key, Params
@@ -164,11 +164,16 @@ def _presample_rows(presample: Any, names: tuple[str, ...]) -> np.ndarray:
     return frames.numbers_in_order("presample", presample, table, names)
 
 
+def _square_variable(model: Model) -> str | None:
+    """The parameter whose last axis shows the number of series. A structural VAR's covariance is only derived."""
+    return model.scale_variable if model.scale_variable in (None, *model.names) else model.names[0]
+
+
 def _names(model: Model, params: Any, columns: Any) -> tuple[str, ...]:
     if columns is None and model.multivariate:
-        if not isinstance(params, Mapping) or np.ndim(params.get(model.scale_variable, 0)) < 2:
+        if not isinstance(params, Mapping) or np.ndim(params.get(_square_variable(model), 0)) < 2:
             raise InputError("The number of variables is not known here: give columns=, a number or a list of names.")
-        covariance = params[model.scale_variable]
+        covariance = params[_square_variable(model)]
         labelled = isinstance(covariance, xr.DataArray) and "column" in covariance.coords
         columns = covariance["column"].to_numpy() if labelled else np.shape(covariance)[-1]
     if columns is None:
@@ -258,7 +263,7 @@ def simulate(
                 {name: drawn[name] for name in drawn if name not in source.problem.target.latent},
                 np.arange(replications) % count_of(drawn),
             )
-        values = internal_values(problem, params, leading=replications)
+        values = internal_values(problem, without_hyperparameters(model, params), leading=replications)
         require_stationary(problem, values)
     return _generate(
         problem,

@@ -65,6 +65,7 @@ TEMPERED = [
     "hamilton, local updates, all switching",
     "harris",
     "learned",
+    "svar, heteroskedasticity",
     "intercept var, student, fixed entries",
     "smoothing, everything",
     "gjr, student, a lag, jumps",

@@ -4,11 +4,12 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxms.analysis.convergence.misfit import about_fit
+from jaxms.analysis.dynamics.variances import doubts_about_shocks
+from jaxms.analysis.regimes.separation import separation
 from jaxms.engine.results import Run
 from jaxms.errors import InputError
 from jaxms.families.business_cycle import BusinessCycle
 from jaxms.inputs.growth import looks_like_growth
-from jaxms.parameters.ordering import Term
 from jaxms.parameters.priors import InverseGamma, Ratios
 from jaxms.parameters.processes import Process
 from jaxms.posterior.model import Model
@@ -19,13 +20,6 @@ _LEAST_REPEATS, _REPEATED_SHARE = 5, 0.9
 _MOST_IN_RECESSION = 0.35
 _RECESSIONS = "To date recessions from growth rates, use jaxms.BusinessCycle(), whose priors say what one is."
 _RUN_OFF = 1e-6  # of the largest typical variance
-
-
-def _closeness(values: Float[np.ndarray, "... K"], gap: float = 0.0) -> float:
-    """How near the nearest two regimes come to touching: the 5% point of their distance over its median."""
-    steps = np.diff(np.sort(values, axis=-1), axis=-1).reshape(len(values), -1)
-    low, median = np.quantile(steps - gap, [0.05, 0.5], axis=0)
-    return float(np.min(low / np.where(median > 0, median, np.inf)))
 
 
 def _repeated(values: Float[np.ndarray, "n"]) -> float | None:
@@ -101,31 +95,13 @@ def _occupancy(run: Run, process: Process) -> list[str]:
 
 
 def _order(run: Run, process: Process) -> list[str]:
-    problem, target = run.problem, run.problem.target
-    own = [pair for pair in zip(target.ordering.terms, target.ordering.gaps, strict=True) if pair[0].process == process]
-    if len(own) != 1 or own[0][1] > 0:
+    if (found := separation(run, process)) is None or found.gap >= _CLOSE:
         return []
-    term, step = own[0][0], max(1, run.settings.draws // 100)
-    params = run.params(slice(None), slice(None, None, step))
-    params = {name: values.reshape(-1, *values.shape[2:]) for name, values in params.items()}
-
-    def closeness(term: Term) -> float:
-        return _closeness(term.values(target.equation.units.linear(params, centered=term.centered)))
-
-    if closeness(term) >= _CLOSE:
-        return []
-    others = {
-        text: Term.find(text, target.variables, problem.coords)
-        for text in problem.model.terms_of(process)
-        if text not in target.observation.default_priors
-    }
-    rivals = {text: closeness(other) for text, other in others.items() if other != term}
-    better = max(rivals, key=rivals.__getitem__, default=None)
     remedy = "The data may hold fewer regimes than the model."
-    if better is not None and rivals[better] > _CLOSE and target.ordering.relabels:
-        remedy = f"{better!r} separates them better: use fit.relabel({better!r})."
+    if found.best_gap > _CLOSE and run.problem.target.ordering.relabels:
+        remedy = f"{found.best!r} separates them better: use fit.relabel({found.best!r})."
     return [
-        f"Ordering by {term.name!r} does not separate the regimes: they often all but coincide in it, so their "
+        f"Ordering by {found.term.name!r} does not separate the regimes: they often all but coincide in it, so their "
         f"labels can mix. {remedy}"
     ]
 
@@ -133,7 +109,7 @@ def _order(run: Run, process: Process) -> list[str]:
 def about_regimes(run: Run) -> list[str]:
     processes = (own for own in run.problem.model.processes if own.size > 1)
     own = [text for process in processes for text in (*_occupancy(run, process), *_order(run, process))]
-    return [*about_fit(run), *own]
+    return [*about_fit(run), *own, *filter(None, [doubts_about_shocks(run)])]
 
 
 def impropriety(run: Run) -> tuple[str, bool] | None:

@@ -8,12 +8,11 @@ from jaxtyping import Float, Int
 
 from jaxms.analysis import outputs
 from jaxms.analysis.draws import over_dates, padded_paths, some_states, take
-from jaxms.analysis.dynamics.identification import identified
+from jaxms.analysis.dynamics.identification import Identify, identified
 from jaxms.analysis.dynamics.impulse import explosion_note, remarks
 from jaxms.backend.trees import Array, Params
 from jaxms.engine.chains import require_memory
 from jaxms.engine.results import Run
-from jaxms.inputs.signs import Signs
 from jaxms.numerics import linalg
 from jaxms.posterior.equation import by_regime
 from jaxms.posterior.simulation import trajectory
@@ -46,15 +45,15 @@ def _contributions(
     return jnp.concatenate([added, (y - added.sum(axis=-1))[..., None]], axis=-1)
 
 
-def _explosions(baselines: Float[np.ndarray, "draws N n"], y: Float[np.ndarray, "T n"]) -> str | None:
-    """Warns of draws in which the shocks must cancel an explosive baseline, since a few of those swamp a mean."""
+def explosions(series: Float[np.ndarray, "draws N n"], y: Float[np.ndarray, "T n"], when: str) -> str | None:
+    """Warns of draws whose series stray far from the data, since a few of those swamp a mean."""
     low, high = np.nanmin(y, axis=0), np.nanmax(y, axis=0)
-    if (near := (np.abs(baselines - (low + high) / 2) <= _FAR * (high - low)).all(axis=(1, 2))).all():
+    if (near := (np.abs(series - (low + high) / 2) <= _FAR * (high - low)).all(axis=(1, 2))).all():
         return None
-    return explosion_note(f"In {1 - near.mean():.1%} of the draws the series would explode without its shocks")
+    return explosion_note(f"In {1 - near.mean():.1%} of the draws the series would explode {when}")
 
 
-def historical_decomposition(run: Run, draws: int, identify: str | Signs, seed: int) -> xr.DataArray:
+def historical_decomposition(run: Run, draws: int, identify: Identify, seed: int) -> xr.DataArray:
     """Along each draw's own regimes. The baseline is the series with no shocks, so it holds the shifts of regime."""
     problem, equation = run.problem, run.problem.target.equation
     params, paths = some_states(run, draws)
@@ -72,5 +71,5 @@ def historical_decomposition(run: Run, draws: int, identify: str | Signs, seed: 
             name += " (shock)"
         sources.insert(0, name)
     coords = {"time": outputs.time_axis(problem.index), "column": list(problem.data.names), "source": sources}
-    attrs = remarks(shocks.note, _explosions(values[..., -1], problem.data.y))
+    attrs = remarks(shocks.note, explosions(values[..., -1], problem.data.y, "without its shocks"))
     return xr.DataArray(values, dims=("sample", *coords), coords=coords, attrs=attrs)

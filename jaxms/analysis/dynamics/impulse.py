@@ -8,11 +8,11 @@ import xarray as xr
 from jaxtyping import Float
 
 from jaxms.analysis.draws import some_params, take
-from jaxms.analysis.dynamics.identification import identified
+from jaxms.analysis.dynamics.identification import Identify, identified
+from jaxms.analysis.dynamics.presentation import chosen, cumulated, sized
 from jaxms.analysis.dynamics.propagation import recursive_responses
 from jaxms.engine.results import Run
 from jaxms.errors import flag, whole_number
-from jaxms.inputs.signs import Signs
 from jaxms.posterior.binding import Problem
 
 DRAWS = 2000
@@ -50,7 +50,7 @@ def _explosions(problem: Problem, responses: Float[np.ndarray, "draws K h n n"])
 
 
 def _responses(
-    run: Run, horizon: int, draws: int, identify: str | Signs, seed: int, switching: bool
+    run: Run, horizon: int, draws: int, identify: Identify, seed: int, switching: bool
 ) -> tuple[xr.DataArray, np.ndarray]:
     """To the identified shocks, and the sum of their squares over all shocks, of which those may be only some."""
     problem, params, horizon = run.problem, some_params(run, draws), whole_number("horizon", horizon, 0)
@@ -73,15 +73,22 @@ def impulse_responses(
     run: Run,
     horizon: int,
     draws: int = DRAWS,
-    identify: str | Signs = "recursive",
+    identify: Identify = None,
     seed: int = 0,
     switching: bool = False,
+    *,
+    shocks: Any = None,
+    size: Any = None,
+    cumulative: Any = False,
+    **shown: Any,
 ) -> xr.DataArray:
-    return _responses(run, horizon, draws, identify, seed, flag("switching", switching))[0]
+    """`shown` has any `columns` and `regimes` to keep. The variable that sets a size need not be among them."""
+    responses = _responses(run, horizon, draws, identify, seed, flag("switching", switching))[0]
+    return chosen(cumulated(sized(chosen(responses, shocks=shocks), size), cumulative), **shown)
 
 
 def variance_decomposition(
-    run: Run, horizon: int, draws: int = DRAWS, identify: str | Signs = "recursive", seed: int = 0
+    run: Run, horizon: int, draws: int = DRAWS, identify: Identify = None, seed: int = 0
 ) -> xr.DataArray:
     responses, squares = _responses(run, horizon, draws, identify, seed, switching=False)
     for own, whole in zip(responses.data, squares, strict=True):

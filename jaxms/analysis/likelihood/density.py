@@ -35,6 +35,12 @@ def without_priors(model: Model) -> Model:
     return model.replace(priors=priors if model.has_default_priors else model.priors, order_by=(), visit_all=False)
 
 
+def without_hyperparameters(model: Model, params: Any) -> Any:
+    """Values named like the posterior of `model`, less those of variables that only its priors have."""
+    unused = set(model.names) - set(without_priors(model).names)
+    return {name: own for name, own in params.items() if name not in unused} if isinstance(params, Mapping) else params
+
+
 def require_summable_gaps(problem: Problem, verb: str) -> None:
     if not problem.target.without(Gaps).summable:
         raise InputError(
@@ -83,7 +89,8 @@ def log_likelihood(
     """
     problem = bind(without_priors(model), observe(y, exog, transition_exog, seasons, known_regimes, sequences))
     require_summable_gaps(problem, "log_likelihood")
-    values = {name: own for name, own in internal_values(problem, params).items() if name in problem.target.parameters}
+    values = internal_values(problem, without_hyperparameters(model, params))
+    values = {name: own for name, own in values.items() if name in problem.target.parameters}
     with jax.enable_x64(True):
         result, admissible = to_numpy(compiled(_likelihood_if_admissible)(problem.padded, values))
     if not admissible and (np.isnan(result) or problem.model.layout.opening):

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import itertools
 import math
 from collections.abc import Mapping
 
@@ -94,7 +95,8 @@ def _folded(run: Run) -> Run:
     """An unordered run sorted by any term that can sort it, which folds the K! copies of each mode into one."""
     model = run.problem.model
     if model.regime_count > 1 and not run.problem.target.ordering.terms:
-        for term in model.terms:  # with several processes, the others then get their default order
+        candidates = (term for own in model.processes for term in model.order_candidates(own, run.problem.coords))
+        for term in itertools.islice(candidates, len(model.terms)):  # any other processes get their default order
             with contextlib.suppress(InputError):
                 return relabelled(run, term)
     return run

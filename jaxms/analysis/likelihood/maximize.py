@@ -103,8 +103,11 @@ def _constrained(target: Target, free: Float[Array, "D"]) -> Params:
     return unflatten(target.parameters, free)[0]
 
 
-def _collapsed(model: Model, params: Params) -> Bool[np.ndarray, "starts"]:
+def _collapsed(problem: Problem, params: Params) -> Bool[np.ndarray, "starts"]:
     """For each point, whether some regime's error has shrunk onto a few observations."""
+    model, equation = problem.model, problem.target.equation
+    if model.scale_variable in equation.variables.keys() - model.names:  # one that is derived from the parameters
+        params = equation.derive(params)
     if model.scale_variable not in params:
         return np.zeros(count_of(params), bool)
     values = params[model.scale_variable] if model.multivariate else params[model.scale_variable][..., None, None]
@@ -225,7 +228,7 @@ def maximize(
         points = np.concatenate([over_draws(_start, target, analysis_keys(seed, 1), given, size=1), points])
     summits = ascend(lambda points: over_draws(_objective, target, points, size=size), points, _EVALUATIONS)
     params = over_draws(_constrained, target, summits.points, size=size)
-    ranked, notes = _ranked(summits, _collapsed(problem.model, params))
+    ranked, notes = _ranked(summits, _collapsed(problem, params))
     firsts = np.flatnonzero(np.diff(summits.values[ranked], prepend=np.inf) < -_SAME_HEIGHT)
     columns = {"log_likelihood": summits.values[ranked[firsts]], "starts": np.diff(firsts, append=len(ranked))}
 

@@ -17,7 +17,7 @@ from jaxms.parameters.state import State
 
 def draw_by_equation(equation: LinearEquation, key: Key, state: State) -> tuple[State, float]:
     """For one season, and a prior with no bounds or fixed values, which then ties no equation to another."""
-    prior, moments, (n, d) = equation.coefficients, state.statistics, equation.reference.shape
+    prior, moments, (n, d) = equation.coefficients.given(state.params), state.statistics, equation.reference.shape
     index = np.broadcast_to(equation.arranged(np, prior.positions, -1)[0], (equation.regimes, n, d))
     own = np.array([np.unique(index[:, i]) for i in range(n)])  # each equation's free coordinates
     places = np.searchsorted(own[0], index[:, 0])  # of each regime's coefficients among those, alike in all equations
@@ -41,7 +41,7 @@ def draw_by_equation(equation: LinearEquation, key: Key, state: State) -> tuple[
         return jnp.where(is_own[:, None], drawn[places][:, None], matrices), drawn
 
     precisions = jnp.asarray(prior.precision)[own[:, :, None], own[:, None]]
-    shifts = jnp.asarray(prior.root.T @ prior.target)[own]
+    shifts = jnp.asarray(prior.shift)[own]
     inputs = (random.split(key, n), np.eye(n, dtype=bool), jnp.moveaxis(inverse, 1, 0), precisions, shifts)
     start = jnp.broadcast_to(equation.matrices(state.params)[0], index.shape)
     drawn = jax.lax.scan(update, start, inputs)[1]

@@ -153,12 +153,16 @@ class LinearEquation(Equation):
             self.power * counts[..., 0], sums[..., :size, :size], sums[..., size:, :size], sums[..., size:, size:]
         )
 
-    def statistics(self, state: State) -> Moments:
-        moments = self._moments(self._shared_rows(), state.path, state.weights)
+    def row_sets(self, state: State) -> list[tuple[Rows, Array, Array | None]]:
+        """The dates that all chains share, and any that depend on missing values, with their path and weights."""
+        shared = [(self._shared_rows(), state.path, state.weights)]
         if self.patch is None:
-            return moments
-        own = self._moments(self._patched_rows(self.patch), *self._at_patch(self.patch, state))
-        return jax.tree.map(jnp.add, moments, own)
+            return shared
+        return [*shared, (self._patched_rows(self.patch), *self._at_patch(self.patch, state))]
+
+    def statistics(self, state: State) -> Moments:
+        each = [self._moments(*own) for own in self.row_sets(state)]
+        return each[0] if len(each) == 1 else jax.tree.map(jnp.add, *each)
 
     def relabelled(self, statistics: Moments, order: Int[Array, "K"]) -> Moments:
         def reordered(sums: Array) -> Array:
@@ -200,13 +204,35 @@ class LinearEquation(Equation):
     def draw_coefficients(self, key: Key, state: State) -> tuple[State, float]:
         index = self.each_cell(self.arranged(np, self.coefficients.positions, -1))
         terms = self.quadratic(state.params, state.statistics)
-        return state.having(**self.coefficients.draw_by_cell(key, index, *terms, state.params)), 1.0
+        prior = self.coefficients.given(state.params)
+        return state.having(**prior.draw_by_cell(key, index, *terms, state.params)), 1.0
 
 
 def side_by_side(xp: Any, parts: Sequence[Array]) -> Array:
     """Joins arrays along their last axis, and broadcasts the others."""
     shape = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
     return xp.concatenate([xp.broadcast_to(part, (*shape, part.shape[-1])) for part in parts], axis=-1)
+
+
+def wide(ar: Shaped[Array, "... L n n"]) -> Shaped[Array, "... n L*n"]:
+    """[A_1, ..., A_L]."""
+    return ar.swapaxes(-3, -2).reshape(*ar.shape[:-3], ar.shape[-1], -1)
+
+
+def with_slopes(xp: Any, level: Shaped[Array, "... n"], values: Params) -> Shaped[Array, "... n d"]:
+    """A VAR's coefficients on z."""
+    slopes = [wide(values[name]) if name == "ar" else values[name] for name in ("ar", "beta") if name in values]
+    return side_by_side(xp, [level[..., None], *slopes])
+
+
+def dense_lags(equation: LinearEquation, user: Params) -> Float[np.ndarray, "draws #K p n n"]:
+    """The draws of a VAR's `ar`, with zeros for the lags that it leaves out."""
+    if not equation.lags:
+        return np.zeros((len(user["covariance"]), 1, 1, *user["covariance"].shape[-2:]))
+    ar = equation.variables["ar"].unshow(user["ar"])
+    dense = np.zeros((*ar.shape[:2], equation.lags[-1], *ar.shape[-2:]))
+    dense[:, :, np.array(equation.lags) - 1] = ar
+    return dense
 
 
 def dispersed(
