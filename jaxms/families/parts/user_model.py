@@ -20,7 +20,7 @@ from jaxms.numerics.supports import Covariance, Real, Support
 from jaxms.parameters.bound_priors import BoundPrior
 from jaxms.parameters.numpyro_priors import BoundNumPyroPrior, NumPyroPrior, as_prior
 from jaxms.parameters.ordering import parse_term
-from jaxms.parameters.priors import Centered, Elementwise, Fixed, InverseWishart, Prior
+from jaxms.parameters.priors import Centered, Elementwise, Fixed, InverseWishart, Normal, Prior
 from jaxms.parameters.variables import Variable
 from jaxms.posterior.equation import by_regime
 from jaxms.posterior.model import Binding, Model
@@ -112,7 +112,7 @@ class UserModel(Model):
         firsts = {(parse_term(term)[1] or "").partition(",")[0].strip() for term in own}
         spellings = () if process is None else (range(process.size), self.labels_of(process))
         if whole is None and any(firsts == set(map(str, labels)) for labels in spellings):
-            return next((prior for prior in own.values() if not isinstance(prior, Fixed)), next(iter(own.values())))
+            return next((prior for prior in own.values() if not isinstance(prior, Fixed)), Normal(0, 1))
         raise InputError(
             f"priors covers only part of {name!r}, and there are no default priors: give {name!r} itself one, and fix "
             f"or change single regimes or elements as in '{name}[0]'."
