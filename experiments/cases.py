@@ -10,6 +10,13 @@ import jaxms
 from jaxms import InverseGamma, Normal
 
 SOURCES = {
+    "kim1994_gnp.csv": "gnp: real GNP in 1982 dollars, 1947Q1 to 1986Q4, as in Kim and Nelson's programs",
+    "us_real_gdp_vintages.csv": "vintage_2007_04: real GDP from 1947Q1 as known then (Philadelphia Fed)",
+    "us_coincident_monthly.csv": "payrolls, production, income and sales: FRED-MD's PAYEMS, INDPRO, W875RX1, CMRMTSPLx",
+    "us_coincident_vintage_2020_02.csv": "those four levels, from the vintage of FRED-MD of February 2020",
+    "us_coincident_realtime.csv": "vintage, and those four in 100 Δln: the last 24 months of each vintage of FRED-MD",
+    "nber_recession_monthly.csv": "recession: FRED series USREC",
+    "chauvet_piger_probabilities.csv": "smoothed and smoothed_pre_covid: from Jeremy Piger's site, as fractions",
     "us_fedfunds_monthly.csv": (
         "fedfunds: the effective federal funds rate, monthly from 1954-07 (FRED series FEDFUNDS)"
     ),

@@ -10,6 +10,7 @@ from jaxms.analysis.likelihood.evidence import Evidence as Evidence
 from jaxms.analysis.likelihood.maximize import Maximum as Maximum
 from jaxms.analysis.likelihood.maximize import maximize as maximize
 from jaxms.analysis.prediction.forecast import Forecast as Forecast
+from jaxms.analysis.prediction.nowcast import Nowcast as Nowcast
 from jaxms.analysis.prediction.update import Update as Update
 from jaxms.backend.program_store import clear_cache as clear_cache
 from jaxms.errors import ApproximationWarning as ApproximationWarning
@@ -17,6 +18,7 @@ from jaxms.errors import ConvergenceWarning as ConvergenceWarning
 from jaxms.errors import InputError as InputError
 from jaxms.families.business_cycle import BusinessCycle as BusinessCycle
 from jaxms.families.custom import CustomModel as CustomModel
+from jaxms.families.factor import SwitchingFactor as SwitchingFactor
 from jaxms.families.garch import SwitchingGARCH as SwitchingGARCH
 from jaxms.families.hamilton import HamiltonAR as HamiltonAR
 from jaxms.families.negative_binomial import SwitchingNegativeBinomial as SwitchingNegativeBinomial
@@ -24,6 +26,7 @@ from jaxms.families.poisson import SwitchingPoisson as SwitchingPoisson
 from jaxms.families.probit import SwitchingProbit as SwitchingProbit
 from jaxms.families.regression import SwitchingRegression as SwitchingRegression
 from jaxms.families.smoothing import SwitchingSmoothing as SwitchingSmoothing
+from jaxms.families.state_space import SwitchingStateSpace as SwitchingStateSpace
 from jaxms.families.svar import SwitchingSVAR as SwitchingSVAR
 from jaxms.families.var import SwitchingVAR as SwitchingVAR
 from jaxms.fit import Fit as Fit

@@ -10,17 +10,18 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxms.analysis import outliers, outputs, sensitivity
+from jaxms.analysis import outliers, outputs, sensitivity, states
 from jaxms.analysis.convergence import verdict as convergence
 from jaxms.analysis.convergence.summary import disagreement
-from jaxms.analysis.draws import some_params
+from jaxms.analysis.draws import some_params, some_states
 from jaxms.analysis.dynamics import counterfactual, errors, history, impulse, variances
 from jaxms.analysis.dynamics.identification import Identify
 from jaxms.analysis.dynamics.presentation import with_bands
 from jaxms.analysis.findings import PROBABILITY_DRAWS, Findings
 from jaxms.analysis.likelihood import evidence
-from jaxms.analysis.prediction import checks, forecast, sequential
+from jaxms.analysis.prediction import checks, forecast, nowcast, sequential
 from jaxms.analysis.prediction.by_sequence import Forecasts, Updates, update_sequence
+from jaxms.analysis.prediction.continuation import States
 from jaxms.analysis.prediction.update import Update
 from jaxms.analysis.regimes import moves
 from jaxms.analysis.regimes import path as likeliest
@@ -191,6 +192,10 @@ class Fit:
         """The level of a `SwitchingSmoothing` model at each date."""
         return regimes.latent(self._run, "level", prob)
 
+    def states(self, prob: float = 0.9, *, draws: int = states.DRAWS, seed: int = 0) -> pd.DataFrame:
+        """The factor, or the states of a state-space model, given all the data: a row for each date and state."""
+        return states.states(self._run, prob, draws, seed)
+
     def standard_deviations(self, prob: float = 0.9) -> pd.DataFrame:
         """The sd of the errors by regime and variable. With Student errors or outliers it is their scale.
 
@@ -333,6 +338,24 @@ class Fit:
             return Forecasts(self._run, horizon, options)
         return forecast.forecast(one_sequence(self._run, sequence), horizon, **options)
 
+    def nowcast(
+        self,
+        *,
+        transition_exog: Any = None,
+        seasons: Any = None,
+        draws: int = nowcast.DRAWS,
+        seed: int = 0,
+        sequence: Any = None,
+    ) -> nowcast.Nowcast:
+        """The values that are not yet published at the end of the sample, and the chance of each regime there.
+
+        A quarterly series gets the figure of the current quarter. Covariates of the transitions and season labels are
+        given for the months which that quarter still lacks.
+        """
+        run = one_sequence(self._run, sequence, "A nowcast")
+        joint = States(*some_states(run, draws))
+        return nowcast.nowcast(run, run.problem, joint, seed, transition_exog=transition_exog, seasons=seasons)
+
     def update(
         self,
         y: Any,
@@ -348,7 +371,8 @@ class Fit:
     ) -> Update | Updates:
         """Filters the observations that follow the sample, with no refit.
 
-        With `reweight`, the draws are weighted by the new data as they arrive, so the parameters learn too.
+        With `reweight`, the draws are weighted by the new data as they arrive, so the parameters learn too. Any
+        entry may be missing, as at a ragged edge; the result's `nowcast` then estimates it.
 
         For a pooled fit, y goes on with `sequence`, or begins it if the fit has no such label. `sequences` does so for
         each sequence of a long table, and gives a mapping of the updates.

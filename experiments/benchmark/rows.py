@@ -14,6 +14,7 @@ import numpy as np
 
 import jaxms
 from experiments import cases
+from experiments.benchmark.factors import factor, factor_growth
 from experiments.benchmark.families import against_scalar, breaks, defaults, lengths, options, richer
 from experiments.benchmark.risk import garch_forms, portfolio
 from experiments.benchmark.timing import in_turns, peak_gb, timed, worst_ess
@@ -242,6 +243,8 @@ ROWS = {
         hamilton,
         garch,
         garch_forms,
+        factor,
+        factor_growth,
         backtest,
         portfolio,
         batch,

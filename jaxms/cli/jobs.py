@@ -46,6 +46,8 @@ _TABLES = (
     "coverage",
     "log_score_errors",
     "selection",
+    "states",
+    "nowcast",
 )
 _RESULTS = (*(f"{name}.csv" for name in _TABLES), "fit.nc", "report.html", "calibration.png", "backtest.png", "fits")
 _R_HAT = 1.05  # above it, a series of a batch counts as unsettled
@@ -61,6 +63,10 @@ def _sample(fit: Any, job: Job) -> Outcome:
     fit.save(job.out / "fit.nc")
     write_csv(fit.summary(), job.out / "summary.csv")
     write_csv(_dated(fit.regime_probabilities()), job.out / "regimes.csv")
+    if fit.model.state_names:
+        write_csv(_dated(fit.states()), job.out / "states.csv")
+        if not fit.model.all_transitions.reads:  # or the months that a quarter lacks would need covariates
+            write_csv(fit.nowcast().summary(), job.out / "nowcast.csv")
     if job.report:
         fit.report(job.out / "report.html")
     diagnosis = fit.diagnose()

@@ -68,9 +68,8 @@ class Settings:
     def resolved(self, problem: Problem) -> "Settings":
         """With `paths` decided."""
         target = problem.target
-        paths = min(
-            _PATHS_WITHOUT_A_SMOOTHER if target.corrected else _PATHS, max(_LEAST_PATHS, _PATH_BYTES // target.dates)
-        )
+        each = target.dates + 8 * sum(own.support.size for own in target.latent.values() if own.thinned)
+        paths = min(_PATHS_WITHOUT_A_SMOOTHER if target.corrected else _PATHS, max(_LEAST_PATHS, _PATH_BYTES // each))
         return self.replace(paths=self.paths or paths)
 
     def schedule(self, offset: int = 0) -> Schedule:

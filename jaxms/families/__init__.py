@@ -3,6 +3,7 @@
 from jaxms.families import (
     business_cycle,
     custom,
+    factor,
     garch,
     hamilton,
     negative_binomial,
@@ -10,6 +11,7 @@ from jaxms.families import (
     probit,
     regression,
     smoothing,
+    state_space,
     svar,
     var,
 )
@@ -17,6 +19,7 @@ from jaxms.families import (
 __all__ = [
     "business_cycle",
     "custom",
+    "factor",
     "garch",
     "hamilton",
     "negative_binomial",
@@ -24,6 +27,7 @@ __all__ = [
     "probit",
     "regression",
     "smoothing",
+    "state_space",
     "svar",
     "var",
 ]

@@ -12,11 +12,13 @@ from jaxtyping import Float, Int
 from jaxms.backend.reductions import pick
 from jaxms.backend.trees import Array, Key, Params
 from jaxms.errors import InputError, whole_number
+from jaxms.families.factor import SwitchingFactor
 from jaxms.families.parts.variances import Variances
 from jaxms.hmm.statistics import sums_by_cell
 from jaxms.inputs import dates
 from jaxms.inputs.growth import dates_in_a_year, looks_like_levels, noise_sd
 from jaxms.inputs.observations import Observations
+from jaxms.inputs.quarters import spaced_like_quarters
 from jaxms.numerics import random, steps
 from jaxms.numerics.supports import Above, Real
 from jaxms.parameters.coefficients import Coefficients
@@ -24,6 +26,7 @@ from jaxms.parameters.priors import InverseGamma, Normal, Prior
 from jaxms.parameters.state import Block, State
 from jaxms.parameters.units import Units
 from jaxms.parameters.variables import Variable
+from jaxms.posterior import arguments
 from jaxms.posterior.equation import Distances, Equation, Stepper
 from jaxms.posterior.model import Binding, Model
 from jaxms.posterior.observation.collapses import CollapsesAndRebounds, tilt
@@ -31,12 +34,49 @@ from jaxms.posterior.observation.outliers import CHANCE
 from jaxms.posterior.regime_structure import Switching
 from jaxms.transitions import Markov, Transitions
 
-_QUARTERLY = 4
+_QUARTERLY, _MONTHLY = 4, 12
 _ERA_YEARS, _LEAST_ERA_DATES, _MOST_ERAS = 10, 15, 16  # an era outlasts a cycle, so its trend cannot stand in for one
 _SPELL_YEARS, _SHORTEST_SPELL, _SPELLS_KNOWN = np.array([1.0, 6.0]), 1.5, 10
 # In sds of the noise in a quarter's growth: how fast output falls in a recession at least, how far at least that is
 # below the era's usual growth, and the prior sds of growth in recessions and in expansions.
 _FALL, _SHORTFALL, _DOUBT = 0.5, 1.5, np.array([0.3, 0.5])
+_FACTOR_MEANS = Normal([-2.0, 0.3], [0.5, 0.3])  # in sds of the factor's shocks, and about its average
+_FACTOR_NAMES = ("mean", "intercept", "loading", "error_ar", "error_variance")
+
+
+def _usual_spells(per_year: float) -> Markov:
+    durations = np.maximum(_SPELL_YEARS * per_year, _SHORTEST_SPELL)
+    return Markov(durations=durations, weight=_SPELLS_KNOWN * durations)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class CycleFactor(SwitchingFactor):
+    """What `BusinessCycle` is on a table: f_t = o_t (μ_s + e_t), so the scale o_t of an outlier deepens a recession."""
+
+    lags: int = 0
+    order_by: str | Sequence[str] | Mapping[str, float] | None = "mean"
+    errors: str = "outliers"
+    deepens: ClassVar[bool] = True
+    defines_spells: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.lags:
+            raise InputError(
+                "The factor of BusinessCycle has no lags, which would take the place of its recessions: use "
+                "SwitchingFactor for those."
+            )
+
+    def default_priors(self, data: Observations) -> dict[str, Prior]:
+        return super().default_priors(data) | {"mean": _FACTOR_MEANS}
+
+    def check_data(self, data: Observations) -> None:
+        super().check_data(data)
+        if all(map(looks_like_levels, data.y.T)):
+            raise InputError(
+                "The columns look like levels or indices, and BusinessCycle takes growth rates: give "
+                "100 * np.log(y).diff(), or --transform logdiff."
+            )
 
 
 class CycleEquation(Equation):
@@ -104,20 +144,24 @@ class BusinessCycle(Model):
     The priors say that output falls in a recession, that a recession lasts about a year, and an expansion about six.
     They use no chronology. Of the common arguments of `Model`, it takes `priors`, `transitions` and `regime_names`.
 
+    On a table of several series it is a `SwitchingFactor` with outliers and such priors, and with no eras.
+
     Args:
         per_year: How many observations make a year. By default the dates say, and undated data count as quarterly.
         eras: How many there are. One gives constant growth and variance.
+        quarterly: As for `SwitchingFactor`. By default, the columns that have values only in every third row.
     """
 
     per_year: int | None = None
     eras: int | None = None
+    quarterly: Sequence[str] | str | None = None
     switching: Switching = ("growth", CHANCE)
     order_by: str | Sequence[str] | Mapping[str, float] | None = ()
     transitions: Transitions = None  # type: ignore[assignment]
     errors: str = "outliers"
     regime_names: Sequence[str] | None = ("recession", "expansion")
 
-    names = ("growth", "variance")
+    names = ("growth", "variance", *_FACTOR_NAMES)
     linear: ClassVar[bool] = False
     defines_spells: ClassVar[bool] = True
 
@@ -132,6 +176,8 @@ class BusinessCycle(Model):
         for name in ("per_year", "eras"):
             if getattr(self, name) is not None:
                 self._set(name, whole_number(name, getattr(self, name)))
+        if self.quarterly is not None:
+            self._set("quarterly", arguments.as_terms("quarterly", self.quarterly))
         stated = self.transitions
         self._set("transitions", self.all_transitions)  # for the common checks
         super().__post_init__()
@@ -187,12 +233,24 @@ class BusinessCycle(Model):
         }
 
     def resolved(self, data: Observations) -> Model:
-        durations = np.maximum(_SPELL_YEARS * self._per_year(data), _SHORTEST_SPELL)
-        spelled = self.replace(
-            eras=int(self._eras(data)[-1]) + 1,
-            transitions=self.transitions or Markov(durations=durations, weight=_SPELLS_KNOWN * durations),
+        transitions = self.transitions or _usual_spells(self._per_year(data))
+        return Model.resolved(self.replace(eras=int(self._eras(data)[-1]) + 1, transitions=transitions), data)
+
+    def fitted_to(self, data: Observations) -> Model:
+        if len(data.names) == 1:
+            for name in [*filter(self.priors_on, _FACTOR_NAMES), *arguments.present(quarterly=self.quarterly)]:
+                raise InputError(f"{name!r} belongs to BusinessCycle on a table, and y is one series: leave it out.")
+            return self
+        if self.eras not in (None, 1):
+            raise InputError("BusinessCycle has eras only for one series, and y has several: leave eras= out.")
+        quarterly = spaced_like_quarters(data) if self.quarterly is None else self.quarterly
+        return CycleFactor(
+            quarterly=quarterly,
+            transitions=self.transitions or _usual_spells(_MONTHLY if quarterly else self._per_year(data)),
+            priors=self.priors,
+            visit_all=self.visit_all,
+            regime_names=self.regime_names,
         )
-        return Model.resolved(spelled, data)
 
     def pooled(self) -> Model:
         raise InputError(

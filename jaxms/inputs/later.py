@@ -43,12 +43,7 @@ def with_observations(data: Observations, y: Any, **beside: Any) -> tuple[Observ
     else:
         index, notes = _followed("The new y", data.index, table.index, strict=True)
         beside = {name: _relabelled(name, value, table.index, index) for name, value in beside.items()}
-    if (missing := np.isnan(values).any(axis=1)).any():
-        raise InputError(
-            f"The new y is missing at {dates.label(index[missing][0])}, and only a fit can estimate a missing value: "
-            "update up to that date, or sample again on the longer series."
-        )
-    return _lengthened(data, values, index, beside, notes)
+    return _lengthened(data.replace(updated=data.later + len(values)), values, index, beside, notes)
 
 
 def like_the_sample(data: Observations, y: Any, **beside: Any) -> Observations:

@@ -34,6 +34,7 @@ class Observations:
     known_regimes: Mapping[str, Int[np.ndarray, "T"]] = dataclasses.field(default_factory=dict)  # by process
     sequences: Int[np.ndarray, "T"] | None = None  # if pooled, rising numbers; the index is then (label, time)
     later: int = 0  # how many of the last rows come after the sample that was fitted
+    updated: int = 0  # how many of those an update has observed, so that their NaN are missing rather than to come
     notes: tuple[str, ...] = ()
     levels: Mapping[str, covariates.Levels] = dataclasses.field(default_factory=dict)  # for each of `COVARIATES`
 

@@ -31,7 +31,6 @@ from jaxms.spec import FrozenMap
 from jaxms.transitions import BoundTransitions
 
 _APPROXIMATE_HISTORIES = 64  # a filter that cannot be exact gains little from more
-_PROPOSAL_HISTORIES = 4  # a proposed path is corrected anyway, so its filter can be smaller still
 _LEAST_OBSERVATIONS = 3
 _LEAST_STEP = 32  # so few dates cost less than the rest of a sweep
 
@@ -100,7 +99,7 @@ def as_fitted_to(data: Observations, model: Model) -> Model:
 def check_estimable(model: Model, data: Observations) -> None:
     """Refuses data from which nothing can be learned about some parameter."""
     model = as_fitted_to(data, require_model(model))
-    _check_fit(model, data)
+    _check_fit(model, data := model.arranged(data))
     layout = model.layout
     used = max(layout.given, layout.reach or 0)
     seen = int(np.sum(~np.isnan(data.y[data.position >= used]).all(axis=1)))
@@ -165,7 +164,7 @@ def bind(model: Model, data: Observations, *, padding: int = 0, batched: bool = 
     With `impute=False`, NaN in y marks values that are yet to be simulated rather than missing.
     """
     model = as_fitted_to(data, require_model(model))
-    _check_fit(model, data)
+    _check_fit(model, data := model.arranged(data))
     model, layout = model.resolved(data), model.layout
     options = [option for option in model.options if option.applies(model, data) and (impute or option is not Gaps)]
     stated, variables = model, model.own_variables(data)
@@ -229,11 +228,11 @@ def _memories(model: Model) -> tuple[int, int]:
         return needed, needed
     if needed is not None:
         limit = min(limit, _APPROXIMATE_HISTORIES)
-    return _memory_within(regimes, limit), _memory_within(regimes, min(limit, _PROPOSAL_HISTORIES))
+    return _memory_within(regimes, limit), _memory_within(regimes, min(limit, model.layout.proposal_histories))
 
 
 def _memory_within(regimes: int, limit: int) -> int:
-    return next(memory for memory in itertools.count() if regimes ** (memory + 2) > limit)
+    return next(memory for memory in itertools.count() if regimes == 1 or regimes ** (memory + 2) > limit)
 
 
 def _possible_starts(transitions: BoundTransitions, regimes: int) -> Bool[np.ndarray, "K"]:

@@ -23,6 +23,7 @@ class OneStep(NamedTuple):
     means: Float[Array, "N S n"]
     roots: Float[Array, "N S n n"]
     log_densities: Float[Array, "N S"]
+    log_scores: Float[Array, "N S"]  # of the observations alone
     carries: Any = None  # what the stepper remembers as it comes to each date, for each history of earlier regimes
 
 
@@ -43,7 +44,11 @@ def collapsed_filter(
         (log_predicted, remembered), (date, y, scored, extra) = carry, inputs
         spread = jax.tree.map(lambda x: jnp.concatenate([x] * regimes), remembered)
         means, roots = jax.vmap(stepper.predict, (0, 0, None))(spread, now, date)
-        own = observation.log_density(params, now, y, means, roots)
+        if stepper.observe is None:
+            own = observation.log_density(params, now, y, means, roots)
+            advanced = jax.vmap(stepper.advance, (0, 0, None, None))(spread, now, date, y)
+        else:
+            advanced, own = jax.vmap(stepper.observe, (0, 0, None, None))(spread, now, date, y)
         log_densities = jnp.where(scored, equation.power * own, 0) + extra[now]
         joint = log_predicted + log_densities
         grouped = joint.reshape(older, regimes)
@@ -51,18 +56,17 @@ def collapsed_filter(
         shares = jnp.where(norm == -jnp.inf, 1 / regimes, jnp.exp(LOG.over(grouped, norm)))
 
         def average(x: Array) -> Array:
-            return total(
-                x.reshape(older, regimes, *x.shape[1:]) * shares.reshape(shares.shape + (1,) * (x.ndim - 1)), 1
-            )
+            return total(x * shares.reshape(shares.shape + (1,) * (x.ndim - 2)), 1)
 
-        advanced = jax.tree.map(average, jax.vmap(stepper.advance, (0, 0, None, None))(spread, now, date, y))
+        advanced = jax.tree.map(lambda x: x.reshape(older, regimes, *x.shape[1:]), advanced)
+        advanced = jax.vmap(stepper.merge)(shares, advanced) if stepper.merge else jax.tree.map(average, advanced)
         marginal, matrix = log_total(norm[:, 0]), at_date(matrices, date + 1)
         following = (
             extend(LOG, LOG.over(norm[:, 0], marginal), matrix)
             if memory
             else predict(LOG, LOG.over(joint, marginal), matrix)
         )
-        return (following, advanced), OneStep(means, roots, log_densities, remembered if with_carries else None)
+        return (following, advanced), OneStep(means, roots, log_densities, own, remembered if with_carries else None)
 
     first = (
         first_states(moves.log_initial, len(now)),

@@ -30,6 +30,14 @@ class Stepper(NamedTuple):
     """(carry, regime, date) -> (mean, root), with root lower triangular."""
     advance: Callable[[Any, Int[Array, ""], Int[Array, ""], Float[Array, "n"]], Any]
     """(carry, regime, date, y) -> carry."""
+    observe: Callable[[Any, Int[Array, ""], Int[Array, ""], Float[Array, "n"]], tuple[Any, Array]] | None = None
+    """Like `advance`, and the log density of y too. A filter gives this, since it takes only the `seen` entries."""
+    merge: Callable[[Float[Array, "K"], Any], Any] | None = None
+    """(shares, carries) -> the carry that stands for their mixture, where that is not their mean."""
+
+    @classmethod
+    def observing(cls, first: Any, predict: Any, observe: Any, merge: Any) -> "Stepper":
+        return cls(first, predict, lambda *arguments: observe(*arguments)[0], observe, merge)
 
     @classmethod
     def memoryless(cls, predict: Callable[[Int[Array, ""], Int[Array, ""]], tuple[Array, Array]]) -> "Stepper":
@@ -60,6 +68,7 @@ class Layout(NamedTuple):
     reach: int | None = 0  # how many earlier observations it depends on; None if all
     max_histories: int = 512  # the most histories of regimes that a filter may track
     presample: float = 0.0  # a value that y can take, which stands before a simulated series
+    proposal_histories: int = 4  # and one that only proposes paths, which are corrected anyway
 
     @property
     def opening_rows(self) -> int:
@@ -91,11 +100,14 @@ class Equation(Pytree, abc.ABC):
     position: Int[Array, "T"] | None = None  # of each observation in its sequence, if several are pooled
     season: Int[Array, "N"] | None = None  # of each date, if the equation varies with it
     patch: Patch | None = None
+    seen: Bool[Array, "T n"] | None = None  # the entries of y that count, if the stepper can leave out the others
     other_priors: tuple[BoundPrior, ...] = ()  # of the parameters for which the family has no field of that kind
 
     heeds_power: ClassVar[bool] = False  # whether the family's own blocks do
     heeds_fixed: ClassVar[bool] = False  # whether they and its priors leave alone the `Variable.fixed` elements
     differentiable: ClassVar[bool] = False  # whether gradients may move the variables that have no block
+    filter_is_costly: ClassVar[bool] = False  # if so, no sweep jumps, and the path blocks must draw the first path
+    filtered_latent: ClassVar[tuple[str, ...]] = ()  # latent series over which the stepper sums only approximately
 
     @abc.abstractmethod
     def stepper(self, params: Params) -> Stepper: ...
@@ -147,8 +159,27 @@ class Equation(Pytree, abc.ABC):
         """Unobserved series that the family defines, in the units of `y`."""
         return {}
 
+    def unobserved(self, key: Key, params: Params, path: Int[Array, "N"]) -> tuple[Array, Float[Array, "N n"]]:
+        """If the model has `state_names`, a draw of those states and of y with the entries that are not `seen`."""
+        raise NotImplementedError
+
+    def with_latent(self, key: Key, params: Params, path: Int[Array, "N"], start: Int[Array, ""] | int) -> Params:
+        """With the `filtered_latent` series drawn from their prior, from the date `start` on."""
+        return params
+
+    def proposing_latent(self, key: Key, drawn: Params, fresh: Bool[Array, ""]) -> Params:
+        """Values under which the stepper draws those series date by date if `fresh`, or else follows the `drawn`.
+
+        Either way the sum of its log densities is their exact importance weight.
+        """
+        return {}
+
+    def remembered(self, key: Key, params: Params, path: Int[Array, "N"], date: Int[Array, ""]) -> Any:
+        """A draw of the carry at the `date` after the sample, if stored latent series give that with no filter."""
+        return None
+
     def local_pass(self, key: Key, params: Params, path: Int[Array, "N"], context: Any) -> Int[Array, "N"] | None:
-        """A family with unbounded memory must redraw each date's regime here; see `posterior.local`."""
+        """A family with unbounded memory and no filter must redraw each date's regime here; see `posterior.local`."""
         return None
 
     def lag_matrices(self, user: Params) -> Float[Array, "draws #K p n n"] | None:

@@ -97,6 +97,7 @@ class Model(Spec, RegimeStructure, abc.ABC):
     scale_variable: ClassVar[str | None] = "variance"  # that which holds the errors' variance or covariance, if any
     lag_variable: ClassVar[str | None] = None  # that which holds the coefficients on earlier observations, if any
     dated_results: ClassVar[tuple[str, ...]] = ()  # series of its own that a report shows: "volatility" or "level"
+    state_names: ClassVar[Sequence[str]] = ()  # of a state-space model, whose equation draws what is `unobserved`
     defines_spells: ClassVar[bool] = False  # whether a prior on their lengths is part of what its regimes mean
     has_default_priors: ClassVar[bool] = True  # if not, the priors also say which variables there are
     options: ClassVar[tuple[type[Option], ...]] = (Gaps, KnownRegimes, VisitAll)
@@ -207,6 +208,14 @@ class Model(Spec, RegimeStructure, abc.ABC):
                 "first lags: leave it out."
             )
         return self.replace(initial="conditional") if hasattr(self, "initial") else self
+
+    def columns_in(self, params: Any) -> Any:
+        """The names or the number of the series, if the model or the values that a user gave show them."""
+        return None
+
+    def arranged(self, data: Observations) -> Observations:
+        """With the values at the dates where the family reads them."""
+        return data
 
     def check_data(self, data: Observations) -> None:
         """Refuses data that cannot identify the family's parameters."""

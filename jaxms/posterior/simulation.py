@@ -94,8 +94,9 @@ def generate(key: Key, target: Target, params: Params, path: Int[Array, "N"], *,
     in their place.
     """
     equation = target.equation
-    layout, observation, keys = equation.layout, target.observation, random.split(key)
+    layout, observation, keys = equation.layout, target.observation.given_latent(), random.split(key)
     y, size = jnp.asarray(equation.y), equation.y.shape[1]
+    params = equation.with_latent(random.fold_in(key, 2), params, path, 0)
     if layout.opening:
         y = y.at[: layout.given].set(equation.draw_opening(keys[0], params, path[0]))
     elif layout.given and run_in:

@@ -137,6 +137,7 @@ def _contents(findings: Findings) -> dict[str, Any]:
         "outliers": outliers.outliers(run).query("probability > 0.5") if outliers.has_outliers(run) else None,
         "approximate": not target.exact_filter,
         "has_volatility": "volatility" in problem.model.dated_results,
+        "has_states": bool(problem.model.state_names) and target.observation.can_draw,
         "has_level": "level" in problem.model.dated_results,
         "priors": {name: _shortened(repr(prior)) for name, prior in problem.priors.items()},
         "settings": run.settings,

@@ -17,6 +17,7 @@ from jaxms.analysis.prediction.forecast import Forecast, forecast
 from jaxms.analysis.regimes import moves
 from jaxms.analysis.regimes.probabilities import latent, seasonal_moves
 from jaxms.analysis.sequences import one_sequence
+from jaxms.analysis.states import states
 from jaxms.errors import InputError, suggestion
 from jaxms.report import chain_plots, regime_plots, series_plots
 
@@ -89,6 +90,12 @@ class Plots:
 
     def level(self) -> Figure:
         return series_plots.level(self._y, latent(self._run, "level", PROB))
+
+    def states(self, *, sequence: Any = None) -> Figure:
+        """Each latent series with its interval, shaded by the most probable regime."""
+        own, y = self._of(sequence)
+        names = own.run.problem.model.state_names or ("level",)
+        return series_plots.states(y.index, names, states(own.run, PROB), own.probabilities_of(own.processes(None)[0]))
 
     def volatility(self, *, sequence: Any = None) -> Figure:
         """The sd of each date given the earlier ones, under the series."""

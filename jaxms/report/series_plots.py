@@ -132,6 +132,21 @@ def level(y: pd.DataFrame, table: pd.DataFrame) -> Figure:
     return figure
 
 
+def states(index: pd.Index, names: Sequence[str], table: pd.DataFrame, probabilities: pd.DataFrame) -> Figure:
+    x, best = positions(index), probabilities.to_numpy().argmax(axis=1)
+    figure, axes = grid(len(names), 1, 1.3 + 1.7 * len(names), Margins(), sharex=True)
+    columns = (table[name].to_numpy().reshape(len(x), -1).T for name in ("lower", "median", "upper"))
+    for axis, name, lower, median, upper in zip(axes[:, 0], names, *columns, strict=True):
+        for regime in range(probabilities.shape[1]):
+            _shade(axis, x, best == regime, color(regime), 0.18, (0, 1))
+        band(axis, x, lower, upper, INK, 0.25)
+        axis.plot(x, median, color=INK, linewidth=0.8)
+        axis.set_ylabel(plain(name), fontsize=9)
+    axes[-1, 0].set_xlim(x[0], x[-1])
+    heading(figure, "Median with 90% interval, shaded by the most probable regime")
+    return figure
+
+
 def volatility(y: pd.DataFrame, table: pd.DataFrame) -> Figure:
     count, x = y.shape[1], positions(y.index)
     figure, axes = grid(2 * count, 1, 0.8 + 3.2 * count, Margins(), sharex=True)

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxms.backend.platforms import by_platform
 from jaxms.backend.reductions import pick
-from jaxms.backend.trees import Array, Key, Params
+from jaxms.backend.trees import Array, Key, Params, select
 from jaxms.hmm.densities import Densities
 from jaxms.hmm.recursions import histories, path_states
 from jaxms.numerics import random, steps
@@ -18,6 +18,7 @@ from jaxms.posterior.local import spaced_pass
 from jaxms.posterior.target import Target
 
 UNDRAWN = np.int8(-1)  # fills the path of a chain that has none yet
+_TRIES, _SHORTEST = 6, 0.25  # of stretches, each of which is at least this power of the number of dates long
 
 
 def log_excess(
@@ -85,6 +86,32 @@ def redraw_stretch(target: Target, key: Key, state: State) -> tuple[State, Float
     return redraw(target, second, state, jnp.where(outside[:, None] & (state.path[:, None] != now), -jnp.inf, 0))
 
 
+def redraw_stretches(target: Target, key: Key, state: State) -> tuple[State, Float[Array, ""]]:
+    """A whole path and then stretches of random length, all proposed from one pass of Kim's filter.
+
+    The exact Kalman filter along the path decides. Both have the states integrated out, so the regimes move even where
+    the states would determine them.
+    """
+    moves, count = target.transitions.moves(state.params), jnp.sum(target.transitions.present)
+    log_densities = target.likelihood.path_densities(state.params, moves)
+    now = histories(target.regimes, target.path_memory)[:, 0]
+
+    def attempt(number: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        """Number zero only weighs the current path, so that the exact filter is compiled once."""
+        (path, excess, accepted), (first, second) = carry, random.split(random.fold_in(key, number))
+        u = random.uniform(first, (3,))
+        reach = jnp.where(number == 1, jnp.inf, count ** (_SHORTEST + (1 - _SHORTEST) * u[0]) / 2)
+        outside = (jnp.abs(jnp.arange(target.dates) - u[1] * count) > reach) & target.transitions.present
+        held = jnp.where(outside[:, None] & (path[:, None] != now), -jnp.inf, log_densities)
+        proposed = jnp.where(number == 0, path, moves.draw_path(held, second, sparse=target.transitions.sparse))
+        gain = log_excess(target, state.params, proposed, log_densities)
+        taken = (number == 0) | (jnp.log(u[2]) < gain - excess)
+        return *select(taken, (proposed, gain), (path, excess)), accepted + (taken & (number > 0))
+
+    path, excess, accepted = jax.lax.fori_loop(0, _TRIES + 1, attempt, (state.path, jnp.zeros(()), jnp.zeros(())))
+    return state._replace(path=path), jnp.where(excess > -jnp.inf, accepted / _TRIES, jnp.nan)
+
+
 def redraw_dates(target: Target, key: Key, state: State) -> tuple[State, float]:
     """Each date in turn, which is exact whatever the equation's memory."""
     params, context, memory = state.params, target.prior.path_context(state.params), target.equation.layout.memory
@@ -118,6 +145,8 @@ def blocks(target: Target, whole_path_due: Bool[Array, ""] | bool, held: Bool[Ar
 def _usual_blocks(target: Target, whole_path_due: Bool[Array, ""] | bool) -> tuple[Block, ...]:
     if target.exact_filter:
         return (Block("regimes", functools.partial(redraw, target)),)
+    if target.equation.seen is not None:
+        return (Block("stretches", functools.partial(redraw_stretches, target)),)
     name, local = ("stretch", redraw_stretch) if target.transitions.aged else ("single dates", redraw_dates)
     whole = Block("regimes", functools.partial(redraw_when_due, target, whole_path_due))
     return whole, Block(name, functools.partial(local, target))

@@ -45,7 +45,8 @@ def start(key: Key, target: Target, params: Params | None = None, exploring: Boo
     """A chain's first state, at the given parameters or at dispersed ones, or if `exploring` from a random path."""
     first, second, third = random.split(key, 3)
     params = target.prior.draw_start(first) | jax.tree.map(jnp.asarray, params or {})
-    needs_a_path = target.corrected  # otherwise the first block draws one
+    from_the_filter = target.corrected and not target.equation.filter_is_costly
+    needs_a_path = from_the_filter or target.prior.restricts_paths  # otherwise the first block draws one
     state = State(
         params, paths.first_path(second, target, params) if needs_a_path else jnp.full(target.dates, paths.UNDRAWN)
     )

@@ -51,8 +51,8 @@ PLAIN = Tuning()
 
 
 def components(target: Target) -> int:
-    """How many the proposal has: none if the parameters are too many to jump."""
-    if target.free_size > _TOO_LARGE:
+    """How many the proposal has: none if the parameters are too many to jump, or the filter too costly."""
+    if target.free_size > _TOO_LARGE or target.equation.filter_is_costly:
         return 0
     return _COMPONENTS_IF_LARGE if target.free_size > _LARGE else _COMPONENTS
 

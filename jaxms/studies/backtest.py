@@ -273,8 +273,8 @@ def backtest(
     whole.target.observation.require_draws()
     layout = whole.model.layout
     design = Design(
-        data=data,
-        lead=max(layout.given, 1),
+        data=whole.data,
+        lead=0 if model.state_names else max(layout.given, 1),
         window=None if window is None else whole_number("window", window),
         horizon=whole_number("horizon", horizon),
         cumulative=flag("cumulative", cumulative),

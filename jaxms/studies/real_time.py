@@ -29,7 +29,7 @@ _ORIGINS_AT_ONCE, _ROWS_AT_ONCE = 32, 512  # the second bounds the memory, where
 def _served(design: Design, run: Run, start: int) -> Iterator[int]:
     """The origins that the draws can serve: they hold values for just those gaps that later dates depend on."""
     missing = np.isnan(design.data.y)
-    imputed = missing.any(axis=1)
+    imputed = missing.any(axis=1) & (not run.problem.model.state_names)
     if run.problem.model.layout.reach == 0 and run.problem.target.summable:
         imputed &= ~missing.all(axis=1)
 
@@ -104,7 +104,9 @@ def _row(design: Design, run: Run, row: int, each: Ahead, weights: Float[np.ndar
     if scores is None:
         scores, shares = _simulated(laws[0], outcome, run.problem.target.observation.discrete), laws[0].weights
     score = log_mean(np.log(shares) + scores.log_density, np.log(shares) + scores.log_weight)
-    mean, (log_score, error) = shares @ scores.mean, np.where(np.isnan(outcome).any(), np.nan, score)
+    takes_ragged_rows = run.problem.model.state_names and design.horizon == 1
+    unscored = np.isnan(outcome).all() if takes_ragged_rows else np.isnan(outcome).any()
+    mean, (log_score, error) = shares @ scores.mean, np.where(unscored, np.nan, score)
     return {
         "row": np.array(row),
         "filtered": weights @ each.filtered,

@@ -170,6 +170,7 @@ def _square_variable(model: Model) -> str | None:
 
 
 def _names(model: Model, params: Any, columns: Any) -> tuple[str, ...]:
+    columns = model.columns_in(params) if columns is None else columns
     if columns is None and model.multivariate:
         if not isinstance(params, Mapping) or np.ndim(params.get(_square_variable(model), 0)) < 2:
             raise InputError("The number of variables is not known here: give columns=, a number or a list of names.")
@@ -295,6 +296,8 @@ def _generate(
             "Some series are explosive and overflow: use stationary coefficients, a tighter prior on 'ar', or "
             "give presample=."
         )
+    if target.equation.seen is not None:  # a copy keeps its sample's gaps, and a quarterly series has its own
+        y[:, ~target.equation.seen] = np.nan
     regimes = paths[:, np.arange(len(data)) - np.minimum(data.position, problem.model.layout.skip)]
     return Simulation(
         model=model,

@@ -10,6 +10,7 @@ import pandas as pd
 
 from jaxms.errors import InputError, flag, one_of
 from jaxms.inputs import dates
+from jaxms.inputs.quarters import in_every_third_row
 from jaxms.parsing.date_cells import Conventions
 from jaxms.parsing.spelling import as_numpy, matching, normal, shown
 from jaxms.tables import across, formats, groups, missing_codes, notes, request, timeline
@@ -221,4 +222,7 @@ def transformed(frame: pd.DataFrame, transform: str | None) -> pd.DataFrame:
                 "which has no logarithm. Use transform='diff', or none."
             )
         frame = np.log(frame)
-    return frame.diff().iloc[1:] if transform in ("diff", "logdiff") else frame
+    if transform not in ("diff", "logdiff"):
+        return frame
+    quarterly = in_every_third_row(frame.to_numpy()) & (frame.shape[1] > 1)  # among monthly columns
+    return frame.diff().where(np.broadcast_to(~quarterly, frame.shape), frame.diff(3)).iloc[1:]

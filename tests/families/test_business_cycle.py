@@ -72,7 +72,6 @@ def test_spells_and_eras_follow_the_frequency(index, arguments, durations, eras)
         (lambda: jaxms.sample(BusinessCycle(), np.exp(Y.cumsum() / 100)), "looks like a level"),
         (lambda: jaxms.sample(BusinessCycle(), 500 + Y.cumsum()), "looks like a level"),
         (lambda: jaxms.sample(BusinessCycle(), 1 + Y / 100), "growth factors"),
-        (lambda: jaxms.sample(BusinessCycle(), pd.DataFrame({"a": Y, "b": Y**2})), "select a column"),
         (lambda: jaxms.sample(BusinessCycle(), Y.to_numpy(), sequences=np.arange(240) // 120), "sample_many"),
         (lambda: jaxms.sample(BusinessCycle(eras=300), Y), "eras=300"),
         (lambda: BusinessCycle(3), "regimes=3"),

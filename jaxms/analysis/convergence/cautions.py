@@ -8,7 +8,6 @@ from jaxms.analysis.dynamics.variances import doubts_about_shocks
 from jaxms.analysis.regimes.separation import separation
 from jaxms.engine.results import Run
 from jaxms.errors import InputError
-from jaxms.families.business_cycle import BusinessCycle
 from jaxms.inputs.growth import looks_like_growth
 from jaxms.parameters.priors import InverseGamma, Ratios
 from jaxms.parameters.processes import Process
@@ -58,7 +57,7 @@ def _takes_outliers(model: Model) -> bool:
 def _remedy_for_empty(run: Run) -> str:
     """Heavy tails alone would not do for growth rates: the regimes then split slow years from fast ones."""
     model, data = run.problem.model, run.problem.data
-    if isinstance(model, BusinessCycle):
+    if model.defines_spells:
         return "The sample may hold no such spell."
     robust = model.errors == "normal" and _takes_outliers(model)
     remedy = "Try fewer regimes" + (", or errors='outliers'." if robust else ".")
@@ -69,7 +68,7 @@ def _remedy_for_empty(run: Run) -> str:
 
 def _false_recessions(run: Run, regime: str, inside: Bool[np.ndarray, "draws N"]) -> list[str]:
     share = inside.sum(axis=1).mean() / run.problem.has_regime.sum()
-    if share < _MOST_IN_RECESSION or isinstance(run.problem.model, BusinessCycle):
+    if share < _MOST_IN_RECESSION or run.problem.model.defines_spells:
         return []
     return [
         f"Regime {regime} holds {share:.0%} of the dates, far more than recessions do: its name does not make it one. "

@@ -11,6 +11,7 @@ from jaxms.analysis.draws import over_dates, padded_paths, some_states
 from jaxms.analysis.prediction.checks import along_path
 from jaxms.engine.results import Run
 from jaxms.families.custom import CustomModel
+from jaxms.families.factor import SwitchingFactor
 from jaxms.families.negative_binomial import SwitchingNegativeBinomial
 from jaxms.inputs.growth import looks_like_levels
 from jaxms.posterior.arguments import lag_list
@@ -54,6 +55,10 @@ def _more_dynamics(problem: Problem, lag: int) -> str:
         return f"Let log_density and draw read past[{lag - 1}], with lags={max(lag, model.lags)}."
     if model.observation_law.discrete:
         return f"Add its past as a covariate, as in exog=np.log1p(y).shift({lag}).bfill()."
+    if isinstance(model, SwitchingFactor):
+        return f"Fit SwitchingFactor with error_lags={max(lag, model.error_lags + 1)}."
+    if model.state_names:
+        return "Give the system states for those dynamics."
     if not hasattr(model, "lags"):
         return "If y holds changes over several dates, such as a year, give those from one date to the next."
     lags = lag_list(model.lags)

@@ -24,6 +24,11 @@ from jaxms.transitions.base import Repeated
 
 
 def require_linear(problem: Problem) -> None:
+    if problem.model.state_names:
+        raise InputError(
+            f"{type(problem.model).__name__} has no impulse responses, since y does not reveal its shocks: see "
+            "fit.states() or fit.forecast()."
+        )
     if not problem.model.linear:
         raise InputError(
             f"{type(problem.model).__name__} has no impulse responses, since its shocks do not act linearly: see "

@@ -13,7 +13,7 @@ from jaxtyping import Float
 from scipy.special import expit, softmax
 
 from jaxms.analysis.convergence import vectorized
-from jaxms.analysis.draws import analysis_keys, batch_size, over_draws, padded_paths, spread
+from jaxms.analysis.draws import analysis_keys, batch_size, over_draws, padded_params, padded_paths, spread, take
 from jaxms.analysis.prior import log_prior_mass, require_proper
 from jaxms.analysis.regimes.relabel import relabelled
 from jaxms.backend.trees import Array, Key, Params, select
@@ -49,7 +49,9 @@ def _points(target: Target, params: Params) -> Float[np.ndarray, "n D"]:
     return over_draws(_coordinates, target, free, size=2048)
 
 
-def _log_weight(shared: tuple[Target, Mixture], key: Key, free: Array, path: Array, fresh: Array) -> Float[Array, ""]:
+def _log_weight(
+    shared: tuple[Target, Mixture], key: Key, free: Array, path: Array, latent: Params, fresh: Array
+) -> Float[Array, ""]:
     """Posterior over proposal, at a `fresh` draw from the proposal or at a given draw from the posterior.
 
     The proposal draws the path from the filter, so for a model with no exact filter the ratio is still exact.
@@ -63,6 +65,7 @@ def _log_weight(shared: tuple[Target, Mixture], key: Key, free: Array, path: Arr
     moves = target.transitions.moves(params)
     log_densities = target.likelihood.log_densities(params, moves, target.path_memory)
     drawn, log_likelihood = moves.draw_path_and_likelihood(log_densities, second)
+    params |= target.equation.proposing_latent(random.fold_in(key, 2), latent, fresh)
     excess = log_excess(target, params, jnp.where(fresh, drawn, path), log_densities)
     weight = log_prior + log_likelihood + excess + target.likelihood.log_jacobian() - mixture.log_density(point)
     return jnp.where(fresh & ~(weight > -jnp.inf), -jnp.inf, weight)
@@ -137,6 +140,8 @@ def evidence(run: Run, draws: int, seed: int) -> Evidence:
         paths = padded_paths(run.problem, run.paths[chain, place - len(later)])
     else:  # the path drops out of the weight
         paths = np.zeros((len(chain), target.dates), np.int8)
+    stored = run.thinned.keys() & target.equation.filtered_latent
+    latent = {name: np.asarray(run.thinned[name][chain, place - len(later)]) for name in stored}
     rows = np.concatenate([np.arange(len(chain)), np.arange(2 * draws) % len(chain)])
     fresh = np.arange(len(rows)) >= len(chain)
     weights = over_draws(
@@ -145,6 +150,7 @@ def evidence(run: Run, draws: int, seed: int) -> Evidence:
         analysis_keys(seed, len(rows)),
         points[rows],
         paths[rows],
+        take(padded_params(run.problem, latent), rows),
         fresh,
         size=batch_size(target),
     )

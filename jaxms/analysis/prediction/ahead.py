@@ -154,6 +154,9 @@ def ahead(origins: Origins, params: Params, held: Params, key: Key, cumulative: 
             shift = jnp.sum(holdings * shifts[dates], axis=0).reshape(len(outcome), -1).sum(axis=1)
             route = integrated.Route(carry, dates, holdings * equation.y_scale, outcome - shift)
             exact = jax.vmap(lambda last: given_regimes(route, own_key, jnp.append(earlier, last)))(regimes)
+        elif stepper.observe is not None and size > 1 and not is_total:  # the row may be ragged
+            observe = jax.vmap(stepper.observe, (None, 0, None, None))
+            exact = observe(carry, regimes, dates[0], equation.dated_y[dates[0]])[1], jnp.zeros(())
         carry, log_law, so_far = state[0], log_total(state[1], 1), state[2]
         predicted = jax.vmap(stepper.predict, (None, 0, None))(carry, regimes, dates[-1])
         last = _LastDate(so_far + holdings[-1] * shifts[dates[-1]], holdings[-1] * equation.y_scale, *predicted)

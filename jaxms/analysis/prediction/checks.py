@@ -35,7 +35,7 @@ Statistic = Callable[[Float[np.ndarray, "T"]], SupportsFloat]
 def along_path(target: Target, params: Params, path: Array) -> dict[str, Float[Array, "N n"]]:
     equation = target.completed(params)
     locations, roots = equation.predictions(params, path)
-    means, variances = target.observation.for_one_draw().moments(params, path, locations, roots)
+    means, variances = target.observation.given_latent().for_one_draw().moments(params, path, locations, roots)
     sds = jnp.sqrt(variances)
     return {"mean": means, "sd": sds, "residual": (equation.dated_y - means) / sds}
 

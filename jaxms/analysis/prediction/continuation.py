@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Int, UInt32
 from scipy.special import softmax
@@ -56,7 +57,11 @@ def _continue(after: Later, params: Params, held: Params, path: Int[Array, "N"],
     regimes, possible = target.transitions.moves(params).continue_path(
         target.prior.log_allowed(), keys[0], path, after.dates
     )
-    carry, size = remembered(target, params, path, start), target.equation.y.shape[1]
+    carry, size = target.equation.remembered(random.fold_in(key, 3), params, path, start), target.equation.y.shape[1]
+    carry = remembered(target, params, path, start) if carry is None else carry
+    onward = regimes[jnp.clip(jnp.arange(len(path)) - start, 0, len(regimes) - 1)]
+    params = target.equation.with_latent(random.fold_in(key, 4), params, onward, start)
+    target = target.replace(observation=target.observation.given_latent())
     results = {"regimes": regimes, "possible": possible}
 
     def future(errors: Array) -> Array:

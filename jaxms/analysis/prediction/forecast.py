@@ -161,7 +161,7 @@ class Forecast:
         density = np.zeros((len(points), len(self.index)))
         for step in range(len(self.index)):  # one program then serves every horizon
             standardized = np.resize((points - shift[step]) / unit, padded_length(len(points)))
-            shared = (self._problem.target.observation, standardized)
+            shared = (self._problem.target.observation.given_latent(), standardized)
             each = (params, regimes[:, step], locations[:, step], scales[:, step])
             for part in batches(_densities, shared, *each, size=2048):
                 density[:, step] += part[:, : len(points)].sum(axis=0) / (len(regimes) * unit)

@@ -39,12 +39,14 @@ def predict(
     mean = jnp.sum(weights * means, axis=1)
     cdfs, masses = observation.cdf_and_mass(params, now, y, locations, roots)
     log_filtered, increment = observed(log_weights, log_densities)
+    filters = target.equation.seen is not None  # and so leaves out what is missing
+    log_scores = step.log_scores[dates] if filters else observation.log_density(params, now, y, locations, roots)
     return {
         "mean": mean,
         "square": jnp.sum(weights * (variances + means**2), axis=1),
         "pit": jnp.sum(weights * cdfs, axis=1),
         "mass": jnp.sum(weights * masses, axis=1),
-        "log_score": log_total(log_weights + observation.log_density(params, now, y, locations, roots), 1),
+        "log_score": log_total(log_weights + log_scores, 1),
         "increment": increment,
         "filtered": regime_shares(log_filtered, target.regimes),
     }
@@ -67,7 +69,9 @@ def prediction_table(
     mean, square, pit, mass = moments
     y, scale = problem.data.y[-len(mean) :], problem.target.equation.y_scale
     sd, mean = scale * np.sqrt(square - mean**2), in_user_units(problem, mean)
-    score = np.where(np.isnan(y).any(axis=1), np.nan, log_score - np.log(scale).sum())[:, None]
+    seen, is_marginal = ~np.isnan(y), problem.data.updated or problem.target.equation.seen is not None
+    scored = seen.any(axis=1) if is_marginal else seen.all(axis=1)
+    score = np.where(scored, log_score - seen @ np.log(scale), np.nan)[:, None]
     pit = pit - pit_jitter(*problem.data.y.shape)[-len(y) :] * mass
     columns = {
         "observed": y,

@@ -22,8 +22,9 @@ from jaxms.analysis.draws import (
     some_params,
     take,
 )
-from jaxms.analysis.prediction import forecast
+from jaxms.analysis.prediction import forecast, nowcast
 from jaxms.analysis.prediction.continuation import States
+from jaxms.analysis.prediction.ragged import imputed
 from jaxms.analysis.prediction.sequential import MOMENTS, predict, prediction_table
 from jaxms.analysis.prediction.spread import held_params, with_spread_note
 from jaxms.analysis.prediction.weighted import PARETO_LIMIT, effective_size, pareto_k, resampled, warn_if_thin
@@ -122,6 +123,18 @@ class Update:
             return dataclasses.replace(result, notes=(*result.notes, f"{note} The forecast is approximate."))
         return result
 
+    def nowcast(
+        self, *, transition_exog: Any = None, seasons: Any = None, draws: int = nowcast.DRAWS, seed: int = 0
+    ) -> nowcast.Nowcast:
+        """As `Fit.nowcast`, at the last of the new observations and with the reweighted draws."""
+        own = self._carried
+        states = _states(own, whole_number("draws", draws), whole_number("seed", seed, 0))
+        result = nowcast.nowcast(own.run, own.problem, states, seed, transition_exog=transition_exog, seasons=seasons)
+        if note := filter_note(own.problem.target):
+            mark(result.draws, note)
+            return dataclasses.replace(result, notes=(*result.notes, f"{note} The nowcast is approximate."))
+        return result
+
     def __repr__(self) -> str:
         parts = ("Regime probabilities in real time", self.regime_probabilities.to_string(), "One-step predictions")
         return "\n".join([*parts, self.predictions.to_string(), *self.notes])
@@ -180,9 +193,11 @@ def filtered_from(
 ) -> Update:
     """All the rows from `seen` on are filtered, and those from `first` on are kept."""
     data, index, count = problem.data, problem.data.index[first:], count_of(params)
+    params, log_proposals, log_scores = imputed(problem, params, seen)
     parts = later_batches(_predict_later, problem, len(data) - seen, params, held_params(run, count), filtering=True)
     each = joined(parts, count)
-    after = _weights(each["increment"], data.index[seen:], reweight)
+    each["log_score"] = np.where(np.isnan(log_scores), each["log_score"], log_scores)
+    after = _weights(each["increment"] - log_proposals, data.index[seen:], reweight)
     before = np.column_stack([np.full(count, 1 / count), after[:, :-1]])
     each, before, after = jax.tree.map(lambda values: values[:, -len(index) :], (each, before, after))
     moments = np.stack([np.einsum("dt,dtn->tn", before, each[name]) for name in MOMENTS])

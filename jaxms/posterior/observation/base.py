@@ -94,6 +94,10 @@ class ObservationLaw(Contribution, abc.ABC):
         """With moments that are right for each draw of the parameters, and not only on average over them."""
         return self
 
+    def given_latent(self) -> "ObservationLaw":
+        """The law where the stepper is given the equation's `filtered_latent` series."""
+        return self
+
     def marginal_roots(self, root: Float[Array, "... n n"]) -> Float[Array, "... n 1"]:
         """For each variable, the root of its density alone, as a row."""
         return jnp.sqrt(jnp.sum(root**2, axis=-1, keepdims=True))

@@ -22,9 +22,9 @@ from jaxms.posterior.options.base import Described, Option
 
 
 def _missing(data: Observations) -> Bool[np.ndarray, "T n"]:
-    """Values after the sample are yet to be forecast rather than missing."""
+    """Values after the sample and its updates are yet to be forecast rather than missing."""
     missing = np.isnan(data.y)
-    missing[data.sample_length :] = False
+    missing[data.sample_length + data.updated :] = False
     return missing
 
 
