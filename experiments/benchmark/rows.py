@@ -14,6 +14,7 @@ import numpy as np
 
 import jaxms
 from experiments import cases
+from experiments.benchmark.custom import custom, custom_lengths
 from experiments.benchmark.factors import factor, factor_growth
 from experiments.benchmark.families import against_scalar, breaks, defaults, lengths, options, richer
 from experiments.benchmark.risk import garch_forms, portfolio
@@ -245,6 +246,8 @@ ROWS = {
         garch_forms,
         factor,
         factor_growth,
+        custom,
+        custom_lengths,
         backtest,
         portfolio,
         batch,
