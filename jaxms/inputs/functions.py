@@ -11,6 +11,7 @@ import hashlib
 import inspect
 import traceback
 import uuid
+import warnings
 from collections.abc import Callable, Sequence
 from pathlib import PurePath
 from typing import Any, ClassVar, NamedTuple
@@ -184,7 +185,7 @@ class UserFunction(Spec):
             return jax.random.key(0) if is_key else np.ones(leaf.shape, leaf.dtype)
 
         try:
-            with own_settings(), np.errstate(all="ignore"):
+            with own_settings(), warnings.catch_warnings(action="ignore"):
                 jax.eval_shape(lambda: self._function(*jax.tree.map(on_numpy, args)))
         except IndexError as error:
             if "out of bounds" in str(error):

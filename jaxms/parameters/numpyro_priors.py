@@ -185,6 +185,6 @@ def _text(distribution: Any) -> str:
     parts = [
         f"{key}={np.asarray(own[key]).tolist()}" for key in distribution.arg_constraints if own.get(key) is not None
     ]
-    if not parts and "base_dist" in own:
-        parts = [_text(own["base_dist"])]
+    if "base_dist" in own and not (parts and hasattr(distribution, "transforms")):  # as for a truncated one
+        parts.insert(0, _text(own["base_dist"]))
     return f"{type(distribution).__name__}({', '.join(parts)})"

@@ -132,7 +132,9 @@ def settle_order(
         own, texts = _terms(model, process, variables, coords, some_symmetry)
         sortable &= len(own) == 1 and full_symmetry
         terms |= own
-        if not own and _symmetries(process, variables, transitions.part(process).replace(log_initial=None), [])[1]:
+        # Labels that known regimes pin never swap, so the jumps must be left to cross between them.
+        loose = not own and process.size - len(pinned[process]) > 1
+        if loose and _symmetries(process, variables, transitions.part(process).replace(log_initial=None), [])[1]:
             swaps.append(process)
         whose = "" if process.is_only else f" of {process.name!r}"
         notes.append(

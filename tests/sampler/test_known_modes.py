@@ -114,3 +114,16 @@ def test_resampling_gives_each_particle_its_share_to_within_one():
         )
     assert (np.abs(counts - 8 * weights) < 1).all()
     np.testing.assert_allclose(counts.mean(axis=0), 8 * weights, atol=0.01)
+
+
+@pytest.mark.slow
+def test_one_known_date_leaves_both_labellings_their_weights():
+    """Its value is midway between the levels, and only the priors on those tell the labellings apart."""
+    y = np.r_[np.tile([-2.1, -1.9], 10), 0, np.tile([1.9, 2.1], 10)]
+    priors = {"intercept": jaxms.Normal([-0.1, 0.1], 1), "variance": jaxms.Fixed(0.25)}
+    model = jaxms.SwitchingRegression(switching="intercept", priors=priors)
+    fit = jaxms.sample(model, y, known_regimes={20: 1})
+    assert fit.diagnose().converged
+    rising = (fit.posterior["intercept"].diff("regime") > 0).mean(("draw", "regime")).to_numpy()
+    gap = 40 / 20.25 + 40 / 21.25  # between the posterior means of the levels, whose prior means are 0.2 apart
+    assert_within_errors(rising.mean(), 1 / (1 + np.exp(-0.2 * gap)), rising.std() / 8)
