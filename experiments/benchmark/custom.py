@@ -49,7 +49,9 @@ def _nuts_rate(name, draws):
     def model(y):
         level = numpyro.sample("level", dist.ImproperUniform(dist.constraints.positive_ordered_vector, (), (2,)))
         if name == "waits":
-            densities = waits({"level": level, "shape": numpyro.sample("shape", dist.Gamma(2, 0.5))}, y[:, None], (), ())
+            densities = waits(
+                {"level": level, "shape": numpyro.sample("shape", dist.Gamma(2, 0.5))}, y[:, None], (), ()
+            )
         else:
             beta = numpyro.sample("beta", dist.Normal(jnp.zeros((2, SLOPES)), 0.5))
             sd = numpyro.sample("sd", dist.Gamma(jnp.full(2, 2), 2))

@@ -83,7 +83,7 @@ def begin(problem: Problem, runner: Runner, values: Params | None) -> Snapshot:
     origin, tuning = _origin(problem, settings, values), PLAIN
     if settings.jumps is False:
         return Snapshot(0, tuning, origin, runner.width)
-    probe, seen = min(settings.warmup, _LONGEST_PROBE), None
+    probe, seen = 0 if gradients.probe_is_dear(runner.target) else min(settings.warmup, _LONGEST_PROBE), None
     likely_slow = set(model.terms) != {model.scale_variable}
     must_search = settings.jumps or gradients.suit(runner.target)  # gradient moves get their metric from it
     if must_search or (model.regime_count > 1 and (likely_slow or probe >= SHORTEST_PROBE)):

@@ -108,6 +108,7 @@ def _terms(
     if (
         automatic
         and first == "intercept"
+        and model.has_default_priors
         and not variables[first].fixed
         and process in map(model.process_of, ("ar", "beta"))
     ):

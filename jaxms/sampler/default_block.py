@@ -1,11 +1,11 @@
 """The block of any variable that has none of its own. It needs only the densities, and no tuning."""
 
-import functools
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jaxms.backend.guarding import only_if
 from jaxms.backend.trees import Array, Key, Params
@@ -17,24 +17,36 @@ from jaxms.parameters.variables import Variable, flatten, unflatten
 from jaxms.posterior.target import Target
 
 _WIDTH = 6.0  # of a slice's first window, in free coordinates. Each halving that it then needs costs one density.
+AT_A_TURN, _TURNS = 8, 3  # a turn takes so many coordinates, or as many as go round in so many turns
 
 
-def blocks(target: Target, others: Sequence[Block], due: Bool[Array, ""] | bool = True) -> list[Block]:
+class Turn(NamedTuple):
+    """Where other moves do most of the work, slices are not always due, and take the coordinates a few at a time."""
+
+    due: Bool[Array, ""] | bool
+    number: Int[Array, ""] | int
+
+
+def blocks(target: Target, others: Sequence[Block], turn: Turn | None = None) -> list[Block]:
     """One for all the variables that none of the `others` updates, if there are any."""
     updated = {name for block in others for name in block.updates} | target.transitions.variables.keys()
     left = {name: target.variables[name] for name in target.likelihood.variables if name not in updated}
     variables = coordinates(left, target.equation.units)
     if not any(variable.support.size for variable in variables.values()):
         return []
-    step = functools.partial(_slice_each, target, variables)
 
-    def when_due(key: Key, state: State) -> tuple[State, float]:
+    def step(key: Key, state: State) -> tuple[State, float]:
         def run(inputs: tuple[Key, Params], _: None) -> tuple[tuple[Key, Params], None]:
-            return (inputs[0], step(inputs[0], state.having(**inputs[1]))[0].params), None
+            return (inputs[0], _slice_each(target, variables, places, *inputs, state.path)), None
 
-        return state.having(**only_if(due, run, (key, state.params), None)[0][1]), 1.0
+        size = sum(variable.support.size for variable in variables.values())
+        count = size if turn is None else min(size, max(AT_A_TURN, size // _TURNS))
+        places = jnp.arange(count) if turn is None else (turn.number % size * count + jnp.arange(count)) % size
+        inputs = (key, state.params)
+        (_, params), _ = run(inputs, None) if turn is None else only_if(turn.due, run, inputs, None)
+        return state.having(**{name: params[name] for name in variables}), 1.0
 
-    return [Block("slice", step if due is True else when_due, tuple(variables), keeps_order=True, collapsed=True)]
+    return [Block("slice", step, tuple(variables), keeps_order=True, collapsed=True)]
 
 
 def _widths(target: Target, variables: Mapping[str, Variable]) -> Float[Array, "D"]:
@@ -47,14 +59,21 @@ def _widths(target: Target, variables: Mapping[str, Variable]) -> Float[Array, "
     return jnp.concatenate(widths)
 
 
-def _slice_each(target: Target, variables: Mapping[str, Variable], key: Key, state: State) -> tuple[State, float]:
-    """Slice sampling of each free coordinate in turn, given the path."""
+def _slice_each(
+    target: Target,
+    variables: Mapping[str, Variable],
+    places: Int[Array, "count"],
+    key: Key,
+    given: Params,
+    path: Int[Array, "N"],
+) -> Params:
+    """Slice sampling of these free coordinates in turn, given the path."""
 
     def log_density(free: Float[Array, "D"]) -> Float[Array, ""]:
         own, log_jacobian = unflatten(variables, free)
-        params = state.params | own
+        params = given | own
         log_prior = target.prior.log_density(params) + log_jacobian
-        log_likelihood = jnp.sum(target.likelihood.log_densities_along(params, state.path))
+        log_likelihood = jnp.sum(target.likelihood.log_densities_along(params, path))
         return jnp.where(log_prior > -jnp.inf, log_prior + log_likelihood, -jnp.inf)
 
     def update(free: Float[Array, "D"], inputs: tuple[Array, Key, Array]) -> tuple[Array, None]:
@@ -65,6 +84,5 @@ def _slice_each(target: Target, variables: Mapping[str, Variable], key: Key, sta
 
         return moved(steps.slice_step(key, lambda x: log_density(moved(x)), free[place], width)), None
 
-    free = flatten(variables, state.params)
-    inputs = (jnp.arange(len(free)), random.split(key, len(free)), _widths(target, variables))
-    return state.having(**unflatten(variables, jax.lax.scan(update, free, inputs)[0])[0]), 1.0
+    inputs = (places, random.split(key, len(places)), _widths(target, variables)[places])
+    return given | unflatten(variables, jax.lax.scan(update, flatten(variables, given), inputs)[0])[0]

@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
 from jaxms.backend.guarding import only_if
 from jaxms.backend.reductions import invert
@@ -18,8 +18,8 @@ from jaxms.backend.trees import Array, Key, Params, select
 from jaxms.inputs.functions import jax_key
 from jaxms.parameters.variables import flatten, unflatten
 from jaxms.posterior.target import Target
-from jaxms.sampler import labelling
-from jaxms.sampler.tuning import Tuning, Workload
+from jaxms.sampler import default_block, labelling
+from jaxms.sampler.tuning import Tuning, Workload, components
 
 NAME = "gradient"
 _LENGTH = 1.7  # of a trajectory on average, in sds of the metric. A quarter of a period is π / 2.
@@ -33,7 +33,7 @@ _GOLDEN, _SILVER = 0x9E3779B9, 0x6A09E667  # 2³² times two irrational numbers
 def suit(target: Target) -> bool:
     """Whether the regimes can be summed out, and a differentiable family has variables with no block."""
     equation = target.equation
-    if not (equation.differentiable and target.summable) or target.corrected:
+    if not (equation.differentiable and target.summable and components(target)) or target.corrected:
         return False
     updated = {name for block in equation.blocks() for name in block.updates}
     return any(
@@ -41,12 +41,19 @@ def suit(target: Target) -> bool:
     )
 
 
-def slices_due(target: Target, workload: Workload, number: Int[Array, ""] | int) -> Bool[Array, ""] | bool:
-    """Slices do all the work until there is a metric, and where even the finest steps fail."""
-    if not suit(target):
-        return True
-    in_turn = number % (workload.gibbs_period * _SLICE_PERIOD) == 0
-    return in_turn | (workload.jumps == 0) | (workload.refinement >= _FINEST)
+def probe_is_dear(target: Target) -> bool:
+    """Slices of many coordinates cost more than all that follows, and the search's own groups need fewer of them."""
+    return suit(target) and target.free_size > default_block.AT_A_TURN
+
+
+def turn_of_slices(target: Target, tuning: Tuning, number: Int[Array, ""] | int) -> default_block.Turn | None:
+    """They run in every Gibbs sweep until there is a metric, and where even the finest steps fail."""
+    if tuning.proposal is None or not suit(target):
+        return None
+    workload = tuning.workload
+    needed = (workload.jumps == 0) | (workload.refinement >= _FINEST)
+    period = workload.gibbs_period * jnp.where(needed, 1, _SLICE_PERIOD)
+    return default_block.Turn(number % period == 0, number // period)
 
 
 def refined(target: Target, workload: Workload, rate: float) -> int:

@@ -56,7 +56,7 @@ def blocks(target: Target, tuning: Tuning = PLAIN, number: Int[Array, ""] | int 
         listed.append(block._replace(step=functools.partial(_family_step, target, block.name, place)))
     for part in target.contributions:
         listed += part.late_blocks(target)
-    listed += default_block.blocks(target, listed, gradients.slices_due(target, tuning.workload, number))
+    listed += default_block.blocks(target, listed, gradients.turn_of_slices(target, tuning, number))
     return tuple(sorted(listed, key=lambda block: not block.collapsed))
 
 

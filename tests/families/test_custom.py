@@ -321,7 +321,7 @@ def test_a_density_with_no_gradient_is_sampled_by_slices():
         return counts({"rate": rate}, y, past, x)
 
     y = rng.poisson(4, 30)
-    row = (fit := jaxms.sample(CustomModel(log_density, COUNTS.priors, regimes=1), y)).summary().loc["rate"]
+    row = (fit := jaxms.sample(CustomModel(log_density, COUNTS.priors, regimes=1), y)).summary().loc["rate[0]"]
     assert "gradient" not in fit.acceptance
     assert_within_errors(row["mean"], (2 + y.sum()) / 30.2, row["mcse_mean"])
 

@@ -123,17 +123,18 @@ class DensityLaw(ObservationLaw):
     discrete: bool = static()  # type: ignore[misc]
     alone: bool = static(default=False)  # whether each draw's moments must be right, and not only their average
 
-    moments_note: ClassVar[str | None] = (
-        "Means, sds and PIT values are estimated from the model's draw function, so they have a Monte Carlo error of a "
-        "few percent."
-    )
-
     def bind(self, variables: Mapping[str, Variable], priors: Mapping[str, Prior]) -> Self:  # type: ignore[override]
         return self
 
     @property
     def can_draw(self) -> bool:
         return self.draw is not None and not self.draw.is_absent
+
+    @property
+    def moments_note(self) -> str:  # type: ignore[override]
+        if self.draw is None:
+            return "Means, sds and PIT values are empty, since they need a draw function in the model."
+        return "Means, sds and PIT values are simulated, so they have a Monte Carlo error of a few percent of an sd."
 
     def require_draws(self) -> None:
         self.density.require()

@@ -2,6 +2,7 @@
 
 import dataclasses
 import numbers
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
@@ -30,7 +31,8 @@ from jaxms.spec import FrozenMap
 Labels = tuple[tuple[str, ...], ...]  # of each axis of one regime's value
 
 # Results have dims and variables of these names.
-_TAKEN = "chain draw sample replication time regime from_regime to_regime column season gap missing age"
+_TAKEN = "chain draw sample replication time regime from_regime to_regime column season gap missing"
+_OF_TRANSITIONS = r"(\w+_)?transition(_intercept|_beta|_covariate)?"
 
 
 def of_regime(params: Params, names: Iterable[str], regime: Int[Array, ""] | int) -> Params:
@@ -68,8 +70,7 @@ class UserModel(Model):
         for name in self.names:
             self._check_name(name)
         if self.switching is None:
-            free = [name for name in self.names if not isinstance(self.priors.get(name), Fixed)]
-            self._set("switching", free if self.regimes != 1 else ())
+            self._set("switching", [name for name in self.names if not isinstance(self.priors.get(name), Fixed)])
         super().__post_init__()
         for term, prior in self.priors.items():
             if isinstance(prior, Centered) or not isinstance(
@@ -85,7 +86,7 @@ class UserModel(Model):
         processes = list(self.regimes) if isinstance(self.regimes, Mapping) else []
         if not name.isidentifier():
             raise InputError(f"priors has the key {name!r}, which cannot name a parameter: use one word, as in 'sd'.")
-        if name in (*_TAKEN.split(), *processes) or "transition" in name.split("_"):
+        if name in (*_TAKEN.split(), *processes) or re.fullmatch(_OF_TRANSITIONS, name):
             raise InputError(
                 f"A parameter cannot be called {name!r}, as results use that name: choose another. The prior on the "
                 "transitions is an argument of transitions=."
