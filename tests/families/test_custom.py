@@ -97,7 +97,7 @@ def test_mistakes_of_form_are_named(log_density, options, message):
 
 
 def test_a_density_that_is_not_defined_is_named():
-    with pytest.raises(InputError, match=r"NaN at \d+ of 256 draws from the prior, such as .*variance=-"):
+    with pytest.raises(InputError, match=r"NaN at \d+ of 256 draws from the prior, such as variance=.*-"):
         jaxms.sample(normal_around(lambda p, past, x: 0, {"variance": Normal(1, 1)}).replace(draw=None), Y)
     with pytest.raises(InputError, match=r"-inf at every draw .* y is -2 at 2001Q1"):
         jaxms.sample(WAITS.replace(draw=None), WAITED.mask(WAITED.index == "2001Q1", -2))
