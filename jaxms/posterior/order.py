@@ -110,7 +110,7 @@ def _terms(
         and first == "intercept"
         and model.has_default_priors
         and not variables[first].fixed
-        and process in map(model.process_of, ("ar", "beta"))
+        and process in map(model.process_of, ("ar", "beta", "slope"))
     ):
         # With other slopes in each regime, the raw intercepts would depend on the origin of the regressors.
         centered = {dataclasses.replace(term, centered=True): gap for term, gap in terms.items()}

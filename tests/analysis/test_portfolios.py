@@ -1,5 +1,6 @@
 """The risk of a portfolio, against a simulation that is written out in NumPy."""
 
+import jax
 import numpy as np
 import oracles
 import pandas as pd
@@ -7,6 +8,7 @@ import pytest
 from analysis.pinned import point_fit
 from oracles import assert_within_errors
 from scipy import stats
+from unsampled import fit_of
 
 import jaxms
 from jaxms import InputError
@@ -159,3 +161,26 @@ def test_the_forms_of_weights(given):
 def test_weights_that_do_not_fit_are_named(forecast, given, message):
     with pytest.raises(InputError, match=message):
         forecast.risk(weights=given)
+
+
+@slow
+def test_a_users_own_model_has_a_portfolio_too():
+    """Its two series are equal but for a little noise, so only a joint simulation gives their total's sd."""
+    root = np.array([[1, 0], [1, 0.5]])
+
+    def log_density(p, y, past, x):
+        return jax.scipy.stats.multivariate_normal.logpdf(y, np.zeros(2), p["variance"] * root @ root.T)
+
+    def draw(key, p, past, x):
+        return p["variance"] ** 0.5 * root @ jax.random.normal(key, (2,))
+
+    model = jaxms.CustomModel(log_density, priors={"variance": jaxms.InverseGamma(3, 2)}, regimes=1, draw=draw)
+    fit = fit_of(model, {"variance": np.full(DRAWS, 4.0), "transition": np.ones((DRAWS, 1, 1))}, Y[:7] - Y.mean())
+    design = Design(observe(Y - Y.mean()), 1, None, 1, False, (0.025,), DRAWS, weights=np.tile([1, -2], (10, 1)))
+    row, positions = next(carried_forward(design, fit.run, 6)), np.random.default_rng(0).normal(size=(MANY, 2))
+    positions, law = 2 * positions @ root.T * [1, -2], stats.norm(0, 2 * np.sqrt(2))
+    assert_tail(positions, 0.025, row["quantiles"].item(), row["shortfalls"].item(), row["contributions"][:, 0])
+    assert_within_errors(row["pit"], law.cdf(row["observed"]), 0.5 / np.sqrt(DRAWS))
+    assert_within_errors(row["log_score"], law.logpdf(row["observed"]), row["log_score_error"])
+    risk = fit.forecast(1, draws=DRAWS).risk(0.025, weights=[1, -2]).to_numpy()[0]
+    assert_tail(positions, 0.025, *risk[:2], risk[2:])
