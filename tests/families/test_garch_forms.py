@@ -164,6 +164,11 @@ def test_the_scoring_step_has_the_true_gradient_and_jacobian(form, x64):
 
 
 @slow
+def test_the_forms_of_a_gpu_have_it_too(gpu_forms, x64):
+    test_the_scoring_step_has_the_true_gradient_and_jacobian("gjr", x64)
+
+
+@slow
 def test_a_variance_that_runs_away_leaves_the_other_regime_its_likelihood():
     params = {name: PARAMS[name] for name in ("omega", "transition")} | {"beta": 0.9, "alpha": 0.1, "gamma": [0, -3]}
     assert np.isfinite(jaxms.log_likelihood(SwitchingGARCH(form="egarch", intercept=False), params, Y))
