@@ -152,7 +152,8 @@ class Forecast:
         if values is None and self._discrete:
             values = np.unique(np.linspace(self.draws.min().item(), self.draws.max().item(), _GRID).round())
         elif values is None and not isinstance(self._problem.target.observation, NormalErrors):
-            values = np.linspace(*np.quantile(self.draws, [_CUT, 1 - _CUT]), _GRID)
+            low, high = np.quantile(self.draws, [_CUT, 1 - _CUT])
+            values = np.linspace(low, high, _GRID)
         elif values is None:
             low = np.quantile(shift + unit * (locations - _REACH * scales[..., 0]), _CUT)
             high = np.quantile(shift + unit * (locations + _REACH * scales[..., 0]), 1 - _CUT)
