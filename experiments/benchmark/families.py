@@ -67,6 +67,18 @@ def _tasks(folder):
         "holidays": (SwitchingRegression(lags=1, switching="variance"), daily_yield, {}),
         "smoothing": (SwitchingSmoothing(), y["log gdp"], {}),
         "var": (SwitchingVAR(lags=2, form="intercept"), y["us"], {}),
+    }
+
+
+def _demanding_tasks(folder):
+    y, smi = _series(folder), jaxms.read_series(f"{folder}/smi_returns.csv")
+    pound = pd.read_csv(f"{folder}/dem2gbp_returns.csv")["return"]
+    production = _growth(cases.read(folder, "us_industrial_production_quarterly.csv")["ip_1987"])
+    return {
+        "gjr": (jaxms.SwitchingGARCH(asymmetric=True, errors="student"), smi, {}),
+        "three garch": (jaxms.SwitchingGARCH(3), pound, {}),
+        "three hamilton": (HamiltonAR(3, lags=4, switching=("mean", "variance")), production, {}),
+        "durations": (HamiltonAR(lags=4, transitions=jaxms.DurationDependent(9)), y["gnp"], {}),
         "monthly lags": (HamiltonAR(lags=12), y["housing"], {}),
         "harris": (SwitchingVAR(lags=1), y["australia"], {}),
     }
@@ -74,7 +86,7 @@ def _tasks(folder):
 
 def _calls(folder, name, count):
     warnings.simplefilter("ignore", jaxms.ConvergenceWarning)
-    model, y, beside = _tasks(folder)[name]
+    model, y, beside = (_tasks(folder) | _demanding_tasks(folder))[name]
     seconds = []
     for seed in range(count):
         fit, elapsed = timed(jaxms.sample, model, y, **beside, seed=seed, progress=False)
@@ -99,6 +111,30 @@ def defaults(folder):
             f"{name}: ESS/s": summary["ess_bulk"].min() / warm,
             f"{name}: peak GB": peak,
         }
+    return out
+
+
+def demanding(folder):
+    """Tasks that take longer: one call with no settings, and with its compilation."""
+    out = {}
+    for name in _demanding_tasks(folder):
+        (first,), converged, summary, peak = in_a_new_process(_calls, folder, name, 1)
+        out |= {
+            f"{name}: converged": converged,
+            f"{name}: R-hat": summary["r_hat"].max(),
+            f"{name}: first s": first,
+            f"{name}: ESS": summary["ess_bulk"].min(),
+            f"{name}: peak GB": peak,
+        }
+    return out
+
+
+def warm_calls(folder):
+    """Four of the ordinary tasks, by which to compare versions of JAX, or the accelerator with the plain route."""
+    out = {}
+    for name in ("volatility", "hamilton", "inflation", "var"):
+        seconds, _, summary, _ = _calls(folder, name, 2)
+        out |= {f"{name}: warm s": seconds[1], f"{name}: ESS/s": summary["ess_bulk"].min() / seconds[1]}
     return out
 
 

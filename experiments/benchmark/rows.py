@@ -16,9 +16,18 @@ import jaxms
 from experiments import cases
 from experiments.benchmark.custom import custom, custom_lengths
 from experiments.benchmark.factors import factor, factor_growth
-from experiments.benchmark.families import against_scalar, breaks, defaults, lengths, options, richer
+from experiments.benchmark.families import (
+    against_scalar,
+    breaks,
+    defaults,
+    demanding,
+    lengths,
+    options,
+    richer,
+    warm_calls,
+)
 from experiments.benchmark.risk import garch_forms, portfolio
-from experiments.benchmark.timing import in_turns, peak_gb, timed, worst_ess
+from experiments.benchmark.timing import in_a_new_process, in_turns, peak_gb, timed, worst_ess
 from jaxms.backend.chain_map import over_chains
 from jaxms.backend.compiling import compiled
 from jaxms.engine.limits import cores
@@ -73,6 +82,25 @@ def sims(folder):
         "regime_probabilities": fit.regime_probabilities,
     }
     return out | {f"first {name} s": timed(method)[1] for name, method in after.items()}
+
+
+def _plain_volatility(folder):
+    from experiments.benchmark import scalar_gibbs
+
+    case = cases.sims(folder)
+    calls = [
+        functools.partial(case.sample, chains=256, draws=1500, warmup=500, jumps=False),
+        functools.partial(scalar_gibbs.sample, case.y.to_numpy().copy(), 256, 2000),
+    ]
+    in_turns(calls, 1)
+    ours, theirs = in_turns(calls)
+    return theirs / ours
+
+
+def avx2(folder):
+    """The volatility model with both sides held to the instructions of most laptops. For x86-64 only."""
+    os.environ |= {"XLA_FLAGS": "--xla_cpu_max_isa=AVX2", "NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": ""}
+    return {"256 chains: times the scalar sampler": in_a_new_process(_plain_volatility, folder)}
 
 
 def hamilton(folder):
@@ -180,10 +208,9 @@ def _fit_by_statsmodels(y):
 def batch(folder):
     warnings.simplefilter("ignore", jaxms.ConvergenceWarning)
     series = jaxms.simulate(VOLATILITY, TRUTH, 300, 1000)
-    options = {"draws": 800, "warmup": 200}
+    options = {"draws": 800, "warmup": 200, "jumps": False}
     first = timed(jaxms.sample_many, VOLATILITY, series, **options)[1]
     out = {"first call s": first, "peak GB keeping draws": peak_gb()}
-    many = timed(jaxms.sample_many, VOLATILITY, series, **options)[1]
     fits, warm = timed(jaxms.sample_many, VOLATILITY, series, **options, keep="summaries")
     ess = fits.summary()["ess_bulk"].groupby(level="series").min()
     os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"  # or the processes would fight
@@ -192,7 +219,6 @@ def batch(folder):
         list(pool.map(_fit_by_statsmodels, some[: 4 * cores()]))
         theirs = 10 * timed(lambda: list(pool.map(_fit_by_statsmodels, some)))[1]
     return out | {
-        "warm s": many,
         "warm s with summaries": warm,
         "share of series with ESS of 400": np.mean(ess >= 400),
         "times statsmodels on all the cores": theirs / warm,
@@ -202,7 +228,7 @@ def batch(folder):
 def batch_scaling(folder):
     warnings.simplefilter("ignore", jaxms.ConvergenceWarning)
     series, out = jaxms.simulate(VOLATILITY, TRUTH, 300, 2560), {}
-    options = {"draws": 800, "warmup": 200, "keep": "summaries"}
+    options = {"draws": 800, "warmup": 200, "jumps": False, "keep": "summaries"}
     jaxms.sample_many(VOLATILITY, series[:256], **options)
     small, memory = timed(jaxms.sample_many, VOLATILITY, series[:256], **options)[1], peak_gb()
     out["time at ten times the series"] = timed(jaxms.sample_many, VOLATILITY, series[:], **options)[1] / small
@@ -234,7 +260,10 @@ ROWS = {
     row.__name__: row
     for row in (
         defaults,
+        demanding,
+        warm_calls,
         sims,
+        avx2,
         against_scalar,
         breaks,
         options,
