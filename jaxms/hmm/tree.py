@@ -9,7 +9,8 @@ dependence it is a node of the `Graph`, and a first block is one date.
 
 import functools
 import itertools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -93,6 +94,13 @@ def _choose(logs: list[Array], uniform: Float[Array, "..."]) -> Int[Array, "..."
     return sum((own < uniform * whole for own in sums), jnp.int32(0))
 
 
+def _product(left: Float[Array, "n H H"], right: Float[Array, "n H H"]) -> Float[Array, "n H H"]:
+    """In logs. Written out it is one kernel, but with many states it would take minutes to compile."""
+    if left.shape[1] > _MOST_STATES:
+        return jax.nn.logsumexp(left[..., None] + right[:, None], axis=2)
+    return _log_sum([left[:, :, k, None] + right[:, None, k] for k in range(left.shape[1])])
+
+
 def _grow(blocks: Float[Array, "n H H"]) -> _Tree:
     (count, size, _), levels, offset = blocks.shape, [], jnp.zeros((), blocks.dtype)
     identity = np.where(np.eye(size), 0, -np.inf).astype(blocks.dtype)
@@ -103,7 +111,7 @@ def _grow(blocks: Float[Array, "n H H"]) -> _Tree:
             peaks = jnp.nan_to_num(blocks.max(axis=(1, 2)), nan=jnp.nan, neginf=0)
             blocks, offset = blocks - peaks[:, None, None], offset + peaks.sum()
         pairs = jax.lax.optimization_barrier(blocks).reshape(-1, 2, size, size)  # or XLA cuts a level into pieces
-        blocks = _log_sum([pairs[:, 0, :, k, None] + pairs[:, 1, None, k] for k in range(size)])
+        blocks = _product(pairs[:, 0], pairs[:, 1])
         levels.append(pairs)
     # The regimes before the first date are placeholders, spread evenly.
     return _Tree(levels, blocks[0], offset + log_total(log_total(blocks[0])) - np.log(size).item())
@@ -111,19 +119,31 @@ def _grow(blocks: Float[Array, "n H H"]) -> _Tree:
 
 def _descend(key: Key, tree: _Tree) -> Int[Array, "n"]:
     """The state at the end of each leaf."""
-    u, size = random.uniform(key, (2 + sum(map(len, tree.pairs)),)), len(tree.top)
-    end = _choose(list(log_total(tree.top)), u[0])
-    bounds = jnp.stack([_choose(list(tree.top[:, end]), u[1]), end])
+    size = len(tree.top)
+    noise = random.uniform(key, (2 + sum(map(len, tree.pairs)), *[size] * (size > _MOST_STATES)))
+
+    def choose(log_weight: Callable[[Any], Array], noise: Array) -> Array:
+        """Among few states by inversion, which is elementwise, and among many by Gumbel's trick."""
+        if size <= _MOST_STATES:
+            return _choose([log_weight(state) for state in range(size)], noise)
+        logs = jax.vmap(log_weight, out_axes=-1)(np.arange(size, dtype=np.int32))
+        return jnp.argmax(logs - jnp.log(-jnp.log(noise)), axis=-1).astype(jnp.int32)
+
+    def middles(pairs: Array, own: np.ndarray, starts: Array, ends: Array) -> Array:
+        look_up = functools.partial(
+            jnp.take, pairs.ravel(), mode="clip"
+        )  # XLA would store several indices to join them
+        left_row, right_column = (2 * own * size + starts) * size, (2 * own + 1) * size**2 + ends
+        return choose(lambda k: look_up(left_row + k) + look_up(right_column + k * size), noise[1 + len(pairs) + own])
+
+    totals = log_total(tree.top)
+    end = choose(lambda state: totals[state], noise[0])
+    bounds = jnp.stack([choose(lambda state: tree.top[state, end], noise[1]), end])
     for pairs in reversed(tree.pairs):
         # Each pair is looked at twice, for its start and its middle, so that a level is one elementwise kernel.
         places = np.arange(2 * len(pairs) + 1)
         own, bounds = np.minimum(places // 2, len(pairs) - 1), jax.lax.optimization_barrier(bounds)
-        # One index into a flat array, since XLA would store several to join them.
-        look_up = functools.partial(jnp.take, pairs.ravel(), mode="clip")
-        left_row, right_column = (2 * own * size + bounds[own]) * size, (2 * own + 1) * size**2 + bounds[own + 1]
-        weights = [look_up(left_row + k) + look_up(right_column + k * size) for k in range(size)]
-        middles = _choose(weights, u[1 + len(pairs) + own])
-        bounds = jnp.where(places % 2, middles, bounds[places // 2])
+        bounds = jnp.where(places % 2, middles(pairs, own, bounds[own], bounds[own + 1]), bounds[places // 2])
     return bounds[1:]
 
 
