@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int
 from jaxms.backend.platforms import by_platform
 from jaxms.backend.reductions import pick
 from jaxms.backend.trees import Array, Key, Params, select
-from jaxms.hmm.densities import Densities
+from jaxms.hmm.densities import Densities, table
 from jaxms.hmm.recursions import histories, path_states
 from jaxms.numerics import random, steps
 from jaxms.parameters.state import Block, State
@@ -93,7 +93,7 @@ def redraw_stretches(target: Target, key: Key, state: State) -> tuple[State, Flo
     the states would determine them.
     """
     moves, count = target.transitions.moves(state.params), jnp.sum(target.transitions.present)
-    log_densities = target.likelihood.path_densities(state.params, moves)
+    log_densities = table(target.likelihood.path_densities(state.params, moves))
     now = histories(target.regimes, target.path_memory)[:, 0]
 
     def attempt(number: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:

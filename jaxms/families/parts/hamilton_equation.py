@@ -42,7 +42,7 @@ class _Errors(NamedTuple):
     offsets: Float[Array, "K H"]
     log_sds: Float[Array, "K"]
     opening: Float[Array, "p K H"] | None = None  # the errors of the first dates, with a stationary start
-    log_excess: Float[Array, "p #K"] | None = None  # of their sds over σ
+    log_excess: Float[Array, "p #K"] = None  # of their sds over σ
 
 
 class HamiltonEquation(Equation):
@@ -125,7 +125,6 @@ class HamiltonEquation(Equation):
         p, net, regimes = self.order, self._net(params), self.regimes
         mean, sds = (jnp.broadcast_to(own, regimes) for own in (params["mean"], jnp.sqrt(params["variance"])))
         filtered, offsets = jnp.broadcast_to(net[:, None], (len(net), regimes)), mean[:, None]
-        ar = jnp.broadcast_to(self._dense(params["ar"]), (regimes, p)) if p else None
         for position, lag in enumerate(self.lags):
             filtered = filtered - params["ar"][:, position] * _shifted(net, lag)[:, None]
 
@@ -136,7 +135,7 @@ class HamiltonEquation(Equation):
             return longer.reshape(*values.shape[:-1], -1)
 
         for lag in range(1, p + 1):
-            offsets = less_earlier(offsets, ar[:, lag - 1], mean, lag)
+            offsets = less_earlier(offsets, self._dense(params["ar"])[:, lag - 1], mean, lag)
         errors = _Errors(filtered / sds, offsets / sds[:, None], jnp.log(sds))
         if not self.stationary:
             return errors
