@@ -127,7 +127,7 @@ def _tuned(
         workload, done = workloads.adjusted(target, rounds, limits)
         if not done and workloads.are_crowded(target, rounds) and parts < _MOST_COMPONENTS:
             parts, workload = _MORE_COMPONENTS * parts, before.workload
-        if done:
+        if done and not (limits.may_relax and not number and workloads.nearly_carried(target, rounds[-1])):
             break
     assert before is not None
     return refitted(before if before.workload.jumps else None), before, trace

@@ -28,6 +28,9 @@ _USELESS_JUMPS, _FREQUENT_JUMPS, _USELESS_PATHS = 0.02, 0.3, 0.1  # acceptance r
 _RARE_PATHS = 64  # sweeps from one proposal of a whole path to the next, where they do not pay
 # Jumps alone carry chains that accept so many and mix so fast. Gibbs blocks then only free those that are caught.
 _CARRYING_RATE, _CARRYING_TIME, _CARRYING_JUMPS, _RARE_GIBBS = 0.35, 3.0, 1.1, 8
+# On fewer dates a jump is mostly its proposal, so Gibbs blocks are cheap beside it, and a fit is dear beside both.
+_LONG, _CARRYING_RATE_IF_SHORT = 1000, 0.44
+_HOPED_GAIN, _HOPED_RISE = 2.0, 0.05  # in the time and in the rate, from one more fit of the proposal
 
 
 class Limits(NamedTuple):
@@ -119,12 +122,19 @@ def are_crowded(target: Target, rounds: Sequence[Round]) -> bool:
     return stuck and target.free_size <= _MOST_IF_CROWDED
 
 
+def nearly_carried(target: Target, last: Round) -> bool:
+    """Whether a proposal that is fitted once more might let jumps alone carry the chains, which halves the work."""
+    hoped_for = last._replace(time=last.time / _HOPED_GAIN, jump_rate=last.jump_rate + _HOPED_RISE)
+    return target.dates >= _LONG and relaxed(target, last) == last.workload != relaxed(target, hoped_for)
+
+
 def relaxed(target: Target, last: Round) -> Workload:
     """Leaves most Gibbs blocks out where it can. A jump that follows a jump costs one filter, and no more."""
     workload = last.workload
     if not workload.jumps or workload.sweeps > 1 or not target.summable or target.ordering.swaps:
         return workload
-    if last.jump_rate < _CARRYING_RATE or last.time > _CARRYING_TIME:
+    least_rate = _CARRYING_RATE if target.dates >= _LONG else _CARRYING_RATE_IF_SHORT
+    if last.jump_rate < least_rate or last.time > _CARRYING_TIME:
         return workload
     return workload._replace(jumps=round(_CARRYING_JUMPS / last.jump_rate), gibbs_period=_RARE_GIBBS)
 
