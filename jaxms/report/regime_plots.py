@@ -188,7 +188,8 @@ def responses(table: pd.DataFrame, what: str) -> Figure:
         axes[place, 0].set_ylabel(plain(name), fontsize=9)
         if _caution(table):  # the view keeps to the tamest regime, or to the impacts, and wider bands run off it
             reach = np.maximum(-lower, upper)[:, :, place].max(axis=-1)
-            limit = max(1.1 * reach[:, 0].max(), min(2 * np.nanmin(reach.max(axis=1)), _WIDEST * reach[:, 0].max()))
+            least = max(reach[:, 0].max(), np.nanmin(np.abs(median[:, :, place]).max(axis=(1, 2))))  # impacts may be 0
+            limit = max(1.1 * least, min(2 * np.nanmin(reach.max(axis=1)), _WIDEST * least))
             axes[place, 0].set_ylim(*np.clip(axes[place, 0].get_ylim(), -limit, limit))
     heading(figure, f"{plain(what)} by horizon: {shown}{_caution(table)}")
     figure.legend(

@@ -10,6 +10,7 @@ from scipy.linalg import null_space
 import jaxms
 from jaxms import InputError, Signs
 from jaxms.analysis.dynamics import impulse, signs
+from jaxms.report import regime_plots
 
 rng = np.random.default_rng(0)
 NAMES = ["gdp", "prices", "rate"]
@@ -107,6 +108,13 @@ def test_responses_of_a_chosen_size(fit):
     ):
         with pytest.raises(InputError, match=message):
             fit.impulse_responses(1, **options)
+
+
+def test_a_figure_of_explosive_draws_shows_responses_that_start_at_zero(fit):
+    table = fit.impulse_responses(1, [0.9], shocks="rate", columns="prices", regimes=0)
+    table.iloc[0], table.attrs["explosive"] = 0, True
+    low, high = regime_plots.responses(table, "Responses").axes[0].get_ylim()
+    assert low <= table["median"].iloc[1] <= high and high - low < 100 * abs(table["median"].iloc[1])
 
 
 def log_volume_element(impact, zeros, completion):

@@ -17,6 +17,7 @@ from jaxms.posterior.binding import Problem
 
 Identify: TypeAlias = str | Signs | None  # None is a structural model's own shocks, and otherwise the recursive ones
 SCHEMES = ("recursive", "long-run", "heteroskedasticity")
+_ROUNDING = 1e-12
 _LEAST_KEPT = 0.05  # share of the draws
 
 
@@ -100,6 +101,7 @@ def _shocks(problem: Problem, params: Params, identify: Identify, seed: int) -> 
     impacts = variances.structural_impacts(problem, params)
     if impacts is not None and identify in (None, getattr(problem.model, "identify", None)):
         rotations = np.linalg.solve(np.linalg.cholesky(impacts @ impacts.mT), impacts)
+        rotations[np.abs(rotations) < _ROUNDING] = 0  # so that the zeros of a recursive model show as such
         return Shocks(rotations, names, np.ones(count, bool), doubt=variances.structural_weakness(problem, params))
     if identify == "heteroskedasticity":
         return _heteroskedastic(problem, params)
