@@ -13,13 +13,15 @@ import pandas as pd
 import jaxms
 
 
-def arguments(description):
+def arguments(description, *, sweeps=False):
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument(
         "data", type=Path, help="the folder of CSV files; a missing one is described, with its public source"
     )
     parser.add_argument("--out", type=Path, default=Path("results"), help="the folder for figures")
     parser.add_argument("--chains", type=int, default=32)
+    if sweeps:
+        parser.add_argument("--sweeps", type=int, help="plain Gibbs sweeps for each draw, in place of the search")
     parsed = parser.parse_args()
     parsed.out.mkdir(parents=True, exist_ok=True)
     warnings.simplefilter("ignore", jaxms.ApproximationWarning)  # the tables say where it applies
@@ -56,8 +58,9 @@ def verdict(fit):
     print(f"R-hat is at most {fit.summary()['r_hat'].max():.3f}.", flush=True)
 
 
-def evidence_of(model, y, **options):
+def evidence_of(model, y, sweeps=None, **options):
     """A row of a table of evidence."""
+    options |= {"jumps": False, "thin": sweeps, "warmup": 500 * sweeps} if sweeps else {}
     start = time.perf_counter()
     fit = jaxms.sample(model, y, progress=False, **options)
     seconds, evidence = time.perf_counter() - start, fit.evidence()

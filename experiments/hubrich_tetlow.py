@@ -15,13 +15,13 @@ GROWING = ["real_pce", "core_cpi", "m2"]
 
 
 def main():
-    options = arguments(__doc__)
+    options = arguments(__doc__, sweeps=True)
     y = cases.read(options.data, "us_financial_stress_ht.csv")
     y = y.assign(**(1200 * np.log(y[GROWING]).diff())).iloc[1:]
     priors = {"ar": jaxms.SimsZha(tightness=0.5, own_lag=dict.fromkeys(GROWING, 0))}
     rows = {
         (variances, coefficients): evidence_of(
-            cases.sims_waggoner_zha(coefficients, variances, 2, priors), y, chains=options.chains
+            cases.sims_waggoner_zha(coefficients, variances, 2, priors), y, options.sweeps, chains=options.chains
         )
         for variances, coefficients in PAPER
     }

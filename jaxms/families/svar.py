@@ -135,7 +135,7 @@ class SwitchingSVAR(Model):
     def _owners(self, term: str, names: Sequence[str]) -> list[Process | None]:
         owners: list[Process | None] = [None] * len(names)
         for process in self.processes:
-            for place in np.flatnonzero(members("switching", self.terms_of(process), term, names)):
+            for place in np.flatnonzero(members("switching", self.terms_of(process), term, names)).tolist():
                 if (other := owners[place]) is not None:
                     raise InputError(
                         f"'{term}[{names[place]}]' cannot switch with both {other.name!r} and {process.name!r}: give "

@@ -282,7 +282,7 @@ class SwitchingVAR(Model):
 
     def _minnesota(self, prior: Minnesota, data: Observations) -> Normal:
         lags, n = np.array(lag_list(self.lags)), len(data.names)
-        sigma = dummies.own_scales(data, lags)
+        sigma = dummies.own_scales(data, lag_list(self.lags))
         relative = np.where(np.eye(n), 1, prior.cross * sigma[:, None] / sigma)
         lags, own_lag = lags[:, None, None], dummies.by_variable(prior, "own_lag", n)
         return Normal((lags == 1) * np.diag(own_lag), prior.tightness * relative / lags**prior.decay)

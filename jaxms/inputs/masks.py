@@ -52,9 +52,9 @@ def free_entries(identify: Any, names: Sequence[str]) -> Bool[np.ndarray, "n n"]
         mask = np.array(in_order("identify", identify, {"equation": names, "column": names}), float) != 0
     if len(mask) != size:
         raise InputError(f"identify has {len(mask)} rows, but y has {size} columns: give an equation for each.")
-    if not mask.diagonal().all():
+    for name in (name for name, free in zip(names, mask.diagonal(), strict=True) if not free):
         raise InputError(
-            f"identify leaves the variable {names[mask.diagonal().argmin()]!r} out of its own equation. Equations are "
+            f"identify leaves the variable {name!r} out of its own equation. Equations are "
             "named after the columns of y, so put the rows in an order that makes the diagonal free."
         )
     if reason := _why_unidentified(tuple(map(tuple, mask.tolist()))):

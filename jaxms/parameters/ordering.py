@@ -1,7 +1,6 @@
 """The constraints that give each regime the same meaning in every chain and draw."""
 
 import dataclasses
-import operator
 import re
 from collections.abc import Mapping, Sequence
 
@@ -21,6 +20,17 @@ def parse_term(text: str) -> tuple[str, str | None]:
     """ "ar[2]" is ("ar", "2"), and "ar" is ("ar", None)."""
     match = re.fullmatch(r"(\w+)\[(.+)\]", text, flags=re.DOTALL)
     return (match[1], match[2]) if match else (text, None)
+
+
+def _in_full(label: str, labels: Sequence[Sequence[str]]) -> tuple[int, ...] | None:
+    """The element that a label names along every dim, if it does. A name may hold commas."""
+    first, *others = labels
+    if not others:
+        return (first.index(label),) if label in first else None
+    for place, option in enumerate(first):
+        if label.startswith(f"{option},") and (rest := _in_full(label[len(option) + 1 :].lstrip(), others)):
+            return (place, *rest)
+    return None
 
 
 def _varies(variable: Variable, axis: int) -> Bool[np.ndarray, "..."]:
@@ -52,9 +62,8 @@ class Term:
         variable = variables[name]
         axis = variable.axes.index("regime")
         labels = [list(map(str, coords[dim])) for dim in variable.axes[axis + 1 :] if dim]
-        parts = [part.strip() for part in (label or "").split(",")]
-        if len(parts) == len(labels) and all(map(operator.contains, labels, parts)):
-            element = tuple(map(list.index, labels, parts))
+        if label is not None and labels and (in_full := _in_full(label, labels)):
+            element = in_full
         elif label is None or any(label in options for options in labels):
             element = tuple(options.index(label) if label in options else 0 for options in labels)
         else:

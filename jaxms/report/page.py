@@ -21,6 +21,7 @@ from jaxms.analysis.prediction import forecast
 from jaxms.analysis.sequences import one_sequence
 from jaxms.engine.executors import thread_pool
 from jaxms.errors import ApproximationWarning
+from jaxms.families.parts.structural_equation import StructuralEquation
 from jaxms.files import replacing
 from jaxms.inputs import dates
 from jaxms.parameters.processes import Process
@@ -118,8 +119,8 @@ def _contents(findings: Findings) -> dict[str, Any]:
     deviations = (
         errors.standard_deviations(run) if problem.model.multivariate and problem.model.scale_variable else None
     )
-    structural = "contemporaneous" in target.variables
-    relative = structural and "variance" in target.variables and target.variables["variance"].support.size
+    structural = isinstance(target.equation, StructuralEquation)
+    relative = isinstance(target.equation, StructuralEquation) and target.equation.variances_switch
     return {
         "plot": Plots(findings),
         "heading": heading(run),

@@ -178,8 +178,8 @@ def responses(table: pd.DataFrame, what: str) -> Figure:
         for regime, label in enumerate(regimes):
             curve = (regime, slice(None), row, column)
             for both in ends:
-                limits = (end.reshape(median.shape)[curve] for end in both)
-                band(axis, horizons.to_numpy(), *limits, tint=color(regime), alpha=0.2 / math.sqrt(len(ends)))
+                low, high = (end.reshape(median.shape)[curve] for end in both)
+                band(axis, horizons.to_numpy(), low, high, color(regime), 0.2 / math.sqrt(len(ends)))
             axis.plot(horizons, median[curve], color=color(regime), linewidth=1.2, label=regime_text(label))
         axis.locator_params(axis="x", integer=True, nbins=6)
     for axis, shock in zip(axes[0], shocks, strict=True):

@@ -81,7 +81,7 @@ def _by_signs(problem: Problem, params: Params, signs: Signs, seed: int) -> Shoc
     rotations, found = fitting_rotations(
         host_generator(seed), responses.reshape(-1, *responses.shape[2:]), wanted, zeros
     )
-    shocks = Shocks(rotations.reshape(*cells, *wanted.shape), names, found.reshape(cells).all(axis=1))
+    shocks = Shocks(rotations.reshape(*cells, *wanted.shape), names, np.all(found.reshape(cells), axis=1))
     why = f"none of {MOST_TRIES:,} rotations gave the signs in some regime"
     shocks = _dropping(shocks, why, "The data contradict them: restrict fewer responses or horizons.")
     if not (pairs := ", ".join(f"{names[first]!r} and {names[second]!r}" for first, second in twins(wanted, zeros))):

@@ -69,7 +69,8 @@ def sized(responses: xr.DataArray, size: Any) -> xr.DataArray:
     if not isinstance(size, Mapping):
         return responses.copy(data=responses.data * _number(size))
     responses = responses.copy()
-    for shock, (column, value) in _targets(size, *map(list, map(responses.indexes.get, ("shock", "column")))).items():
+    targets = _targets(size, list(responses.indexes["shock"]), list(responses.indexes["column"]))
+    for shock, (column, value) in targets.items():
         own = responses.sel(shock=shock, drop=True)
         impacts = own.sel(column=column, drop=True).isel(horizon=0, drop=True)
         if (abs(impacts) <= _ZERO * abs(own.isel(horizon=0)).max("column")).any():

@@ -60,7 +60,7 @@ class StructuralEquation(LinearEquation):
         squared = total(self._shocks(params, rows) ** 2 * (1 / variances), 2)
         return Distances(*(jnp.broadcast_to(part, (len(rows.y), self.regimes)) for part in (squared, log_scale)))
 
-    def statistics(self, state: State) -> None:
+    def statistics(self, state: State) -> None:  # type: ignore[override]
         """Each block has its own, as only one of them needs the costly sums over all the regressors."""
 
     def relabelled(self, statistics: None, order: Int[Array, "K"]) -> None:  # type: ignore[override]
@@ -104,9 +104,13 @@ class StructuralEquation(LinearEquation):
         return state.having(**prior.dummies.draw_tightness(key, state.params, *prior.by_version(state.params))), 1.0
 
     @property
+    def variances_switch(self) -> bool:
+        return self.relative is not None and self.variables["variance"].support.size > 0
+
+    @property
     def _period(self) -> int:
         """About how many times as much the equations cost as the rest of a sweep."""
-        if self.relative is None or not self.relative.owners.switches:
+        if not self.variances_switch:
             return 1
         return min(_LONGEST_PERIOD, max(1, round((sum(self.reference.shape) / _EVEN_COLUMNS) ** 2)))
 
@@ -114,7 +118,7 @@ class StructuralEquation(LinearEquation):
         """The path and the variances mix slowest, and cost least, so a large model draws the others less often."""
         prior, period = self.coefficients, self._period
         blocks = [Block("equation", self.draw_equations, prior.parts, period=period)]
-        if self.relative is not None and self.variables["variance"].support.size:
+        if self.variances_switch:
             blocks.append(Block("variance", self.draw_variances, (*prior.parts, "variance")))
         if prior.structure.rotates:
             blocks.append(Block("rotation", self.rotate, (*prior.parts, "variance"), period=period))

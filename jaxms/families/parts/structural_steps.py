@@ -146,7 +146,7 @@ def draw_variances(
     they could hardly move. If the precision in one of K regimes grows by e^x, the equation does by e^(x / 2K).
     """
     owners, versions = relative.owners, prior.structure.equations
-    sizes, first, second = owners.sizes, *random.split(key)
+    sizes, (first, second) = owners.sizes, random.split(key)
     coefficients = versions.sizes * (prior.structure.mask.sum(axis=1) + prior.least_squares.shape[1])
     penalties = linalg.apply((versions.places[1] == np.arange(len(sizes))[:, None]) * 1.0, prior.squares(params))
 
