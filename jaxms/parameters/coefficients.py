@@ -113,7 +113,7 @@ class Coefficients(BoundPrior):
     def pack(self, params: Params) -> Float[Array, "D"]:
         return jnp.concatenate([jnp.zeros(0), *(support.unconstrain(params[name]) for name, support in self.supports)])
 
-    def unpack(self, free: Float[Array, "D"]) -> Params:
+    def unpack(self, free: Float[Array, "*batch D"]) -> Params:
         return _spread(self.supports, free)
 
     def completed(self, moving: Float[Array, "F"]) -> Float[Array, "D"]:
