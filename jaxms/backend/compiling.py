@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxms.backend import acceleration, fingerprint, platforms, program_store
+from jaxms.backend import acceleration, fingerprint, lapack, platforms, program_store
 from jaxms.errors import InputError
 from jaxms.process import refuse_if_forked
 
@@ -83,6 +83,8 @@ def _unpacked(content: bytes | None, count: int, device: Any) -> Program | None:
         from jax.experimental.serialize_executable import deserialize_and_load
 
         serialized, out_tree, shapes, memory, compiled_on = pickle.loads(content)
+        if b"lapack" in serialized:
+            lapack.link()
         trees = jax.tree.structure(((0,) * count, {})), out_tree
         if compiled_on == device.id:
             return Program(deserialize_and_load(serialized, *trees, device.client, [device]), shapes, memory)

@@ -17,6 +17,12 @@ from jaxms.backend.platforms import full_precision
 from jaxms.backend.trees import Array
 
 
+@functools.cache
+def link() -> None:
+    """jaxlib finds LAPACK's routines only when it first lowers one. A stored program would call a null pointer."""
+    jax.jit(jnp.linalg.cholesky).trace(jax.ShapeDtypeStruct((2, 2), jnp.float32)).lower(lowering_platforms=("cpu",))
+
+
 def _one_at_a_time(plain: Callable[..., Array]) -> Callable[..., Array]:
     """`plain` takes a matrix, and perhaps columns to solve for. Those that share their matrix are solved together."""
     single = custom_vmap(plain)

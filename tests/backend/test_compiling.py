@@ -41,6 +41,17 @@ def test_a_stored_program_is_neither_traced_nor_compiled(folder):
     assert folder.stat().st_mode & 0o077 == 0
 
 
+@pytest.mark.slow
+def test_a_stored_program_that_calls_lapack_runs_in_a_new_process(folder):
+    code = (
+        "import numpy; from jaxms.backend.compiling import compiled; from jaxms.numerics.linalg import cholesky; "
+        "assert compiled(cholesky)(4 * numpy.eye(6))[0, 0] == 2"
+    )
+    for _ in range(2):
+        subprocess.run([sys.executable, "-c", code], check=True)
+    assert any(folder.iterdir())
+
+
 def test_options_shapes_and_precision_each_get_their_own_program(folder):
     afresh(total, X)
     assert afresh(total, X, axis=1)[0].tolist() == [3, 12]
