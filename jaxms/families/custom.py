@@ -156,8 +156,9 @@ class CustomModel(UserModel, _First):
 
     def equation(self, binding: Binding) -> DensityEquation:
         data, fields = binding.data, binding.fields()
+        fields["y"] = binding.pad(np.nan_to_num(data.y, nan=self.layout.presample))
         return DensityEquation(
-            **fields | {"y": binding.pad(np.nan_to_num(data.y, nan=self.layout.presample))},
+            **fields,
             other_priors=self.bound_priors(binding),
             density=self.log_density,
             conditionals=FrozenMap(self.conditionals),

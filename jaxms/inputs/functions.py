@@ -63,7 +63,7 @@ def _abstract(args: Any) -> Any:
 
 
 def _signature(args: Any) -> str:
-    return str((jax.config.jax_enable_x64, jax.tree.map(lambda leaf: f"{leaf.dtype}{leaf.shape}", _abstract(args))))
+    return str((jnp.result_type(float), jax.tree.map(lambda leaf: f"{leaf.dtype}{leaf.shape}", _abstract(args))))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -217,7 +217,7 @@ class UserFunction(Spec):
 
     def described(self, *args: Any) -> str:
         """A sentence on the shapes of its arguments."""
-        shapes = {}
+        shapes: dict[str, Any] = {}
         for name, own in zip(self.arguments, args, strict=True):
             shapes |= {f"{name}[{key!r}]": own[key] for key in own} if isinstance(own, dict) else {name: own}
         shapes.pop("key", None)

@@ -187,7 +187,7 @@ def _run(tree: xr.DataTree, path: str | os.PathLike[str], lazy: bool, sealed: bo
     )
 
 
-def _prefixed(group: xr.DataTree, prefix: str) -> dict[str, np.ndarray]:
+def _prefixed(group: Any, prefix: str) -> dict[str, np.ndarray]:
     names = (name for name in map(str, group.data_vars) if name.startswith(prefix))
     return {name.removeprefix(prefix): group[name].to_numpy() for name in names}
 

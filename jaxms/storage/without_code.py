@@ -23,7 +23,7 @@ from jaxms.posterior.target import Target
 from jaxms.spec import Spec, to_plain
 
 _PROBED_DRAWS = 16
-_ROUNDING = {"rtol": 1e-10, "atol": 1e-5}  # of a log density, between machines and versions of JAX
+_RELATIVE_ROUNDING, _ROUNDING = 1e-10, 1e-5  # of a log density, between machines and versions of JAX
 # A fit may have been relabelled or named since, and the user may have added what the posterior does not depend on.
 _MAY_DIFFER = ("order_by", "regime_names", "draw", "conditionals", "discrete")
 
@@ -94,8 +94,8 @@ def with_model(run: Run, model: Model, file: str) -> Run:
         raise refusal(f"only one of the two has the variable {min(odd)!r}")
     restored = run.replace(problem=problem, stored=None)
     if run.stored is not None:
-        same = np.isclose(_probed(restored), run.stored.log_densities, equal_nan=True, **_ROUNDING).all(axis=0)  # type: ignore[call-overload]
+        same = np.isclose(_probed(restored), run.stored.log_densities, _RELATIVE_ROUNDING, _ROUNDING, equal_nan=True)
         if not same.all():
-            cause = "its priors give" if same[0] else "its function, or a value that this reads, gives"
+            cause = "its priors give" if same[:, 0].all() else "its function, or a value that this reads, gives"
             raise refusal(f"{cause} the saved draws another density")
     return restored

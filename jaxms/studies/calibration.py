@@ -23,11 +23,11 @@ from jaxms.engine.batches import CONVERGED, Arrays
 from jaxms.engine.results import Run
 from jaxms.engine.settings import Settings
 from jaxms.errors import InputError, fraction, whole_number
-from jaxms.posterior.binding import bind, require_model
+from jaxms.posterior.binding import bind
 from jaxms.posterior.model import Model
 from jaxms.posterior.target import Target
 from jaxms.studies.many import run_batch, usable
-from jaxms.studies.simulate import simulate
+from jaxms.studies.simulate import USUAL_PRESAMPLE, simulate
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -156,7 +156,7 @@ def calibrate(
         "index": index,
     }
     columns = columns or (2 if getattr(model, "multivariate", False) else None)
-    shared |= {"columns": columns, "presample": require_model(model).layout.presample}
+    shared |= {"columns": columns, "presample": USUAL_PRESAMPLE}
     simulation = simulate(model, "prior", length, 2 * replications, seed=seed, **shared)
     y = simulation.y.to_numpy().reshape(len(simulation), length, -1)
     with np.errstate(invalid="ignore"):

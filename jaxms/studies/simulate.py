@@ -33,6 +33,7 @@ from jaxms.posterior.target import Target
 from jaxms.posterior.values import internal_values, require_stationary
 
 _PATH_ATTEMPTS = 1000
+USUAL_PRESAMPLE = object()  # that of the model's layout, which may be known only once it is bound
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -145,6 +146,7 @@ def _has_columns_of(fitted: Observations, name: str, given: Any) -> bool:
 
 def _starting_at(problem: Problem, presample: Any) -> Problem:
     names = problem.data.names
+    presample = problem.model.layout.presample if presample is USUAL_PRESAMPLE else presample
     if isinstance(frames.as_pandas(presample), pd.Series | pd.DataFrame):
         presample = _presample_rows(presample, names)
     if len(names) == 1:

@@ -78,6 +78,17 @@ def test_workers_that_join_late_get_tiles(machines, monkeypatch):
     xr.testing.assert_allclose(fit.posterior, jaxms.sample(MODEL, Y, **RUN).posterior)
 
 
+def test_a_users_function_runs_on_the_workers(machines):
+    weights = np.array([0.3, 0.1])
+    model = jaxms.CustomModel(
+        lambda p, y, past, x: -((y - p["mean"] - weights @ past) ** 2) / 2, {"mean": jaxms.Normal(0.5, 1)}, lags=2
+    )
+    machines.add_worker()
+    with distributed.Client(machines.address, set_as_default=False) as client:
+        fit = jaxms.sample(model, Y, **RUN, thin=4, client=client)
+    xr.testing.assert_allclose(fit.posterior, jaxms.sample(model, Y, **RUN, thin=4).posterior)
+
+
 def test_tiles_are_sized_by_the_workers_memory(machines):
     machines.add_worker()
     with distributed.Client(machines.address, set_as_default=False) as client:

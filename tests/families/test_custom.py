@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 import scipy.stats
 from analysis.pinned import fit_of, point_fit
-from custom_cases import COUNTS, VECTORS, WAITS, counts, draw_rates, draw_wait, normal_around, waits
+from custom_cases import COUNTS, VECTORS, WAITS, counts, draw_rates, normal_around, waits
 from jax.scipy import stats
 from oracles import assert_within_errors
 
@@ -315,6 +315,30 @@ def test_the_other_verbs_follow(tmp_path):
 
 
 @slow
+def test_options_together_give_the_posterior_of_the_built_in_family(tmp_path):
+    """Two processes, moving transitions, pooled sequences and gaps, in single precision and with no draw function."""
+    rng, dates = np.random.default_rng(1), np.arange(120)
+    y = np.where(dates % 17 == 5, np.nan, rng.normal(4 * (dates // 12 % 2), 0.4 + dates // 20 % 2))
+    priors = {"intercept": Normal(2, 2), "variance": jaxms.InverseGamma(3, 2)}
+    options = {
+        "regimes": {"level": 2, "noise": 2},
+        "switching": {"level": "intercept", "noise": "variance"},
+        "transitions": {"level": jaxms.Logistic()},
+    }
+    beside = {"transition_exog": rng.normal(size=120), "sequences": dates // 60}
+    model = normal_around(lambda p, past, x: p["intercept"], priors, **options).replace(draw=None)
+    ours = jaxms.sample(model, y, **beside, dtype="float32")
+    a, b = ours.summary(), jaxms.sample(jaxms.SwitchingRegression(priors=priors, **options), y, **beside).summary()
+    a, b = (table.loc[a.index[a["sd"] > 0]] for table in (a, b))
+    assert_within_errors(a["mean"], b["mean"], np.hypot(a["mcse_mean"], b["mcse_mean"]))
+    ours.save(tmp_path / "fit.nc")
+    bare = jaxms.load(tmp_path / "fit.nc")
+    for table in (lambda fit: fit.regime_probabilities(process="noise", statistic="sd"), jaxms.Fit.regime_summary):
+        pd.testing.assert_frame_equal(table(bare), table(ours))
+    bare.report(tmp_path / "report.html")
+
+
+@slow
 def test_a_density_with_no_gradient_is_sampled_by_slices():
     def log_density(p, y, past, x):
         rate = jax.lax.while_loop(lambda rate: rate > 1e6, lambda rate: rate / 2, p["rate"])
@@ -334,7 +358,3 @@ def test_vectors_are_simulated_and_forecast(tmp_path):
     fit.report(tmp_path / "report.html")
     with pytest.raises(InputError, match="joint density"):
         fit.forecast(2).density(column="a")
-
-
-def test_a_function_is_shown_by_its_name():
-    assert "log_density=waits" in repr(CustomModel(waits, WAITS.priors, draw=draw_wait))

@@ -158,8 +158,9 @@ class DensityLaw(ObservationLaw):
         shapes = [self.shapes[name] for name in sorted(self.shapes)] + [(self.lags, *[size] * self.vector)]
         *parts, x = jnp.split(root[0], np.cumsum(list(map(math.prod, shapes))))
         *values, past = map(jnp.reshape, parts, shapes)
-        # A filter averages what it remembers over the regimes, and so rounds it.
-        return dict(zip(sorted(self.shapes), values, strict=True)), jnp.round(past) if self.discrete else past, x
+        if self.discrete:  # a filter averages what it remembers over the regimes, which can leave 3 as 2.999...
+            past = jnp.where(jnp.isclose(past, jnp.round(past)), jnp.round(past), past)
+        return dict(zip(sorted(self.shapes), values, strict=True)), past, x
 
     def _drawn(self, key: Key, root: Float[Array, "1 L"], size: int) -> Float[Array, "size"]:
         assert self.draw is not None

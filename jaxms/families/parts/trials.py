@@ -32,10 +32,10 @@ _NAN, _INFINITE, _IMPOSSIBLE = 1, 2, 3
 
 
 class _Tried(NamedTuple):
-    free: Float[np.ndarray, "draws D"]
+    free: Float[Array, "draws D"]
     params: Params
-    faults: Int[np.ndarray, "draws N"]  # zero for none
-    heights: Float[np.ndarray, "draws"]  # the log-likelihood, with each date in its best regime
+    faults: Int[Array, "draws N"]  # zero for none
+    heights: Float[Array, "draws"]  # the log-likelihood, with each date in its best regime
 
 
 def _params(equation: DensityEquation, free: Float[Array, "D"]) -> tuple[Params, Float[Array, ""]]:
