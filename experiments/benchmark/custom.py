@@ -65,8 +65,12 @@ def _nuts_rate(name, draws):
     return worst_ess(values) / seconds
 
 
+def _as_array(posterior):
+    return np.concatenate([np.reshape(own.data, (*own.shape[:2], -1)) for own in posterior.values()], axis=2)
+
+
 def custom(folder):
-    """A whole default call of jaxms, with its warm-up and search, against the draws of NUTS after its warm-up."""
+    """NUTS is timed after its warm-up. jaxms is timed both so and for a whole default call, with its search."""
     out = {}
     for name, draws in (("waits", 4000), ("curve", 2000)):
         model, y, x, _ = example(name)
@@ -74,7 +78,15 @@ def custom(folder):
         fit, warm = timed(jaxms.sample, model, y, x, seed=1, progress=False)
         rate = fit.summary()["ess_bulk"].min() / warm
         figures = {"converged": fit.diagnose().converged, "first call s": first, "warm s": warm, "ESS/s": rate}
-        figures["times NUTS"] = rate / in_a_new_process(_nuts_rate, name, draws)
+        fit.extend(8, progress=False)
+        longer, seconds = timed(fit.extend, 1000, progress=False)
+        drawing = worst_ess(_as_array(longer.posterior.isel(draw=slice(-1000, None)))) / seconds
+        nuts = in_a_new_process(_nuts_rate, name, draws)
+        figures |= {
+            "NUTS ESS/s": nuts,
+            "whole call: times NUTS": rate / nuts,
+            "draws alone: times NUTS": drawing / nuts,
+        }
         out |= {f"{name}: {label}": value for label, value in figures.items()}
     return out
 
