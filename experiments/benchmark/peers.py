@@ -12,7 +12,7 @@ from numpyro.infer import MCMC, NUTS, init_to_value
 
 
 def _forward(log_densities, first, predict):
-    top = log_densities.max(axis=1, keepdims=True)
+    top = jax.lax.stop_gradient(log_densities.max(axis=1, keepdims=True))  # it cancels, and its gradient can be NaN
 
     def step(predicted, density):
         joint = predicted * density
