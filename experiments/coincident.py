@@ -7,7 +7,7 @@ import jaxms
 from experiments.cases import read
 from experiments.common import arguments, save, show, verdict
 
-EPISODES = {"2008": ("2007-09", "2009-12"), "2020": ("2020-02", "2020-10")}  # the first and last vintages
+EPISODES = {"2008": ("2007-12", "2009-10", 2), "2020": ("2020-03", "2020-08", 1)}  # vintages: first, last and step
 
 
 def indicators(folder, name="us_coincident_monthly.csv"):
@@ -32,7 +32,7 @@ def in_hindsight(options):
     samples = {"before COVID": ("us_coincident_vintage_2020_02.csv", "smoothed_pre_covid")}
     samples["through 2025"] = ("us_coincident_monthly.csv", "smoothed")
     for label, (name, column) in samples.items():
-        fit = jaxms.sample(jaxms.BusinessCycle(), indicators(options.data, name))
+        fit = jaxms.sample(jaxms.BusinessCycle(), indicators(options.data, name), chains=options.chains)
         verdict(fit)
         both = pd.DataFrame({"jaxms": fit.regime_probabilities()["recession"], "Chauvet and Piger": theirs[column]})
         both = both.reindex(fit.y.index)
@@ -43,12 +43,12 @@ def in_hindsight(options):
     save(fit.plot.regimes(chronology=recessions(options.data, fit.y.index)), options.out, "coincident_regimes")
 
 
-def in_real_time(options, first, last):
+def in_real_time(options, first, last, step):
     """One fit to the months that none of these vintages revises, and an update with the rest of each."""
     rows, settled = {}, as_known(options.data, first).iloc[:-24]
-    fit = jaxms.sample(jaxms.BusinessCycle(), settled)
+    fit = jaxms.sample(jaxms.BusinessCycle(), settled, chains=options.chains)
     verdict(fit)
-    for vintage in pd.period_range(first, last, freq="M").astype(str):
+    for vintage in pd.period_range(first, last, freq="M")[::step].astype(str):
         update = fit.update(as_known(options.data, vintage).iloc[len(settled) :], draws=512)
         chances = update.regime_probabilities["recession"]
         rows[vintage] = (f"{chances.index[-1]:%Y-%m}", chances.iloc[-1], round(update.effective_draws.iloc[-1]))

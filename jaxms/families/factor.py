@@ -55,9 +55,7 @@ class _Sizes(NamedTuple):
     means: Float[np.ndarray, "n"]
     sds: Float[np.ndarray, "n"]
     noises: Float[np.ndarray, "n"]
-    component: Float[
-        np.ndarray, "n"
-    ]  # its correlation with the first principal component, on which most load positively
+    component: Float[np.ndarray, "n"]  # correlations with the first principal component, most of them positive
 
     @classmethod
     def of(cls, data: Observations) -> "_Sizes":
@@ -265,7 +263,7 @@ class SwitchingFactor(Model):
             hole_numbers=numbers,
             hole_places=np.argsort(numbers[:, holey], axis=None)[: holes.sum()],
             firsts=np.argmax(pattern.begun, axis=0),
-            typical=np.stack([component * sizes.sds / np.where(pattern.quarterly, 4, 2), sizes.noises**2 / 2]),
+            typical=np.stack([component * sizes.sds / np.where(pattern.quarterly, 3, 1), sizes.sds**2]),
             quarterly=tuple(pattern.quarterly.tolist()),
             tracked=tuple(self._tracked(data, pattern).tolist()),
             groups=tuple(groups),

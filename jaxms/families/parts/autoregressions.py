@@ -15,8 +15,8 @@ from jaxms.backend.trees import Array, Key
 from jaxms.numerics import linalg, random
 
 OVERRELAXATION = -0.7  # the factor and the parameters hold each other in place, so each draw tends to cross its mean
-_OTHER_STEPS = 0.05  # the shares of independent and of short steps, which a chain near a boundary needs
-_SHORT_STEP = 0.99
+_BALL = 5.0  # its squared radius for each coordinate
+_SHORT_SHARE, _SHORT_STEP = 0.03, 0.99  # such steps move a chain whose other proposals all fall outside a boundary
 
 
 def lagged(x: Float[Array, "N ..."], lag: int) -> Float[Array, "N ..."]:
@@ -52,19 +52,21 @@ def relaxed_normal(
     precision: Float[Array, "*batch d d"],
     gradient: Float[Array, "*batch d"],
     free: Bool[np.ndarray, "*batch d"],
-    *,
-    bounded: bool = False,
 ) -> Float[Array, "*batch d"]:
-    """A reversible step in the `free` coordinates, for a normal law whose log density has that gradient here."""
+    """A reversible step in the `free` coordinates, for a normal law whose log density has that gradient here.
+
+    In whitened coordinates, the current point and a fresh draw are reflected together. Outside a ball, which that map
+    keeps, they are swapped instead, so that a chain far from the mean does not land as far out on its other side.
+    """
     (first, second), size = random.split(key), gradient.shape[-1]
-    correlation = jnp.asarray(OVERRELAXATION)
-    if bounded:
-        u = random.uniform(second)
-        correlation = jnp.where(u < _OTHER_STEPS, 0, jnp.where(u > 1 - _OTHER_STEPS, _SHORT_STEP, correlation))
     root = linalg.cholesky(jnp.where(free[..., None] & free[..., None, :], precision, np.eye(size, dtype=np.float32)))
-    whitened = (1 - correlation) * linalg.solve_lower(root, jnp.where(free, gradient, 0))
-    noise = jnp.sqrt(1 - correlation**2) * random.normal(first, gradient.shape)
-    return linalg.solve_lower(root, jnp.where(free, whitened + noise, 0), transposed=True)
+    to_the_mean = linalg.solve_lower(root, jnp.where(free, gradient, 0))
+    fresh = jnp.where(free, random.normal(first, gradient.shape), 0)
+    near = linalg.squared_norm(to_the_mean) + linalg.squared_norm(fresh) < _BALL * (size + 2)
+    correlation = jnp.where(near, OVERRELAXATION, 0)[..., None]
+    correlation = jnp.where(random.uniform(second) < _SHORT_SHARE, _SHORT_STEP, correlation)
+    change = (1 - correlation) * to_the_mean + jnp.sqrt(1 - correlation**2) * fresh
+    return linalg.solve_lower(root, change, transposed=True)
 
 
 def normal_equations(
@@ -131,7 +133,7 @@ class Autoregressions(NamedTuple):
         now, *regressors = with_lags(x, self.lags)
         errors = now - sum(own * regressor for own, regressor in zip(self.ar.T, regressors, strict=True))
         terms = normal_equations(regressors, errors, jnp.where(self.age == order, weights, 0))
-        proposed = self.ar + relaxed_normal(first, *with_normal_prior(*terms, self.ar, *prior), free, bounded=True)
+        proposed = self.ar + relaxed_normal(first, *with_normal_prior(*terms, self.ar, *prior), free)
         rows = firsts + self.stride * np.arange(order, dtype=np.int32)[:, None]
         places = jnp.minimum(rows, len(x) - 1), np.arange(count)
         head, head_weights = x[places], jnp.where(rows < len(x), weights[places], 0)

@@ -87,7 +87,7 @@ class FactorEquation(FactorSystem):
     groups: tuple[Group, ...] = static()
     firsts: Int[Array, "n"]  # the first date of each series' span
     hole_places: Int[Array, "M"]  # in the flattened columns of the groups that have holes
-    typical: Float[Array, "2 n"]  # a loading and an error variance of each series, to start around
+    typical: Float[Array, "2 n"]  # loadings to start around, and variances so large that few dates look like outliers
 
     heeds_fixed: ClassVar[bool] = True
 
@@ -154,8 +154,8 @@ class FactorEquation(FactorSystem):
         inputs = (key, self.whole(state.params), state.path)
         return state.having(factor=by_platform(*inputs, cpu=self._relaxed_factor, gpu=self.factor_by_smoothing)), 1.0
 
-    def draw_regimes(self, target: Any, key: Key, state: State) -> Step:
-        params = self.whole(state.params)
+    def _factor_densities(self, target: Any, params: Params) -> Float[Array, "N S"]:
+        """Of the factor and the scale at each date, under each history of regimes."""
         dynamics, scales, table = (
             self._dynamics(params),
             self.scales(params),
@@ -173,10 +173,13 @@ class FactorEquation(FactorSystem):
             by_regime[:, table[:, 0]]
             - shocks**2 * (dynamics.precisions / scales[:, None] ** 2) * (0.5 / variances)[table[:, 0]]
         )
-        logs = jnp.where(self.scored[:, None], logs, 0) + target.prior.log_allowed()[:, table[:, 0]]
+        return jnp.where(self.scored[:, None], logs, 0) + target.prior.log_allowed()[:, table[:, 0]]
+
+    def draw_regimes(self, target: Any, key: Key, state: State) -> Step:
+        logs = self._factor_densities(target, self.whole(state.params))
         path = target.transitions.moves(state.params).draw_path(logs, key, sparse=target.transitions.sparse)
         allowed = target.prior.path_allowed(path)
-        return state._replace(path=jnp.where(allowed, path, state.path)), allowed.astype(scales.dtype)
+        return state._replace(path=jnp.where(allowed, path, state.path)), allowed.astype(logs.dtype)
 
     def draw_holes(self, key: Key, state: State) -> Step:
         """Values that are farther apart than the order of their errors are independent, and so move together."""
@@ -221,7 +224,7 @@ class FactorEquation(FactorSystem):
         prior = (jnp.stack(pair, axis=1) for pair in zip(*(self.prior_of(name).fields for name in names), strict=True))
         free = np.column_stack([self.variables[name].is_free for name in names])
         terms = with_normal_prior(*self._by_series(terms), current, *prior)
-        drawn = current + relaxed_normal(key, *terms, free, bounded=True)
+        drawn = current + relaxed_normal(key, *terms, free)
         refused = (np.arange(len(drawn)) == self.anchor) & (drawn[:, 1] <= 0)
         drawn = jnp.where(refused[:, None], current, drawn)
         return state.having(intercept=drawn[:, 0], loading=drawn[:, 1]), 1 - jnp.mean(refused.astype(drawn.dtype))
@@ -290,7 +293,7 @@ class FactorEquation(FactorSystem):
 
         precision += jnp.diag(jnp.append(prior[1] ** -2, level_precision))
         gradient += jnp.append((prior[0] - means) / prior[1] ** 2, level_gradient)
-        change = relaxed_normal(key, precision, gradient, np.append(free, True), bounded=True)
+        change = relaxed_normal(key, precision, gradient, np.append(free, True))
         return state.having(
             mean=self.variables["mean"].repeated(means + change[:-1]),
             factor=params[FACTOR] + change[-1],

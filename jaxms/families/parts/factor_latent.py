@@ -13,13 +13,15 @@ from jaxms.families.parts.factor_system import FACTOR, HOLES, SCALE
 from jaxms.families.parts.latent_states import FilteredErrors
 from jaxms.inputs.observations import Observations
 from jaxms.numerics import random
-from jaxms.numerics.supports import Real
+from jaxms.numerics.supports import Between, Real
 from jaxms.parameters.priors import Beta, Prior, require
 from jaxms.parameters.state import Block, State
 from jaxms.parameters.variables import Variable
 from jaxms.posterior.equation import Equation
 from jaxms.posterior.observation.outliers import CHANCE, SCALES, OutlierErrors
 from jaxms.posterior.options import Option
+
+_MOST_CHANCE = 0.5  # with many series, calling nearly every date an outlier would be another way to fit them
 
 
 class LatentFactor(Option):
@@ -63,6 +65,11 @@ class FactorOutliers(FilteredErrors, OutlierErrors):
     """
 
     @classmethod
+    def parameters(cls, model: Any) -> dict[str, Variable]:
+        axis, size = model.axis(CHANCE)
+        return {CHANCE: Variable((axis,), Between((size,), 0.0, _MOST_CHANCE, closed=True))}
+
+    @classmethod
     def bind(cls, variables: Mapping[str, Variable], priors: Mapping[str, Prior]) -> Self:
         require(CHANCE, priors[CHANCE], Beta)
         return super().bind(variables, priors)
@@ -76,12 +83,14 @@ class FactorOutliers(FilteredErrors, OutlierErrors):
     def early_blocks(self, target: Any) -> tuple[Block, ...]:
         variable = self.prior.variable
 
-        def step(key: Key, state: State) -> tuple[State, float]:
+        def step(key: Key, state: State) -> tuple[State, Array]:
             current, outlying = variable.own(state.params[CHANCE]), state.params[SCALE] > 1
             inside = (variable.own_path(state.path) == jnp.arange(len(current))[:, None]) | (len(current) == 1)
             counts = [jnp.sum(inside & target.equation.scored & own, axis=1) for own in (outlying, ~outlying)]
             logs = random.log_gamma(key, jnp.stack(list(map(variable.own, self.prior.fields))) + jnp.stack(counts))
-            drawn = variable.repeated(jax.nn.sigmoid(logs[0] - logs[1]))
-            return state.having(**{CHANCE: variable.where_free(drawn, state.params[CHANCE])}), 1.0
+            drawn = jax.nn.sigmoid(logs[0] - logs[1])
+            taken = drawn < _MOST_CHANCE
+            drawn = variable.where_free(variable.repeated(jnp.where(taken, drawn, current)), state.params[CHANCE])
+            return state.having(**{CHANCE: drawn}), jnp.mean(taken.astype(drawn.dtype))
 
         return (Block(CHANCE, step, (CHANCE,)),)
