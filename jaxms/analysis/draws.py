@@ -28,6 +28,7 @@ from jaxms.posterior.binding import Problem, padded_length
 from jaxms.posterior.target import Target
 
 _BATCH_BYTES = 64 * 2**20
+_LEAST_AS_CHAINS = 8  # fewer draws do not fill a vector
 
 
 def spread(chains: int, draws: int, count: int) -> tuple[Int[np.ndarray, "n"], Int[np.ndarray, "n"]]:
@@ -143,12 +144,18 @@ def without_padding(problem: Problem, results: Any) -> Any:
     return jax.tree.map(lambda values: values[:, : values.shape[1] - padding], results)
 
 
+def _batching(problem: Problem, sizing: Any) -> dict[str, Any]:
+    """A costly filter repays the longer compilation of the sampler's layout."""
+    size = batch_size(problem.padded, **sizing)
+    is_costly = problem.target.equation.filter_is_costly and sizing.get("filtering", True)
+    return {"size": size, "as_chains": is_costly and size >= _LEAST_AS_CHAINS}
+
+
 def dated_batches(
     function: Callable[..., Any], problem: Problem, params: Params, *each: Any, **sizing: Any
 ) -> Iterator[Any]:
     """Batches of `function(target, params, *each)`, whose results have a row for each date."""
-    size = batch_size(problem.padded, **sizing)
-    for part in batches(function, problem.padded, padded_params(problem, params), *each, size=size):
+    for part in batches(function, problem.padded, padded_params(problem, params), *each, **_batching(problem, sizing)):
         yield without_padding(problem, part)
 
 
@@ -177,8 +184,7 @@ def later_batches(
     """Batches of `function(later, params, *each)`, whose results have a row for each of the last `count` dates."""
     end = problem.target.dates
     later = Later(problem.padded, np.minimum(end - count + np.arange(padded_length(count)), end - 1), given)
-    size = batch_size(problem.padded, **sizing)
-    for part in batches(function, later, padded_params(problem, params), *each, size=size):
+    for part in batches(function, later, padded_params(problem, params), *each, **_batching(problem, sizing)):
         yield jax.tree.map(lambda values: values[:, :count], part)
 
 

@@ -267,6 +267,6 @@ class SwitchingFactor(Model):
             quarterly=tuple(pattern.quarterly.tolist()),
             tracked=tuple(self._tracked(data, pattern).tolist()),
             groups=tuple(groups),
-            anchor=anchor,
+            anchor=np.asarray(anchor),
             deepens=self.deepens,
         )

@@ -33,11 +33,16 @@ _ATTEMPTS = 1000  # at a stable system for a chain to start from
 
 
 def _stationary(system: System) -> Gaussian:
-    complement = jnp.eye(len(system.state_matrix)) - system.state_matrix
-    root = linalg.cholesky(linalg.product(complement.T, complement))
-    mean = linalg.solve_lower(root, linalg.apply(complement.T, system.state_intercept))
-    cov = linalg.stationary_covariance(system.state_matrix, system.state_cov)
-    return Gaussian(linalg.solve_lower(root, mean, transposed=True), cov)
+    """The mean solves (I − state_matrix) x = state_intercept, by Gram and Schmidt, which every device can do."""
+    size, rows = len(system.state_matrix), []
+    rest = jnp.column_stack([jnp.eye(size) - system.state_matrix, system.state_intercept])
+    for column in range(size):
+        direction = rest[:, column] * jax.lax.rsqrt(linalg.squared_norm(rest[:, column]))
+        rows.append(linalg.apply(rest.T, direction))
+        rest -= direction[:, None] * rows[-1]
+    lower = jnp.stack(rows, axis=1)
+    mean = linalg.solve_lower(jnp.tril(lower[:-1]), lower[-1], transposed=True)
+    return Gaussian(mean, linalg.stationary_covariance(system.state_matrix, system.state_cov))
 
 
 class SystemEquation(FilteredEquation):

@@ -316,6 +316,31 @@ def test_a_simulated_table_is_recovered_and_every_verb_takes_it(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxms.ConvergenceWarning")  # the fits are short
+def test_a_backtest_scores_the_entries_that_are_there_and_goes_on_through_gaps():
+    y = ragged(30)[["whole", "holey"]]
+    y.iloc[-2, 0] = np.nan
+    options = {"chains": 16, "draws": 100, "warmup": 50, "jumps": False, "progress": False}
+    with pytest.warns(ApproximationWarning):
+        test = jaxms.backtest(jaxms.BusinessCycle(), y, start=-3, carried=1024, **options)
+        update = jaxms.sample(jaxms.BusinessCycle(), y[:-3], **options).update(y[-3:], draws=1024)
+    assert len(test.refits) == 1
+    np.testing.assert_allclose(test.predictions["log_score"], update.predictions["log_score"], atol=0.1)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxms.ConvergenceWarning")  # the fits are short
+def test_a_batch_takes_tables_with_different_anchors():
+    rng = np.random.default_rng(0)
+    y = pd.DataFrame(rng.normal(size=(60, 1)) + rng.normal(size=(60, 3)) * [0.2, 1, 1], columns=list("abc"))
+    tables, model = [y, y[["b", "a", "c"]].set_axis(list("abc"), axis=1)], SwitchingFactor(lags=0, error_lags=0)
+    fits = jaxms.sample_many(model, tables, chains=4, draws=200, warmup=100, jumps=False, progress=False)
+    assert [fit.model.anchor for fit in fits] == ["a", "b"]
+    first, second = (fit.states()["mean"] for fit in fits)
+    assert first.corr(second) > 0.99
+
+
+@pytest.mark.slow
 def test_business_cycle_on_four_indicators_finds_the_recessions(data_folder):
     fit = jaxms.sample(jaxms.BusinessCycle(), indicators(data_folder), progress=False)
     chances = fit.regime_probabilities()["recession"]

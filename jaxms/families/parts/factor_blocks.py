@@ -69,10 +69,8 @@ def _normal_terms(
 ) -> tuple[Float[Array, "N width"], Float[Array, "N"]]:
     """The bands and the gradient that the factor gets from innovations of its weighted sums."""
     taps: dict[int, Any] = {}
-    for lag, own in [
-        (0, jnp.ones_like(pulls)),
-        *zip(dynamics.lags, map(jnp.negative, dynamics.coefficients), strict=True),
-    ]:
+    polynomial = [jnp.ones_like(pulls), *map(jnp.negative, dynamics.coefficients)]
+    for lag, own in zip((0, *dynamics.lags), polynomial, strict=True):
         for further, weight in enumerate(aggregation, lag):
             taps[further] = taps.get(further, 0) + weight * own
     stacked, bands, gradient = jnp.stack([taps[lag] for lag in sorted(taps)], axis=1), 0, 0
@@ -156,11 +154,8 @@ class FactorEquation(FactorSystem):
 
     def _factor_densities(self, target: Any, params: Params) -> Float[Array, "N S"]:
         """Of the factor and the scale at each date, under each history of regimes."""
-        dynamics, scales, table = (
-            self._dynamics(params),
-            self.scales(params),
-            histories(self.regimes, len(params["ar"])),
-        )
+        dynamics, scales = self._dynamics(params), self.scales(params)
+        table = histories(self.regimes, len(params["ar"]))
         cycles = params[FACTOR][:, None] - self.depths(scales)[:, None] * jnp.broadcast_to(params["mean"], self.regimes)
         shocks = cycles[:, table[:, 0]]
         for lag, coefficient in enumerate(dynamics.coefficients, 1):
@@ -169,10 +164,8 @@ class FactorEquation(FactorSystem):
         by_regime = jnp.broadcast_to(-jnp.log(variances) / 2, cycles.shape)
         if CHANCE in params:
             by_regime += jnp.where(scales[:, None] > 1, jnp.log(params[CHANCE]), jnp.log1p(-params[CHANCE]))
-        logs = (
-            by_regime[:, table[:, 0]]
-            - shocks**2 * (dynamics.precisions / scales[:, None] ** 2) * (0.5 / variances)[table[:, 0]]
-        )
+        halved = (dynamics.precisions / scales[:, None] ** 2) * (0.5 / variances)[table[:, 0]]
+        logs = by_regime[:, table[:, 0]] - halved * shocks**2
         return jnp.where(self.scored[:, None], logs, 0) + target.prior.log_allowed()[:, table[:, 0]]
 
     def draw_regimes(self, target: Any, key: Key, state: State) -> Step:
@@ -225,7 +218,7 @@ class FactorEquation(FactorSystem):
         free = np.column_stack([self.variables[name].is_free for name in names])
         terms = with_normal_prior(*self._by_series(terms), current, *prior)
         drawn = current + relaxed_normal(key, *terms, free)
-        refused = (np.arange(len(drawn)) == self.anchor) & (drawn[:, 1] <= 0)
+        refused = (jnp.arange(len(drawn)) == self.anchor) & (drawn[:, 1] <= 0)
         drawn = jnp.where(refused[:, None], current, drawn)
         return state.having(intercept=drawn[:, 0], loading=drawn[:, 1]), 1 - jnp.mean(refused.astype(drawn.dtype))
 

@@ -50,9 +50,9 @@ class FactorSystem(FilteredEquation):
     age: Int[Array, "T n"]  # of that error, or of the next
     span: Bool[Array, "T n"]  # where one is due, from the series' first value in the sample to its last
     hole_numbers: Int[Array, "T n"]  # the place of each entry among the holes, or their number if it is not one
+    anchor: Int[Array, ""]  # the series that rises with the factor
     quarterly: tuple[bool, ...] = static()
     tracked: tuple[int, ...] = static()  # the series whose errors are states
-    anchor: int = static()  # the series that rises with the factor
     deepens: bool = static()  # whether an outlier's scale multiplies the factor's mean too
 
     filter_is_costly: ClassVar[bool] = True
@@ -64,7 +64,7 @@ class FactorSystem(FilteredEquation):
 
     def admissible(self, params: Params) -> Bool[Array, ""]:
         stationary = [jnp.all(is_stationary(params[name])) for name in ("ar", "error_ar") if name in params]
-        return all_hold([*stationary, params["loading"][self.anchor] > 0 if "loading" in params else True])
+        return all_hold([*stationary, pick(params["loading"], self.anchor) > 0 if "loading" in params else True])
 
     def from_given(self, user: Params, argument: str) -> Params:
         for name in user.keys() & {"ar", "error_ar"}:
