@@ -11,7 +11,7 @@ from jaxms import HamiltonAR, Logistic, Periodic, SwitchingRegression, Switching
 
 class Case(NamedTuple):
     model: object
-    most_kernels: int | None = 400
+    most_kernels: int = 400  # three cases miss that, as docs/gpu.md says, and are held to about what they launch
     dates: int = 2000
     gaps_and_known_regimes: bool = False
 
@@ -40,15 +40,17 @@ CASES = {
     "gaps-in-order": Case(SwitchingRegression(4, order_by={"intercept": 0.1, "variance": 0.1})),
     "regression-all": Case(SwitchingRegression(**_EVERYTHING, transitions=Logistic()), gaps_and_known_regimes=True),
     "var": Case(SwitchingVAR(4, lags=2, form="intercept")),
-    "var-all": Case(SwitchingVAR(**_EVERYTHING, form="intercept", transitions=Logistic()), gaps_and_known_regimes=True),
+    "var-all": Case(
+        SwitchingVAR(**_EVERYTHING, form="intercept", transitions=Logistic()), 410, gaps_and_known_regimes=True
+    ),
     "harris": Case(SwitchingVAR(4, lags=2)),
     "harris-all": Case(
         SwitchingVAR(4, lags=2, visit_all=True, min_determinant=0.1, transitions=Logistic()),
-        most_kernels=None,  # it is above 400, as docs/gpu.md says
+        most_kernels=510,
         gaps_and_known_regimes=True,
     ),
     "hamilton": Case(HamiltonAR(lags=4), dates=135),
-    "hamilton-12": Case(HamiltonAR(lags=12), None, 335),
+    "hamilton-12": Case(HamiltonAR(lags=12), 420, 335),
     "durations": Case(HamiltonAR(lags=4, transitions=jaxms.DurationDependent(9)), dates=135),
     "durations-long": Case(SwitchingRegression(lags=1, transitions=jaxms.DurationDependent(9))),
     "unordered": Case(SwitchingRegression(4, order_by=())),

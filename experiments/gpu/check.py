@@ -38,7 +38,7 @@ def check(name, options):
     case = CASES[name]
     executable = sweep_program(case, case.dates, options.dtype, not options.plain)
     kernels, waits = Program(executable).cost_of_a_trip()
-    within = kernels <= (case.most_kernels or kernels)
+    within = kernels <= case.most_kernels
     row = f"{name:16}{case.dates:7,}{kernels:9}{waits:7}{memory_of(executable) / 2**20:9,.0f}"
     if not options.short:
         longer = (
