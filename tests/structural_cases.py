@@ -57,7 +57,12 @@ STRUCTURAL_CASES = [
     ),
     case(
         "svar, heteroskedasticity, student, jumps",
-        SwitchingSVAR(lags=0, identify="heteroskedasticity", errors="student", priors={"df": Gamma(3, 0.4)}),
+        SwitchingSVAR(
+            lags=0,
+            identify="heteroskedasticity",
+            errors="student",
+            priors={"df": Gamma(3, 0.4), "intercept": Normal(0, 0.3)},
+        ),
         Y[["a", "b"]],
         jumps=True,
     ),

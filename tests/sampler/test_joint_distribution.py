@@ -79,7 +79,8 @@ TEMPERED = [
 def test_the_sweep_keeps_a_tempered_posterior(name):
     model, y, options = next(case.values for case in CASES if case.id == name)
     y = y if can_be_tempered(bind(model, observe(y, **geweke.data_of(options))).target) else y.ffill().bfill()
-    count = 2**18 if "known_regimes" in options else 2**16  # most draws of the prior miss a known regime
+    # Most draws of the prior miss a known regime, or the data of three structural equations.
+    count = 2**18 if "known_regimes" in options or name.startswith("svar") else 2**16
     assert geweke.passes(geweke.tempered_z_scores(model, y, count=count, **options))
 
 
