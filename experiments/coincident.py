@@ -49,7 +49,7 @@ def in_real_time(options, first, last, step):
     fit = jaxms.sample(jaxms.BusinessCycle(), settled, chains=options.chains)
     verdict(fit)
     for vintage in pd.period_range(first, last, freq="M")[::step].astype(str):
-        update = fit.update(as_known(options.data, vintage).iloc[len(settled) :], draws=512)
+        update = fit.update(as_known(options.data, vintage).iloc[len(settled) :], draws=2048)
         chances = update.regime_probabilities["recession"]
         rows[vintage] = (f"{chances.index[-1]:%Y-%m}", chances.iloc[-1], round(update.effective_draws.iloc[-1]))
     return pd.DataFrame.from_dict(rows, "index", columns=["latest month", "recession", "effective draws"])

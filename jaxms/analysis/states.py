@@ -1,5 +1,7 @@
 """The latent series of a state-space model."""
 
+from typing import Any
+
 import pandas as pd
 from jaxtyping import Float, Int
 
@@ -16,7 +18,7 @@ from jaxms.posterior.target import Target
 DRAWS = 4000
 
 
-def smoothing_room(problem: Problem) -> dict[str, int]:
+def smoothing_room(problem: Problem) -> dict[str, Any]:
     """The arguments of `batch_size` for a simulation smoother, which keeps a covariance for each date."""
     return {"filtering": False, "more": 4 * problem.padded.dates * len(problem.model.state_names) ** 2}
 

@@ -176,7 +176,7 @@ class SwitchingFactor(Model):
         return priors | {name: Normal(0, 0.5 / np.arange(1, order + 1)) for name, order in orders.items() if order}
 
     def columns_in(self, params: Any) -> Any:
-        loading = params.get("loading") if isinstance(params, Mapping) else None
+        loading: Any = params.get("loading") if isinstance(params, Mapping) else None
         if isinstance(loading, xr.DataArray) and "column" in loading.coords:
             return loading["column"].to_numpy()
         if isinstance(loading, Mapping | pd.Series):
@@ -247,7 +247,7 @@ class SwitchingFactor(Model):
             require(name, self.priors[name], InverseGamma if name.endswith("variance") else Normal)
             priors.append(IndependentPrior.bind(name, binding.variables[name], self.priors[name]))
         holes, anchor = pad(pattern.holes), data.names.index(str(self.anchor))
-        kinds = list(zip(pattern.quarterly.tolist(), holes.any(axis=0).tolist(), strict=True))
+        kinds = list(zip(pattern.quarterly.tolist(), (holes.sum(axis=0) > 0).tolist(), strict=True))
         groups = [Group(tuple(i for i, own in enumerate(kinds) if own == kind), *kind) for kind in sorted(set(kinds))]
         numbers = np.where(holes, np.cumsum(holes).reshape(holes.shape) - 1, holes.sum())
         holey = [column for group in groups if group.has_holes for column in group.columns]

@@ -82,8 +82,8 @@ def imputed(problem: Problem, params: Params, start: int) -> Imputed:
                 "density has no marginal for the rest: leave out the whole row, or sample again on the longer series."
             )
         shared, keys = Later(target, np.array([first, first + row])), analysis_keys(0, count, 2, int(row))
-        options = {"size": batch_size(target), "seen": tuple((~missing[row]).tolist())}
-        drawn, log_proposals[:, row], log_scores[:, row] = over_draws(_row, shared, params, keys, **options)
+        size, seen = batch_size(target), tuple((~missing[row]).tolist())
+        drawn, log_proposals[:, row], log_scores[:, row] = over_draws(_row, shared, params, keys, size=size, seen=seen)
         params |= drawn
     # Where whole rows drop out of the likelihood, their values are drawn only for a nowcast.
     return Imputed(resized(problem.target.variables, params), log_proposals * (not gaps.ignorable), log_scores)

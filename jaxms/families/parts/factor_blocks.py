@@ -24,7 +24,7 @@ from jaxms.families.parts.autoregressions import (
     relaxed_normal,
     with_normal_prior,
 )
-from jaxms.families.parts.factor_system import FACTOR, HOLES, QUARTER, SCALE, FactorSystem, scale_chances
+from jaxms.families.parts.factor_system import FACTOR, HOLES, QUARTER, SCALE, FactorSystem, aggregated, scale_chances
 from jaxms.hmm.recursions import histories
 from jaxms.numerics import linalg, random, steps
 from jaxms.numerics.scans import banded_gaussian
@@ -73,7 +73,7 @@ def _normal_terms(
     for lag, own in zip((0, *dynamics.lags), polynomial, strict=True):
         for further, weight in enumerate(aggregation, lag):
             taps[further] = taps.get(further, 0) + weight * own
-    stacked, bands, gradient = jnp.stack([taps[lag] for lag in sorted(taps)], axis=1), 0, 0
+    stacked, bands, gradient = jnp.stack([taps[lag] for lag in sorted(taps)], axis=1), jnp.zeros(()), jnp.zeros(())
     for lag in taps:
         products = total(stacked[:, lag::-1] * (precisions * taps[lag])[:, None], 2)
         bands += jnp.pad(lagged(products, -lag), ((0, 0), (0, width - lag - 1)))
@@ -94,7 +94,7 @@ class FactorEquation(FactorSystem):
         for group in self.groups:
             own, aggregation = np.array(group.columns), QUARTER if group.quarterly else (1.0,)
             y = self.y[:, own] + (jnp.append(params[HOLES], 0)[self.hole_numbers[:, own]] if group.has_holes else 0)
-            common = sum(weight * lagged(params[FACTOR], lag) for lag, weight in enumerate(aggregation))[:, None]
+            common = aggregated(params[FACTOR], aggregation)
             errors = y - params["intercept"][own] - params["loading"][own] * common
             dynamics = Autoregressions(params["error_ar"][own], self.age[:, own], 3 if group.quarterly else 1)
             exposures = jnp.where(self.span[:, own], ordinary, 0)
@@ -216,8 +216,8 @@ class FactorEquation(FactorSystem):
         current = jnp.stack([params[name] for name in names], axis=1)
         prior = (jnp.stack(pair, axis=1) for pair in zip(*(self.prior_of(name).fields for name in names), strict=True))
         free = np.column_stack([self.variables[name].is_free for name in names])
-        terms = with_normal_prior(*self._by_series(terms), current, *prior)
-        drawn = current + relaxed_normal(key, *terms, free)
+        precision, gradient = self._by_series(terms)
+        drawn = current + relaxed_normal(key, *with_normal_prior(precision, gradient, current, *prior), free)
         refused = (jnp.arange(len(drawn)) == self.anchor) & (drawn[:, 1] <= 0)
         drawn = jnp.where(refused[:, None], current, drawn)
         return state.having(intercept=drawn[:, 0], loading=drawn[:, 1]), 1 - jnp.mean(refused.astype(drawn.dtype))

@@ -15,7 +15,7 @@ from jaxtyping import Bool, Float, Int
 from jaxms.backend.reductions import invert, log_total, pick
 from jaxms.backend.trees import Array, Key, Params, static
 from jaxms.errors import InputError
-from jaxms.families.parts.autoregressions import by_age, is_stationary, lagged
+from jaxms.families.parts.autoregressions import by_age, is_stationary, lagged, with_lags
 from jaxms.families.parts.latent_states import FilteredEquation
 from jaxms.numerics import kalman, random
 from jaxms.numerics.kalman import Gaussian, System
@@ -38,6 +38,12 @@ class Remembered(NamedTuple):
 def scale_chances(params: Params, regime: Int[Array, "..."]) -> Float[Array, "scales ..."]:
     chance = pick(jnp.asarray(params[CHANCE]), regime)
     return jnp.stack([1 - chance, *(chance * share for share in SHARES.tolist())])
+
+
+def aggregated(factor: Float[Array, "N"], weights: tuple[float, ...]) -> Float[Array, "N 1"]:
+    """The weighted sum of the factor and its lags."""
+    terms = zip(weights, with_lags(factor[:, None], range(1, len(weights))), strict=True)
+    return sum(weight * values for weight, values in terms)
 
 
 def _companion(coefficients: Float[Array, "... q"]) -> Float[Array, "... q q"]:
@@ -193,8 +199,8 @@ class FactorSystem(FilteredEquation):
     def _completed(self, key: Key, params: Params, end: Any) -> tuple[Float[Array, "N n"], Float[Array, "q n"]]:
         """y with the values outside each series' span drawn, given the factor. Also the last errors before `end`."""
         factor, quarterly = params[FACTOR], np.array(self.quarterly)
-        quarters = sum(weight * lagged(factor, lag) for lag, weight in enumerate(QUARTER))
-        common = params["intercept"] + params["loading"] * jnp.where(quarterly, quarters[:, None], factor[:, None])
+        quarters = aggregated(factor, QUARTER)
+        common = params["intercept"] + params["loading"] * jnp.where(quarterly, quarters, factor[:, None])
 
         def step(recent: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
             date, error, inside, due, shock = inputs

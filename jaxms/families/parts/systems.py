@@ -56,7 +56,7 @@ def as_system(given: Any, dtype: Any) -> System:
     design = design.reshape(-1, 1) if states == 1 and design.ndim < 2 else jnp.atleast_2d(design)
     columns, entries = len(design), entries | {"design": design}
     square, of_columns = [(states, states), (states,)] + [()] * (states == 1), [(columns,), ()]
-    allowed = {
+    allowed: dict[str, Any] = {
         "state_intercept": [(states,)] + [()] * (states == 1 or given.get("state_intercept") is None),
         "state_matrix": square,
         "state_cov": square,
