@@ -112,6 +112,20 @@ def say_slower(cause: str) -> None:
     )
 
 
+def is_miscompiled(executable: Any) -> bool:
+    """Whether the barriers have led XLA astray in this program, which must then do without them."""
+    from jaxms.backend.accelerator.overwriting import may_overwrite_what_it_reads
+
+    if not may_overwrite_what_it_reads(executable.as_text() or ""):
+        return False
+    program_store.log.warning(
+        "JAX %s would compile one program wrongly with the accelerator's barriers, so it runs without them. Results "
+        "are unaffected, but it may be several times slower than on JAX 0.12 or later.",
+        jax.__version__,
+    )
+    return True
+
+
 @contextlib.contextmanager
 def tracing_with(parts: Parts) -> Iterator[None]:
     with (

@@ -241,6 +241,9 @@ class Compiled:
                 return found._replace(shapes=shapes)
         when_traced()
         executable, fresh = _compile(lowered, acceleration.compiler_options(parts, once=self.once))
+        if acceleration.BARRIERS in parts and acceleration.is_miscompiled(executable):
+            lowered, shapes, parts = self._lower(structure, signature, device, parts - {acceleration.BARRIERS})
+            executable, fresh = _compile(lowered, acceleration.compiler_options(parts, once=self.once))
         program = Program(executable, shapes, memory_of(executable))
         if name and fresh and (content := _packed(program if by_source else program._replace(shapes=None), device)):
             program_store.write(name, content)

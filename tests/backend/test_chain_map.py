@@ -7,6 +7,7 @@ import pytest
 
 from jaxms.backend.chain_map import over_chains
 from jaxms.backend.compiling import compiled
+from jaxms.backend.hints import kept
 from jaxms.numerics import linalg
 
 SHARED = np.random.default_rng(1).normal(size=(20, 20))
@@ -88,3 +89,15 @@ def test_float32_tests_for_infinity_are_right_and_do_not_abort_llvm(chains):
     x = np.resize(np.float32([np.inf, -np.inf, np.nan, largest, -largest, 1, -3]), (2, 2, chains))
     found, expected = compiled(_tuned, inner=_tests_of_class)(x), jax.vmap(_tests_of_class, -1, -1)(x)
     jax.tree.map(np.testing.assert_array_equal, found, expected)
+
+
+def test_a_result_is_not_written_over_a_stored_value_whose_lags_it_needs(x64):
+    """Before JAX 0.12, XLA does that here unless the program is compiled again."""
+    sums, values = np.tri(200), np.random.default_rng(0).random((200, 8))
+
+    def differenced(values):
+        x = sums @ values
+        return sums[:3] @ (x - jnp.pad(kept(x), (1, 0))[:-1])
+
+    found = compiled(lambda values: over_chains(differenced, values))(values)
+    np.testing.assert_allclose(found, sums[:3] @ values)
