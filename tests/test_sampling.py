@@ -9,6 +9,7 @@ import xarray as xr
 from compilations import compilations
 
 import jaxms
+from jaxms.sampler.tuning import Workload
 
 Y = 100 * np.log(jaxms.datasets.macro()["real_gdp"]).diff().dropna()
 MODEL = jaxms.SwitchingRegression(lags=1, switching="variance")
@@ -65,7 +66,7 @@ def test_a_new_length_compiles_nothing_and_padding_leaves_no_trace(fit):
 
 
 def test_an_easy_posterior_gets_plain_gibbs_sampling_and_no_more(fit):
-    assert fit.run.workload == (0, 1, 1, 1, 1) and "jump" not in fit.acceptance
+    assert fit.run.workload == Workload() and "jump" not in fit.acceptance
     plain = jaxms.sample(MODEL, Y, **RUN, jumps=False).posterior
     xr.testing.assert_identical(plain.isel(chain=0), fit.posterior.isel(chain=0))
 

@@ -28,6 +28,7 @@ def test_a_summary_leaves_the_warning_filters_alone(fit):
     assert warnings.filters == before
 
 
+@pytest.mark.slow
 def test_many_short_chains_are_judged_by_nested_r_hat():
     short = RUN | {"chains": 4096, "draws": 1, "superchains": 16, "tile": None}
     assert jaxms.sample(MODEL, Y, **short).diagnose().converged

@@ -83,6 +83,7 @@ def test_single_precision_survives_a_vague_start_and_precise_observations(forms)
     assert log_densities.sum() == pytest.approx(by_statsmodels(start, systems, y).llf_obs.sum(), abs=0.5)
 
 
+@pytest.mark.slow
 def test_draws_of_states_and_missing_entries_have_their_exact_law():
     (start, systems, y), count = example(), 4000
     dated, keys = (systems, np.nan_to_num(y), ~np.isnan(y)), random.keys_from_seed(0, count=count)

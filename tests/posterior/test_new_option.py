@@ -79,6 +79,7 @@ def summed_out():
     return jaxms.sample(with_variance(jaxms.SwitchingRegression, 1 + SD**2), Y, **RUN)
 
 
+@pytest.mark.slow
 def test_the_posterior_is_that_with_the_series_summed_out(fit, summed_out):
     rows = ["intercept[0]", "intercept[1]", "transition[0, 0]"]
     ours, exact = fit.summary().loc[rows], summed_out.summary().loc[rows]

@@ -15,6 +15,7 @@ def fit():
     return jaxms.sample(MODEL, Y, **RUN)
 
 
+@pytest.mark.slow
 def test_gibbs_runs_under_the_users_own_jit_vmap_and_scan(fit, x64):
     import blackjax
 

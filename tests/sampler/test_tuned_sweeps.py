@@ -46,6 +46,7 @@ def test_a_block_that_is_not_due_does_no_work(due):
     assert len(calls) == due
 
 
+@pytest.mark.slow
 def test_tries_made_together_end_where_those_made_in_turn_do(x64, monkeypatch):
     """A GPU's form has the same random numbers. The counts fill part of a trip, a whole one, and several."""
     target = bind(jaxms.SwitchingRegression(), observe(np.random.default_rng(0).normal(size=12))).target

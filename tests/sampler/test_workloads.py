@@ -36,6 +36,7 @@ def test_they_give_the_posterior_of_plain_gibbs_sampling(fit, plain):
     assert_agrees(fit, plain)
 
 
+@pytest.mark.slow
 def test_a_weight_that_is_handed_on_is_the_one_that_would_be_worked_out(fit):
     """Each compiled call weighs its first state afresh, and here each makes one sweep."""
     one_by_one = jaxms.sample(MODEL, Y, **RUN, checkpoint_every=0)

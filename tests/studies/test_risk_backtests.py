@@ -94,6 +94,7 @@ def panel(values):
     return pd.concat({label: pd.Series(values(len(own)), own) for label, own in spans.items()}, names=["firm", "month"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("window", "horizon"), [(None, 1), pytest.param(6, 2, marks=slow)])
 def test_each_pooled_prediction_sees_all_sequences_up_to_its_origin(window, horizon):
     """With one regime and a gamma prior it is negative binomial. The rate rises, so any other data would show."""

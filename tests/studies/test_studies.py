@@ -66,6 +66,7 @@ def test_unequal_lengths_share_a_few_shapes():
     assert len(set(padded)) == 4 and (padded >= lengths).all() and (padded < 2 * lengths).all()
 
 
+@pytest.mark.slow
 def test_a_recovery_study():
     table = jaxms.recover(
         MODEL, {"calm": TRUTH, "wild": TRUTH | {"variance": [1, 100]}}, LENGTH, 512, draws=200, warmup=100
@@ -117,6 +118,7 @@ class Planted(jaxms.SwitchingRegression):
         return Overconfident(**vars(super().equation(binding)))
 
 
+@pytest.mark.slow
 def test_calibration_passes_the_sampler_and_catches_a_planted_error():
     options = {"length": LENGTH, "replications": 384, "draws": 60, "warmup": 100}
     calibration = jaxms.calibrate(MODEL, **options)
