@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxms.backend.platforms import double_precision
 from jaxms.errors import InputError, flag, suggestion, whole_number
 from jaxms.families.parts import trials
 from jaxms.families.parts.density import DensityEquation, DensityLaw
@@ -175,7 +176,8 @@ def _returning(shape: tuple[int, ...], function: UserFunction, arguments: Any, h
         return function
     result = frozen.result(*arguments)
     if isinstance(result, list | tuple) and len(shape) == 1:
-        result = jax.eval_shape(jnp.asarray, result)
+        with double_precision():  # in which it was traced
+            result = jax.eval_shape(jnp.asarray, result)
     if getattr(result, "shape", None) != shape:
         found = "nothing" if result is None else f"a {type(result).__name__}"
         found = f"an array of shape {result.shape}" if hasattr(result, "shape") else found

@@ -83,7 +83,8 @@ def as_system(given: Any, dtype: Any) -> System:
 
 def sizes(result: Any) -> tuple[int, int]:
     """The numbers of observed series and of states, from the shapes of what `system` returns."""
-    return jax.eval_shape(functools.partial(as_system, dtype=float), result).design.shape
+    with double_precision():  # in which those were traced
+        return jax.eval_shape(functools.partial(as_system, dtype=float), result).design.shape
 
 
 def _is_covariance(matrices: Float[np.ndarray, "*batch n n"]) -> np.ndarray:
