@@ -15,8 +15,10 @@ demo: $(VENV)/.installed
 test: $(VENV)/.installed-test
 	$(PYTEST)
 
+# Every block once at least. Tempering, a GPU's forms and most combinations of options are left to `make validate`.
+COMBINED := (processes or sequences) and not (jumps or missing or svar or custom)
 joint: $(VENV)/.installed-test
-	$(PYTEST) -m slow tests/sampler/test_joint_distribution.py -k "not tempered and not power"
+	$(PYTEST) -m slow tests/sampler/test_joint_distribution.py -k "not (tempered or power or gpu or ($(COMBINED)))"
 
 # The accelerator against plain vmap, for the families that `make test` leaves out.
 plain: $(VENV)/.installed-test
