@@ -49,7 +49,7 @@ def _read_in_order(body: str, number: int) -> bool:
 
 def _overwrites(instructions: list[_Instruction], bodies: dict[str, str]) -> bool:
     owner: dict[str, _Instruction] = {}  # of the buffer behind each name
-    last_reader = {}
+    last_reader: dict[str, _Instruction] = {}
     for own in instructions:
         owner[own.name] = owner[own.operands[0]] if own.operation in _RENAMING else own
         if own.operation not in _RENAMING:
