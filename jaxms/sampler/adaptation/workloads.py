@@ -94,7 +94,9 @@ def adjusted(target: Target, rounds: Sequence[Round], limits: Limits) -> tuple[W
     """The tries, and then as many sweeps as the chains need and the budget allows. Also whether that is final."""
     last, settled = rounds[-1], len(rounds) > 1
     tries, period = _tries(target, last), last.workload.path_period
-    rare = settled and tries > 1 and last.jump_rate < _RARE_JUMPS
+    # A first proposal is rough, so it gets another round, unless the chains do without it or the round was dear.
+    judged = settled or last.time < EASY_TIME or last.workload.sweeps > 1
+    rare = judged and tries > 1 and last.jump_rate < _RARE_JUMPS
     spacing = _SELDOM if rare else first_workload(target).jump_period
     while tries > 1 and _cost(target, Workload(tries, jump_period=spacing)) > limits.budget:
         tries -= 1
