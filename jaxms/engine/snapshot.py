@@ -63,7 +63,7 @@ class Snapshot:
             width=int(arrays["width"]),
             tallies=arrays["tallies"],
             attempt=int(arrays["attempt"]),
-            upgraded=bool(arrays["upgraded"]),
+            upgraded=bool(arrays["upgraded"]) or "survey" not in arrays,  # which format 3 added
             survey=Survey.from_plain(arrays.get("survey", ())),
         )
 

@@ -19,7 +19,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::jaxms.ConvergenceWarning")
     [
         ("checkpoint_1", False, True),
         ("checkpoint_1_with_jumps", None, True),
-        ("checkpoint_2", None, False),
+        ("checkpoint_2", None, True),
         ("checkpoint_3", None, False),
     ],
 )
