@@ -32,6 +32,7 @@ from jaxms.posterior.regime_structure import Switching
 _MOST_HISTORIES = 1024  # of regimes, in the filter that draws the path given the factor
 _QUARTILES, _FARTHEST = 1.349, 4.0  # of a standard normal law apart; and where scores are clipped
 _PINNED = 0.01  # the prior sd of the anchor's intercept, in sds of its series
+_REPEATS, _LISTED = 0.95, 6  # a correlation, and how many such pairs a caution names
 _LEAST_VALUES = 2  # of a series, beyond the order of its errors
 
 
@@ -55,6 +56,7 @@ class _Sizes(NamedTuple):
     means: Float[np.ndarray, "n"]
     sds: Float[np.ndarray, "n"]
     noises: Float[np.ndarray, "n"]
+    correlations: Float[np.ndarray, "n n"]
     component: Float[np.ndarray, "n"]  # correlations with the first principal component, most of them positive
 
     @classmethod
@@ -65,10 +67,11 @@ class _Sizes(NamedTuple):
         sds = np.array([np.ptp(np.quantile(own, [0.25, 0.75])) / _QUARTILES or own.std() or 1.0 for own in columns])
         scores = np.nan_to_num(np.clip((y - means) / sds, -_FARTHEST, _FARTHEST))
         scores /= np.maximum(np.linalg.norm(scores, axis=0), 1)
-        values, vectors = np.linalg.eigh(scores.T @ scores)
+        values, vectors = np.linalg.eigh(correlations := scores.T @ scores)
         component = vectors[:, -1] * np.sqrt(values[-1]) if scores.any() else np.full(len(sds), 0.5)
         signs = np.sign(component)
-        return cls(means, sds, np.array(list(map(noise_sd, columns))), component * np.sign(signs.sum() + signs[0] / 2))
+        noises = np.array(list(map(noise_sd, columns)))
+        return cls(means, sds, noises, correlations, component * np.sign(signs.sum() + signs[0] / 2))
 
 
 def _any_later(marks: Bool[np.ndarray, "T n"]) -> Bool[np.ndarray, "T n"]:
@@ -217,11 +220,18 @@ class SwitchingFactor(Model):
 
     def cautions(self, data: Observations) -> tuple[str, ...]:
         names = [name for name, column in zip(data.names, data.y.T, strict=True) if looks_like_levels(column)]
-        if not names:
+        if names:
+            return (
+                f"{', '.join(map(repr, names))} may hold levels, and the model takes every series to be stationary. "
+                "For a series with a trend, give 100 * np.log(y).diff(), or --transform logdiff.",
+            )
+        pairs = np.argwhere(np.triu(np.abs(_Sizes.of(data).correlations), 1) > _REPEATS)
+        if not len(pairs):
             return ()
+        listed = "; ".join(f"{data.names[first]!r} and {data.names[second]!r}" for first, second in pairs[:_LISTED])
         return (
-            f"{', '.join(map(repr, names))} may hold levels, and the model takes every series to be stationary. For a "
-            "series with a trend, give 100 * np.log(y).diff(), or --transform logdiff.",
+            f"Some series all but repeat one another, with a correlation above {_REPEATS}: {listed}. Only the factor "
+            "can explain that, so it may follow them and ignore the others. Keep one series of each such pair.",
         )
 
     def pattern(self, data: Observations) -> Pattern:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from interruptions import fail_on_call
 from oracles import z_limit
 from state_space_oracles import QUARTER, SCALES, SHARES, factor_law, given, mixture, paths_with_chances, quadrature
 
@@ -20,6 +21,7 @@ from jaxms.backend.chain_map import over_chains
 from jaxms.backend.compiling import compiled, in_double_precision
 from jaxms.backend.platforms import tracing_for
 from jaxms.backend.trees import with_precision
+from jaxms.engine import results
 from jaxms.inputs.observations import observe
 from jaxms.numerics import random
 from jaxms.parameters.state import State
@@ -165,6 +167,11 @@ CASES = {
         ragged().iloc[:, :3],
         "float64",
     ),
+    "many series": (
+        jaxms.BusinessCycle(priors=PRIORS | {"outlier_chance": Beta(2, 12), "error_ar[short 0, 2]": Fixed(0)}),
+        pd.concat([ragged(12).iloc[:, :3].add_suffix(f" {copy}") for copy in range(3)], axis=1),
+        "float64",
+    ),
     "three regimes": (SwitchingFactor(3, lags=1, error_lags=0, priors=PRIORS), ragged().iloc[:, :2], "float32"),
 }
 
@@ -284,6 +291,12 @@ def test_what_cannot_be_fitted_is_explained(model, y, message):
         jaxms.sample(model, y)
 
 
+def test_series_that_repeat_one_another_are_named_until_one_is_left_out():
+    y = ragged(60)[["whole", "short"]].assign(twin=lambda own: 0.1 * own["short"].fillna(0) - 3 * own["whole"])
+    assert "'whole' and 'twin'" in SwitchingFactor().cautions(observe(y))[0]
+    assert not SwitchingFactor().cautions(observe(y.drop(columns="twin")))
+
+
 @pytest.mark.slow
 def test_a_simulated_table_is_recovered_and_every_verb_takes_it(tmp_path):
     model, names = SwitchingFactor(lags=1, error_lags=1, quarterly="gdp", anchor="whole"), list(ragged())
@@ -338,6 +351,46 @@ def test_a_batch_takes_tables_with_different_anchors():
     assert [fit.model.anchor for fit in fits] == ["a", "b"]
     first, second = (fit.states()["mean"] for fit in fits)
     assert first.corr(second) > 0.99
+
+
+def of_one_factor(dates):
+    rng = np.random.default_rng(0)
+    factor = np.resize(np.repeat([1.5, -3], [15, 5]), dates) + rng.normal(size=dates)
+    return pd.DataFrame(factor[:, None] + rng.normal(size=(dates, 3)), columns=list("abc"))
+
+
+SMALL, RUN = SwitchingFactor(lags=0, error_lags=0), {"chains": 16, "jumps": False, "progress": False}
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxms.ApproximationWarning")
+def test_select_and_maximize_find_the_regimes():
+    y = of_one_factor(120)
+    selection = jaxms.select(SMALL, y, regimes=[1, 2], **RUN)
+    assert selection.best.model.regimes == 2 and selection.table["converged"].all()
+    best, posterior = jaxms.maximize(SMALL, y), selection.best.posterior["loading"]
+    assert (
+        abs(best.params["loading"] - posterior.mean(("chain", "draw"))) < 2 * posterior.std(("chain", "draw"))
+    ).all()
+
+
+@pytest.mark.slow
+def test_an_interrupted_run_ends_with_the_draws_and_the_factor_of_an_unbroken_one(tmp_path, monkeypatch):
+    y = of_one_factor(120)
+    unbroken = jaxms.sample(SMALL, y, **RUN)
+    fail_on_call(monkeypatch, results, "write", 8, KeyboardInterrupt())
+    with pytest.raises(KeyboardInterrupt):
+        jaxms.sample(SMALL, y, **RUN, checkpoint=tmp_path, checkpoint_every=0.01)
+    fit = jaxms.sample(SMALL, y, **RUN, checkpoint=tmp_path)
+    assert fit.posterior.identical(unbroken.posterior)
+    pd.testing.assert_frame_equal(fit.states(), unbroken.states())
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxms.ApproximationWarning", "ignore::jaxms.ConvergenceWarning")
+def test_it_is_calibrated():
+    model = SMALL.replace(anchor="a", priors=PRIORS | {"loading": Normal([1, 0.5, -0.5], 0.3)})
+    assert jaxms.calibrate(model, length=30, replications=200, columns=list("abc"), progress=False).passed
 
 
 @pytest.mark.slow

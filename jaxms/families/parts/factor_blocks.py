@@ -14,11 +14,13 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxms.backend.platforms import by_platform
-from jaxms.backend.reductions import pick, total
-from jaxms.backend.trees import Array, Key, Params, static
+from jaxms.backend.reductions import log_total, pick, total
+from jaxms.backend.trees import Array, Key, Params, select, static
 from jaxms.families.parts.autoregressions import (
     OVERRELAXATION,
     Autoregressions,
+    by_age,
+    is_stationary,
     lagged,
     normal_equations,
     relaxed_normal,
@@ -33,6 +35,8 @@ from jaxms.posterior.local import draw_state
 from jaxms.posterior.observation.outliers import CHANCE, SCALES
 
 Step = tuple[State, Float[Array, ""] | float]
+_MANY_SERIES = 8
+_WALK, _WALKS = 2.0, 3  # the sd of a wide step over that of a coefficient in white noise, and their number
 
 
 class Group(NamedTuple):
@@ -191,16 +195,62 @@ class FactorEquation(FactorSystem):
                 changes.append(change)
         return state.having(holes=params[HOLES] + jnp.hstack(changes).ravel()[self.hole_places]), 1.0
 
-    def draw_scales(self, key: Key, state: State) -> Step:
-        params, path, options = self.whole(state.params), state.path, SCALES[:, None].astype(self.y.dtype)
-        scales, (shocks, precisions) = self.scales(params), self._shocks(params, path)
+    def _scale_logs(self, params: Params, path: Int[Array, "N"]) -> Float[Array, "scales N"]:
+        """The log density of each date's shocks and of each scale that it may have."""
+        options, scales = SCALES[:, None].astype(self.y.dtype), self.scales(params)
+        shocks, precisions = self._shocks(params, path)
         shocks = shocks[:, 0] + ((scales - options) * pick(params["mean"], path) if self.deepens else 0)
         squares = sum(total(own.weights * own.innovations**2, 1) for own in self._regressions(params))
         squares = scales**2 * (squares + precisions[:, 0] * shocks**2)
         log_chances = jnp.log(scale_chances(params, np.arange(len(params[CHANCE]))))
         counts = jnp.sum(self.span, axis=1) + 1
-        logs = pick(log_chances.T[..., None], path) - counts * np.log(options) - squares * (0.5 / options**2)
-        drawn = pick(options, draw_state(logs, random.uniform(key, path.shape)))
+        return pick(log_chances.T[..., None], path) - counts * np.log(options) - squares * (0.5 / options**2)
+
+    def _walk_error_ar(self, key: Key, params: Params, logs: Float[Array, "scales N"]) -> tuple[Array, Array]:
+        """A wide Metropolis step for each series' `error_ar` in turn, with the scales summed out, and the new `logs`.
+
+        With many series it takes much to change a date's scale. The coefficients of a series with a huge lag would
+        otherwise hold that scale in place, and be held by it.
+        """
+        (first, second), current = random.split(key), params["error_ar"]
+        steps = _WALK * jax.lax.rsqrt(jnp.sum(self.span, axis=0) + 1.0)[:, None] * random.normal(first, current.shape)
+        proposed = self.variables["error_ar"].where_free(current + steps, current)
+        proposed = jnp.where(is_stationary(proposed)[:, None], proposed, current)
+
+        def terms(ar: Array) -> tuple[Float[Array, "n N"], Float[Array, "n"]]:
+            """Each series' squared shocks at the scale one, and the rest of its log density."""
+            parts, (center, sd) = [], self.prior_of("error_ar").fields
+            for own in self._regressions(params | {"error_ar": ar}):
+                log_precisions = jnp.log(by_age(own.dynamics.ar)[1])
+                ages = np.arange(len(log_precisions))[:, None, None]
+                counts = jnp.sum(self.span[:, own.columns] & (own.dynamics.age == ages), axis=1)
+                parts.append(((own.weights * own.innovations**2).T, total(counts * log_precisions)))
+            squares, rest = self._by_series(parts)
+            return squares * self.scales(params) ** 2, (rest - total(((ar - center) / sd) ** 2, 1)) / 2
+
+        def step(carry: tuple[Array, Array], inputs: tuple[Array, ...]) -> tuple[tuple[Array, Array], Array]:
+            squares, rest, uniform = inputs
+            changed = carry[0] - squares * (0.5 / SCALES[:, None] ** 2).astype(squares.dtype)
+            summed = log_total(changed)
+            accepted = jnp.log(uniform) < rest + jnp.sum(summed - carry[1])
+            return select(accepted, (changed, summed), carry), accepted
+
+        changes = jax.tree.map(jnp.subtract, terms(proposed), terms(current))
+        inputs = (*changes, random.uniform(second, (len(current),)))
+        (logs, _), accepted = jax.lax.scan(step, (logs, log_total(logs)), inputs)
+        return jnp.where(accepted[:, None], proposed, current), logs
+
+    def draw_scales(self, key: Key, state: State) -> Step:
+        params, (first, second) = self.whole(state.params), random.split(key)
+        logs = self._scale_logs(params, state.path)
+        if "error_ar" in self.variables and len(self.quarterly) >= _MANY_SERIES:
+
+            def walk(number: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+                return self._walk_error_ar(random.fold_in(first, number), params | {"error_ar": carry[0]}, carry[1])
+
+            ar, logs = jax.lax.fori_loop(0, _WALKS, walk, (params["error_ar"], logs))
+            state = state.having(error_ar=ar)
+        drawn = pick(SCALES[:, None].astype(logs.dtype), draw_state(logs, random.uniform(second, state.path.shape)))
         return state.having(**{SCALE: jnp.where(self.scored, drawn, 1)}), 1.0
 
     def draw_loadings(self, key: Key, state: State) -> Step:
