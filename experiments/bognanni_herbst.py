@@ -19,11 +19,11 @@ PRIORS = {
 
 
 def main():
-    options = arguments(__doc__, sweeps=True)
+    options = arguments(__doc__, chains=16)
     y, rows = cases.read(options.data, "us_swz_dynare.csv"), {}
     for coefficients, variances, seed in itertools.product((1, 2), (1, 2, 3), (0, 1)):
         model = cases.sims_waggoner_zha(coefficients, variances, 5, PRIORS)
-        rows[coefficients, variances, seed] = evidence_of(model, y, options.sweeps, chains=options.chains, seed=seed)
+        rows[coefficients, variances, seed] = evidence_of(model, y, chains=options.chains, seed=seed, target_r_hat=1.01)
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis(["coefficients", "variances", "seed"])
     show("Evidence by the numbers of regimes. With one of each, the closed form gives 1759.03.", table)
     print(f"Seeds differ by at most {table['log evidence'].unstack().diff(axis=1).abs().max(axis=None):.2f}.")

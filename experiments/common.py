@@ -13,13 +13,13 @@ import pandas as pd
 import jaxms
 
 
-def arguments(description, *, sweeps=False):
+def arguments(description, *, chains=32, sweeps=False):
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument(
         "data", type=Path, help="the folder of CSV files; a missing one is described, with its public source"
     )
     parser.add_argument("--out", type=Path, default=Path("results"), help="the folder for figures")
-    parser.add_argument("--chains", type=int, default=32)
+    parser.add_argument("--chains", type=int, default=chains)
     if sweeps:
         parser.add_argument("--sweeps", type=int, help="plain Gibbs sweeps for each draw, in place of the search")
     parsed = parser.parse_args()

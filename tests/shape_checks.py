@@ -66,6 +66,7 @@ def check_shapes():
 
 def trace(names):
     from model_cases import CASES
+    from state_space_cases import STATE_SPACE_CASES
 
     from jaxms.backend import hints, platforms
     from jaxms.backend.trees import with_precision
@@ -80,7 +81,7 @@ def trace(names):
         state = sweep.sweep(key, target, sweep.Carry.of(state), tuning)[0].state
         return target.likelihood.log_marginal(state.params), generate(key, target, state.params, state.path)
 
-    cases = {case.id: case.values for case in CASES}
+    cases = {case.id: case.values for case in [*CASES, *STATE_SPACE_CASES]}
     for name in names or cases:
         model, y, options = cases[name]
         data = {key: value for key, value in options.items() if key not in ("jumps", "dtype", "chains", "rounds")}

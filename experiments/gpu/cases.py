@@ -58,4 +58,6 @@ CASES = {
     "garch": Case(jaxms.SwitchingGARCH(asymmetric=True, errors="student")),
     "poisson": Case(jaxms.SwitchingPoisson(4)),
     "probit": Case(jaxms.SwitchingProbit(4)),
+    "svar": Case(jaxms.SwitchingSVAR(3, lags=2)),
+    "factor": Case(jaxms.SwitchingFactor(errors="outliers"), dates=700),
 }

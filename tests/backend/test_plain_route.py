@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from geweke import data_of
 from model_cases import CASES
+from state_space_cases import STATE_SPACE_CASES
 
 import jaxms
 
@@ -21,7 +22,7 @@ PRIVATE = ("jax._src", "jax.extend", "jax.interpreters", "jax.experimental", "ja
 def covering_cases():
     """The first case of each family, form, kind of errors and kind of transitions."""
     seen = set()
-    for case in CASES:
+    for case in [*CASES, *STATE_SPACE_CASES]:
         model = case.values[0]
         family = type(model), getattr(model, "form", None)
         features = {family, getattr(model, "errors", None), type(model.transitions)}

@@ -95,6 +95,15 @@ def test_so_are_the_evidence_the_states_the_nowcast_and_the_forecast(fit, truth)
 
 
 @pytest.mark.slow
+def test_so_are_a_conditional_forecast_and_the_predictive_density(fit, truth):
+    evidence, later = enumerated(np.vstack([Y, [np.nan, -1.5]]))
+    conditional = fit.forecast(1, given={"b": [-1.5]}).summary().iloc[:1]
+    assert_close(conditional, [own[-2:-1] for own in later["y"]], 2000)
+    density = fit.forecast(1).density([-1.5], column="b").iloc[0]
+    assert density.item() == pytest.approx(np.exp(evidence - truth[0]), rel=0.06)
+
+
+@pytest.mark.slow
 def test_a_ragged_update_is_close_to_the_exact_one_and_says_that_it_is_not_exact(fit, truth):
     evidence, later = enumerated(np.vstack([Y, [np.nan, -1.5]]))
     with pytest.warns(ApproximationWarning):

@@ -239,3 +239,22 @@ def test_select_finds_that_the_variances_switch():
     y = simulated(VARIANCES[[0, 2]], 600)
     selection = jaxms.select(SwitchingSVAR(**HETEROSKEDASTIC), y, regimes=[1, 2], chains=16, jumps=False)
     assert selection.best.model.regimes == 2 and np.isfinite(selection.table["log_evidence"]).all()
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxms.ConvergenceWarning")
+def test_it_is_calibrated():
+    model = SwitchingSVAR(lags=0, priors={"intercept": jaxms.Normal(0, 1)})
+    assert jaxms.calibrate(model, length=30, replications=200, columns=["a", "b"], progress=False).passed
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxms.ConvergenceWarning")
+def test_a_portfolio_of_its_series_is_forecast_and_backtested():
+    y, run = simulated(VARIANCES[[0, 2]], 120), {"chains": 16, "draws": 400, "jumps": False, "progress": False}
+    weights = dict(zip(y, [0.5, -1, 2], strict=True))
+    forecast = jaxms.sample(SwitchingSVAR(), y[:-2], **run).forecast(1)
+    totals = forecast.draws.to_numpy()[:, 0] @ list(weights.values())
+    assert forecast.risk(0.05, weights=weights)["value_at_risk"].item() == pytest.approx(np.quantile(totals, 0.05))
+    quantile = jaxms.backtest(SwitchingSVAR(), y, start=-2, weights=weights, **run).quantiles[0.05].iloc[0]
+    assert np.mean(totals < quantile) == pytest.approx(0.05, abs=4 * np.sqrt(0.05 * 0.95 * 2 / 4000))
