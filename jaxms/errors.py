@@ -55,6 +55,11 @@ def suggestion(value: Any, choices: Iterable[Any], shown: int = 20) -> str:
     return (f"Did you mean {close[0]!r}? " if close else "") + f"Choose from: {listed or 'nothing here'}."
 
 
+def counted(count: Any, noun: str) -> str:
+    """As in "1 regime" and "2 regimes"."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
 def real_array(name: str, value: Any, *, nan: bool = False) -> np.ndarray:
     """`value` as a float64 array without infinities, and without NaN unless `nan` is set."""
     try:

@@ -19,7 +19,7 @@ from jaxms.backend.program_store import clear_cache
 from jaxms.cli import fitting, info, predicting, results, selecting
 from jaxms.cli.exit_codes import BAD_INPUT, SIGNALLED, SYSTEM_FAILURE
 from jaxms.cli.options import where_as_flags
-from jaxms.errors import InputError
+from jaxms.errors import InputError, counted
 
 app = typer.Typer(
     help="Bayesian Markov-switching time-series models.",
@@ -59,7 +59,7 @@ def _options(
 @app.command("clear-cache")
 def _clear_cache() -> None:
     """Delete the compiled programs that are kept on disk."""
-    print(f"Deleted {clear_cache()} compiled program(s).")
+    print(f"Deleted {counted(clear_cache(), 'compiled program')}.")
 
 
 def _print_any_character() -> None:

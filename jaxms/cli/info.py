@@ -3,6 +3,7 @@
 import importlib.metadata
 import platform
 
+from jaxms.errors import counted
 from jaxms.files import size_text
 
 _PACKAGES = ("jaxms", "jax", "jaxlib", "numpy", "scipy", "pandas", "xarray", "arviz")
@@ -19,7 +20,7 @@ def info() -> None:
     rows = {name: importlib.metadata.version(name) for name in _PACKAGES} | {
         "Python": f"{platform.python_version()} on {platform.system()} {platform.machine()}",
         "Devices": ", ".join(f"{device.device_kind} {device.id}" for device in devices),
-        "Available": f"{cores()} core(s), {size_text(available_memory())} of memory",
+        "Available": f"{counted(cores(), 'core')}, {size_text(available_memory())} of memory",
         "Cache": str(program_store.folder() or "off"),
     }
     for name, value in rows.items():

@@ -22,6 +22,7 @@ from jaxms.engine.results import PATHS, Run
 from jaxms.engine.runner import trace_of
 from jaxms.engine.settings import SWEEP_KEYS, Settings
 from jaxms.engine.tiles import Origin, Progress
+from jaxms.errors import counted
 from jaxms.inputs.observations import Observations
 from jaxms.parameters.variables import resized
 from jaxms.posterior.binding import Problem, bind, padded_length
@@ -176,7 +177,7 @@ def run_series(
             checkpoint.save("plan", {"widths": widths})
         elif not resources.tile:  # so that even the rounding is that of an unbroken run
             widths = stored["widths"].tolist()
-    log.info("sampling %d series in %d shape(s) on %s", len(series), len(groups), executor.describe())
+    log.info("sampling %d series in %s on %s", len(series), counted(len(groups), "shape"), executor.describe())
 
     finished = set()
     for number, arrays in _stored_series(checkpoint):

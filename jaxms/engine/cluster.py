@@ -13,7 +13,7 @@ from jaxms.backend import fingerprint, platforms
 from jaxms.engine.executors import Executor, Result
 from jaxms.engine.limits import memory_for_a_tile
 from jaxms.engine.reporting import log
-from jaxms.errors import InputError
+from jaxms.errors import InputError, counted
 
 PATIENCE = 300.0  # seconds that a cluster may be without workers
 _SECONDS_BETWEEN_LOOKS = 1.0
@@ -66,7 +66,7 @@ class DaskExecutor(Executor):
         return self
 
     def describe(self) -> str:
-        return f"Dask, {self.workers} worker thread(s)"
+        return f"Dask, {counted(self.workers, 'worker thread')}"
 
     @contextlib.contextmanager
     def _noticing_loss(self) -> Iterator[None]:

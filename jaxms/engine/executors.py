@@ -15,6 +15,7 @@ import threadpoolctl
 from jaxms.backend import platforms
 from jaxms.engine import advancing
 from jaxms.engine.limits import cores, memory_for_a_tile
+from jaxms.errors import counted
 from jaxms.process import refuse_if_forked
 
 Result = TypeVar("Result")
@@ -87,7 +88,8 @@ class Executor:
         self._cleanup.__exit__(*error)
 
     def describe(self) -> str:
-        return f"{len(self.devices)} {self.devices[0].device_kind} device(s), {self.workers} worker(s)"
+        devices = counted(len(self.devices), f"{self.devices[0].device_kind} device")
+        return f"{devices}, {counted(self.workers, 'worker')}"
 
     def look_for_workers(self) -> None:
         """Brings `workers` up to date, where it can change."""

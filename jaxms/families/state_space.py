@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxms.backend.reductions import pick
 from jaxms.backend.trees import Array, Key, Params, select, static
-from jaxms.errors import InputError, whole_number
+from jaxms.errors import InputError, counted, whole_number
 from jaxms.families.parts import systems
 from jaxms.families.parts.latent_states import FilteredEquation, FilteredErrors, filter_layout, seen_entries
 from jaxms.families.parts.user_model import UserModel, of_regime
@@ -209,7 +209,8 @@ class SwitchingStateSpace(UserModel, _First):
         columns, states = systems.sizes(function.result(example))
         if columns != len(data.names):
             raise InputError(
-                f"design has {columns} row(s), but y has {len(data.names)} column(s): give a row for each."
+                f"design has {counted(columns, 'row')}, but y has {counted(len(data.names), 'column')}: give "
+                "a row for each."
             )
         names = model.state_names or tuple(f"x{number}" for number in range(states))
         if len(names) != states:

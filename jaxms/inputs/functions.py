@@ -23,7 +23,7 @@ import numpy as np
 from jaxms.backend import fingerprint
 from jaxms.backend.platforms import own_settings
 from jaxms.backend.trees import Array, Key
-from jaxms.errors import InputError, suggestion
+from jaxms.errors import InputError, counted, suggestion
 from jaxms.numerics import random
 from jaxms.spec import Spec
 
@@ -95,8 +95,8 @@ class UserFunction(Spec):
                 inspect.signature(function).bind(*arguments)
         except TypeError:
             raise InputError(
-                f"{role} takes {inspect.signature(function)}, but it is called with {len(arguments)} argument(s), even "
-                f"if it does not use them all: write `{wanted}`."
+                f"{role} takes {inspect.signature(function)}, but it is called with "
+                f"{counted(len(arguments), 'argument')}, even if it does not use them all: write `{wanted}`."
             ) from None
         return cls(role, arguments)._holding(function)
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxms.errors import InputError
+from jaxms.errors import InputError, counted
 from jaxms.inputs import dates, following, frames, matching, readings
 from jaxms.inputs.observations import Observations
 from jaxms.inputs.order import check_order
@@ -125,8 +125,9 @@ def _from_companions(
     labels = labels[following.after(sample, labels)]
     if len(labels) < count:
         raise InputError(
-            f"{name} has {len(labels)} row(s) after the sample's last date, {dates.label(sample[-1])}, and {count} "
-            f"are needed: give it the dates that follow the sample, or pass {name}.to_numpy() to match by position."
+            f"{name} has {counted(len(labels), 'row')} after the sample's last date, {dates.label(sample[-1])}, and "
+            f"{count} are needed: give it the dates that follow the sample, or pass {name}.to_numpy() to match by "
+            "position."
         )
     return _followed(name, sample, labels[:count], strict=True)
 

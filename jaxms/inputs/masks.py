@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxms.errors import InputError, one_of, suggestion
+from jaxms.errors import InputError, counted, one_of, suggestion
 from jaxms.inputs.frames import as_name
 from jaxms.inputs.labelled import Labelled, checked, in_order
 from jaxms.spec import FrozenMap
@@ -73,7 +73,7 @@ def _why_unidentified(rows: tuple[tuple[bool, ...], ...]) -> str | None:
     mask, generator = np.array(rows), np.random.default_rng(0)
     zeros, needed = int(np.sum(~mask)), len(mask) * (len(mask) - 1) // 2
     if zeros < needed:
-        return f"it has {zeros} zero(s), and {len(mask)} equations need at least {needed}. Add zeros"
+        return f"it has {counted(zeros, 'zero')}, and {len(mask)} equations need at least {needed}. Add zeros"
     matrix = mask * generator.normal(size=mask.shape) / np.sqrt(len(mask)) + np.eye(len(mask))
     if is_triangular(mask) or _meets_rank_condition(mask, matrix) or not _has_a_twin(mask, matrix, generator):
         return None

@@ -112,7 +112,7 @@ def _finer(name: str, labels: pd.Index, index: pd.Index) -> str | None:
     if not own < _FINER * usual:
         return None
     return (
-        f"{name} has a higher frequency than y: a row every {own:.3g} day(s), against every {usual:.3g}. Aggregate it "
+        f"{name} has a higher frequency than y: its step in days is {own:.3g}, against {usual:.3g}. Aggregate it "
         "to y's dates first, as with resample(...).mean() or .last()."
     )
 

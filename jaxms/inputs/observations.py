@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from jaxms.errors import InputError, suggestion
+from jaxms.errors import InputError, counted, suggestion
 from jaxms.inputs import covariates, dates, pooling, readings, regimes
 from jaxms.inputs.frames import as_name, as_numbers, as_table, column_names, has_row_labels, is_pandas, only_column
 from jaxms.inputs.matching import aligned, frequency_notes
@@ -227,8 +227,8 @@ def _notes(whole: pd.Index, kept: slice) -> tuple[str, ...]:
         )
     if len(holes := dates.skips(index)):
         notes.append(
-            f"The dates skip {len(holes)} time(s), first before {dates.label(index[holes[0]])}. The rows were taken "
-            "as consecutive; reindex y with NaN at the skipped dates to treat them as missing."
+            f"The dates skip {counted(len(holes), 'time')}, first before {dates.label(index[holes[0]])}. The rows "
+            "were taken as consecutive; reindex y with NaN at the skipped dates to treat them as missing."
         )
     return tuple(notes)
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Int
 
-from jaxms.errors import InputError, suggestion
+from jaxms.errors import InputError, counted, suggestion
 from jaxms.inputs import dates, frames, readings
 
 
@@ -97,8 +97,9 @@ def _check_times(index: pd.MultiIndex, numbers: Int[np.ndarray, "T"]) -> list[st
     if reading is None or not (holes := np.append(False, inside & (steps > 1))).any():
         return []
     return [
-        f"Sequences skip dates that others have {holes.sum()} time(s), first before {dates.label(index[holes][0])}. "
-        "Their rows were taken as consecutive; add rows of NaN to treat those dates as missing."
+        f"Sequences skip dates that others have {counted(holes.sum(), 'time')}, first before "
+        f"{dates.label(index[holes][0])}. Their rows were taken as consecutive; add rows of NaN to treat those dates "
+        "as missing."
     ]
 
 
@@ -121,7 +122,7 @@ def arranged(given: pd.Index, labels: pd.Index, seen: Bool[np.ndarray, "rows"]) 
     index, numbers = pd.MultiIndex.from_arrays([labels[rows], own], names=names), pd.factorize(codes[rows])[0]
     notes = _check_times(index, numbers)
     if not kept.all():
-        notes.append(f"{(~kept).sum()} missing value(s) were trimmed from the ends of the sequences.")
+        notes.append(f"The ends of the sequences were trimmed of {counted((~kept).sum(), 'missing value')}.")
     if emptied := codes.max() - numbers.max():
-        notes.append(f"{emptied} sequence(s) have no observation, and were left out.")
+        notes.append(f"The data leave out {counted(emptied, 'sequence')} with no observation.")
     return Panel(given, rows, index, numbers, tuple(notes))

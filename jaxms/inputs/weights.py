@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxms.errors import InputError
+from jaxms.errors import InputError, counted
 from jaxms.inputs import dates, frames, matching, readings
 
 
@@ -69,8 +69,8 @@ def _by_date(
     if readings.counts_rows(labels):
         if len(labels) not in (len(index), len(within)):
             raise InputError(
-                f"weights has {len(labels)} row(s) with no dates, for {len(index)} date(s) that are predicted: give "
-                "it those dates, or one row for each."
+                f"weights has {counted(len(labels), 'row')} with no dates, for {counted(len(index), 'date')} to "
+                "predict: give it those dates, or one row for each."
             )
         labels = index if len(labels) == len(index) else within
     if labels.equals(index):

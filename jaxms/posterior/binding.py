@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool
 
-from jaxms.errors import InputError
+from jaxms.errors import InputError, counted
 from jaxms.hmm.long_run import reachable, unreachable_note
 from jaxms.inputs.columns import check_columns
 from jaxms.inputs.observations import Observations, observe
@@ -140,8 +140,9 @@ def _check_fit(model: Model, data: Observations) -> None:
     used, lengths = max(layout.given, layout.reach or 0), np.diff(data.bounds)
     if data.sequences is not None and lengths.min() <= used:
         raise InputError(
-            f"{np.sum(lengths <= used)} sequence(s), such as {data.sequence_labels[lengths.argmin()]!r}, have nothing "
-            f"left after the {used} first observation(s) that the model conditions on: drop them, or use fewer lags."
+            f"The model conditions on {counted(used, 'first observation')}, which leaves nothing of "
+            f"{counted(np.sum(lengths <= used), 'sequence')}, such as {data.sequence_labels[lengths.argmin()]!r}: drop "
+            "those, or use fewer lags."
         )
     if len(data) <= used:
         raise InputError(

@@ -5,9 +5,10 @@ import pandas as pd
 
 from jaxms.analysis.findings import Findings
 from jaxms.engine.results import Run
+from jaxms.errors import counted
 from jaxms.inputs import dates
 
-SHOWN_ROWS = 40
+SHOWN_ROWS, _NAMED_SERIES = 40, 8
 _FORMATS = {"ess": ",.0f", "r_hat": ".3f", "mcse": ".2g"}  # by the start of a column's name
 _USUAL_DIGITS, _MOST_DIGITS = 4, 15
 _STEP_DIGITS = 3  # so that a hundredth of the step shows
@@ -52,14 +53,15 @@ def table_text(table: pd.DataFrame, rows: int | None = None) -> str:
 
 def heading(run: Run) -> str:
     model, data, settings = run.problem.model, run.problem.data, run.settings
-    regimes = " × ".join(str(process.size) for process in model.processes)
+    regimes = " × ".join(str(process.size) for process in model.processes) + " regime" + "s" * (model.regime_count > 1)
+    names = ", ".join(data.names) if len(data.names) <= _NAMED_SERIES else f"{len(data.names)} series"
     if data.sequences is None:
         span = f", {dates.label(data.index[0])} to {dates.label(data.index[-1])}"
     else:
-        span = f" in {len(data.sequence_labels):,} sequences"
+        span = f" in {counted(len(data.sequence_labels), 'sequence')}"
     return (
-        f"{type(model).__name__} with {regimes} regime(s) on {', '.join(data.names)}: {len(data):,} "
-        f"observations{span}; {settings.chains:,} chains of {settings.draws:,} draws."
+        f"{type(model).__name__} with {regimes} on {names}: {counted(len(data), 'observation')}{span}; "
+        f"{counted(settings.chains, 'chain')} of {counted(settings.draws, 'draw')}."
     )
 
 

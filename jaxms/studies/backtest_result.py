@@ -13,7 +13,7 @@ from jaxms.analysis.prediction.update import log_scores, total_log_score
 from jaxms.analysis.prediction.weighted import contribution_names, risk_level
 from jaxms.analysis.regimes import probabilities
 from jaxms.analysis.sequences import sequence_number
-from jaxms.errors import ApproximationWarning, InputError
+from jaxms.errors import ApproximationWarning, InputError, counted
 from jaxms.inputs import dates
 from jaxms.posterior.model import Model
 
@@ -132,10 +132,11 @@ class Backtest:
     def __repr__(self) -> str:
         index = self.regime_probabilities.index
         span = f"{dates.label(index[0])} to {dates.label(index[-1])}"
+        span = f"in {counted(len(index.unique(0)), 'sequence')}" if self._pooled else span
         head = (
             f"Backtest of {'a portfolio on ' * (self.contributions is not None)}{len(index):,} dates, "
-            f"{f'in {len(index.unique(0)):,} sequence(s)' if self._pooled else span}, at horizon {self.horizon}, from "
-            f"{len(self.refits)} fit(s). Log score {self.log_score:.2f}."
+            f"{span}, at horizon {self.horizon}, from "
+            f"{counted(len(self.refits), 'fit')}. Log score {self.log_score:.2f}."
         )
         return "\n".join([head, self.coverage().round(3).to_string(), *self.notes])
 
@@ -150,9 +151,8 @@ def rough_scores(errors: pd.Series) -> str | None:
     if not len(rough := errors[errors > _ROUGH]):
         return None
     return (
-        f"{len(rough)} log score(s) rest on a few draws and are probably too low, first that of "
-        f"{dates.label(rough.index[0])}: their Monte Carlo errors are over {_ROUGH}. Raise carried=, or "
-        "compare by the CRPS."
+        f"Some log scores rest on a few draws and are probably too low, first that of {dates.label(rough.index[0])}: "
+        f"the Monte Carlo error is over {_ROUGH} for {len(rough)} of them. Raise carried=, or compare by the CRPS."
     )
 
 

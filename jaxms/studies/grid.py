@@ -118,6 +118,6 @@ def require_whole_start(longest: Model, data: Observations) -> None:
     first = data.position < max(_conditioned(longest, data), longest.layout.skip)
     if np.isnan(data.y[first]).any() or any((own[first] != UNKNOWN).any() for own in data.known_regimes.values()):
         raise InputError(
-            f"The first {data.position[first].max() + 1} observation(s) serve only as lags, so they can have no "
-            "missing values or known regimes: start the series later, or leave those labels out."
+            f"The first observations, {data.position[first].max() + 1} of them, serve only as lags, so they can "
+            "have no missing values or known regimes: start the series later, or leave those labels out."
         )

@@ -36,7 +36,7 @@ def test_every_form_of_a_panel_gives_the_same_sequences():
 def test_covariates_follow_their_rows_and_missing_ends_are_trimmed():
     y, shared = PANEL.mask(np.isin(np.arange(12), (1, 4, 10))), pd.Series(np.arange(6.0), DATES)
     data = observe(y, 2 * PANEL[::-1], shared, known_regimes={("a", DATES[2]): 1}, sequences="firm")
-    assert np.diff(data.bounds).tolist() == [5, 5] and "2 missing value(s) were trimmed" in data.notes[0]
+    assert np.diff(data.bounds).tolist() == [5, 5] and "trimmed of 2 missing values" in data.notes[0]
     np.testing.assert_array_equal(np.delete(data.exog, 2), 2 * np.delete(data.y, 2))
     assert data.transition_exog[:, 0].tolist() == [0, 1, 2, 3, 4, 1, 2, 3, 4, 5]
     assert np.flatnonzero(data.known_regimes["regime"] == 1).tolist() == [6]
@@ -86,7 +86,7 @@ def pooled(model=TWO, y=PANEL, **options):
         (lambda: pooled(sequences="frim"), "Did you mean 'firm'"),
         (lambda: pooled(sequences=[0, 1]), "a label for each of the 12 rows"),
         (lambda: pooled(y=PANEL[::-1]), "must increase within each sequence"),
-        (lambda: pooled(HamiltonAR(lags=6)), "nothing left after the 6 first"),
+        (lambda: pooled(HamiltonAR(lags=6)), "6 first observations, which leaves nothing"),
         (lambda: pooled(HamiltonAR(initial="stationary")), "initial='stationary' cannot be combined"),
         (lambda: pooled(TWO.replace(visit_all=True)), "visit_all=True cannot be combined"),
         (lambda: pooled(jaxms.SwitchingSmoothing()), "SwitchingSmoothing cannot be combined"),

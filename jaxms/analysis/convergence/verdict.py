@@ -15,6 +15,7 @@ from jaxms.analysis.convergence.spells import about_spells
 from jaxms.analysis.convergence.summary import ESS, LEAST_DRAWS, R_HAT, disagreement, gross_r_hat
 from jaxms.engine.results import Run
 from jaxms.engine.settings import USUAL_DRAWS
+from jaxms.errors import counted
 from jaxms.sampler.adaptation.survey import Group
 from jaxms.sampler.tuning import Workload, components
 
@@ -179,8 +180,8 @@ def precision_problems(run: Run, summary: pd.DataFrame, r_hat: float = R_HAT, es
     if not settings.superchains and worst.max() > r_hat:
         factor = _MARGIN * (worst.max() ** 2 - 1) / (r_hat**2 - 1)  # R-hat² − 1 falls as one over the length
         problems.append(
-            f"R-hat is {worst.max():.3f} for {worst.idxmax()}, and above {r_hat} for {(worst > r_hat).sum()} "
-            f"parameter(s): {_slow_remedy(run, factor)}"
+            f"R-hat is {worst.max():.3f} for {worst.idxmax()}, and above {r_hat} for "
+            f"{counted((worst > r_hat).sum(), 'parameter')}: {_slow_remedy(run, factor)}"
         )
     least = summary[["ess_bulk", "ess_tail"]].min(axis=1).dropna()
     if least.min() < ess:
@@ -210,7 +211,7 @@ def _block_findings(run: Run, blocks: pd.DataFrame) -> tuple[list[str], list[str
         "Use dtype='float64'." if run.settings.dtype == "float32" else "Look for priors far from the scale of the data."
     )
     problems = [
-        f"The {name!r} block failed numerically {count} time(s), and left the chain where it was. {remedy}"
+        f"The {name!r} block failed numerically {counted(count, 'time')}, and left the chain where it was. {remedy}"
         for name, count in blocks.failures.items()
         if count
     ]
@@ -248,7 +249,7 @@ def diagnose(run: Run, summary: pd.DataFrame) -> Diagnosis:
     cautions += [] if problems else about_spells(run)
     if run.settings.chains < 4:
         cautions.append(
-            f"{run.settings.chains} chain(s) can hardly reveal another mode. More cost little: try chains=64."
+            f"{counted(run.settings.chains, 'chain')} can hardly reveal another mode. More cost little: try chains=64."
         )
     if problems:
         verdict = "Not converged: do not rely on these draws yet."

@@ -18,7 +18,7 @@ from jaxms.analysis.regimes.probabilities import KINDS, filter_note, mark, proba
 from jaxms.analysis.regimes.relabel import joint_order, permuted, sorting_order, term_values
 from jaxms.backend.trees import Array, Key, Params
 from jaxms.docstrings import with_shared_arguments
-from jaxms.errors import InputError, one_of, whole_number
+from jaxms.errors import InputError, counted, one_of, whole_number
 from jaxms.inputs.observations import Observations, observe
 from jaxms.numerics.ascent import Summits, ascend
 from jaxms.parameters.ordering import Term, parse_term
@@ -190,8 +190,8 @@ def _ranked(summits: Summits, collapsed: Bool[np.ndarray, "starts"]) -> tuple[In
     unsettled = higher & ~summits.converged & ~collapsed
     if unsettled.any():
         notes.append(
-            f"{unsettled.sum()} start(s) climbed higher, to {summits.values[unsettled].max():.3f}, without reaching a "
-            "regular maximum."
+            f"{counted(unsettled.sum(), 'start')} climbed higher, to {summits.values[unsettled].max():.3f}, without "
+            "reaching a regular maximum."
         )
     return ranked, notes
 

@@ -12,7 +12,7 @@ from jaxtyping import Float
 from jaxms.backend.compiling import compiled, in_double_precision
 from jaxms.backend.platforms import double_precision
 from jaxms.backend.trees import Array, Params
-from jaxms.errors import InputError, real_array, suggestion
+from jaxms.errors import InputError, counted, real_array, suggestion
 from jaxms.inputs.functions import UserFunction
 from jaxms.numerics import random
 from jaxms.numerics.kalman import Gaussian, System
@@ -68,7 +68,7 @@ def as_system(given: Any, dtype: Any) -> System:
         if entries[name].shape not in shapes:
             raise InputError(
                 f"system's {name!r} has shape {entries[name].shape}, but it needs {shapes[0]}, as 'state_matrix' has "
-                f"{states} row(s) and 'design' {columns}."
+                f"{counted(states, 'row')} and 'design' {columns}."
             )
     noise = entries["obs_cov"]
     return System(
@@ -113,8 +113,8 @@ def initial_law(initial_state: tuple[Any, Any] | None, states: int) -> Gaussian 
     mean, cov = map(np.array, initial_state)
     if mean.shape not in ((), (states,)) or cov.shape not in ((), (states,), (states, states)):
         raise InputError(
-            f"initial_state has the shapes {mean.shape} and {cov.shape}, but the system has {states} state(s): give "
-            f"{(states,)} and {(states, states)}."
+            f"initial_state has the shapes {mean.shape} and {cov.shape}, but the system has "
+            f"{counted(states, 'state')}: give {(states,)} and {(states, states)}."
         )
     if not _is_covariance(cov := _square(cov, states)):
         raise InputError("The covariance in initial_state must be symmetric, and give nothing a negative variance.")

@@ -11,7 +11,7 @@ from scipy.special import expit
 from jaxms.backend.compiling import compiled, in_double_precision
 from jaxms.backend.reductions import largest, pick
 from jaxms.backend.trees import Array, Key, Params
-from jaxms.errors import InputError
+from jaxms.errors import InputError, counted
 from jaxms.families.parts.density import DensityEquation, Rows
 from jaxms.families.parts.user_model import of_regime
 from jaxms.inputs import dates
@@ -78,7 +78,7 @@ def check_density(problem: Problem) -> None:
         found = tried.faults == fault
         if len(always := np.flatnonzero(found.all(axis=0))):
             raise InputError(
-                f"log_density is {value} at every draw from the prior for {len(always)} date(s), first where "
+                f"log_density is {value} at every draw from the prior for {counted(len(always), 'date')}, first where "
                 f"{where(always[0])}. Check that such values of y, past and x are in its support, and that the priors "
                 "allow only values for which it is defined."
             )

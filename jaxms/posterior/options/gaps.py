@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxms.backend.reductions import pick
 from jaxms.backend.trees import Array, Key, Params, static
-from jaxms.errors import InputError
+from jaxms.errors import InputError, counted
 from jaxms.inputs import dates
 from jaxms.inputs.observations import Observations
 from jaxms.numerics import steps
@@ -69,7 +69,7 @@ class SkippedGaps(Option):
 
     @classmethod
     def notes(cls, data: Observations) -> tuple[str, ...]:
-        return (f"{_missing(data).sum()} missing value(s) inside the series are left out of the likelihood.",)
+        return (f"The likelihood leaves out {counted(_missing(data).sum(), 'missing value')} inside the series.",)
 
     @classmethod
     def bind(cls, model: Described, data: Observations, equation: Equation, *, batched: bool) -> Self:
@@ -122,9 +122,8 @@ class Gaps(Option):
 
     @classmethod
     def notes(cls, data: Observations) -> tuple[str, ...]:
-        return (
-            f"{_missing(data).sum()} missing value(s) inside the series are estimated: see the variable 'missing'.",
-        )
+        count = counted(_missing(data).sum(), "missing value")
+        return (f"The fit estimates {count} inside the series: see the variable 'missing'.",)
 
     @classmethod
     def bind(cls, model: Described, data: Observations, equation: Equation, *, batched: bool) -> Self:
