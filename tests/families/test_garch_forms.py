@@ -172,3 +172,13 @@ def test_the_forms_of_a_gpu_have_it_too(gpu_forms, x64):
 def test_a_variance_that_runs_away_leaves_the_other_regime_its_likelihood():
     params = {name: PARAMS[name] for name in ("omega", "transition")} | {"beta": 0.9, "alpha": 0.1, "gamma": [0, -3]}
     assert np.isfinite(jaxms.log_likelihood(SwitchingGARCH(form="egarch", intercept=False), params, Y))
+
+
+@slow
+@pytest.mark.filterwarnings("ignore:The chains disagree")
+def test_a_chain_whose_persistence_has_rounded_to_its_bound_moves_off_it():
+    start = {"intercept": 3.0, "variance": [1.0, 9.0], "alpha": [0.1, 0.9999 - 0.75], "beta": 0.75}
+    run = {"chains": 8, "warmup": 0, "draws": 100, "jumps": False}
+    fit = jaxms.sample(SwitchingGARCH(), Y, start=start | {"transition": MATRIX}, **run)
+    persistence = (fit.posterior["alpha"] + fit.posterior["beta"]).isel(draw=-1)
+    assert not fit.diagnose().blocks["failures"].any() and (persistence < 0.9998).all()

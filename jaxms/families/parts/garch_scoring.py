@@ -30,7 +30,8 @@ if TYPE_CHECKING:
     from jaxms.families.parts.garch_equation import GarchEquation
 
 _SHORTENED = 0.5
-_NEAR_ZERO = -4.0  # the coordinate that stands in for a weight of zero, which a user's start may hold
+# These coordinates stand in for a weight on a bound. A user's start may be there, and a long step can round to it.
+_AT_ZERO, _AT_THE_TOP = -4.0, 5.0
 
 
 class _Sums(NamedTuple):
@@ -154,7 +155,8 @@ def expand(equation: "GarchEquation", state: State, free: Float[Array, "D"]) -> 
 
 
 def draw_parameters(equation: "GarchEquation", key: Key, state: State) -> tuple[State, Float[Array, ""]]:
-    current = jnp.nan_to_num(flatten(equation.moved, state.params), neginf=_NEAR_ZERO)
+    current = flatten(equation.moved, state.params)
+    current = jnp.nan_to_num(current, nan=_AT_THE_TOP, posinf=_AT_THE_TOP, neginf=_AT_ZERO)
     free, accepted = newton_step(key, lambda free: expand(equation, state, free[0]), current[None], _SHORTENED)
     drawn = unflatten(equation.moved, free[0])[0]
     return state.having(**{name: jnp.where(accepted > 0, drawn[name], state.params[name]) for name in drawn}), accepted
