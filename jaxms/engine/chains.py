@@ -2,6 +2,7 @@
 
 import dataclasses
 import time
+from collections.abc import Callable
 
 import numpy as np
 
@@ -60,9 +61,17 @@ def _width(problem: Problem, settings: Settings, resources: Resources) -> int:
 
 
 def run_chains(
-    problem: Problem, settings: Settings, resources: Resources, values: Params | None = None, after: Run | None = None
+    problem: Problem,
+    settings: Settings,
+    resources: Resources,
+    values: Params | None = None,
+    after: Run | None = None,
+    relabel: Callable[[Run], Run] = lambda run: run,
 ) -> Run:
-    """From start `values` with a leading axis of chains, or going on `after` an earlier run, or else dispersed."""
+    """From start `values` with a leading axis of chains, or going on `after` an earlier run, or else dispersed.
+
+    The draws are judged once they have been through `relabel`, since labels that mix can hide a chain that strays.
+    """
     executor, checkpoint = resources.executor, resources.checkpoint
     schedule = settings.schedule(0 if after is None else after.settings.schedule().iterations)
     stored = None if checkpoint is None else checkpoint.load("state")
@@ -94,8 +103,9 @@ def run_chains(
                 survey=snapshot.survey,
                 notes=(UPGRADE_NOTE,) if snapshot.upgraded else (),
             )
-            snapshot = warmup.again(run, snapshot, runner, values) if after is None else None
-    return run
+            shown = relabel(run)
+            snapshot = warmup.again(run, shown, snapshot, runner, values) if after is None else None
+    return shown
 
 
 def _finish(

@@ -141,12 +141,12 @@ def slowness(run: Run) -> float:
     return time / limit if mixing.clearly_above(limit, time, settings.chains) else 0.0
 
 
-def again(run: Run, snapshot: Snapshot, runner: Runner, values: Params | None) -> Snapshot | None:
-    """Where to begin the draws again if they mixed too slowly after all, and more can be done about it."""
+def again(run: Run, shown: Run, snapshot: Snapshot, runner: Runner, values: Params | None) -> Snapshot | None:
+    """Where to begin the draws again if, as they are `shown`, they mixed too slowly and more can be done."""
     problem, settings = run.problem, run.settings
     if settings.jumps is False or snapshot.upgraded or snapshot.attempt >= _MOST_ATTEMPTS:
         return None
-    if not (factor := slowness(run)):
+    if not (factor := slowness(shown)):
         return None
     limits = _limits(problem, settings, values)._replace(may_relax=False)
     workload = workloads.quickened(runner.target, run.workload, factor, limits)
