@@ -30,7 +30,7 @@ _RARE_PATHS = 64  # sweeps from one proposal of a whole path to the next, where 
 _CARRYING_RATE, _CARRYING_TIME, _CARRYING_JUMPS, _RARE_GIBBS = 0.35, 3.0, 1.1, 8
 # On fewer dates a jump is mostly its proposal, so Gibbs blocks are cheap beside it, and a fit is dear beside both.
 _LONG, _CARRYING_RATE_IF_SHORT = 1000, 0.44
-_HOPED_GAIN, _HOPED_RISE = 2.0, 0.05  # in the time and in the rate, from one more fit of the proposal
+_HOPED_GAIN, _HOPED_RISE = 2.0, 0.1  # in the time and in the rate, from one more fit of the proposal
 
 
 class Limits(NamedTuple):
