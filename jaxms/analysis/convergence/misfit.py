@@ -52,7 +52,8 @@ def _strongest_lag(errors: Float[np.ndarray, "draws N"]) -> tuple[int, float] | 
 def _more_dynamics(problem: Problem, lag: int) -> str:
     model = problem.model
     if isinstance(model, CustomModel):
-        return f"Let log_density and draw read past[{lag - 1}], with lags={max(lag, model.lags)}."
+        reach = model.lags + lag  # the error of that many dates ago is made of the model's own lags before it
+        return f"Let log_density and draw read as far back as past[{reach - 1}], with lags={reach}."
     if model.observation_law.discrete:
         return f"Add its past as a covariate, as in exog=np.log1p(y).shift({lag}).bfill()."
     if isinstance(model, SwitchingFactor):
