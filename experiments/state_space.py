@@ -59,7 +59,7 @@ def lam_growth(folder):
 
 
 def main():
-    options = arguments(__doc__)
+    options = arguments(__doc__, chains=16)
     fit = jaxms.sample(LAM, lam_growth(options.data)["1952-10":], chains=options.chains)
     show("Lam's model on GNP, 1952Q4 to 1984Q4", fit.summary()[["mean", "sd", "ess_bulk"]].assign(kim=pd.Series(KIM)))
     verdict(fit)

@@ -29,6 +29,7 @@ from jaxms.posterior.observation import ObservationLaw
 from jaxms.posterior.options import KnownRegimes, VisitAll
 from jaxms.spec import FrozenMap
 
+_PROPOSED = 64  # histories. They cost about as much as the slices, and persistent states make Kim's own proposals poor.
 _ATTEMPTS = 1000  # at a stable system for a chain to start from
 
 
@@ -146,15 +147,10 @@ class _First:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class SwitchingStateSpace(UserModel, _First):
-    """Under the parameters of the regime s_t,
+    """Under the parameters of the regime s_t::
 
         x_t = state_intercept + state_matrix x_{t−1} + N(0, state_cov),
         y_t = obs_intercept + design x_t + N(0, obs_cov).
-
-    >>> def system(p):
-    ...     return dict(state_intercept=p["drift"], state_matrix=1, state_cov=p["shock"], design=1, obs_cov=p["noise"])
-    >>> priors = {"drift": jaxms.Normal(0, 1), "shock": jaxms.InverseGamma(2, 1), "noise": jaxms.InverseGamma(2, 1)}
-    >>> model = SwitchingStateSpace(system, priors, switching="drift", initial_state=(0, 100))
 
     Any entry of y may be missing, and the covariances may be singular. The states are integrated out wherever the
     regimes or the parameters move. The sampler is exact; whatever needs a filter says that it is approximate. See
@@ -169,8 +165,21 @@ class SwitchingStateSpace(UserModel, _First):
         initial_state: The mean and covariance of x_0, before the first date. By default x starts in the stationary law
             of the first date's system, and the prior is cut to where every regime's system is stable.
         state_names: What `Fit.states` calls them.
-        max_histories: How many histories of regimes the approximate filter tracks. By default it is Kim's, with K².
+        max_histories: How many histories of regimes the approximate filter tracks. By default it is Kim's, with K²,
+            and the one that proposes paths has 64.
         shapes: For arrays whose prior is the same for each element, as in {"ar": 2}.
+
+    Raises:
+        InputError: If an argument is not valid, or two cannot be combined.
+
+    Example:
+        >>> def system(p):
+        ...     return dict(state_intercept=p["drift"], state_matrix=1, state_cov=p["shock"], design=1, obs_cov=0.1)
+        >>> priors = {"drift": jaxms.Normal(0, 1), "shock": jaxms.InverseGamma(2, 1)}
+        >>> model = jaxms.SwitchingStateSpace(system, priors, switching="drift", initial_state=(0, 100))
+        >>> fit = jaxms.sample(model, jaxms.datasets.gnp_growth().cumsum()[:40], chains=16, jumps=False, thin=3)
+        >>> len(fit.states())
+        40
     """
 
     system: Any = dataclasses.field(kw_only=False)
@@ -194,7 +203,8 @@ class SwitchingStateSpace(UserModel, _First):
 
     @property
     def layout(self) -> Layout:
-        return filter_layout(self.regime_count, self.max_histories, exact=self.regime_count == 1)
+        layout = filter_layout(self.regime_count, self.max_histories, exact=self.regime_count == 1)
+        return layout._replace(proposal_histories=self.max_histories or max(_PROPOSED, layout.max_histories))
 
     def columns_in(self, params: Any) -> int | None:
         example = self.example(observe(np.zeros(1)))

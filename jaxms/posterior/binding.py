@@ -30,6 +30,7 @@ from jaxms.posterior.target import Target
 from jaxms.spec import FrozenMap
 from jaxms.transitions import BoundTransitions
 
+_PROPOSED = 4  # histories, in a filter whose paths are corrected anyway
 _APPROXIMATE_HISTORIES = 64  # a filter that cannot be exact gains little from more
 _LEAST_OBSERVATIONS = 3
 _LEAST_STEP = 32  # so few dates cost less than the rest of a sweep
@@ -229,7 +230,9 @@ def _memories(model: Model) -> tuple[int, int]:
         return needed, needed
     if needed is not None:
         limit = min(limit, _APPROXIMATE_HISTORIES)
-    return _memory_within(regimes, limit), _memory_within(regimes, min(limit, model.layout.proposal_histories))
+    return _memory_within(regimes, limit), _memory_within(
+        regimes, model.layout.proposal_histories or min(limit, _PROPOSED)
+    )
 
 
 def _memory_within(regimes: int, limit: int) -> int:

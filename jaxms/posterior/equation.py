@@ -23,6 +23,9 @@ class Stepper(NamedTuple):
     """One date of the equation: the location and root that the observation law takes, as in y_t = mean + root @ e_t.
 
     Simulation, forecasts, residuals, impulse responses and the default densities are all built on it.
+
+    Example:
+        >>> white_noise = jaxms.contract.Stepper.memoryless(lambda regime, date: (jnp.zeros(1), jnp.eye(1)))
     """
 
     first: Any  # what the equation remembers before the first date that has a regime
@@ -59,7 +62,11 @@ class Distances(NamedTuple):
 
 
 class Layout(NamedTuple):
-    """How a family uses the T observations. Dates are counted from observation `skip`, and there are N = T − skip."""
+    """How a family uses the T observations. Dates are counted from observation `skip`, and there are N = T − skip.
+
+    Example:
+        >>> two_lags = jaxms.contract.Layout(skip=2, given=2, reach=2)
+    """
 
     skip: int = 0  # observations before the first date that has a regime
     given: int = 0  # first observations that the stepper does not generate: conditioned on, or from the opening density
@@ -68,7 +75,7 @@ class Layout(NamedTuple):
     reach: int | None = 0  # how many earlier observations it depends on; None if all
     max_histories: int = 512  # the most histories of regimes that a filter may track
     presample: float = 0.0  # a value that y can take, which stands before a simulated series
-    proposal_histories: int = 4  # and one that only proposes paths, which are corrected anyway
+    proposal_histories: int | None = None  # those of a filter that only proposes paths, if a few will not do
 
     @property
     def opening_rows(self) -> int:
@@ -86,7 +93,15 @@ class Patch(NamedTuple):
 
 
 class Equation(Pytree, abc.ABC):
-    """A family gives the `stepper`. Everything else has a default that works, and can be replaced by a faster one."""
+    """A family gives the `stepper`. Everything else has a default that works, and can be replaced by a faster one.
+
+    Example:
+        >>> from jaxms.contract import Equation, Stepper, by_regime
+        >>> class ShiftingMean(Equation):
+        ...     def stepper(self, params):
+        ...         means = params["mean"][:, None]
+        ...         return Stepper.memoryless(lambda regime, date: (by_regime(means, regime), jnp.eye(1)))
+    """
 
     regimes: int = static()
     layout: Layout = static()
@@ -251,5 +266,13 @@ class Equation(Pytree, abc.ABC):
 
 
 def by_regime(values: Float[Array, "#K ..."], regime: Int[Array, "..."] | int) -> Float[Array, "..."]:
-    """values[regime], for a variable that may be common to all regimes."""
+    """values[regime], for a variable that may be common to all regimes.
+
+    Returns:
+        That regime's value.
+
+    Example:
+        >>> print(jaxms.contract.by_regime(np.array([7.0]), 1))
+        7.0
+    """
     return values[0] if len(values) == 1 else jnp.asarray(values)[regime]

@@ -40,6 +40,7 @@ MODEL = SwitchingStateSpace(
     transitions=jaxms.Markov(fixed=STAYS),
     initial_state=START,
     state_names=["now", "before"],
+    max_histories=4,
 )
 
 
@@ -154,12 +155,13 @@ def test_pooled_sequences_each_start_in_the_stationary_law():
 @pytest.mark.parametrize(
     ("model", "y", "options"),
     [
-        (LEVEL, Y["a"], {"jumps": True}),
-        (LAM.replace(transitions=jaxms.DurationDependent(max_age=3)), Y["a"], {"dtype": "float32"}),
+        (LEVEL.replace(max_histories=4), Y["a"], {"jumps": True}),
+        (LAM.replace(transitions=jaxms.DurationDependent(max_age=3), max_histories=4), Y["a"], {"dtype": "float32"}),
     ],
     ids=["stationary start, jumps", "the states determine the regimes, durations"],
 )
 def test_the_sweep_keeps_the_joint_distribution(model, y, options):
+    """With more histories the filter would be exact on so few dates, and leave nothing to correct."""
     assert geweke.passes(geweke.z_scores(model, y, **options))
 
 
