@@ -13,6 +13,8 @@ from jaxms.analysis.prediction.forecast import Forecast as Forecast
 from jaxms.analysis.prediction.nowcast import Nowcast as Nowcast
 from jaxms.analysis.prediction.update import Update as Update
 from jaxms.backend.program_store import clear_cache as clear_cache
+from jaxms.comparison import compare as compare
+from jaxms.comparison import results_table as results_table
 from jaxms.errors import ApproximationWarning as ApproximationWarning
 from jaxms.errors import ConvergenceWarning as ConvergenceWarning
 from jaxms.errors import InputError as InputError
@@ -30,7 +32,6 @@ from jaxms.families.state_space import SwitchingStateSpace as SwitchingStateSpac
 from jaxms.families.svar import SwitchingSVAR as SwitchingSVAR
 from jaxms.families.var import SwitchingVAR as SwitchingVAR
 from jaxms.fit import Fit as Fit
-from jaxms.fit import compare as compare
 from jaxms.fit import load as load
 from jaxms.inputs.seasons import Seasons as Seasons
 from jaxms.inputs.signs import Signs as Signs
@@ -46,6 +47,7 @@ from jaxms.parameters.priors import Shifts as Shifts
 from jaxms.parameters.priors import Uniform as Uniform
 from jaxms.parameters.shrinkage import Minnesota as Minnesota
 from jaxms.parameters.shrinkage import SimsZha as SimsZha
+from jaxms.report.latex import to_latex as to_latex
 from jaxms.sampler.gibbs import gibbs as gibbs
 from jaxms.sampling import sample as sample
 from jaxms.studies.backtest import backtest as backtest

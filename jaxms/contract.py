@@ -1,4 +1,4 @@
-"""All that a family of your own is written with. docs/families.md says what each part must do."""
+"""All that a family of your own is written with. docs/reference/contract.md says what each part must do."""
 
 from jaxms.backend.trees import static
 from jaxms.inputs.functions import jax_key

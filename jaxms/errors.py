@@ -9,15 +9,36 @@ import numpy as np
 
 
 class InputError(ValueError):
-    """An argument, a file or the data cannot be used. The message names the cause and the remedy."""
+    """An argument, a file or the data cannot be used. The message names the cause and the remedy.
+
+    Example:
+        >>> try:
+        ...     jaxms.SwitchingRegression(regimes=0)
+        ... except jaxms.InputError as error:
+        ...     print(error)
+        regimes=0 is not valid: give a whole number of at least 1.
+    """
 
 
 class ConvergenceWarning(UserWarning):
-    """The draws should not be trusted as they stand."""
+    """The draws should not be trusted as they stand.
+
+    Example:
+        >>> with warnings.catch_warnings(action="error", category=jaxms.ConvergenceWarning):
+        ...     fit = jaxms.sample(jaxms.BusinessCycle(), jaxms.datasets.gnp_growth())
+    """
 
 
 class ApproximationWarning(UserWarning):
-    """A result that has no room to say so itself is approximate."""
+    """A result that has no room to say so itself is approximate.
+
+    Example:
+        >>> with warnings.catch_warnings(action="ignore", category=jaxms.ApproximationWarning):
+        ...     fit = jaxms.sample(jaxms.SwitchingSmoothing(), jaxms.datasets.gnp_growth().cumsum())
+        ...     filtered = fit.regime_probabilities("filtered")
+        >>> "approximate" in filtered.attrs
+        True
+    """
 
 
 def whole_number(name: str, value: Any, least: int = 1) -> int:

@@ -75,6 +75,18 @@ def sample(
         target_ess, target_r_hat: If either is given, the chains are doubled in length until both are met (by default
             400 and 1.01), or until they have `max_draws` draws (by default 16 times `draws`).
         checkpoint_every: Seconds between checkpoints.
+
+    Returns:
+        A `Fit`. It comes with a `ConvergenceWarning` if the chains plainly disagree.
+
+    Raises:
+        InputError: If the data do not suit the model, or an argument is not valid, or the draws would not fit in
+            memory.
+
+    Example:
+        >>> fit = jaxms.sample(jaxms.BusinessCycle(), jaxms.datasets.gnp_growth())
+        >>> fit.diagnose().converged
+        True
     """
     problem = problem_from(model, y, exog, transition_exog, seasons, known_regimes, sequences)
     settings = Settings(chains, draws, warmup, thin, seed, superchains, paths, jumps, dtype, effort).resolved(problem)
@@ -88,7 +100,7 @@ def sample(
         "start": start and {name: np.asarray(value).tolist() for name, value in start.items()},
     }
     with resources_for(client, device, checkpoint, identity, checkpoint_every, tile, progress) as resources:
-        fit = Fit(in_the_clearest_order(run_chains(problem, settings, resources, values)))
+        fit = Fit(run_chains(problem, settings, resources, values, relabel=in_the_clearest_order))
         problem = fit.run.problem
         while goal is not None and (unmet := precision_problems(fit.run, fit.summary(), goal.r_hat, goal.ess)):
             done = fit.run.settings.draws

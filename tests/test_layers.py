@@ -13,7 +13,7 @@ LAYERS = [
     *("process", "errors", "spec", "files", "docstrings", "datasets", "parsing"),
     *("backend", "numerics", "hmm", "inputs", "parameters", "transitions"),
     *("posterior", "contract", "families", "sampler", "engine", "analysis", "tables", "storage", "report"),
-    *("fit", "sampling", "studies", "cli", "__main__", "__init__"),
+    *("fit", "comparison", "sampling", "studies", "cli", "__main__", "__init__"),
 ]
 MAY_HINT = (
     *("backend/", "hmm/", "numerics/linalg", "numerics/random", "sampler/jumps", "transitions/logistic_step"),

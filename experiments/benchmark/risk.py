@@ -20,7 +20,7 @@ def portfolio(folder):
     """The last 250 days of ten industries in equal parts, against one default fit of all the days."""
     y = jaxms.read_series(f"{folder}/industry10_daily.csv")
     model, weights = jaxms.SwitchingVAR(lags=0, switching="covariance", errors="student"), dict.fromkeys(y, 0.1)
-    jaxms.backtest(model, y, start=-1, weights=weights)  # compiles
+    jaxms.backtest(model, y, start=-1, weights=weights, draws=100)  # compiles
     fit, one = timed(jaxms.sample, model, y)
     test, many = timed(jaxms.backtest, model, y, start=-250, weights=weights)
     return {

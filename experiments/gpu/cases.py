@@ -11,7 +11,7 @@ from jaxms import HamiltonAR, Logistic, Periodic, SwitchingRegression, Switching
 
 class Case(NamedTuple):
     model: object
-    most_kernels: int = 400  # three cases miss that, as docs/gpu.md says, and are held to about what they launch
+    most_kernels: int = 400  # those that miss it are held to about what they launch
     dates: int = 2000
     gaps_and_known_regimes: bool = False
 

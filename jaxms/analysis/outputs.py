@@ -9,8 +9,10 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Float
 
-from jaxms.errors import fraction, one_of
+from jaxms.errors import InputError, fraction, one_of, suggestion
+from jaxms.numerics.supports import Covariance
 from jaxms.parameters.processes import Process
+from jaxms.parameters.restrictions import base_support
 from jaxms.posterior.binding import Problem
 from jaxms.posterior.model import Model
 
@@ -26,6 +28,31 @@ def scalars(problem: Problem, values: Mapping[str, np.ndarray]) -> Iterator[tupl
                 label = f"{name}[{', '.join(str(text) for _, text in element)}]" if element else name
                 index: Any = (..., *(place for place, _ in element))
                 yield label, values[name][index]
+
+
+def repeated_labels(problem: Problem) -> set[str]:
+    """Of the scalars that say nothing new: half of a symmetric matrix, and with two regimes the chance of leaving."""
+    model, labels = problem.model, set()
+    matrices = {process.named("transition") for process in model.processes if process.size == 2}
+    for name, variable in problem.target.variables.items():
+        symmetric = isinstance(base_support(variable), Covariance)
+        if symmetric or name in matrices:
+            rows, columns = np.indices([len(problem.coords[dim]) for dim in variable.dims])[-2:]
+            marks = {name: rows < columns if symmetric else rows != columns}
+            labels |= {label for label, is_repeated in scalars(problem, marks) if is_repeated}
+    return labels
+
+
+def chosen_labels(parameters: str | Sequence[str], labels: Sequence[str], repeated: set[str]) -> list[str]:
+    """Those that `parameters` name. The name of a whole variable leaves out its `repeated` ones."""
+    chosen, variables = [], {label: label.split("[")[0] for label in labels}
+    for name in [parameters] if isinstance(parameters, str) else parameters:
+        found = [own for own in labels if own == name or (variables[own] == name and own not in repeated)]
+        if not found:
+            choices = [*dict.fromkeys(variables.values()), *labels]
+            raise InputError(f"There is no parameter {name!r} that varies. {suggestion(name, choices)}")
+        chosen += found
+    return list(dict.fromkeys(chosen))
 
 
 def dataset(problem: Problem, values: Mapping[str, np.ndarray], leading: Sequence[str]) -> xr.Dataset:

@@ -89,7 +89,14 @@ def _trim(home: Path) -> None:
 
 
 def clear_cache() -> int:
-    """Deletes the compiled programs that are kept on disk, and returns how many there were."""
+    """Deletes the compiled programs that are kept on disk.
+
+    Returns:
+        How many there were.
+
+    Example:
+        >>> deleted = jaxms.clear_cache()
+    """
     paths = list(_location().glob(f"*{_SUFFIX}"))
     for path in paths:
         path.unlink(missing_ok=True)

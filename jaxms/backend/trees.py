@@ -16,7 +16,15 @@ Tree = TypeVar("Tree")
 
 
 def static(**options: Any) -> Any:
-    """Marks a field of a `Pytree` as structure: a new value of it means a new compilation."""
+    """Marks a field of a `Pytree` as structure: a new value of it means a new compilation.
+
+    Returns:
+        A dataclass field.
+
+    Example:
+        >>> class Lagged(jaxms.contract.Equation):
+        ...     lags: int = jaxms.contract.static()
+    """
     return dataclasses.field(metadata={"static": True}, **options)
 
 

@@ -1,4 +1,4 @@
-"""A job: a verb, a model, data and options, as a TOML file states them. The format is described in docs/formats.md."""
+"""A job: a verb, a model, data and options, as a TOML file states them. See docs/reference/formats.md."""
 
 import contextlib
 import dataclasses

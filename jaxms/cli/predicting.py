@@ -7,7 +7,7 @@ import typer
 
 from jaxms.cli.fitting import Overwrite
 from jaxms.cli.options import WEIGHTS_HELP, given, named_values, reads_a_file, weights_from
-from jaxms.cli.saved import Out, Prob, Saved, SequenceLabel, emit, load_fit, require_free
+from jaxms.cli.saved import Out, Prob, Saved, SequenceLabel, emit, load_fit, require_table_file
 from jaxms.errors import InputError
 
 if TYPE_CHECKING:
@@ -53,7 +53,7 @@ def forecast(
     from jaxms.cli.job_file import read_weights
     from jaxms.cli.later_files import read_later, read_new
 
-    require_free(out, overwrite)
+    require_table_file(out, overwrite)
     if (cumulative and risk is None and not moments) or (weights and risk is None) or (transform and not after):
         raise InputError(
             "--cumulative goes with --risk or --moments, --weights with --risk, and --transform with --after: add "
@@ -122,7 +122,7 @@ def update(
 
     from jaxms.cli.later_files import read_new
 
-    require_free(out, overwrite)
+    require_table_file(out, overwrite)
     if sequence is not None and sequences is not None:
         raise InputError("--sequence names one sequence, and --sequences the column that labels several: give one.")
     fit = load_fit(saved)
@@ -139,7 +139,7 @@ def compare_backtests(first: Path, second: Path, out: Out = None, overwrite: Ove
     from jaxms.cli.jobs import read_backtest
     from jaxms.studies.backtest_result import compare_predictions
 
-    require_free(out, overwrite)
+    require_table_file(out, overwrite)
     (ours, horizon, errors, pooled), (theirs, their_horizon, their_errors, _) = map(read_backtest, (first, second))
     if horizon != their_horizon:
         raise InputError(f"These backtests have the horizons {horizon} and {their_horizon}: give both the same.")

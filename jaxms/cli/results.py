@@ -10,7 +10,18 @@ import typer
 from jaxms.cli.exit_codes import DOUBTFUL
 from jaxms.cli.fitting import Overwrite
 from jaxms.cli.options import given, identification, named_values, pairs_from, reads_a_file
-from jaxms.cli.saved import NewFile, Out, Prob, Process, Saved, SequenceLabel, emit, load_fit, require_free
+from jaxms.cli.saved import (
+    NewFile,
+    Out,
+    Prob,
+    Process,
+    Saved,
+    SequenceLabel,
+    emit,
+    load_fit,
+    require_free,
+    require_table_file,
+)
 from jaxms.errors import InputError, one_of
 from jaxms.files import replacing
 
@@ -26,6 +37,8 @@ TABLES = [
     "transition-probabilities",
     "hazard",
     "level",
+    "states",
+    "outliers",
     "standard-deviations",
     "volatility",
     "correlations",
@@ -56,6 +69,7 @@ PLOTS = [
     "hazard",
     "residuals",
     "level",
+    "states",
     "volatility",
 ]
 
@@ -66,7 +80,7 @@ Sign = Annotated[list[str] | None, typer.Option(help="A shock and its signs, suc
 SignHorizon = Annotated[int | None, typer.Option(help="The last horizon at which --sign holds. The default is 0.")]
 Switching = Annotated[bool | None, typer.Option(help="Whether the regime can change after a shock.")]
 Shock = Annotated[list[str] | None, typer.Option(help="A shock whose responses to show. Repeat it for more.")]
-Column = Annotated[list[str] | None, typer.Option(help="A variable whose responses to show. Repeat it for more.")]
+Column = Annotated[list[str] | None, typer.Option(help="A variable to show. Repeat it for more.")]
 Size = Annotated[list[str] | None, typer.Option(help="A shock's impact, such as rate=0.25.")]
 Cumulative = Annotated[bool | None, typer.Option(help="Whether to sum the responses up to each horizon.")]
 Hold = Annotated[list[str] | None, typer.Option(help="A counterfactual's regime, such as calm, or policy=1.")]
@@ -137,7 +151,7 @@ def table(
     out: Out = None,
     overwrite: Overwrite = False,
 ) -> None:
-    require_free(out, overwrite)
+    require_table_file(out, overwrite)
     if name == "compare-seasons" and len(season or ()) != 2:
         raise InputError("compare-seasons needs --season twice, as in --season winter --season summer.")
     options = given(kind=kind, statistic=statistic, horizon=horizon, prob=prob, switching=switching)
@@ -238,15 +252,38 @@ def compare(
     overwrite: Overwrite = False,
 ) -> None:
     """Give the log evidence of one fit, or rank several by it."""
-    from jaxms.fit import compare as ranked
+    from jaxms.comparison import compare as ranked
     from jaxms.inputs.frames import as_name
 
-    require_free(out, overwrite)
+    require_table_file(out, overwrite)
     table = ranked({as_name(path): load_fit(path) for path in saved}, seed=seed)
     if out is None:
         print(table.round(3).to_string())
     else:
         emit(table, out)
+
+
+@commands.command("results-table")
+def side_by_side(
+    saved: Annotated[list[Path], typer.Argument(metavar="FIT...")],
+    heading: Annotated[list[str] | None, typer.Option(help="Of a column. Give one for each fit, or none.")] = None,
+    parameter: Annotated[list[str] | None, typer.Option(help="One to show, such as variance. Repeat it.")] = None,
+    spread: Annotated[str | None, typer.Option(help="What stands under a mean: sd or interval.")] = None,
+    prob: Prob = None,
+    decimals: Annotated[int | None, typer.Option(help="By default, each sd gets two digits.")] = None,
+    evidence: Annotated[bool, typer.Option(help="Whether to add the log evidence.")] = False,
+    out: Out = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Set the estimates of several fits side by side, as journals do."""
+    from jaxms.comparison import results_table
+
+    require_table_file(out, overwrite)
+    if heading and not len(heading) == len(set(heading)) == len(saved):
+        raise InputError(f"There are {len(saved)} fits: give --heading once for each, with different texts.")
+    fits = list(map(load_fit, saved))
+    options = given(spread=spread, prob=prob, decimals=decimals, evidence=evidence)
+    emit(results_table(dict(zip(heading, fits, strict=True)) if heading else fits, parameter or None, **options), out)
 
 
 @commands.command()

@@ -14,7 +14,15 @@ def _read(name: str) -> pd.DataFrame:
 
 
 def gnp_growth() -> pd.Series:
-    """100 Δ ln of real GNP (Bureau of Economic Analysis), 1951Q2 to 1984Q4: the 135 values of Hamilton (1989)."""
+    """100 Δ ln of real GNP (Bureau of Economic Analysis), 1951Q2 to 1984Q4: the 135 values of Hamilton (1989).
+
+    Returns:
+        A quarterly Series.
+
+    Example:
+        >>> len(jaxms.datasets.gnp_growth())
+        135
+    """
     return _read("gnp.csv")["gnp_growth"]
 
 
@@ -25,12 +33,27 @@ def macro() -> pd.DataFrame:
     - `cpi`: all urban consumers, 1982-84 = 100, at the end of the quarter. Bureau of Labor Statistics.
     - `tbill_rate`: three-month Treasury bills, % a year. Federal Reserve Board.
     - `unemployment`: % of the labour force. Bureau of Labor Statistics.
+
+    Returns:
+        A quarterly DataFrame.
+
+    Example:
+        >>> jaxms.datasets.macro().shape
+        (203, 4)
     """
     return _read("macro.csv")
 
 
 def tbill_rate() -> pd.Series:
-    """The three-month Treasury bill rate from `macro`, in % a year."""
+    """The three-month Treasury bill rate from `macro`, in % a year.
+
+    Returns:
+        A quarterly Series.
+
+    Example:
+        >>> print(jaxms.datasets.tbill_rate().idxmax())
+        1981Q2
+    """
     return macro()["tbill_rate"]
 
 
@@ -38,6 +61,13 @@ def oil_price() -> pd.Series:
     """West Texas Intermediate, in dollars a barrel, on trading days from 2007 to 2018.
 
     From the Energy Information Administration, as the arch package has it from FRED.
+
+    Returns:
+        A daily Series.
+
+    Example:
+        >>> print(jaxms.datasets.oil_price().idxmax().year)
+        2008
     """
     with (importlib.resources.files(__name__) / "oil.csv").open() as file:
         return pd.read_csv(file, index_col="date", parse_dates=True)["oil_price"]

@@ -1,4 +1,4 @@
-"""A folder from which an interrupted run goes on. The format is described in docs/formats.md."""
+"""A folder from which an interrupted run goes on. The format is described in docs/reference/formats.md."""
 
 import json
 import math

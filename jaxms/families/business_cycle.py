@@ -150,6 +150,14 @@ class BusinessCycle(Model):
         per_year: How many observations make a year. By default the dates say, and undated data count as quarterly.
         eras: How many there are. One gives constant growth and variance.
         quarterly: As for `SwitchingFactor`. By default, the columns that have values only in every third row.
+
+    Raises:
+        InputError: If an argument is not valid, or two cannot be combined.
+
+    Example:
+        >>> fit = jaxms.sample(jaxms.BusinessCycle(), jaxms.datasets.gnp_growth())
+        >>> fit.regime_probabilities().loc["1982Q1"].idxmax()
+        'recession'
     """
 
     per_year: int | None = None

@@ -37,10 +37,6 @@ class _First:
 class CustomModel(UserModel, _First):
     """y_t has the density that `log_density` gives it, under the parameters of the regime s_t.
 
-    >>> def log_density(p, y, past, x):
-    ...     return jax.scipy.stats.gamma.logpdf(y, p["shape"], scale=p["mean"] / p["shape"])
-    >>> model = CustomModel(log_density, {"mean": jaxms.Gamma(2, 1), "shape": jaxms.Gamma(2, 0.5)}, switching="mean")
-
     The functions are written in JAX, and see the data in their own units. See `Model` for the common arguments.
 
     Args:
@@ -58,6 +54,18 @@ class CustomModel(UserModel, _First):
         shapes: For arrays whose prior is the same for each element, as in {"beta": 3} or {"beta": ["price", "oil"]}.
         multivariate: Whether y is a vector. It is anyway if the data have several columns.
         discrete: Whether y is a whole number. By default `draw` shows that, or else the data.
+
+    Raises:
+        InputError: If an argument is not valid, or two cannot be combined.
+
+    Example:
+        >>> def log_density(p, y, past, x):
+        ...     return jax.scipy.stats.gamma.logpdf(y, p["shape"], scale=p["mean"] / p["shape"])
+        >>> priors = {"mean": jaxms.Gamma(2, 1), "shape": jaxms.Gamma(2, 0.5)}
+        >>> model = jaxms.CustomModel(log_density, priors, switching="mean")
+        >>> params = {"mean": [1, 3], "shape": 4, "transition": [[0.9, 0.1], [0.2, 0.8]]}
+        >>> jaxms.log_likelihood(model, params, [0.8, 1.1, 3.5, 2.7]) < 0
+        True
     """
 
     log_density: Any = dataclasses.field(kw_only=False)

@@ -98,6 +98,16 @@ class SwitchingFactor(Model):
             (f_t + 2 f_{t−1} + 3 f_{t−2} + 2 f_{t−3} + f_{t−4}) / 3, and their errors go from quarter to quarter.
         anchor: The column whose loading is positive. By default it is the closest to the first principal component.
         max_histories: How many histories of regimes the approximate filter tracks. By default it is Kim's, with K².
+
+    Raises:
+        InputError: If an argument is not valid, or two cannot be combined.
+
+    Example:
+        >>> macro = jaxms.datasets.macro()
+        >>> indicators = pd.concat([100 * np.log(macro["real_gdp"]), -macro["unemployment"]], axis=1).diff()
+        >>> factor = jaxms.sample(jaxms.SwitchingFactor(lags=0, error_lags=1), indicators, chains=16)
+        >>> factor.posterior["loading"].dims[2:]
+        ('column',)
     """
 
     lags: int = 2
@@ -219,20 +229,19 @@ class SwitchingFactor(Model):
                 )
 
     def cautions(self, data: Observations) -> tuple[str, ...]:
-        names = [name for name, column in zip(data.names, data.y.T, strict=True) if looks_like_levels(column)]
-        if names:
-            return (
+        cautions = []
+        if names := [name for name, column in zip(data.names, data.y.T, strict=True) if looks_like_levels(column)]:
+            cautions.append(
                 f"{', '.join(map(repr, names))} may hold levels, and the model takes every series to be stationary. "
-                "For a series with a trend, give 100 * np.log(y).diff(), or --transform logdiff.",
+                "For a series with a trend, give 100 * np.log(y).diff(), or --transform logdiff."
             )
-        pairs = np.argwhere(np.triu(np.abs(_Sizes.of(data).correlations), 1) > _REPEATS)
-        if not len(pairs):
-            return ()
-        listed = "; ".join(f"{data.names[first]!r} and {data.names[second]!r}" for first, second in pairs[:_LISTED])
-        return (
-            f"Some series all but repeat one another, with a correlation above {_REPEATS}: {listed}. Only the factor "
-            "can explain that, so it may follow them and ignore the others. Keep one series of each such pair.",
-        )
+        pairs = np.argwhere(np.triu(np.abs(_Sizes.of(data).correlations), 1) > _REPEATS)[:_LISTED]
+        if listed := "; ".join(f"{data.names[first]!r} and {data.names[second]!r}" for first, second in pairs):
+            cautions.append(
+                f"Some series all but repeat one another, with a correlation above {_REPEATS}: {listed}. Only the "
+                "factor can explain that, so it may follow them and ignore the others. Keep one of each such pair."
+            )
+        return tuple(cautions)
 
     def pattern(self, data: Observations) -> Pattern:
         quarterly, rows = np.isin(data.names, self.quarterly), np.arange(len(data))[:, None]

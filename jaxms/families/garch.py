@@ -35,7 +35,7 @@ from jaxms.posterior.regime_structure import Switching
 class SwitchingGARCH(Model):
     """y_t = c_s + Σ_l φ_l y_{t−l} + x_t'b_s + √h_{s,t} z_t, with s = s_t.
 
-    Every regime k updates its own variance at every date, from its own error e = √h z at the date before:
+    Every regime k updates its own variance at every date, from its own error e = √h z at the date before::
 
         garch, gjr:  h_{k,t} = ω_k + (α_k + γ_k 1{e < 0}) e² + β_k h_{k,t−1}
         egarch:      ln h_{k,t} = ω_k + α_k (|z| − E|z|) + γ_k z + β_k ln h_{k,t−1}
@@ -53,6 +53,15 @@ class SwitchingGARCH(Model):
         lags: 0, an order p for lags 1 to p, or a list. The coefficients are common to the regimes.
         switching: By default the whole variance equation. "intercept", "slope", single terms such as "slope[rate]",
             and the parameters of the errors can switch too.
+
+    Raises:
+        InputError: If an argument is not valid, or two cannot be combined.
+
+    Example:
+        >>> returns = 100 * np.log(jaxms.datasets.oil_price()["2015":"2016"]).diff()
+        >>> fit = jaxms.sample(jaxms.SwitchingGARCH(form="gjr", errors="student"), returns, chains=16)
+        >>> print(fit.forecast(1).risk(0.01)["value_at_risk"].item() < 0)
+        True
     """
 
     form: str = "garch"

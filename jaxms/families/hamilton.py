@@ -40,6 +40,14 @@ class HamiltonAR(Model):
             the second.
         max_histories: Whole paths are drawn on the K^(p+1) histories of regimes while there are at most this many.
             Beyond that the sampler, still exact, uses a short-memory proposal and single-date updates.
+
+    Raises:
+        InputError: If an argument is not valid, or two cannot be combined.
+
+    Example:
+        >>> fit = jaxms.sample(jaxms.HamiltonAR(lags=4), jaxms.datasets.gnp_growth())
+        >>> fit.posterior["ar"].dims
+        ('chain', 'draw', 'lag')
     """
 
     lags: int | Sequence[int] = 1

@@ -102,6 +102,15 @@ class SwitchingNegativeBinomial(SwitchingPoisson):
 
     α is the variable `dispersion`, which can switch too. Its default prior is Gamma(1, 1), and near zero the law is
     Poisson's. The arguments, the other variables and their priors are those of `SwitchingPoisson`.
+
+    Raises:
+        InputError: If an argument is not valid, or two cannot be combined.
+
+    Example:
+        >>> counts = [3, 5, 4, 2, 4, 12, 15, 11, 14, 13, 4, 3]
+        >>> params = {"rate": [3, 13], "dispersion": 0.1, "transition": [[0.9, 0.1], [0.2, 0.8]]}
+        >>> jaxms.log_likelihood(jaxms.SwitchingNegativeBinomial(), params, counts) < 0
+        True
     """
 
     def __post_init__(self) -> None:

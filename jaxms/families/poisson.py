@@ -143,6 +143,14 @@ class SwitchingPoisson(DiscreteModel):
         exposure: The column of `exog` that holds E_t, such as a population or a number of days. It gets no slope.
             Several series share it, or take theirs from a dict by their names.
         multivariate: Whether results have the dim `column`. They do anyway if y has several.
+
+    Raises:
+        InputError: If an argument is not valid, or two cannot be combined.
+
+    Example:
+        >>> counts = [3, 5, 4, 2, 4, 12, 15, 11, 14, 13, 4, 3]
+        >>> jaxms.sample(jaxms.SwitchingPoisson(), counts).most_likely_path().tolist()
+        [0, 0, 0, 0, 0, 1, 1, 1, 1, 1, 0, 0]
     """
 
     switching: Switching = None  # type: ignore[assignment]

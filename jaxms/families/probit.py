@@ -62,6 +62,13 @@ class SwitchingProbit(DiscreteModel):
 
     The variables are `intercept` and `beta`, of which single terms such as "beta[rate]" can switch too. The mean of a
     forecast is the probability of a one. See `Model` for the common arguments.
+
+    Raises:
+        InputError: If an argument is not valid, or two cannot be combined.
+
+    Example:
+        >>> falls = jaxms.datasets.gnp_growth() < 0
+        >>> chance = jaxms.sample(jaxms.SwitchingProbit(), falls).forecast(1).summary()["mean"]
     """
 
     switching: Switching = ("intercept",)

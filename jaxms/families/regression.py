@@ -80,6 +80,14 @@ class SwitchingRegression(Model):
         switching: By default the intercept, if there is one, and the variance.
         seasonal: The variables or single terms that differ between seasons, whether or not they also switch.
         seasons: The seasons of those terms, as in `Periodic`. With `Periodic` transitions they share its seasons.
+
+    Raises:
+        InputError: If an argument is not valid, or two cannot be combined.
+
+    Example:
+        >>> model = jaxms.SwitchingRegression(switching="intercept")
+        >>> jaxms.sample(model, jaxms.datasets.gnp_growth()).posterior["intercept"].shape
+        (64, 1000, 2)
     """
 
     lags: int | Sequence[int] = 0

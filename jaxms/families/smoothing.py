@@ -135,6 +135,14 @@ class SwitchingSmoothing(Model):
 
     Args:
         max_histories: How many histories of regimes the approximate filter tracks.
+
+    Raises:
+        InputError: If an argument is not valid, or two cannot be combined.
+
+    Example:
+        >>> fit = jaxms.sample(jaxms.SwitchingSmoothing(), jaxms.datasets.gnp_growth().cumsum())
+        >>> len(fit.level())
+        135
     """
 
     switching: Switching = ("growth",)

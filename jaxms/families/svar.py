@@ -53,6 +53,15 @@ class SwitchingSVAR(Model):
             free. It can also be a dict of the other variables in each equation, such as {"rate": ["inflation"]}.
         reference: Rough impacts, with a column for each shock. Unless A is triangular, the shocks of every draw get
             the signs and the order that are closest to these. By default they are a quick estimate from the data.
+
+    Raises:
+        InputError: If an argument is not valid, or two cannot be combined.
+
+    Example:
+        >>> changes = jaxms.datasets.macro()[["tbill_rate", "unemployment"]].diff()
+        >>> fit = jaxms.sample(jaxms.SwitchingSVAR(), changes)
+        >>> fit.posterior["contemporaneous"].dims[2:]
+        ('equation', 'column')
     """
 
     lags: int | Sequence[int] = 1

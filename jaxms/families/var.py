@@ -212,6 +212,15 @@ class SwitchingVAR(Model):
         initial: "stationary" gives the first q observations the stationary density of the regime at q.
             "conditional" conditions on them. The default is the first, for the mean form with normal errors.
         min_determinant: Harris's optional floor on det(I − Σ_l z^l A_l) at z = ±1, which keeps the means identified.
+
+    Raises:
+        InputError: If an argument is not valid, or two cannot be combined.
+
+    Example:
+        >>> changes = jaxms.datasets.macro()[["tbill_rate", "unemployment"]].diff()
+        >>> fit = jaxms.sample(jaxms.SwitchingVAR(switching="covariance"), changes)
+        >>> fit.posterior["covariance"].shape[2:]
+        (2, 2, 2)
     """
 
     lags: int | Sequence[int] = 1

@@ -21,36 +21,92 @@ MAX_REGIMES = 64  # paths are signed bytes
 
 
 class Filtered(NamedTuple):
+    """The result of `filter`.
+
+    Attributes:
+        log_likelihood: log p(y), with the regimes summed out.
+        filtered: The probabilities given the data up to each date.
+        predicted: Those given the data before each date.
+
+    Example:
+        >>> result = jaxms.hmm.filter(np.log([[0.9, 0.1], [0.8, 0.2], [0.01, 0.99]]), [[0.8, 0.2], [0.3, 0.7]])
+        >>> result.predicted[0].round(1).tolist()
+        [0.6, 0.4]
+    """
+
     log_likelihood: Float[Array, ""]
-    filtered: Float[Array, "T K"]  # given the data up to each date
+    filtered: Float[Array, "T K"]
     predicted: Float[Array, "T K"]  # given the data before each date
 
 
 def filter(
     log_densities: Float[Array, "T S"], transition: Float[Array, "... K K"], initial: Float[Array, "K"] | None = None
 ) -> Filtered:
-    """Hamilton's filter."""
+    """Hamilton's filter.
+
+    Returns:
+        A `Filtered`.
+
+    Raises:
+        InputError: If NumPy arrays have the wrong shapes, or the transitions are no probabilities.
+
+    Example:
+        >>> jaxms.hmm.filter(np.log([[0.9, 0.1], [0.8, 0.2], [0.01, 0.99]]), [[0.8, 0.2], [0.3, 0.7]]).filtered.shape
+        (3, 2)
+    """
     return _call(_filter, log_densities, transition, initial)
 
 
 def log_likelihood(
     log_densities: Float[Array, "T S"], transition: Float[Array, "... K K"], initial: Float[Array, "K"] | None = None
 ) -> Float[Array, ""]:
-    """log p(y_1, ..., y_T), with the regimes summed out."""
+    """log p(y_1, ..., y_T), with the regimes summed out.
+
+    Returns:
+        A scalar.
+
+    Raises:
+        InputError: If NumPy arrays have the wrong shapes, or the transitions are no probabilities.
+
+    Example:
+        >>> print(jaxms.hmm.log_likelihood([[-1.0, -1.0]], [[0.8, 0.2], [0.3, 0.7]]).round(6))
+        -1.0
+    """
     return _call(_log_likelihood, log_densities, transition, initial, needs_a_path=False)
 
 
 def smooth(
     log_densities: Float[Array, "T S"], transition: Float[Array, "... K K"], initial: Float[Array, "K"] | None = None
 ) -> Float[Array, "T K"]:
-    """The probability of each regime at each date, given all the data."""
+    """The probability of each regime at each date, given all the data.
+
+    Returns:
+        An array of shape (T, K).
+
+    Raises:
+        InputError: If NumPy arrays have the wrong shapes, or the transitions are no probabilities.
+
+    Example:
+        >>> smoothed = jaxms.hmm.smooth(np.log([[0.9, 0.1], [0.8, 0.2], [0.01, 0.99]]), [[0.8, 0.2], [0.3, 0.7]])
+    """
     return _call(_smooth, log_densities, transition, initial)
 
 
 def viterbi(
     log_densities: Float[Array, "T S"], transition: Float[Array, "... K K"], initial: Float[Array, "K"] | None = None
 ) -> Int[Array, "T"]:
-    """The most probable path."""
+    """The most probable path.
+
+    Returns:
+        An array of shape (T,).
+
+    Raises:
+        InputError: If NumPy arrays have the wrong shapes, or the transitions are no probabilities.
+
+    Example:
+        >>> jaxms.hmm.viterbi(np.log([[0.9, 0.1], [0.8, 0.2], [0.01, 0.99]]), [[0.8, 0.2], [0.3, 0.7]]).tolist()
+        [0, 0, 1]
+    """
     return _call(_viterbi, log_densities, transition, initial)
 
 
@@ -60,7 +116,17 @@ def sample_path(
     transition: Float[Array, "... K K"],
     initial: Float[Array, "K"] | None = None,
 ) -> Int[Array, "T"]:
-    """One path from its posterior, as int8. `key` is a JAX key or a seed. For many paths, `vmap` over keys."""
+    """One path from its posterior, as int8. `key` is a JAX key or a seed. For many paths, `vmap` over keys.
+
+    Returns:
+        An array of shape (T,).
+
+    Raises:
+        InputError: If NumPy arrays have the wrong shapes, or the transitions are no probabilities.
+
+    Example:
+        >>> path = jaxms.hmm.sample_path(0, np.log([[0.9, 0.1], [0.8, 0.2], [0.01, 0.99]]), [[0.8, 0.2], [0.3, 0.7]])
+    """
     words = random.as_key(key) if np.ndim(key) or isinstance(key, jax.Array) else None
     if words is None:
         words = random.keys_from_seed(whole_number("key", key, 0), count=1)[0]
@@ -68,7 +134,18 @@ def sample_path(
 
 
 def stationary(transition: Float[Array, "K K"]) -> Float[Array, "K"]:
-    """The long-run law. For a reducible chain it is the average of the laws of its closed classes, as in Sims."""
+    """The long-run law. For a reducible chain it is the average of the laws of its closed classes, as in Sims.
+
+    Returns:
+        An array of shape (K,).
+
+    Raises:
+        InputError: If the rows of a NumPy array are no probabilities.
+
+    Example:
+        >>> jaxms.hmm.stationary([[0.8, 0.2], [0.3, 0.7]]).round(1).tolist()
+        [0.6, 0.4]
+    """
     if isinstance(transition, jax.Array):
         return _stationary(transition)
     refuse_if_forked()

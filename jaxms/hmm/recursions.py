@@ -65,7 +65,15 @@ MAX = Arithmetic(largest, jnp.add, _log_ratio)
 
 @functools.cache
 def histories(regimes: int, memory: int) -> Int[np.ndarray, "S {memory}+1"]:
-    """Row i holds (s_t, ..., s_{t−m}) of state i."""
+    """Row i holds (s_t, ..., s_{t−m}) of state i.
+
+    Returns:
+        An array with a row for each of the K^(m+1) histories.
+
+    Example:
+        >>> jaxms.hmm.histories(2, 1).tolist()
+        [[0, 0], [0, 1], [1, 0], [1, 1]]
+    """
     return np.arange(regimes ** (memory + 1))[:, None] // regimes ** np.arange(memory, -1, -1) % regimes
 
 

@@ -37,7 +37,15 @@ def floats(*shape: int) -> jax.ShapeDtypeStruct:
 
 
 def jax_key(key: Key) -> Array:
-    """One for `jax.random`, from one of the sampler's own."""
+    """One for `jax.random`, from one of the sampler's own.
+
+    Returns:
+        A typed key.
+
+    Example:
+        >>> jax.random.normal(jaxms.contract.jax_key(jnp.zeros(2, jnp.uint32))).shape
+        ()
+    """
     return jax.random.wrap_key_data(random.words(key, 2), impl="threefry2x32")
 
 

@@ -22,6 +22,13 @@ _ALL = slice(None)
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Observations:
+    """The data as a model sees them: `y` and `exog` have a row for each date, and NaN where a value is missing.
+
+    Example:
+        >>> def default_priors(self, data):
+        ...     return {"mean": jaxms.Normal(np.nanmean(data.y), 2 * np.nanstd(data.y))}
+    """
+
     index: pd.Index
     y: Float[np.ndarray, "T n"]  # NaN where missing
     names: tuple[str, ...]

@@ -37,6 +37,13 @@ class Seasons(Spec):
 
     `by` is "month" (1 to 12), "quarter" (1 to 4) or "weekday" (0 for Monday to 6); names such as "Nov" or "Monday"
     work too. Without `groups`, each value that occurs in the data is a season of its own.
+
+    Raises:
+        InputError: If `by` is unknown, or two groups share a value.
+
+    Example:
+        >>> halves = jaxms.Seasons("quarter", {"winter": [1, 4], "summer": [2, 3]})
+        >>> model = jaxms.SwitchingRegression(switching="intercept", transitions=jaxms.Periodic(halves))
     """
 
     by: str

@@ -21,6 +21,12 @@ class Signs(Spec):
         shocks: For each shock's name, the sign of some responses, as in {"monetary": {"rate": "+", "inflation": "-"}}.
             1 and −1 do as well, and 0 means no response on impact. Shocks that are not named stay unidentified.
         horizon: The signs hold from the impact, which is 0, up to this horizon, in every regime while it lasts.
+
+    Raises:
+        InputError: If a sign is none of those, or a shock has only zeros.
+
+    Example:
+        >>> tightening = jaxms.Signs({"monetary": {"rate": "+", "inflation": "-"}}, horizon=2)
     """
 
     shocks: Mapping[str, Mapping[str, Any]]

@@ -30,7 +30,12 @@ class Support(Protocol):
 
 @dataclasses.dataclass(frozen=True)
 class Real:
-    """Real arrays. Elements with the same number in `ties` are one parameter, and those with −1 are zero."""
+    """Real arrays. Elements with the same number in `ties` are one parameter, and those with −1 are zero.
+
+    Example:
+        >>> jaxms.contract.Real((2, 3)).size
+        6
+    """
 
     shape: tuple[int, ...]
     ties: tuple[int, ...] | None = None
@@ -74,6 +79,12 @@ class _Elementwise:
 
 @dataclasses.dataclass(frozen=True)
 class Above(_Elementwise):
+    """Arrays whose elements are above `lower`.
+
+    Example:
+        >>> variances = jaxms.contract.Above((2,))
+    """
+
     lower: float = 0.0
 
     def constrain(self, free: Float[Array, "size"]) -> tuple[Array, Float[Array, ""]]:
@@ -85,6 +96,12 @@ class Above(_Elementwise):
 
 @dataclasses.dataclass(frozen=True)
 class Between(_Elementwise):
+    """Arrays whose elements are between `lower` and `upper`. If it is `closed`, a value may equal them.
+
+    Example:
+        >>> chances = jaxms.contract.Between((2,), 0.0, 1.0)
+    """
+
     lower: float
     upper: float
     closed: bool = False  # whether users may give the lower end itself, though no coordinate reaches it

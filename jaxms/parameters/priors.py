@@ -97,7 +97,14 @@ class Elementwise(Prior, abc.ABC):
 
 @dataclasses.dataclass(frozen=True)
 class Normal(Elementwise):
-    """N(mean, sd²)."""
+    """N(mean, sd²).
+
+    Raises:
+        InputError: If a value is outside its range, or is no number.
+
+    Example:
+        >>> model = jaxms.SwitchingRegression(lags=1, priors={"ar": jaxms.Normal(0.5, 0.2)})
+    """
 
     mean: ArrayLike
     sd: ArrayLike
@@ -132,6 +139,12 @@ class Centered(Normal):
 
     That is the fitted value at an average date, which unlike the intercept itself does not depend on the origin of
     the regressors. A regressor whose slope varies by regime or season where the intercept does not is left out.
+
+    Raises:
+        InputError: If a value is outside its range, or is no number.
+
+    Example:
+        >>> model = jaxms.SwitchingRegression(lags=1, priors={"intercept": jaxms.Centered(5, 2)})
     """
 
 
@@ -152,7 +165,14 @@ class PartlyCentered(Normal):
 
 @dataclasses.dataclass(frozen=True)
 class Fixed(Prior):
-    """An exact restriction: the variable or term is known to be `value`. Entries that are None or NaN stay free."""
+    """An exact restriction: the variable or term is known to be `value`. Entries that are None or NaN stay free.
+
+    Raises:
+        InputError: If a value is outside its range, or is no number.
+
+    Example:
+        >>> model = jaxms.SwitchingRegression(lags=2, priors={"ar[1]": jaxms.Fixed(1)})
+    """
 
     value: ArrayLike
 
@@ -172,7 +192,15 @@ class Fixed(Prior):
 
 @dataclasses.dataclass(frozen=True)
 class Shifts(Prior):
-    """Albert and Chib's prior on a switching level: `first` on regime 0, and `shift`, cut at zero, on each step up."""
+    """Albert and Chib's prior on a switching level: `first` on regime 0, and `shift`, cut at zero, on each step up.
+
+    Raises:
+        InputError: Unless both parts are `Normal`.
+
+    Example:
+        >>> prior = jaxms.Shifts(jaxms.Normal(0, 5), jaxms.Normal(0.5, 5))
+        >>> model = jaxms.HamiltonAR(priors={"mean": prior})
+    """
 
     first: Normal
     shift: Normal
@@ -183,7 +211,14 @@ class Shifts(Prior):
 
 @dataclasses.dataclass(frozen=True)
 class InverseGamma(Elementwise):
-    """Density ∝ x^−(shape+1) exp(−scale/x). `InverseGamma(0, 0)` is the improper 1/x."""
+    """Density ∝ x^−(shape+1) exp(−scale/x). `InverseGamma(0, 0)` is the improper 1/x.
+
+    Raises:
+        InputError: If a value is outside its range, or is no number.
+
+    Example:
+        >>> model = jaxms.SwitchingRegression(priors={"variance": jaxms.InverseGamma(3, 2)})
+    """
 
     shape: ArrayLike
     scale: ArrayLike
@@ -218,7 +253,15 @@ class InverseGamma(Elementwise):
 
 @dataclasses.dataclass(frozen=True)
 class Ratios(Prior):
-    """Albert and Chib's prior on variances: `first` on regime 0, and `ratio`, cut at one, on each step up."""
+    """Albert and Chib's prior on variances: `first` on regime 0, and `ratio`, cut at one, on each step up.
+
+    Raises:
+        InputError: Unless both parts are `InverseGamma`.
+
+    Example:
+        >>> prior = jaxms.Ratios(jaxms.InverseGamma(2, 1), jaxms.InverseGamma(2, 4))
+        >>> model = jaxms.HamiltonAR(switching="variance", priors={"variance": prior})
+    """
 
     first: InverseGamma
     ratio: InverseGamma
@@ -233,7 +276,14 @@ class Ratios(Prior):
 
 @dataclasses.dataclass(frozen=True)
 class InverseWishart(Prior):
-    """Density ∝ |Ω|^−(df+n+1)/2 exp(−tr(scale Ω⁻¹)/2). `scale` is a matrix, its diagonal, or a multiple of I."""
+    """Density ∝ det(Ω)^−(df+n+1)/2 exp(−tr(scale Ω⁻¹)/2). `scale` is a matrix, its diagonal, or a multiple of I.
+
+    Raises:
+        InputError: If a value is outside its range, or is no number.
+
+    Example:
+        >>> model = jaxms.SwitchingVAR(priors={"covariance": jaxms.InverseWishart(6, [1, 0.5])})
+    """
 
     df: ArrayLike
     scale: ArrayLike
@@ -251,7 +301,14 @@ class InverseWishart(Prior):
 
 @dataclasses.dataclass(frozen=True)
 class Uniform(Elementwise):
-    """A constant density between `low` and `high`."""
+    """A constant density between `low` and `high`.
+
+    Raises:
+        InputError: If a value is outside its range, or is no number.
+
+    Example:
+        >>> model = jaxms.SwitchingSmoothing(priors={"alpha": jaxms.Uniform(0, 1)})
+    """
 
     low: float
     high: float
@@ -284,7 +341,14 @@ class Uniform(Elementwise):
 
 @dataclasses.dataclass(frozen=True)
 class Gamma(Elementwise):
-    """Density ∝ x^(shape−1) exp(−rate x)."""
+    """Density ∝ x^(shape−1) exp(−rate x).
+
+    Raises:
+        InputError: If a value is outside its range, or is no number.
+
+    Example:
+        >>> model = jaxms.SwitchingRegression(errors="student", priors={"df": jaxms.Gamma(2, 0.2)})
+    """
 
     shape: ArrayLike
     rate: ArrayLike
@@ -315,7 +379,14 @@ class Gamma(Elementwise):
 
 @dataclasses.dataclass(frozen=True)
 class Beta(Elementwise):
-    """Density ∝ x^(a−1) (1 − x)^(b−1), for a probability."""
+    """Density ∝ x^(a−1) (1 − x)^(b−1), for a probability.
+
+    Raises:
+        InputError: If a value is outside its range, or is no number.
+
+    Example:
+        >>> model = jaxms.SwitchingRegression(errors="outliers", priors={"outlier_chance": jaxms.Beta(1, 99)})
+    """
 
     a: ArrayLike
     b: ArrayLike

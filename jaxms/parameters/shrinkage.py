@@ -28,6 +28,12 @@ class Minnesota(_Shrinkage):
     The effect of variable j at lag l on variable i has sd = tightness / l^decay if i = j, and that times
     cross × σ_i / σ_j if not, where σ is the scale of a variable's own one-step errors. Means are zero, but for
     `own_lag` on each variable's first own lag: use 1 for data in levels. It can go by variable, as in {"rate": 1}.
+
+    Raises:
+        InputError: If a value is outside its range, or is no number.
+
+    Example:
+        >>> model = jaxms.SwitchingVAR(lags=4, priors={"ar": jaxms.Minnesota(tightness=0.2, own_lag={"rate": 1})})
     """
 
     tightness: float = 0.5
@@ -58,6 +64,12 @@ class SimsZha(_Shrinkage):
         initial_observation: The weight of one in which all the variables stay at `mean`. It allows for common trends.
         scale: σ by variable. By default, the sd of the residuals of its own autoregression.
         mean: By default, that of the first observations, which serve only as lags.
+
+    Raises:
+        InputError: If a value is outside its range, or is no number.
+
+    Example:
+        >>> model = jaxms.SwitchingSVAR(lags=5, priors={"ar": jaxms.SimsZha(tightness="learned")})
     """
 
     tightness: float | str | Elementwise = 0.2

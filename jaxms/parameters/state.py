@@ -16,7 +16,13 @@ class Auxiliary(NamedTuple):
 
 
 class State(NamedTuple):
-    """The parameters, any latent variables and the path are the chain's position: all that it carries on."""
+    """The parameters, any latent variables and the path are the chain's position: all that it carries on.
+
+    Example:
+        >>> state = jaxms.contract.State({"mean": np.zeros(2)}, np.zeros(5, np.int8))
+        >>> state.having(mean=np.ones(2)).params["mean"].tolist()
+        [1.0, 1.0]
+    """
 
     params: Params
     path: Int[Array, "N"]
@@ -47,6 +53,11 @@ class Block(NamedTuple):
 
     A block that `updates` a variable which orders the regimes either `keeps_order` itself, or is reversible
     without it, so that the sweep can restore the order by one Metropolis step.
+
+    Example:
+        >>> def from_the_prior(key, state):
+        ...     return state.having(unused=jax.random.normal(jaxms.contract.jax_key(key), (1,))), 1.0
+        >>> block = jaxms.contract.Block("unused", from_the_prior, ("unused",))
     """
 
     name: str

@@ -7,6 +7,9 @@ class Units(Pytree):
     """user = shift + scale × internal, and the `anchor` (an intercept) also loses Σ slope × centre of its regressor.
 
     Works on NumPy and JAX arrays alike, with any leading axes. Variables that it does not name have no units.
+
+    Example:
+        >>> units = jaxms.contract.Units(scale={"variance": 100.0}, shift={}, centers={})
     """
 
     scale: dict[str, Array]

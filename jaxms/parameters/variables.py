@@ -23,6 +23,9 @@ class Variable:
     """An axis named None has length one and is hidden from users: the variable is common across it.
 
     Code can therefore broadcast over seasons and regimes without asking what switches.
+
+    Example:
+        >>> means = jaxms.contract.Variable(("regime",), jaxms.contract.Real((2,)))
     """
 
     axes: tuple[str | None, ...]

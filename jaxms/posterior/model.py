@@ -30,7 +30,12 @@ _SMALL_COUNT = 100  # larger ones are as good as continuous
 
 
 class Binding(NamedTuple):
-    """What a family needs to build its `Equation`."""
+    """What a family needs to build its `Equation`.
+
+    Example:
+        >>> def equation(self, binding):
+        ...     return MyEquation(**binding.fields(), exog=binding.pad(binding.data.exog))
+    """
 
     model: "Model"  # with all its priors spelled out
     data: Observations
@@ -80,6 +85,13 @@ class Model(Spec, RegimeStructure, abc.ABC):
             with the chance `outlier_chance`. Those two are estimated, and can switch too.
         visit_all: Whether to keep only paths that visit every regime, as Albert and Chib and Harris do.
         regime_names: What results call the regimes in place of their numbers. See also `Fit.name_regimes`.
+
+    Raises:
+        InputError: If an argument is not valid, or two cannot be combined.
+
+    Example:
+        >>> jaxms.SwitchingRegression(regimes=3).replace(lags=2).lags
+        2
     """
 
     regimes: int | Mapping[str, int] = 2

@@ -34,7 +34,7 @@ def plot_backtest(
     widths = ", ".join(f"{100 * (high - low):g}%" for low, high in reversed(pairs))
     text = f"Predicted intervals of {widths}" if risk is None else f"{100 * risk[0]:g}% value at risk, and exceedances"
     title(axes[0, 0], text if pairs or risk else "Outcomes")
-    stacked_probabilities([axes[-1, 0]], x, {None: probabilities}, "real-time", chronology, shaded=False)
+    stacked_probabilities([axes[-1, 0]], x, {None: probabilities}, "real-time", chronology)
     axes[-1, 0].margins(x=0)
     for axis in axes[:-1, 0]:
         axis.margins(x=0)

@@ -5,12 +5,13 @@ from collections.abc import Mapping
 import numpy as np
 from jaxtyping import Float
 from matplotlib.figure import Figure
+from scipy.special import logit
 
 from jaxms.report.style import BLUE, GREY, INK, band, bars, color, outer_ticks_only, panels
 
 Draws = Mapping[str, Float[np.ndarray, "chains draws"]]
 _TRACE_POINTS, _DRAWS_PER_BIN, _MANY_CHAINS = 150, 40, 128
-_BINS, _BINS_PER_PRIOR_BIN = 50, 5
+_BINS = 50
 
 
 def trace(draws: Draws) -> Figure:
@@ -60,8 +61,19 @@ def ranks(draws: Draws) -> Figure:
     return figure
 
 
-def _density(sample: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    return np.histogram(sample, edges)[0] / sample.size / np.diff(edges)
+def smooth_density(sample: Float[np.ndarray, "n"], points: Float[np.ndarray, "m"]) -> Float[np.ndarray, "m"]:
+    """A kernel estimate. Shares are smoothed in log odds and positive values in logs, so that none spills over."""
+    sample = sample[np.isfinite(sample)]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        if sample.min() >= 0 and sample.max() <= 1:
+            free, places, slopes = logit(sample), logit(points), 1 / (points * (1 - points))
+        elif sample.min() >= 0:
+            free, places, slopes = np.log(sample), np.log(points), 1 / points
+        else:
+            free, places, slopes = sample, points, np.ones(len(points))
+        width = np.ptp(np.quantile(free, [0.25, 0.75], method="nearest")) * len(free) ** -0.2
+        kernels = np.exp(-(((places[:, None] - free) / width) ** 2) / 2)
+        return np.asarray(slopes * kernels.mean(axis=1) / (width * np.sqrt(2 * np.pi)))
 
 
 def prior_and_posterior(draws: Draws, prior: Mapping[str, np.ndarray] | None, note: str = "") -> Figure:
@@ -71,10 +83,11 @@ def prior_and_posterior(draws: Draws, prior: Mapping[str, np.ndarray] | None, no
         low, high = np.quantile(values, [0.002, 0.995])
         margin = 0.15 * (high - low)
         edges = np.linspace(max(values.min(), low - margin), min(values.max(), high + margin), _BINS + 1)
-        bars(axis, _density(values, edges), edges, color=BLUE, alpha=0.6)
+        heights = np.histogram(values, edges)[0] / values.size / np.diff(edges)
+        bars(axis, heights, edges, color=BLUE, alpha=0.6)
         if prior and label in prior:
-            coarse = edges[::_BINS_PER_PRIOR_BIN]
-            axis.stairs(_density(prior[label], coarse), coarse, color=GREY, baseline=None)
+            middles = (edges[1:] + edges[:-1]) / 2
+            axis.plot(middles, smooth_density(prior[label], middles), color=GREY, linewidth=1.4)
         axis.set_yticks([])
         axis.spines["left"].set_visible(False)
     return figure

@@ -25,7 +25,7 @@ from jaxms.families.parts.structural_equation import StructuralEquation
 from jaxms.files import replacing
 from jaxms.inputs import dates
 from jaxms.parameters.processes import Process
-from jaxms.report.text import SHOWN_ROWS, formatted, heading
+from jaxms.report.text import SHOWN_ROWS, formatted, heading, series_text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -33,6 +33,7 @@ if TYPE_CHECKING:
 _MOST_ROWS, _SHORT_TABLE = 300, 16  # longer tables are cut, and folded away
 _HORIZON, _FORECAST_DRAWS = 8, 4000
 _SIDE_BY_SIDE = 3
+_WIDEST_GRID = 4  # variables whose responses to all the shocks are legible in one figure
 _LONGEST_PRIOR = 400  # characters
 _ILLEGAL = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")  # in XML, and so in a figure
 
@@ -113,7 +114,7 @@ def _contents(findings: Findings) -> dict[str, Any]:
     data, target = problem.data, problem.target
     with thread_pool(_SIDE_BY_SIDE) as pool:
         futures = [pool.submit(compute) for compute in computations(findings)]
-        from jaxms.report.plots import Plots  # matplotlib is slow to import, and a notebook's table needs none of it
+        from jaxms.report.plots import MOST_PANELS, SOME_SERIES, Plots  # matplotlib is slow to import
 
         ahead, *_ = (future.result() for future in futures)  # `findings` keeps the others
     deviations = (
@@ -124,7 +125,7 @@ def _contents(findings: Findings) -> dict[str, Any]:
     return {
         "plot": Plots(findings),
         "heading": heading(run),
-        "names": ", ".join(data.names),
+        "names": series_text(data.names),
         "notes": problem.notes,
         "diagnosis": findings.diagnosis,
         "processes": [_process_contents(findings, process) for process in problem.model.processes],
@@ -132,6 +133,8 @@ def _contents(findings: Findings) -> dict[str, Any]:
         "short": _SHORT_TABLE,
         "deviations": None if deviations is None else outputs.describe_array(deviations, PROB),
         "structural": structural,
+        "shocks_apart": data.names if len(data.names) > _WIDEST_GRID else (),
+        "some_series": SOME_SERIES if len(data.names) > MOST_PANELS else None,
         "relative": variances.relative_variances(problem, some_params(run, impulse.DRAWS), PROB) if relative else None,
         "forecast": ahead,
         "can_draw": target.observation.can_draw,

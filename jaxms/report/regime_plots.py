@@ -27,9 +27,11 @@ from jaxms.report.style import (
     positions,
     regime_text,
     title,
+    wrapped,
 )
 
 _LEGEND_COLUMNS = 3
+_LEAST_ROW = 1.5  # inches
 _WIDEST = 10  # times the largest impact
 
 
@@ -114,7 +116,7 @@ def seasons(transition: xr.DataArray) -> Figure:
 
 
 def shock_text(shock: str, variables: pd.Index) -> str:
-    return f"shock to {plain(shock)}" if shock in variables else plain(shock)
+    return f"shock to {shock}" if shock in variables else str(shock)
 
 
 def _caution(result: pd.DataFrame | xr.DataArray) -> str:
@@ -131,9 +133,11 @@ def history(means: xr.DataArray, index: pd.Index) -> Figure:
             for source, (part, edge) in enumerate(zip(side, np.cumsum(side, axis=0), strict=True)):
                 band(axis, x, edge - part, edge, color(source + 2), 0.8, step="mid")
         axis.plot(x, parts.sum(axis=0), color=INK, linewidth=0.6)
-        axis.set_ylabel(plain(name), fontsize=9)
+        axis.set_ylabel(wrapped(name), fontsize=9)
     sources = enumerate(means.indexes["source"][:-1])
-    handles = [Patch(color=color(number + 2), alpha=0.8, label=shock_text(shock, names)) for number, shock in sources]
+    handles = [
+        Patch(color=color(number + 2), alpha=0.8, label=plain(shock_text(shock, names))) for number, shock in sources
+    ]
     figure.legend(handles=handles, loc="lower center", ncols=min(5, len(handles)), frameon=False, fontsize=9)
     heading(figure, f"Distance from the path with no shocks, and each shock's mean part in it{_caution(means)}")
     return figure
@@ -158,17 +162,35 @@ def counterfactual(table: pd.DataFrame, index: pd.Index) -> Figure:
         for lower, upper in ends:
             band(axis, x, lower[rows], upper[rows], BLUE, 0.18)
         axis.set_ylim(*np.clip(axis.get_ylim(), 2 * low - high, 2 * high - low))  # explosive bands run off it
-        axis.set_ylabel(plain(name), fontsize=9)
+        axis.set_ylabel(wrapped(name), fontsize=9)
     heading(figure, f"Counterfactual history: {shown}{_caution(table)}")
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="lower center", ncols=2, frameon=False, fontsize=9)
     return figure
 
 
+def _response_axes(names: pd.Index, shocks: pd.Index, text: str, below: float) -> tuple[Figure, np.ndarray]:
+    """A row for each variable and a column for each shock. With one shock, the variables fill three columns."""
+    above = 0.2 * text.count("\n")
+    if len(shocks) == 1 and len(names) > 1:
+        text = f"{plain(shock_text(shocks[0], names))}\n{text}"
+        figure, each = panels(list(map(str, names)), text, 2.0, top=0.85 + above, bottom=below)
+        return figure, np.array(each)[:, None]
+    margins = Margins(top=0.75 + above, bottom=below, across=0.2)
+    height = margins.top + below + len(names) * max(_LEAST_ROW, min(2, 7.5 / len(names)))
+    figure, axes = grid(len(names), len(shocks), height, margins, sharex=True, sharey="row")
+    for axis, shock in zip(axes[0], shocks, strict=True):
+        title(axis, wrapped(shock_text(shock, names)))
+    for axis, name in zip(axes[:, 0], names, strict=True):
+        axis.set_ylabel(wrapped(name), fontsize=9)
+    heading(figure, text)
+    return figure, axes
+
+
 def responses(table: pd.DataFrame, what: str) -> Figure:
     regimes, horizons, names, shocks = map(table.index.unique, ("regime", "horizon", "column", "shock"))
-    count, (ends, shown), legend_rows = len(names), _bands(table), math.ceil(len(regimes) / _LEGEND_COLUMNS)
-    margins = Margins(top=0.8 if _caution(table) else 0.6, bottom=0.4 + 0.2 * legend_rows, across=0.2)
-    figure, axes = grid(count, len(shocks), 1.3 + min(2 * count, 7.5), margins, sharex=True, sharey="row")
+    (ends, shown), legend_rows = _bands(table), math.ceil(len(regimes) / _LEGEND_COLUMNS)
+    text = f"{plain(what)} by horizon: {shown}{_caution(table)}"
+    figure, axes = _response_axes(names, shocks, text, below=0.4 + 0.2 * legend_rows)
     lower, median, upper = (
         table[column].to_numpy().reshape(len(regimes), len(horizons), *axes.shape)
         for column in ("lower", "median", "upper")
@@ -182,16 +204,12 @@ def responses(table: pd.DataFrame, what: str) -> Figure:
                 band(axis, horizons.to_numpy(), low, high, color(regime), 0.2 / math.sqrt(len(ends)))
             axis.plot(horizons, median[curve], color=color(regime), linewidth=1.2, label=regime_text(label))
         axis.locator_params(axis="x", integer=True, nbins=6)
-    for axis, shock in zip(axes[0], shocks, strict=True):
-        title(axis, shock_text(shock, names))
-    for place, name in enumerate(names):
-        axes[place, 0].set_ylabel(plain(name), fontsize=9)
-        if _caution(table):  # the view keeps to the tamest regime, or to the impacts, and wider bands run off it
+    if _caution(table):  # the view keeps to the tamest regime, or to the impacts, and wider bands run off it
+        for place in range(len(names)):
             reach = np.maximum(-lower, upper)[:, :, place].max(axis=-1)
             least = max(reach[:, 0].max(), np.nanmin(np.abs(median[:, :, place]).max(axis=(1, 2))))  # impacts may be 0
             limit = max(1.1 * least, min(2 * np.nanmin(reach.max(axis=1)), _WIDEST * least))
             axes[place, 0].set_ylim(*np.clip(axes[place, 0].get_ylim(), -limit, limit))
-    heading(figure, f"{plain(what)} by horizon: {shown}{_caution(table)}")
     figure.legend(
         *axes[0, 0].get_legend_handles_labels(),
         loc="lower center",

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from jaxms.analysis.prediction.forecast import Forecast
 from jaxms.inputs.regimes import outcomes
 from jaxms.parameters.processes import Process
 from jaxms.report.style import (
@@ -27,6 +27,7 @@ from jaxms.report.style import (
     positions,
     regime_text,
     title,
+    wrapped,
 )
 
 _NORMAL_95 = 1.96
@@ -40,6 +41,13 @@ def _shade(axis: Axes, x: np.ndarray, inside: np.ndarray, tint: str, alpha: floa
     tops = np.where(np.append(inside[starts], False), height[1], height[0])
     options = {"step": "post", "transform": axis.get_xaxis_transform(), "clip_on": height[1] <= 1}
     band(axis, np.append(edges[starts], edges[-1]), height[0], tops, tint, alpha, **options)
+
+
+def _shade_regimes(axis: Axes, x: np.ndarray, probabilities: pd.DataFrame) -> None:
+    """Each date by its most probable regime. Of two, the second is left white."""
+    best, count = probabilities.to_numpy().argmax(axis=1), probabilities.shape[1]
+    for regime in range(1 if count == 2 else count):
+        _shade(axis, x, best == regime, color(regime), 0.18, (0, 1))
 
 
 def _stack(axis: Axes, x: np.ndarray, probabilities: pd.DataFrame, first_color: int) -> None:
@@ -59,12 +67,8 @@ def stacked_probabilities(
     by_process: Mapping[Any, pd.DataFrame],
     kind: str,
     chronology: Any,
-    shaded: bool,
 ) -> None:
-    """A panel for each process, with the figure's legend, and grey bars in or above the first for a chronology.
-
-    The legend has the regimes that are drawn, and all of the first process's if they have `shaded` the series.
-    """
+    """A panel for each process, with the figure's legend, and grey bars in or above the first for a chronology."""
     handles: list[Patch] = []
     colors = 0
     for axis, (process, probabilities) in zip(axes, by_process.items(), strict=True):
@@ -73,8 +77,7 @@ def stacked_probabilities(
         if probabilities.shape[1] == 2:
             what = f"Pr({regime_text(probabilities.columns[0], process)})"
         axis.set_ylabel(f"{kind}\n{what}", fontsize=9)
-        whole = probabilities.shape[1] != 2 or (shaded and not colors)
-        labels = enumerate(probabilities.columns[: None if whole else 1], colors)
+        labels = enumerate(probabilities.columns[: 1 if probabilities.shape[1] == 2 else None], colors)
         colors += probabilities.shape[1]
         handles += [Patch(color=color(number), alpha=0.75, label=regime_text(own, process)) for number, own in labels]
     if chronology is not None:
@@ -91,22 +94,19 @@ def regimes(y: pd.DataFrame, by_process: Mapping[Process, pd.DataFrame], kind: s
     ratios += [1] * panels
     figure, axes = grid(count + panels, 1, height + 1.2 * (panels - 1), Margins(), sharex=True, height_ratios=ratios)
     shading = next(iter(by_process.values()))
-    dated, best = x[len(x) - len(shading) :], shading.to_numpy().argmax(axis=1)
+    dated = x[len(x) - len(shading) :]
     for axis, (name, column) in zip(axes[:, 0], y.items(), strict=False):
-        for regime in range(shading.shape[1]):
-            _shade(axis, dated, best == regime, color(regime), 0.18, (0, 1))
+        _shade_regimes(axis, dated, shading)
         axis.plot(x, column.to_numpy(), color=INK, linewidth=0.9)
-        axis.set_ylabel(plain(name), fontsize=9)
-    stacked_probabilities(list(axes[count:, 0]), dated, by_process, kind, chronology, shaded=True)
+        axis.set_ylabel(wrapped(name), fontsize=9)
+    stacked_probabilities(list(axes[count:, 0]), dated, by_process, kind, chronology)
     axes[-1, 0].set_xlim(x[0], x[-1])
     return figure
 
 
-def fan(y: pd.DataFrame, forecast: Forecast) -> Figure:
-    horizon = len(forecast.index)
+def fan(y: pd.DataFrame, ahead: pd.Index, draws: Float[np.ndarray, "draws h n"]) -> Figure:
     figure, axes = grid(y.shape[1], 1, 1.3 + 1.7 * y.shape[1], Margins(), sharex=True)
-    x, start = positions(y.index.append(forecast.index)), max(0, len(y) - max(40, 4 * horizon))
-    draws = forecast.draws.to_numpy().reshape(-1, horizon, y.shape[1])
+    x, start = positions(y.index.append(ahead)), max(0, len(y) - max(40, 4 * len(ahead)))
     for place, (axis, (name, column)) in enumerate(zip(axes[:, 0], y.items(), strict=True)):
         path = np.insert(draws[..., place], 0, column.ffill().iloc[-1], axis=1)
         for level, alpha in ((0.95, 0.15), (0.8, 0.2), (0.5, 0.3)):
@@ -114,7 +114,7 @@ def fan(y: pd.DataFrame, forecast: Forecast) -> Figure:
             band(axis, x[len(y) - 1 :], lower, upper, BLUE, alpha)
         axis.plot(x[len(y) - 1 :], np.median(path, axis=0), color=BLUE)
         axis.plot(x[start : len(y)], column.to_numpy()[start:], color=INK, linewidth=1)
-        axis.set_ylabel(plain(name), fontsize=9)
+        axis.set_ylabel(wrapped(name), fontsize=9)
     heading(figure, "Forecast: median with 50%, 80% and 95% intervals")
     return figure
 
@@ -133,17 +133,18 @@ def level(y: pd.DataFrame, table: pd.DataFrame) -> Figure:
 
 
 def states(index: pd.Index, names: Sequence[str], table: pd.DataFrame, probabilities: pd.DataFrame) -> Figure:
-    x, best = positions(index), probabilities.to_numpy().argmax(axis=1)
+    x = positions(index)
     figure, axes = grid(len(names), 1, 1.3 + 1.7 * len(names), Margins(), sharex=True)
     columns = (table[name].to_numpy().reshape(len(x), -1).T for name in ("lower", "median", "upper"))
     for axis, name, lower, median, upper in zip(axes[:, 0], names, *columns, strict=True):
-        for regime in range(probabilities.shape[1]):
-            _shade(axis, x, best == regime, color(regime), 0.18, (0, 1))
+        _shade_regimes(axis, x, probabilities)
         band(axis, x, lower, upper, INK, 0.25)
         axis.plot(x, median, color=INK, linewidth=0.8)
-        axis.set_ylabel(plain(name), fontsize=9)
+        axis.set_ylabel(wrapped(name), fontsize=9)
     axes[-1, 0].set_xlim(x[0], x[-1])
-    heading(figure, "Median with 90% interval, shaded by the most probable regime")
+    first, *others = map(regime_text, probabilities.columns)
+    shading = f"where {first} is the likelier regime" if len(others) == 1 else "by the most probable regime"
+    heading(figure, f"Median with 90% interval, shaded {shading}")
     return figure
 
 
@@ -154,7 +155,7 @@ def volatility(y: pd.DataFrame, table: pd.DataFrame) -> Figure:
     for place, (name, column) in enumerate(y.items()):
         series, spread = axes[2 * place : 2 * place + 2, 0]
         series.plot(x, column.to_numpy(), color=INK, linewidth=0.6)
-        series.set_ylabel(plain(name), fontsize=9)
+        series.set_ylabel(wrapped(name), fontsize=9)
         band(spread, x[-len(median) :], lower[:, place], upper[:, place], BLUE, 0.3)
         spread.plot(x[-len(median) :], median[:, place], color=BLUE, linewidth=0.7)
         spread.set_ylim(bottom=0)
@@ -176,10 +177,9 @@ def _autocorrelations(axis: Axes, errors: np.ndarray) -> None:
     axis.locator_params(axis="x", integer=True, nbins=5)
 
 
-def residuals(y: pd.DataFrame, table: pd.DataFrame) -> Figure:
+def residuals(y: pd.DataFrame, errors: Float[np.ndarray, "N n"], pits: Float[np.ndarray, "N n"]) -> Figure:
     count, margins = y.shape[1], Margins(top=0.3, bottom=0.55, across=0.55, down=0.35)
     figure, axes = grid(count, 3, 0.5 + 1.9 * count, margins, width_ratios=[2.2, 1, 1])
-    errors, pits = (table[name].to_numpy().reshape(-1, count) for name in ("residual", "pit"))
     x = positions(y.index)[-len(errors) :]
     for (series, histogram, lags), name, error, pit in zip(axes, y.columns, errors.T, pits.T, strict=True):
         series.plot(x, error, color=INK, linewidth=0.7)
@@ -187,7 +187,7 @@ def residuals(y: pd.DataFrame, table: pd.DataFrame) -> Figure:
             series.xaxis.set_major_locator(ticks := AutoDateLocator(minticks=3, maxticks=8))
             series.xaxis.set_major_formatter(ConciseDateFormatter(ticks))
         series.axhspan(-_NORMAL_95, _NORMAL_95, color=GREY, alpha=0.15, linewidth=0)
-        series.set_ylabel(plain(name), fontsize=9)
+        series.set_ylabel(wrapped(name), fontsize=9)
         bars(histogram, *np.histogram(pit[~np.isnan(pit)], _PIT_BINS, (0, 1), density=True), color=BLUE, alpha=0.6)
         histogram.axhline(1, color=GREY)
         histogram.set_xticks([0, 0.5, 1])

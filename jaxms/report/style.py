@@ -25,7 +25,8 @@ INK, GREY, BLUE = "#222222", "#8a8a8a", "#0072B2"
 _PALETTE = (BLUE, "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#7A5195", "#666600")
 WIDTH = 9.0
 _TICKS_WIDTH, _TICKS_HEIGHT, _LINE_HEIGHT = 0.6, 0.25, 0.16  # inches
-_TITLE_LETTERS, _PANEL_COLUMNS = 32, 3
+_TITLE_LETTERS, _LABEL_LETTERS, _PANEL_COLUMNS = 32, 20, 3
+_LEAST_PANEL = 1.45  # inches across
 _MOST_VECTOR_POINTS = 2000
 
 
@@ -47,6 +48,11 @@ def color(number: int) -> str:
 def plain(text: object) -> str:
     """A user's text, which matplotlib must not read as mathematics."""
     return str(text).replace("$", r"\$")
+
+
+def wrapped(text: object) -> str:
+    """A name in at most two lines, short enough for the side or the top of a small panel."""
+    return plain(textwrap.fill(str(text), _LABEL_LETTERS, max_lines=2, placeholder="…"))
 
 
 def regime_text(label: object, process: Process | None = None) -> str:
@@ -82,7 +88,7 @@ def heading(figure: Figure, text: str) -> None:
 
 
 def grid(rows: int, columns: int, height: float, margins: Margins, **options: Any) -> tuple[Figure, np.ndarray]:
-    width = max(WIDTH, margins.left + 2 * margins.across * columns)
+    width = max(WIDTH, margins.left + (_LEAST_PANEL + margins.across) * columns)
     spacing = {
         "left": margins.left / width,
         "right": 1 - margins.right / width,
@@ -103,14 +109,14 @@ def panels(titles: Sequence[str], text: str, height: float = 1.7, **sides: float
     """A titled panel for each of `titles`, under the heading `text`. `sides` are fields of `Margins`."""
     columns = min(_PANEL_COLUMNS, len(titles))
     rows = math.ceil(len(titles) / columns)
-    wrapped = [textwrap.fill(own, _TITLE_LETTERS) for own in titles]
-    further_lines = _LINE_HEIGHT * max(own.count("\n") for own in wrapped)
+    filled = [textwrap.fill(own, _TITLE_LETTERS) for own in titles]
+    further_lines = _LINE_HEIGHT * max(own.count("\n") for own in filled)
     margins = Margins(left=0.75, top=0.6 + further_lines, bottom=0.55, down=0.6 + further_lines)._replace(**sides)
     figure, axes = grid(rows, columns, (height + further_lines) * rows + 0.6, margins)
     heading(figure, text)
     for spare in axes.flat[len(titles) :]:
         spare.remove()
-    for axis, own in zip(axes.flat, wrapped, strict=False):
+    for axis, own in zip(axes.flat, filled, strict=False):
         title(axis, plain(own))
         axis.locator_params(axis="x", nbins=5)
     return figure, list(axes.flat[: len(titles)])

@@ -1,5 +1,7 @@
 """Fits and tables as text."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
@@ -51,18 +53,20 @@ def table_text(table: pd.DataFrame, rows: int | None = None) -> str:
     return formatted(table).to_string(max_rows=rows)
 
 
+def series_text(names: Sequence[str]) -> str:
+    return ", ".join(names) if len(names) <= _NAMED_SERIES else f"{names[0]} and {len(names) - 1} other series"
+
+
 def heading(run: Run) -> str:
     model, data, settings = run.problem.model, run.problem.data, run.settings
     regimes = " × ".join(str(process.size) for process in model.processes) + " regime" + "s" * (model.regime_count > 1)
-    names = ", ".join(data.names) if len(data.names) <= _NAMED_SERIES else f"{len(data.names)} series"
     if data.sequences is None:
         span = f", {dates.label(data.index[0])} to {dates.label(data.index[-1])}"
     else:
         span = f" in {counted(len(data.sequence_labels), 'sequence')}"
-    return (
-        f"{type(model).__name__} with {regimes} on {names}: {counted(len(data), 'observation')}{span}; "
-        f"{counted(settings.chains, 'chain')} of {counted(settings.draws, 'draw')}."
-    )
+    sample = f"{counted(len(data), 'observation')}{span}"
+    draws = f"{counted(settings.chains, 'chain')} of {counted(settings.draws, 'draw')}"
+    return f"{type(model).__name__} with {regimes} on {series_text(data.names)}: {sample}; {draws}."
 
 
 def fit_text(findings: Findings) -> str:

@@ -45,6 +45,19 @@ def gibbs(
     `accepted` and `failed` for each block. It starts from `position` and `regimes`, so other kernels may replace
     those between steps; derived values such as GARCH's `omega` are worked out again from the others. Both functions
     are pure, and compute in JAX's current default precision.
+
+    Returns:
+        That algorithm.
+
+    Raises:
+        InputError: If the data do not suit the model, or an argument is not valid.
+
+    Example:
+        >>> algorithm = jaxms.gibbs(jaxms.SwitchingRegression(switching="intercept"), jaxms.datasets.gnp_growth())
+        >>> state = jax.jit(algorithm.init)(jax.random.key(0))
+        >>> state, info = jax.jit(algorithm.step)(jax.random.key(1), state)
+        >>> state.regimes.shape
+        (135,)
     """
     from blackjax.base import SamplingAlgorithm  # importing blackjax starts JAX's back end
 

@@ -1,4 +1,4 @@
-"""Fits as netCDF files with ArviZ's groups. The format is described in docs/formats.md."""
+"""Fits as netCDF files with ArviZ's groups. The format is described in docs/reference/formats.md."""
 
 import dataclasses
 import importlib.metadata

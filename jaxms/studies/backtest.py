@@ -261,6 +261,18 @@ def backtest(
             whose row for a date multiplies y at that date. Like covariates, they count as known.
         carried: How many draws of each fit are reweighted.
         seed, jumps, effort: As in `sample`.
+
+    Returns:
+        A `Backtest`. An origin that cannot be fitted is among its `failures`.
+
+    Raises:
+        InputError: If `start` leaves too little to fit or to predict, or the weights do not match the series.
+
+    Example:
+        >>> growth = jaxms.datasets.gnp_growth()
+        >>> test = jaxms.backtest(jaxms.SwitchingRegression(switching="intercept"), growth, start="1980Q1")
+        >>> len(test.predictions)
+        20
     """
     data = observe(y, exog, transition_exog, seasons, known_regimes, sequences)
     if require_model(model).visit_all:

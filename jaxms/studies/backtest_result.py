@@ -25,36 +25,69 @@ _ROUGH = 0.3  # a log score with a larger Monte Carlo error rests on about ten d
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Backtest:
-    """Rows are the dates predicted, and for several series their names. Each was predicted `horizon` dates before.
+    """The result of `backtest`. Its rows are the dates predicted, and for several series their names.
 
     With weights, the one outcome of a date is the portfolio's. Pooled sequences have their labels before the dates.
+
+    Attributes:
+        predictions: The outcome, the predicted mean and sd, the residual, the PIT value, the log score and the CRPS.
+        quantiles: A column for each level.
+        shortfalls: The expected shortfall beyond each of the quantiles.
+        contributions: Each series' part in a portfolio's `shortfalls`, or None.
+        regime_probabilities: Those given the data up to each date.
+        effective_draws: How many draws were left after reweighting.
+        pareto_k: The tail of those weights. Above 0.7 they are unreliable.
+        log_score_errors: The Monte Carlo error of each date's log score.
+        refits: The last date of each sample that was fitted.
+        converged: Whether every fit succeeded, and its chains agreed.
+        failures: The reason for each origin that predicted nothing. Its rows are NaN.
+        horizon: How many dates before its own each prediction was made.
+        notes: What was assumed.
+
+    Example:
+        >>> growth = jaxms.datasets.gnp_growth()
+        >>> test = jaxms.backtest(jaxms.SwitchingRegression(switching="intercept"), growth, start="1980Q1")
     """
 
-    predictions: pd.DataFrame  # as in an `Update`, and the CRPS
-    quantiles: pd.DataFrame  # a column for each level
-    regime_probabilities: pd.DataFrame  # given the data up to each date
-    effective_draws: pd.Series  # behind those
-    refits: pd.Index  # the last date of each sample that was fitted
-    converged: bool  # whether every fit succeeded, and its chains agreed
+    predictions: pd.DataFrame
+    quantiles: pd.DataFrame
+    regime_probabilities: pd.DataFrame
+    effective_draws: pd.Series
+    refits: pd.Index
+    converged: bool
     horizon: int
     notes: tuple[str, ...]
-    shortfalls: pd.DataFrame  # the expected shortfall beyond each of the quantiles
-    log_score_errors: pd.Series  # the Monte Carlo error of each date's log score
-    pareto_k: pd.Series  # of the weights behind `effective_draws`
-    failures: pd.Series  # why, for each origin that predicted nothing. Its rows are NaN.
+    shortfalls: pd.DataFrame
+    log_score_errors: pd.Series
+    pareto_k: pd.Series
+    failures: pd.Series
     _model: Model
-    contributions: pd.DataFrame | None = None  # each series' part in a portfolio's `shortfalls`
+    contributions: pd.DataFrame | None = None
     _pooled: bool = False
 
     @property
     def log_score(self) -> float:
-        """The sum over the dates. At a horizon of one it is the log predictive density of them all."""
+        """The sum over the dates. At a horizon of one it is the log predictive density of them all.
+
+        Example:
+            >>> test.log_score < 0
+            True
+        """
         return total_log_score(self.predictions)
 
     def risk(self, level: float = 0.01) -> pd.DataFrame:
         """As for a forecast, beside what was `observed` and whether it `exceeded` the value at risk.
 
         That means lying below it, or above it for a level over one half.
+
+        Returns:
+            A row for each date.
+
+        Raises:
+            InputError: If `level` was not among the backtest's `levels`.
+
+        Example:
+            >>> exceedances = test.risk(0.05)["exceeded"].sum()
         """
         if level not in self.quantiles.columns:
             raise InputError(f"This backtest has the levels {list(self.quantiles)}: run it with levels=[{level!r}].")
@@ -79,6 +112,12 @@ class Backtest:
         Kupiec's and Christoffersen's are of the value at risk. `shortfall_p` is small if outcomes lie too far beyond
         it for the expected shortfall. All need predictions that do not overlap, so at longer horizons only every
         `horizon`-th date counts.
+
+        Returns:
+            A row for each level.
+
+        Example:
+            >>> p_value = test.coverage().loc[0.05, "kupiec_p"]
         """
         index, names = self.regime_probabilities.index, _series_names(self.predictions)
         sequences = pd.Series(pd.factorize(index.get_level_values(0))[0] if self._pooled else np.zeros(len(index)))
@@ -96,6 +135,17 @@ class Backtest:
         """The mean log score and CRPS of each, and their difference with a standard error, over the dates of both.
 
         That of the log score includes the Monte Carlo error of both.
+
+        Returns:
+            A row for each of the two scores.
+
+        Raises:
+            InputError: If the two predict different outcomes.
+
+        Example:
+            >>> constant = jaxms.backtest(jaxms.SwitchingRegression(1, switching="intercept"), growth, start="1980Q1")
+            >>> len(test.compare(constant))
+            2
         """
         if not isinstance(other, Backtest) or other.horizon != self.horizon:
             raise InputError("compare takes another backtest at the same horizon.")
@@ -103,11 +153,34 @@ class Backtest:
         return compare_predictions(self.predictions, other.predictions, self.horizon, *errors, pooled=self._pooled)
 
     def process_probabilities(self, process: str | None) -> pd.DataFrame:
-        """`regime_probabilities` for one of several processes."""
+        """`regime_probabilities` for one of several processes.
+
+        Returns:
+            A column for each regime of that process.
+
+        Raises:
+            InputError: If `process` is none of the model's.
+
+        Example:
+            >>> terms = {"cycle": "intercept", "volatility": "variance"}
+            >>> two = jaxms.SwitchingRegression({"cycle": 2, "volatility": 2}, switching=terms)
+            >>> jaxms.backtest(two, growth, start=-3).process_probabilities("cycle").shape
+            (3, 2)
+        """
         return probabilities.of_process(self._model, self.regime_probabilities, process)
 
     def scores(self, chronology: Any, regime: int | str = 0, *, process: str | None = None) -> pd.Series:
-        """As for a fit, but of the probabilities in real time."""
+        """As for a fit, but of the probabilities in real time.
+
+        Returns:
+            The quadratic and log scores.
+
+        Raises:
+            InputError: If the chronology lacks a date.
+
+        Example:
+            >>> scores = test.scores(growth < 0, regime=0)
+        """
         return probabilities.scores(self.process_probabilities(process).dropna(), chronology, regime)
 
     def plot(
@@ -116,6 +189,15 @@ class Backtest:
         """The outcomes in their predicted intervals, or against the value at risk at `level`, over the regimes.
 
         Of pooled sequences it shows `sequence`, by default the first.
+
+        Returns:
+            A matplotlib figure.
+
+        Raises:
+            InputError: If `level` was not among the backtest's `levels`.
+
+        Example:
+            >>> test.plot(0.05).savefig("backtest.png")
         """
         from jaxms.report.backtests import plot_backtest
 

@@ -38,20 +38,43 @@ _TAME = 1e4  # series that exceed their typical step by more than this have expl
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Calibration:
-    ranks: pd.DataFrame  # of the truth among the draws, for each replication and test quantity
+    """The result of `calibrate`, which prints as its verdict.
+
+    Attributes:
+        ranks: Those of the truth among the draws, for each replication and quantity.
+        max_rank: The highest that a rank can be.
+        p_values: For each quantity, the chance of ranks at least this far from uniform.
+        level: The chance that a correct sampler fails.
+        notes: What was left out.
+        unconverged: The replications with an R-hat above 1.01 or under 400 effective draws.
+
+    Example:
+        >>> calibration = jaxms.calibrate(jaxms.SwitchingRegression(switching="variance"), 200, replications=64)
+    """
+
+    ranks: pd.DataFrame
     max_rank: int
-    p_values: pd.Series  # for each quantity, of ranks at least this far from uniform
+    p_values: pd.Series
     level: float
     notes: tuple[str, ...]
-    unconverged: tuple[int, ...] = ()  # the replications with an R-hat above 1.01 or under 400 effective draws
+    unconverged: tuple[int, ...] = ()
 
     @property
     def passed(self) -> bool:
-        """At the `level` for all the quantities together, by Bonferroni's bound."""
+        """Whether the ranks are uniform, at the `level` for all the quantities together by Bonferroni's bound.
+
+        Example:
+            >>> worth_a_look = not calibration.passed
+        """
         return bool(self.p_values.min() * len(self.p_values) > self.level)
 
     @property
     def verdict(self) -> str:
+        """The result in a sentence.
+
+        Example:
+            >>> sentence = calibration.verdict
+        """
         worst = f"the smallest p-value is {self.p_values.min():.2g}, for {self.p_values.idxmin()}"
         if self.passed:
             return (
@@ -64,7 +87,14 @@ class Calibration:
         )
 
     def plot(self) -> "Figure":
-        """For each quantity, how far the distribution of ranks is from uniform, with a 99% band for each point."""
+        """For each quantity, how far the distribution of ranks is from uniform, with a 99% band for each point.
+
+        Returns:
+            A matplotlib figure.
+
+        Example:
+            >>> calibration.plot().savefig("ranks.png")
+        """
         from jaxms.report.studies import plot_ranks
 
         return plot_ranks(self.ranks, self.max_rank, self.p_values)
@@ -146,6 +176,17 @@ def calibrate(
     Default priors are those for data of mean 0 and sd 1, and are the same in simulation and fit. Series that explode
     are left out, which keeps the check exact because it depends on the data alone. `level` is the chance that a
     correct sampler fails. The other arguments are those of `simulate` and `sample_many`.
+
+    Returns:
+        A `Calibration`.
+
+    Raises:
+        InputError: If a prior is improper, or the model cannot be simulated.
+
+    Example:
+        >>> calibration = jaxms.calibrate(jaxms.SwitchingRegression(switching="variance"), 200, replications=64)
+        >>> len(calibration.ranks)
+        64
     """
     level, replications = fraction("level", level), whole_number("replications", replications, 10)
     shared = {

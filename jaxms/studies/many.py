@@ -50,6 +50,16 @@ class Fits(Sequence[Fit | None]):
     `fits[item]` takes a whole number as a position, and anything else as a name.
 
     A series that could not be fitted is in `failures`, with the reason. Iteration gives None in its place.
+
+    Attributes:
+        names: Those of the series.
+        failures: By name, why a series has no fit.
+
+    Example:
+        >>> model = jaxms.SwitchingRegression(switching="variance")
+        >>> truth = {"intercept": 0.5, "variance": [1, 9], "transition": [[0.95, 0.05], [0.1, 0.9]]}
+        >>> fits = jaxms.sample_many(model, jaxms.simulate(model, truth, 200, replications=8))
+        >>> durations = fits[0].durations()
     """
 
     def __init__(
@@ -68,6 +78,11 @@ class Fits(Sequence[Fit | None]):
 
     @property
     def loc(self) -> "_ByName":
+        """Looks a fit up by the name of its series, even if that is a number.
+
+        Example:
+            >>> first = fits.loc[0]
+        """
         return _ByName(self._named)
 
     def __getitem__(self, item: Any) -> Any:
@@ -113,14 +128,26 @@ class Fits(Sequence[Fit | None]):
 
     @property
     def converged(self) -> pd.Series:
-        """For each series, whether R-hat is at most 1.01 and the effective sample size at least 400 throughout."""
+        """For each series, whether R-hat is at most 1.01 and the effective sample size at least 400 throughout.
+
+        Example:
+            >>> len(fits.converged)
+            8
+        """
         with thread_pool() as pool:
             parts = dict(zip(self._results, pool.map(self._summarized, self._results), strict=True))
         verdicts = [number in parts and has_converged(parts[number]) for number in range(len(self))]
         return pd.Series(verdicts, pd.Index(self.names, name="series", tupleize_cols=False), name="converged")
 
     def summary(self) -> pd.DataFrame:
-        """The summaries of all the series in one table, indexed by series and parameter."""
+        """The summaries of all the series in one table, indexed by series and parameter.
+
+        Returns:
+            The columns of `Fit.summary`.
+
+        Example:
+            >>> means = fits.summary().xs("intercept", level="parameter")["mean"]
+        """
         with thread_pool() as pool:
             parts = list(pool.map(self._summarized, sorted(self._results)))
         names = pd.Index(self.names, tupleize_cols=False)[
@@ -282,6 +309,19 @@ def sample_many(
             again with more work. False is plain Gibbs sampling. True gives each series the whole search of `sample`,
             which costs as much as a hundred series.
         effort: As in `sample`.
+
+    Returns:
+        A `Fits`. A series that cannot be fitted is among its `failures`, and spoils no other.
+
+    Raises:
+        InputError: If an argument is not valid.
+
+    Example:
+        >>> model = jaxms.SwitchingRegression(switching="variance")
+        >>> truth = {"intercept": 0.5, "variance": [1, 9], "transition": [[0.95, 0.05], [0.1, 0.9]]}
+        >>> fits = jaxms.sample_many(model, jaxms.simulate(model, truth, 200, replications=8))
+        >>> len(fits)
+        8
     """
     named = _named(require_model(model), series)
     names, keep_draws, prob = list(named), one_of("keep", keep, ("fits", "summaries")) == "fits", fraction("prob", prob)

@@ -126,7 +126,7 @@ def recover(
     Each row has a scenario, length, parameter and measure, with the value and its Monte Carlo error. The measures are
     the mean estimate, posterior_sd, bias, rmse and the coverage of `prob` intervals, all for posterior means; the
     accuracy of the most probable regime; and the share of fits that converged. `attrs["unconverged"]` has the
-    scenario, length and replication of each that did not.
+    scenario, length and replication of each that did not. The sampler's arguments are those of `sample_many`.
 
     Args:
         model: The model that generates the data.
@@ -136,7 +136,17 @@ def recover(
         fitted: The model to fit, if it is not the true one.
         exog, transition_exog, seasons, index: As in `simulate`, for the longest length. Others take the first rows.
 
-    The other arguments are those of `sample_many`.
+    Returns:
+        That table.
+
+    Raises:
+        InputError: If a true parameter is missing or not valid.
+
+    Example:
+        >>> model = jaxms.SwitchingRegression(switching="variance")
+        >>> truth = {"intercept": 0.5, "variance": [1, 9], "transition": [[0.95, 0.05], [0.1, 0.9]]}
+        >>> table = jaxms.recover(model, truth, length=200, replications=8)
+        >>> bias = table.query("measure == 'bias'")
     """
     fitted, prob = require_model(model if fitted is None else fitted), fraction("prob", prob)
     scenarios = _scenarios(params)

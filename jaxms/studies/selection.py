@@ -36,19 +36,41 @@ _VERDICTS = {True: "converged", False: "not converged"}
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Selection:
-    table: pd.DataFrame  # by regimes and lags, the likeliest first
-    fits: Mapping[tuple[Any, ...], Fit]  # by the same keys
-    failures: Mapping[tuple[Any, ...], str]  # why a model has no evidence
+    """The result of `select`.
+
+    Attributes:
+        table: The evidence and the probability by regimes and lags, the likeliest first.
+        fits: The fits, by the same keys.
+        failures: Why a model has no evidence.
+        notes: How to read the table.
+
+    Example:
+        >>> growth = jaxms.datasets.gnp_growth()
+        >>> chosen = jaxms.select(jaxms.SwitchingRegression(switching="intercept"), growth, regimes=[1, 2])
+    """
+
+    table: pd.DataFrame
+    fits: Mapping[tuple[Any, ...], Fit]
+    failures: Mapping[tuple[Any, ...], str]
     notes: tuple[str, ...]
 
     @property
     def best(self) -> Fit:
-        """The fit with the highest evidence."""
+        """The fit with the highest evidence.
+
+        Example:
+            >>> summary = chosen.best.summary()
+        """
         return self.fits[self.table.index[0]]
 
     @property
     def converged(self) -> bool:
-        """Whether every model was fitted and converged."""
+        """Whether every model was fitted and converged.
+
+        Example:
+            >>> chosen.converged
+            True
+        """
         return bool(self.table["converged"].all())
 
     def forecast(
@@ -63,7 +85,18 @@ class Selection:
         seed: int = 0,
         sequence: Any = None,
     ) -> AveragedForecast:
-        """As `Fit.forecast`, with each model giving a share of the draws equal to its probability."""
+        """As `Fit.forecast`, with each model giving a share of the draws equal to its probability.
+
+        Returns:
+            A `Forecast`.
+
+        Raises:
+            InputError: If a future covariate or season is missing.
+
+        Example:
+            >>> len(chosen.forecast(4).summary())
+            4
+        """
         if sequence is None and self.best.run.problem.data.sequences is not None:
             raise InputError("The models were fitted to pooled sequences: name the one to forecast, as sequence=.")
         chances = self.table["probability"].dropna()
@@ -185,6 +218,18 @@ def select(
     Args:
         regimes: The numbers to try. By default 1, 2 and 3.
         lags: The orders to try, each of which may be a list of lags. By default the model's own.
+
+    Returns:
+        A `Selection`.
+
+    Raises:
+        InputError: If the grid is not valid for the model, or no model could be fitted.
+
+    Example:
+        >>> growth = jaxms.datasets.gnp_growth()
+        >>> chosen = jaxms.select(jaxms.SwitchingRegression(switching="intercept"), growth, regimes=[1, 2])
+        >>> len(chosen.table)
+        2
     """
     cells = grid.cells_of(require_model(model), regimes, lags)
     data = observe(y, exog, transition_exog, seasons, known_regimes, sequences)

@@ -38,12 +38,26 @@ USUAL_PRESAMPLE = object()  # that of the model's layout, which may be known onl
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Simulation(Sequence[pd.Series | pd.DataFrame]):
-    """A sequence of pandas series, ready for `sample` and `sample_many`, with the truth behind them."""
+    """A sequence of pandas series, ready for `sample` and `sample_many`, with the truth behind them.
+
+    Attributes:
+        model: The one that was simulated.
+        y: The series, with the dims `replication`, `time` and, for a multivariate model, `column`.
+        regimes: The true regimes. Dates that only serve as lags have the first regime.
+        params: The true parameters of each replication.
+
+    Example:
+        >>> model = jaxms.SwitchingRegression(switching="variance")
+        >>> truth = {"intercept": 0.5, "variance": [1, 9], "transition": [[0.95, 0.05], [0.1, 0.9]]}
+        >>> simulation = jaxms.simulate(model, truth, length=200, replications=8)
+        >>> len(simulation), len(simulation[0])
+        (8, 200)
+    """
 
     model: Model
-    y: xr.DataArray  # dims replication, time and, for a multivariate model, column
-    regimes: xr.DataArray  # dates that only serve as lags have the first regime
-    params: xr.Dataset  # of each replication
+    y: xr.DataArray
+    regimes: xr.DataArray
+    params: xr.Dataset
     _data: Observations
 
     def __len__(self) -> int:
@@ -230,6 +244,18 @@ def simulate(
         columns: The names, or the number, of a VAR's variables, if `params` does not show them.
         presample: The first observations, where the model conditions on them. By default they end a long stay in the
             first regime.
+
+    Returns:
+        A `Simulation`.
+
+    Raises:
+        InputError: If a parameter is missing, has the wrong shape or is outside its range, or the series explode.
+
+    Example:
+        >>> model = jaxms.SwitchingRegression(switching="variance")
+        >>> truth = {"intercept": 0.5, "variance": [1, 9], "transition": [[0.95, 0.05], [0.1, 0.9]]}
+        >>> jaxms.simulate(model, truth, length=200, replications=8).y.shape
+        (8, 200)
     """
     model, params = (model.model, model) if isinstance(model, Fit) and params is None else (model, params)
     model, replications = require_model(model), whole_number("replications", replications)

@@ -80,6 +80,18 @@ def read_series(
         first, last: The dates to keep, after any transform. They are read as the file's own dates are.
         weeks: "iso" weeks begin on Monday, and the epidemiological "mmwr" weeks on Sunday.
         dash: Whether a cell with only "-" is "missing" or "zero".
+
+    Returns:
+        A Series, or a DataFrame for several columns.
+
+    Raises:
+        InputError: If the file cannot be read or is ambiguous. The message names the line, and the option that settles
+            it.
+
+    Example:
+        >>> text = "Quarter;GDP\\n1984Q4;1.234,5\\n1984Q3;1.201,0"
+        >>> jaxms.read_series(io.StringIO(text), "gdp").tolist()
+        [1201.0, 1234.5]
     """
     one_of("transform", transform, (None, *TRANSFORMS))
     one_of("frequency", frequency, (None, *timeline.FREQUENCIES))

@@ -251,13 +251,29 @@ class Markov(_Dirichlet):
         weight: How many observed moves `durations` is worth in each row. The default is 10.
         fixed: A matrix of known entries, with None or NaN for the free ones, which share the rest of their row.
         initial: The law of the first regime. By default it is the stationary law of P.
+
+    Raises:
+        InputError: If a weight, duration or probability is outside its range.
+
+    Example:
+        >>> model = jaxms.SwitchingRegression(transitions=jaxms.Markov(durations=[4, 20], weight=30))
     """
 
     concentration: ArrayLike | None = None
 
     @classmethod
     def change_points(cls, regimes: int, *, durations: ArrayLike = 50.0, weight: float = 2.0) -> Transitions:
-        """Starts in regime 0, moves only to the next regime, and stays in the last."""
+        """Starts in regime 0, moves only to the next regime, and stays in the last.
+
+        Returns:
+            Transitions for a model with that many `regimes`.
+
+        Raises:
+            InputError: If a weight, duration or probability is outside its range.
+
+        Example:
+            >>> breaks = jaxms.SwitchingRegression(3, transitions=jaxms.Markov.change_points(3))
+        """
         regimes = whole_number("regimes", regimes)
         stated = cls(durations=durations, weight=weight)
         if isinstance(stated.durations, Labelled) or isinstance(stated.weight, Labelled):
@@ -275,6 +291,15 @@ class Markov(_Dirichlet):
 
         Each row's prior is an equal mixture of `Markov(durations=d, weight=2 * d)` over twelve lengths d, evenly spaced
         in logs from 1.5 dates to `longest`. That is by default the length of the sample.
+
+        Returns:
+            Transitions for any number of regimes.
+
+        Raises:
+            InputError: If `longest` is too short.
+
+        Example:
+            >>> model = jaxms.SwitchingRegression(transitions=jaxms.Markov.learned())
         """
         from jaxms.transitions.learned import LearnedMarkov  # which builds on this class
 
@@ -317,6 +342,12 @@ class Periodic(_Dirichlet):
     Args:
         seasons: "month", "quarter", "weekday" or a `Seasons`. Leave it out to pass labels as `seasons=` beside y.
         concentration, durations, weight, fixed, initial: As in `Markov`, with or without a leading axis of seasons.
+
+    Raises:
+        InputError: If a weight, duration or probability is outside its range.
+
+    Example:
+        >>> model = jaxms.SwitchingRegression(transitions=jaxms.Periodic("quarter"))
     """
 
     seasons: Seasons | str | None = None

@@ -128,6 +128,12 @@ class DurationDependent(LogOdds):
             middle age.
         beta: A `Normal` prior on b. By default its sd is one over that of the ages from 1 to `max_age`.
         initial: The law of the first regime, which then has lasted one date.
+
+    Raises:
+        InputError: If `max_age` is too small, or a prior is of another kind.
+
+    Example:
+        >>> model = jaxms.SwitchingRegression(switching="intercept", transitions=jaxms.DurationDependent(9))
     """
 
     max_age: int

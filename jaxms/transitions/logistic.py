@@ -204,6 +204,12 @@ class Logistic(LogOdds):
         intercept: A `Normal` or `Centered` prior on a. By default it is `Centered(−log(4 (K − 1)), 1.5)`.
         beta: A `Normal` prior on b. By default its sd is one over the covariate's.
         initial: The law of the first regime, in place of the stationary one.
+
+    Raises:
+        InputError: If a prior is of another kind.
+
+    Example:
+        >>> model = jaxms.SwitchingRegression(transitions=jaxms.Logistic(beta=jaxms.Normal(0, 0.5)))
     """
 
     intercept: Normal | None = None

@@ -54,7 +54,8 @@ def test_the_regimes_side_by_side(plain):
 def test_the_plot_shows_names_and_a_chronology_that_covers_some_dates(named):
     chronology = pd.Series([1, 1, 0], CASE.y.index[2:5], name="official")
     figure = named.plot.regimes(chronology=chronology)
-    assert [text.get_text() for text in figure.legends[0].texts] == [NAMES[0], r"\$tormy\$", "official"]
+    assert [text.get_text() for text in figure.legends[0].texts] == [NAMES[0], "official"]
+    assert named.plot.durations().axes[0].get_legend().texts[1].get_text() == r"\$tormy\$"
     with pytest.raises(jaxms.InputError, match="chronology is not 0 or 1"):
         named.plot.regimes(chronology=2 * chronology)
 

@@ -65,6 +65,7 @@ def other_verbs(length, count):
     fit_of(MODEL, draws, Y[:length]).evidence(draws=200)
 
 
+@pytest.mark.filterwarnings("ignore:The evidence needs converged chains")  # its few draws are made up
 @pytest.mark.parametrize("verbs", [everyday_verbs, pytest.param(other_verbs, marks=pytest.mark.slow)])
 def test_a_new_length_needs_no_new_program(verbs):
     verbs(101, 3)

@@ -175,7 +175,7 @@ def test_a_users_own_model_has_a_portfolio_too():
         return p["variance"] ** 0.5 * root @ jax.random.normal(key, (2,))
 
     model = jaxms.CustomModel(log_density, priors={"variance": jaxms.InverseGamma(3, 2)}, regimes=1, draw=draw)
-    fit = fit_of(model, {"variance": np.full(DRAWS, 4.0), "transition": np.ones((DRAWS, 1, 1))}, Y[:7] - Y.mean())
+    fit = fit_of(model, {"variance": np.full((DRAWS, 1), 4.0), "transition": np.ones((DRAWS, 1, 1))}, Y[:7] - Y.mean())
     design = Design(observe(Y - Y.mean()), 1, None, 1, False, (0.025,), DRAWS, weights=np.tile([1, -2], (10, 1)))
     row, positions = next(carried_forward(design, fit.run, 6)), np.random.default_rng(0).normal(size=(MANY, 2))
     positions, law = 2 * positions @ root.T * [1, -2], stats.norm(0, 2 * np.sqrt(2))

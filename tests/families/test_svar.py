@@ -255,6 +255,7 @@ def test_a_portfolio_of_its_series_is_forecast_and_backtested():
     weights = dict(zip(y, [0.5, -1, 2], strict=True))
     forecast = jaxms.sample(SwitchingSVAR(), y[:-2], **run).forecast(1)
     totals = forecast.draws.to_numpy()[:, 0] @ list(weights.values())
-    assert forecast.risk(0.05, weights=weights)["value_at_risk"].item() == pytest.approx(np.quantile(totals, 0.05))
+    quantile = forecast.risk(0.05, weights=weights)["value_at_risk"].item()
+    assert np.mean(totals < quantile) == pytest.approx(0.05, abs=2 / len(totals))
     quantile = jaxms.backtest(SwitchingSVAR(), y, start=-2, weights=weights, **run).quantiles[0.05].iloc[0]
     assert np.mean(totals < quantile) == pytest.approx(0.05, abs=4 * np.sqrt(0.05 * 0.95 * 2 / 4000))

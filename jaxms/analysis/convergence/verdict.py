@@ -27,19 +27,42 @@ _MARGIN, _LONGEST_EXTENSION, _LARGEST_FACTOR, _MORE_EFFORT = 2.0, 12, 30, 4  # f
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Diagnosis:
-    """`problems` are reasons not to use the draws yet. `cautions` concern how to read them."""
+    """The result of `Fit.diagnose`, which prints as the verdict with its problems and cautions.
+
+    Attributes:
+        problems: Reasons not to use the draws yet, each with its remedy.
+        cautions: What to bear in mind when reading them.
+        verdict: One sentence.
+        summary: That of `Fit.summary`.
+        blocks: The acceptance rate and the numerical failures of each block of the sweep.
+        modes: Groups of chains that keep apart or, if they mix, modes with their probabilities. The largest is first.
+        chain_modes: The mode in which each chain spends most of its time.
+        groups: What each group of chains had found on its own, if a search was made.
+
+    Example:
+        >>> fit = jaxms.sample(jaxms.BusinessCycle(), jaxms.datasets.gnp_growth())
+        >>> diagnosis = fit.diagnose()
+        >>> diagnosis.problems
+        ()
+    """
 
     problems: tuple[str, ...]
     cautions: tuple[str, ...]
     verdict: str
     summary: pd.DataFrame
-    blocks: pd.DataFrame  # acceptance rate and numerical failures of each block
-    modes: pd.DataFrame  # largest first: groups of chains that keep apart or, if they mix, modes with probabilities
-    chain_modes: pd.Series  # where each chain spends most of its time
-    groups: pd.DataFrame  # what each group of chains had found on its own, if a search was made
+    blocks: pd.DataFrame
+    modes: pd.DataFrame
+    chain_modes: pd.Series
+    groups: pd.DataFrame
 
     @property
     def converged(self) -> bool:
+        """Whether there are no problems. There may be cautions.
+
+        Example:
+            >>> diagnosis.converged
+            True
+        """
         return not self.problems
 
     def __repr__(self) -> str:

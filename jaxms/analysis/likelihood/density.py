@@ -86,6 +86,18 @@ def log_likelihood(
 
     Priors, the order of regimes and `visit_all` play no part. Known regimes count as data. A variable that is
     wholly `Fixed` may be left out.
+
+    Returns:
+        That number.
+
+    Raises:
+        InputError: If a parameter is missing or not valid, or no filter can sum the missing values out.
+
+    Example:
+        >>> model = jaxms.SwitchingRegression(switching="intercept")
+        >>> params = {"intercept": [-0.5, 1.1], "variance": 0.7, "transition": [[0.7, 0.3], [0.1, 0.9]]}
+        >>> round(jaxms.log_likelihood(model, params, jaxms.datasets.gnp_growth()))
+        -191
     """
     problem = bind(without_priors(model), observe(y, exog, transition_exog, seasons, known_regimes, sequences))
     require_summable_gaps(problem, "log_likelihood")
@@ -101,7 +113,14 @@ def log_likelihood(
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class LogDensity:
-    """Call it on a vector of `size` free coordinates. All its methods are JAX functions, in JAX's default precision."""
+    """Call it on a vector of `size` free coordinates. All its methods are JAX functions, in JAX's default precision.
+
+    Example:
+        >>> density = jaxms.log_density(jaxms.SwitchingRegression(switching="intercept"), jaxms.datasets.gnp_growth())
+        >>> position = density.start(jax.random.key(0))
+        >>> density(position).shape
+        ()
+    """
 
     _problem: Problem
 
@@ -111,6 +130,12 @@ class LogDensity:
 
     @property
     def size(self) -> int:
+        """The number of free coordinates.
+
+        Example:
+            >>> density.size
+            5
+        """
         return sum(variable.support.size for variable in self._problem.target.likelihood.variables.values())
 
     def _internal(self, position: Float[Array, "size"]) -> tuple[Params, Float[Array, ""]]:
@@ -126,11 +151,27 @@ class LogDensity:
 
     @full_precision()
     def constrain(self, position: Float[Array, "size"]) -> Params:
-        """The parameters at a position, named like the posterior."""
+        """The parameters at a position, named like the posterior.
+
+        Returns:
+            A dict of arrays.
+
+        Example:
+            >>> params = density.constrain(position)
+        """
         return self._target.to_user(self._internal(position)[0])
 
     @full_precision()
     def unconstrain(self, params: Mapping[str, Any]) -> Float[Array, "size"]:
+        """The position of parameters that are named like the posterior.
+
+        Returns:
+            A vector of free coordinates.
+
+        Example:
+            >>> density.unconstrain(density.constrain(position)).shape
+            (5,)
+        """
         target = self._problem.target
         start = target.prior.draw_start(jnp.zeros(2, jnp.uint32))  # for any latent variables that are not given
         return flatten(
@@ -140,7 +181,14 @@ class LogDensity:
 
     @full_precision()
     def start(self, key: Array) -> Float[Array, "size"]:
-        """A dispersed position with positive density."""
+        """A dispersed position with positive density.
+
+        Returns:
+            A vector of free coordinates.
+
+        Example:
+            >>> position = density.start(jax.random.key(1))
+        """
         target = self._target
         return flatten(target.likelihood.variables, target.prior.draw_start(random.as_key(key)))
 
@@ -160,6 +208,17 @@ def log_density(
 
     When the priors treat the regimes alike, a position stands for its parameters with the regimes sorted, so the
     order puts up no wall. Other constraints, such as gaps or a VAR's stable region, give −inf outside.
+
+    Returns:
+        A `LogDensity`.
+
+    Raises:
+        InputError: If the model has `visit_all`, which restricts paths and not parameters.
+
+    Example:
+        >>> density = jaxms.log_density(jaxms.SwitchingRegression(switching="intercept"), jaxms.datasets.gnp_growth())
+        >>> jax.grad(density)(density.start(jax.random.key(0))).shape
+        (5,)
     """
     problem = problem_from(model, y, exog, transition_exog, seasons, known_regimes, sequences)
     if problem.target.prior.restricts_paths:

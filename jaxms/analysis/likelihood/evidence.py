@@ -35,7 +35,20 @@ _SEARCH_RANGE = 1e3  # around the median log weight, for the log constant
 
 @dataclasses.dataclass(frozen=True)
 class Evidence:
-    log_evidence: float  # log p(y), given any observations that the model conditions on
+    """The result of `Fit.evidence`.
+
+    Attributes:
+        log_evidence: log p(y), given any observations that the model conditions on.
+        standard_error: Its Monte Carlo error.
+        observations: How many it covers.
+
+    Example:
+        >>> fit = jaxms.sample(jaxms.BusinessCycle(), jaxms.datasets.gnp_growth())
+        >>> fit.evidence().standard_error < 0.1
+        True
+    """
+
+    log_evidence: float
     standard_error: float
     observations: int
 
@@ -161,7 +174,7 @@ def evidence(run: Run, draws: int, seed: int) -> Evidence:
         )
     log_constant, error = _bridge(weights[~fresh].reshape(chains, -1), weights[fresh])
     log_mass, mass_error = log_prior_mass(target, seed)
-    return Evidence(float(log_constant - log_mass), math.hypot(error, mass_error), len(_covered(run)[0]))
+    return Evidence(float(log_constant - log_mass), math.hypot(error, mass_error), observations(run))
 
 
 def _covered(run: Run) -> tuple[pd.DataFrame, np.ndarray]:
@@ -174,6 +187,10 @@ def _covered(run: Run) -> tuple[pd.DataFrame, np.ndarray]:
     which, rows = np.nonzero((np.array(known) != UNKNOWN) & (data.position >= layout.skip))
     covered = data.frame()[data.position >= (0 if layout.opening else layout.given)]
     return covered.dropna(how="all"), np.stack([to_the_end[rows], np.array(known)[which, rows]])
+
+
+def observations(run: Run) -> int:
+    return len(_covered(run)[0])
 
 
 def compare(runs: Mapping[str, Run], draws: int, seed: int) -> pd.DataFrame:

@@ -40,32 +40,79 @@ _FLAT_SHARE = 0.01  # nor has a parameter with more than this share of its gradi
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Maximum:
+    """The result of `maximize`.
+
+    Attributes:
+        model: The one that was fitted.
+        params: The estimates, named like a posterior.
+        standard_errors: Those from the observed information, by the delta method.
+        log_likelihood: Its value at the estimates.
+        observations, free_parameters: Their numbers.
+        maxima: Each distinct local maximum, best first, and how many starts reached it.
+        approximate: Whether the likelihood comes from an approximate filter.
+        notes: What was set aside, and which parameters lie on a boundary.
+
+    Example:
+        >>> best = jaxms.maximize(jaxms.HamiltonAR(lags=4, initial="conditional"), jaxms.datasets.gnp_growth())
+    """
+
     model: Model
-    params: dict[str, np.ndarray]  # named like a posterior
-    standard_errors: dict[str, np.ndarray]  # from the observed information, by the delta method
+    params: dict[str, np.ndarray]
+    standard_errors: dict[str, np.ndarray]
     log_likelihood: float
     observations: int
     free_parameters: int
-    maxima: pd.DataFrame  # each distinct local maximum, best first, and how many starts reached it
+    maxima: pd.DataFrame
     approximate: bool
     notes: tuple[str, ...]
     _problem: Problem
 
     @property
     def aic(self) -> float:
+        """Akaike's criterion. Less is better.
+
+        Example:
+            >>> round(best.aic, 1)
+            380.5
+        """
         return 2 * self.free_parameters - 2 * self.log_likelihood
 
     @property
     def bic(self) -> float:
+        """Schwarz's criterion. Less is better.
+
+        Example:
+            >>> round(best.bic, 1)
+            406.4
+        """
         return self.free_parameters * math.log(self.observations) - 2 * self.log_likelihood
 
     def summary(self) -> pd.DataFrame:
+        """The estimates and their standard errors.
+
+        Returns:
+            A row for each parameter.
+
+        Example:
+            >>> table = best.summary()
+        """
         columns = {"estimate": self.params, "standard_error": self.standard_errors}
         table = pd.DataFrame({name: dict(outputs.scalars(self._problem, values)) for name, values in columns.items()})
         return table.astype(float).rename_axis("parameter")
 
     def regime_probabilities(self, kind: str = "smoothed", *, process: str | None = None) -> pd.DataFrame:
-        """As for a fit, but at the estimates, with no allowance for their error."""
+        """As for a fit, but at the estimates, with no allowance for their error.
+
+        Returns:
+            A row for each date and a column for each regime.
+
+        Raises:
+            InputError: If `kind` or `process` is unknown.
+
+        Example:
+            >>> print(best.regime_probabilities().loc["1975Q1", 0].round(1))
+            1.0
+        """
         target = self._problem.target
         params = {name: value[None] for name, value in target.to_internal(self.params).items()}
         kinds = joined(dated_batches(probabilities_given, self._problem, params, filtering=True, most=1))
@@ -76,7 +123,17 @@ class Maximum:
     def scores(
         self, chronology: Any, regime: int | str = 0, kind: str = "smoothed", *, process: str | None = None
     ) -> pd.Series:
-        """As for a fit."""
+        """The quadratic and log probability scores of `regime` against a chronology of ones and zeros.
+
+        Returns:
+            The two scores. Less is better.
+
+        Raises:
+            InputError: If the chronology lacks a date.
+
+        Example:
+            >>> scores = best.scores(jaxms.datasets.gnp_growth() < 0)
+        """
         return scores(self.regime_probabilities(kind, process=process), chronology, regime)
 
     def __repr__(self) -> str:
@@ -214,6 +271,17 @@ def maximize(
 
     Priors other than `Fixed`, gaps and `visit_all` play no part, and regimes are sorted by the first term of the order.
     The likelihood of a switching variance is unbounded, so starts that collapse onto a zero variance are set aside.
+
+    Returns:
+        A `Maximum`.
+
+    Raises:
+        InputError: If no start reaches a regular maximum, or no filter can sum the missing values out.
+
+    Example:
+        >>> best = jaxms.maximize(jaxms.HamiltonAR(lags=4, initial="conditional"), jaxms.datasets.gnp_growth())
+        >>> round(best.log_likelihood, 2)
+        -181.26
     """
     data, starts = observe(y, exog, transition_exog, seasons, known_regimes, sequences), whole_number("starts", starts)
     check_estimable(model := require_model(model).fitted_to(data), data)

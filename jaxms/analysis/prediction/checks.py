@@ -26,6 +26,7 @@ from jaxms.backend.trees import Array, Key, Params
 from jaxms.engine.results import Run
 from jaxms.errors import InputError
 from jaxms.numerics import random
+from jaxms.posterior.binding import Problem
 from jaxms.posterior.simulation import generate
 from jaxms.posterior.target import Target
 
@@ -105,10 +106,8 @@ def _replicate(target: Target, params: Params, key: Key) -> Float[Array, "T n"]:
     return generate(second, target, params, path).y
 
 
-def predictive_check(
-    run: Run, statistics: Mapping[str, Statistic] | None, draws: int, seed: int, prob: float
-) -> pd.DataFrame:
-    problem, params, observed = run.problem, some_params(run, draws), run.problem.data.y
+def replicated_series(problem: Problem, params: Params, seed: int) -> Float[np.ndarray, "draws T n"]:
+    """A series for each draw, with new regimes, and with the gaps of the data."""
     keys = analysis_keys(seed, count_of(params))
     copies = in_user_units(problem, over_dates(_replicate, problem, params, keys, filtering=False))
     if not np.isfinite(copies).all():
@@ -116,7 +115,15 @@ def predictive_check(
             "Some draws are explosive, and the series simulated from them overflow: use a stationary model, or a "
             "tighter prior on 'ar'."
         )
-    copies[:, np.isnan(observed)] = np.nan
+    copies[:, np.isnan(problem.data.y)] = np.nan
+    return copies
+
+
+def predictive_check(
+    run: Run, statistics: Mapping[str, Statistic] | None, draws: int, seed: int, prob: float
+) -> pd.DataFrame:
+    problem, observed = run.problem, run.problem.data.y
+    copies = replicated_series(problem, some_params(run, draws), seed)
     rows = {}
     for name, statistic in (statistics or STATISTICS).items():
         for column, variable in enumerate(problem.data.names):

@@ -45,8 +45,23 @@ class Moments(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Forecast:
-    draws: xr.DataArray  # dims sample, time and, for a multivariate model, column
-    regimes: xr.DataArray  # the regime behind each draw
+    """The result of `Fit.forecast`: draws of the future, which prints as their summary.
+
+    Attributes:
+        draws: They have the dims `sample`, `time` and, for a multivariate model, `column`.
+        regimes: The regime behind each draw.
+        notes: What was assumed, and how many draws are effective.
+
+    Example:
+        >>> changes = jaxms.datasets.macro()[["tbill_rate", "unemployment"]].diff()
+        >>> var = jaxms.sample(jaxms.SwitchingVAR(switching="covariance"), changes)
+        >>> forecast = var.forecast(4)
+        >>> forecast.draws.shape
+        (10000, 4, 2)
+    """
+
+    draws: xr.DataArray
+    regimes: xr.DataArray
     notes: tuple[str, ...]
     _futures: Futures
     _sd: Float[np.ndarray, "h n"] | None  # where that of the draws would not settle
@@ -63,7 +78,12 @@ class Forecast:
 
     @property
     def index(self) -> pd.Index:
-        """The dates forecast."""
+        """The dates forecast.
+
+        Example:
+            >>> str(forecast.index[0])
+            '2009Q4'
+        """
         return self._problem.data.index[-self.draws.sizes["time"] :]
 
     @property
@@ -75,13 +95,36 @@ class Forecast:
         return self._problem.target.observation.discrete
 
     def summary(self, prob: float = 0.9, interval: str = "equal") -> pd.DataFrame:
-        """Mean, sd, median and an interval for each date: "equal" for equal tails or "hdi" for the shortest."""
+        """Mean, sd, median and an interval for each date: "equal" for equal tails or "hdi" for the shortest.
+
+        Returns:
+            A row for each date and, with several, each variable.
+
+        Raises:
+            InputError: If `prob` is not between 0 and 1.
+
+        Example:
+            >>> len(forecast.summary(0.95, "hdi"))
+            8
+        """
         columns = outputs.describe(self.draws.to_numpy(), prob, interval, whole=self._discrete)
         if self._sd is not None:
             columns["sd"] = self._sd.ravel()
         return pd.DataFrame(columns, index=outputs.dated_rows(self._problem, self.index))
 
     def regime_probabilities(self, process: str | None = None) -> pd.DataFrame:
+        """The chance of each regime at each date forecast.
+
+        Returns:
+            A row for each date and a column for each regime.
+
+        Raises:
+            InputError: If `process` is none of the model's.
+
+        Example:
+            >>> forecast.regime_probabilities().shape
+            (4, 2)
+        """
         model = self._problem.model
         shares = [np.mean(self.regimes.to_numpy() == regime, axis=0) for regime in range(model.regime_count)]
         return of_process(model, regime_table(model, np.stack(shares, axis=1), self.index), process)
@@ -94,6 +137,17 @@ class Forecast:
 
         With `weights` they are of a portfolio of the series, and the columns `contribution[name]` sum to its
         shortfall. The weights are a dict or a Series by name, or a table with a row for each date forecast.
+
+        Returns:
+            A row for each date and, with several and no weights, each variable.
+
+        Raises:
+            InputError: If fewer than ten draws lie beyond the level, or the weights do not match the series.
+
+        Example:
+            >>> risk = forecast.risk(0.05, weights={"tbill_rate": -2, "unemployment": -1})
+            >>> print((risk["expected_shortfall"] < risk["value_at_risk"]).all())
+            True
         """
         level, count, names = risk_level(level), len(self.draws), self._problem.data.names
         if min(level, 1 - level) * count < LEAST_IN_A_TAIL:
@@ -114,6 +168,14 @@ class Forecast:
 
         The mean averages the draws' conditional means, so it has far less Monte Carlo error than that of `summary`.
         With Student errors the covariance takes df at its posterior median, as the sd does.
+
+        Returns:
+            A pair of tables, `mean` and `covariance`, whose `.loc[date]` are a vector and a matrix.
+
+        Example:
+            >>> mean, covariance = forecast.moments()
+            >>> covariance.loc["2009Q4"].shape
+            (2, 2)
         """
         mean, covariance = self._moments(flag("cumulative", cumulative))
         names = pd.Index(self._problem.data.names, name="column")
@@ -135,6 +197,16 @@ class Forecast:
         """The predictive density at `values`, in rows, for each date. It averages exact conditional densities.
 
         For counts and yes-or-no outcomes it is the probability of each value.
+
+        Returns:
+            A row for each value and a column for each date.
+
+        Raises:
+            InputError: If the forecast has `given` values, or several series and no `column`.
+
+        Example:
+            >>> forecast.density([-1, 0, 1], "tbill_rate").shape
+            (3, 4)
         """
         if self._futures.conditions is not None:
             raise InputError("A forecast with given= has no density in closed form: use its draws, or summary().")

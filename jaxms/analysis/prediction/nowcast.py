@@ -25,21 +25,53 @@ DRAWS = 4000
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Nowcast:
-    """The values after each series' last, up to the last row, or for a quarterly one to the end of its quarter."""
+    """The values after each series' last, up to the last row, or for a quarterly one to the end of its quarter.
 
-    draws: pd.DataFrame  # a column for each date and series, which holds draws of that value alone
+    Attributes:
+        draws: A column for each date and series, which holds draws of that value alone.
+        notes: What was assumed.
+
+    Example:
+        >>> changes = jaxms.datasets.macro()[["tbill_rate", "unemployment"]].diff()
+        >>> var = jaxms.sample(jaxms.SwitchingVAR(switching="covariance"), changes)
+        >>> nowcast = var.update(pd.DataFrame({"tbill_rate": [0.0], "unemployment": [np.nan]})).nowcast()
+    """
+
+    draws: pd.DataFrame
     notes: tuple[str, ...]
     _probabilities: pd.DataFrame
     _model: Model
 
     def summary(self, prob: float = 0.9, interval: str = "equal") -> pd.DataFrame:
-        """As for a forecast, with a row for each of those values."""
+        """As for a forecast, with a row for each of those values.
+
+        Returns:
+            A row for each date and series.
+
+        Raises:
+            InputError: If no value is missing at the end.
+
+        Example:
+            >>> len(nowcast.summary())
+            1
+        """
         if self.draws.empty:
             return pd.DataFrame(index=self.draws.columns, columns=list(outputs.STATISTICS), dtype=float)
         return pd.DataFrame(outputs.describe(self.draws.to_numpy(), prob, interval), self.draws.columns)
 
     def regime_probabilities(self, process: str | None = None) -> pd.DataFrame:
-        """At their dates and at the last row, given all the data."""
+        """The chance of each regime at those dates and at the last row, given all the data.
+
+        Returns:
+            A row for each date and a column for each regime.
+
+        Raises:
+            InputError: If `process` is none of the model's.
+
+        Example:
+            >>> nowcast.regime_probabilities().shape
+            (1, 2)
+        """
         return of_process(self._model, self._probabilities, process)
 
     def __repr__(self) -> str:

@@ -68,18 +68,38 @@ class _Carried:
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Update:
-    """Each row uses the data up to its own date and no later."""
+    """The result of `Fit.update`. Each row uses the data up to its own date and no later.
 
-    regime_probabilities: pd.DataFrame  # given the date's own observation too
-    predictions: pd.DataFrame  # made one date before: mean, sd, and then the residual, PIT and log score
-    effective_draws: pd.Series  # what is left of the posterior sample after reweighting
-    notes: tuple[str, ...] = ()  # what was assumed about the new data
-    pareto_k: pd.Series = dataclasses.field(kw_only=True, default=None)  # of the weights; above 0.7 is unreliable
+    Attributes:
+        regime_probabilities: Those given the date's own observation too.
+        predictions: The mean and sd that were predicted one date before, and then the residual, PIT value and log
+            score.
+        effective_draws: What is left of the posterior sample after reweighting.
+        pareto_k: The tail of the weights. Above 0.7 they are unreliable.
+        notes: What was assumed about the new data.
+
+    Example:
+        >>> changes = jaxms.datasets.macro()[["tbill_rate", "unemployment"]].diff()
+        >>> var = jaxms.sample(jaxms.SwitchingVAR(switching="covariance"), changes)
+        >>> update = var.update(pd.DataFrame({"tbill_rate": [0.0, 0.1], "unemployment": [0.3, -0.1]}))
+        >>> len(update.regime_probabilities)
+        2
+    """
+
+    regime_probabilities: pd.DataFrame
+    predictions: pd.DataFrame
+    effective_draws: pd.Series
+    notes: tuple[str, ...] = ()
+    pareto_k: pd.Series = dataclasses.field(kw_only=True, default=None)
     _carried: _Carried = dataclasses.field(kw_only=True, default=None)  # type: ignore[assignment]
 
     @property
     def log_score(self) -> float:
-        """The log predictive density of all the new observations."""
+        """The log predictive density of all the new observations.
+
+        Example:
+            >>> score = update.log_score
+        """
         return total_log_score(self.predictions)
 
     @property
@@ -88,13 +108,36 @@ class Update:
         return self._carried.problem.data
 
     def process_probabilities(self, process: str) -> pd.DataFrame:
-        """`regime_probabilities` for one of several processes."""
+        """`regime_probabilities` for one of several processes.
+
+        Returns:
+            A column for each regime of that process.
+
+        Raises:
+            InputError: If `process` is none of the model's.
+
+        Example:
+            >>> terms = {"cycle": "intercept", "volatility": "variance"}
+            >>> two = jaxms.SwitchingRegression({"cycle": 2, "volatility": 2}, switching=terms)
+            >>> jaxms.sample(two, jaxms.datasets.gnp_growth()).update([0.5]).process_probabilities("cycle").shape
+            (1, 2)
+        """
         return of_process(self._carried.problem.model, self.regime_probabilities, process)
 
     def update(
         self, y: Any, exog: Any = None, *, transition_exog: Any = None, seasons: Any = None, known_regimes: Any = None
     ) -> "Update":
-        """Goes on with the observations that follow these. The result has their rows alone."""
+        """Goes on with the observations that follow these. The result has their rows alone.
+
+        Returns:
+            Another `Update`.
+
+        Raises:
+            InputError: If the new dates overlap these or skip a period.
+
+        Example:
+            >>> later = update.update(pd.DataFrame({"tbill_rate": [0.0], "unemployment": [np.nan]}))
+        """
         beside = {"exog": exog, "transition_exog": transition_exog, "seasons": seasons, "known_regimes": known_regimes}
         own = self._carried
         return _updated(own.run, own.problem.data, own.params, own.reweight, own.seen, y, beside)
@@ -112,7 +155,18 @@ class Update:
         draws: int = forecast.DRAWS,
         seed: int = 0,
     ) -> forecast.Forecast:
-        """As `Fit.forecast`, from the last of the new observations and with the reweighted draws."""
+        """As `Fit.forecast`, from the last of the new observations and with the reweighted draws.
+
+        Returns:
+            A `Forecast`.
+
+        Raises:
+            InputError: If a future covariate or season is missing.
+
+        Example:
+            >>> str(update.forecast(1).index[0])
+            '2010Q2'
+        """
         beside = {"exog": exog, "transition_exog": transition_exog, "seasons": seasons, "known_regimes": known_regimes}
         own = self._carried
         states = _states(own, whole_number("draws", draws), whole_number("seed", seed, 0))
@@ -126,7 +180,18 @@ class Update:
     def nowcast(
         self, *, transition_exog: Any = None, seasons: Any = None, draws: int = nowcast.DRAWS, seed: int = 0
     ) -> nowcast.Nowcast:
-        """As `Fit.nowcast`, at the last of the new observations and with the reweighted draws."""
+        """As `Fit.nowcast`, at the last of the new observations and with the reweighted draws.
+
+        Returns:
+            A `Nowcast`.
+
+        Raises:
+            InputError: If the model has only one series.
+
+        Example:
+            >>> len(later.nowcast().summary())
+            1
+        """
         own = self._carried
         states = _states(own, whole_number("draws", draws), whole_number("seed", seed, 0))
         result = nowcast.nowcast(own.run, own.problem, states, seed, transition_exog=transition_exog, seasons=seasons)

@@ -21,6 +21,10 @@ class ObservationLaw(Contribution, abc.ABC):
 
     With additive errors y = location + root @ e. Another law reads them as it likes, such as the location as a rate.
     Arguments broadcast over leading axes, and `regime` against those.
+
+    Example:
+        >>> issubclass(jaxms.SwitchingPoisson().observation_law, jaxms.contract.ObservationLaw)
+        True
     """
 
     default_priors: ClassVar[Mapping[str, Prior]] = {}  # one for each of the law's own parameters
