@@ -7,7 +7,7 @@ PYTEST := $(BIN)/python -m pytest -q -n 2 --dist worksteal
 SHORT := tests/backend/test_chain_map.py tests/backend/test_compiling.py tests/test_sampling.py tests/storage \
 	tests/engine/test_damaged_checkpoints.py tests/cli/test_commands.py tests/tables/test_containers.py
 
-.PHONY: demo test joint plain lowest validate lint benchmark gpu-check
+.PHONY: demo test joint plain lowest validate lint docs examples pictures benchmark gpu-check
 
 demo: $(VENV)/.installed
 	$(BIN)/python -m experiments.demo
@@ -15,10 +15,9 @@ demo: $(VENV)/.installed
 test: $(VENV)/.installed-test
 	$(PYTEST)
 
-# Every block once at least. Tempering, a GPU's forms and most combinations of options are left to `make validate`.
-COMBINED := (processes or sequences) and not (jumps or missing or svar or custom)
+# Each family and each option once at least. Tempering, a GPU's forms and most combinations are left to `make validate`.
 joint: $(VENV)/.installed-test
-	$(PYTEST) -m slow tests/sampler/test_joint_distribution.py -k "not (tempered or power or gpu or ($(COMBINED)))"
+	$(PYTEST) -m covering tests/sampler/test_joint_distribution.py
 
 # The accelerator against plain vmap, for the families that `make test` leaves out.
 plain: $(VENV)/.installed-test
@@ -35,6 +34,17 @@ lint: $(VENV)/.installed-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# The site, in build/site. A broken link or any other warning fails it.
+docs: $(VENV)/.installed-docs
+	$(BIN)/sphinx-build -q -E -W --keep-going -c website -d build/doctrees docs build/site
+
+# Every example in the manual, the README and the docstrings.
+examples: $(VENV)/.installed-test
+	$(PYTEST) -m slow tests/test_manual.py tests/test_reference.py
+
+pictures: $(VENV)/.installed-test
+	MPLBACKEND=agg $(BIN)/python -m website.examples
 
 benchmark: $(VENV)/.installed-benchmark
 	$(BIN)/python -m experiments.benchmark $(ARGS)

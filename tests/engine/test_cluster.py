@@ -140,7 +140,7 @@ def test_tiles_fit_a_workers_memory_limit(machines):
 
 @pytest.mark.skipif(not shutil.which("openssl"), reason="needs openssl")
 def test_the_manuals_private_cluster_serves_its_owner_alone(tmp_path):
-    manual = (Path(__file__).parents[2] / "docs" / "jobs.md").read_text()
+    manual = (Path(__file__).parents[2] / "docs" / "how-to" / "use-a-cluster.md").read_text()
     lines = manual.partition("### On a shared cluster")[2].split("```")[1].removeprefix("sh")
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]

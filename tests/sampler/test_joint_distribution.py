@@ -1,3 +1,5 @@
+from collections.abc import Mapping
+
 import geweke
 import jax.numpy as jnp
 import numpy as np
@@ -18,7 +20,27 @@ from jaxms.sampler.sweep import can_be_tempered
 from jaxms.transitions.dirichlet import DirichletTransitions
 
 
-@pytest.mark.parametrize(("model", "y", "options"), CASES)
+def features(model, y, options):
+    """What decides which blocks a sweep has, and which of their branches run."""
+    family = (type(model), *(str(getattr(model, name, None)) for name in ("form", "initial", "identify")))
+    kinds = model.transitions.values() if isinstance(model.transitions, Mapping) else [model.transitions]
+    own = {"lags": bool(getattr(model, "lags", 0)), "gaps": bool(np.isnan(np.asarray(y, float)).any())}
+    own |= {"histories": getattr(model, "max_histories", None), "errors": model.errors}
+    common = {*map(type, kinds), *map(type, model.priors.values()), *options, model.visit_all, len(model.processes)}
+    return {family, *((type(model), pair) for pair in own.items()), *map(repr, common)}
+
+
+def with_a_covering_marked():
+    """Few cases that between them have every feature. The quick ones count first, as they run anyway."""
+    each = {case.id: features(*case.values) for case in CASES}
+    lacking, chosen = set().union(*each.values()).difference(*(each[case.id] for case in CASES if not case.marks)), []
+    while lacking:
+        chosen.append(max(each, key=lambda name: len(each[name] & lacking)))
+        lacking -= each[chosen[-1]]
+    return [case._replace(marks=(*case.marks, *[pytest.mark.covering] * (case.id in chosen))) for case in CASES]
+
+
+@pytest.mark.parametrize(("model", "y", "options"), with_a_covering_marked())
 def test_the_sweep_keeps_the_joint_distribution(model, y, options):
     z = geweke.z_scores(model, y, **options)
     assert geweke.passes(z), f"feature {np.abs(z).argmax()} of {len(z)} is off by {np.abs(z).max():.1f} standard errors"

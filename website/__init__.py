@@ -1,0 +1,1 @@
+"""What makes the manual a site, and runs its examples."""
