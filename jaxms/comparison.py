@@ -126,5 +126,5 @@ def results_table(
         rows.append(["Log evidence", *(f"{ranked['log_evidence'][name]:.1f}" for name in headings)])
     rows.append(["Converged", *("yes" if fit.diagnose().converged else "no" for fit in listed)])
     table = pd.DataFrame([row[1:] for row in rows], [row[0] for row in rows], headings)
-    table.attrs[RULE_BEFORE] = 2 * len(labels)
+    table.attrs[RULE_BEFORE] = 2 * len(labels) - len(rows)  # from the end, so that rows above may be dropped
     return table
