@@ -32,7 +32,7 @@ from jaxms.posterior.regime_structure import Switching
 _MOST_HISTORIES = 1024  # of regimes, in the filter that draws the path given the factor
 _QUARTILES, _FARTHEST = 1.349, 4.0  # of a standard normal law apart; and where scores are clipped
 _PINNED = 0.01  # the prior sd of the anchor's intercept, in sds of its series
-_REPEATS, _LISTED = 0.95, 6  # a correlation, and how many such pairs a caution names
+_REPEATS, _LISTED = 0.9, 6  # a correlation, and how many such pairs a caution names
 _LEAST_VALUES = 2  # of a series, beyond the order of its errors
 
 

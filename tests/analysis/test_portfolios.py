@@ -151,7 +151,7 @@ def test_the_forms_of_weights(given):
         (WEIGHTS[:2], "no row for 1 of the dates predicted, first 2002Q2"),
         (WEIGHTS.mask(WEIGHTS == -1), "no value for 'bonds' at 2002Q1"),
         (pd.concat([WEIGHTS, WEIGHTS]), "twice"),
-        (np.ones((2, 2)), "2 row.s. with no dates"),
+        (np.ones((2, 2)), "2 rows with no dates"),
         ([0, 0], "all zero"),
         ([np.inf, 0], "infinite"),
         ({"stocks": "much", "bonds": 0}, "stocks"),
