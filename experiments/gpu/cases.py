@@ -59,5 +59,5 @@ CASES = {
     "poisson": Case(jaxms.SwitchingPoisson(4)),
     "probit": Case(jaxms.SwitchingProbit(4)),
     "svar": Case(jaxms.SwitchingSVAR(3, lags=2)),
-    "factor": Case(jaxms.SwitchingFactor(errors="outliers"), dates=700),
+    "factor": Case(jaxms.SwitchingFactor(errors="outliers"), 1200, 700),
 }
