@@ -14,7 +14,7 @@ SHOWN_ROWS, _NAMED_SERIES = 40, 8
 _FORMATS = {"ess": ",.0f", "r_hat": ".3f", "mcse": ".2g"}  # by the start of a column's name
 _USUAL_DIGITS, _MOST_DIGITS = 4, 15
 _STEP_DIGITS = 3  # so that a hundredth of the step shows
-_LARGEST_IN_FULL = 1e9
+_LARGEST_IN_FULL, _ROUNDING = 1e9, 1e-13
 
 
 def _digits(value: float, step: float) -> int:
@@ -36,6 +36,8 @@ def _number(value: float, step: float) -> str:
 
 def formatted(table: pd.DataFrame) -> pd.DataFrame:
     """Every float as text, to a precision that suits its column and its row's sd."""
+    if "sd" in table and "mean" in table:  # what a scaling holds constant varies by its rounding alone
+        table = table.assign(sd=table["sd"].mask(table["sd"] < _ROUNDING * table["mean"].abs(), 0.0))
     steps = table["sd"] if "sd" in table else pd.Series(np.nan, table.index)
     text = table.astype(object)
     for name, column in table.items():

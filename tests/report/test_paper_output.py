@@ -74,6 +74,10 @@ def test_numbers_are_mathematics_and_names_are_escaped():
     ]
 
 
+def test_a_spread_that_is_only_rounding_brings_no_digits():
+    assert r"0 & $0.002500$ & $0.000$ \\" in jaxms.to_latex(pd.DataFrame({"mean": [0.0025 + 4e-17], "sd": [4e-17]}))
+
+
 @pytest.mark.skipif(not (shutil.which("pdflatex") and shutil.which("pdftotext")), reason="needs pdflatex and pdftotext")
 def test_the_tables_compile_and_names_print_as_they_are(fits, tmp_path):
     hostile = pd.DataFrame({"text": HOSTILE, "mean": -1.0}, pd.MultiIndex.from_arrays([HOSTILE, HOSTILE]))
@@ -122,6 +126,18 @@ def test_a_symmetric_matrix_is_plotted_once_and_a_large_var_gets_room():
     for figure, count in ((plot.impulse_responses(2), 49), (plot.impulse_responses(2, shocks=y.columns[0]), 7)):
         inches = np.array([axis.get_position().size * figure.get_size_inches() for axis in figure.axes])
         assert len(inches) == count and inches.min() > 1.2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["regimes", "forecast", "residuals"])
+def test_figures_against_time_show_some_of_many_series(name):
+    y = pd.DataFrame(rng.poisson(np.arange(5, 18), (30, 13)), columns=list("abcdefghijklm"))
+    draws = {"rate": np.tile(y.mean(), (64, 1, 1)), "transition": np.ones((64, 1, 1))}
+    plot = getattr(fit_of(jaxms.SwitchingPoisson(1), draws, y).plot, name)
+    for options, shown in (({}, "abcdef"), ({"columns": ["m", "b"]}, "mb"), ({"columns": "c"}, "c")):
+        assert [label for axis in plot(**options).axes if (label := axis.get_ylabel()) in y] == list(shown)
+    with pytest.raises(jaxms.InputError, match="columns='z'"):
+        plot(columns="z")
 
 
 def test_predictive_draws_follow_their_own_parameters_and_arviz_plots_them():
