@@ -7,9 +7,9 @@ import pytest
 import jaxms
 from experiments.state_space import LAM
 
-MONTHS = pd.period_range("2020-01", periods=12, freq="M")
-Y = pd.DataFrame(np.random.default_rng(2).normal(size=(12, 9)), MONTHS, list("abcdefghq"))
-Y.iloc[[4, 11], 1] = np.nan
+MONTHS = pd.period_range("2020-01", periods=24, freq="M")
+Y = pd.DataFrame(np.random.default_rng(2).normal(size=(24, 9)), MONTHS, list("abcdefghq"))
+Y.iloc[[4, -1], 1] = np.nan
 Y["q"] = Y["q"].where(MONTHS.month % 3 == 0)
 
 STATE_SPACE_CASES = [
