@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int, UInt32, UInt64
+from jaxtyping import Float, Int, Integer, UInt32, UInt64
 
 from jaxms.backend.trees import Array, Key
 
@@ -103,7 +103,7 @@ def split(key: Key, count: int = 2) -> UInt32[Array, "count 2"]:
 
 
 def fold_in(
-    key: UInt32[Array, "2 *batch"], index: Int[Array, ""] | int, within: Int[Array, ""] | int = 0
+    key: UInt32[Array, "2 *batch"], index: Integer[Array, ""] | int, within: Int[Array, ""] | int = 0
 ) -> UInt32[Array, "2 *batch"]:
     index, within = (jnp.asarray(number).astype(jnp.uint32) for number in (index, within))
     z = _output(key, FOLD - (within << 8), index)
