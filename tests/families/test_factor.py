@@ -333,12 +333,13 @@ def test_a_simulated_table_is_recovered_and_every_verb_takes_it(tmp_path):
 def test_a_backtest_scores_the_entries_that_are_there_and_goes_on_through_gaps():
     y = ragged(30)[["whole", "holey"]]
     y.iloc[-2, 0] = np.nan
-    options = {"chains": 16, "draws": 100, "warmup": 50, "jumps": False, "progress": False}
+    options = {"chains": 16, "draws": 512, "warmup": 50, "jumps": False, "progress": False}
     with pytest.warns(ApproximationWarning):
-        test = jaxms.backtest(jaxms.BusinessCycle(), y, start=-3, carried=1024, **options)
-        update = jaxms.sample(jaxms.BusinessCycle(), y[:-3], **options).update(y[-3:], draws=1024)
-    assert len(test.refits) == 1
-    np.testing.assert_allclose(test.predictions["log_score"], update.predictions["log_score"], atol=0.1)
+        test = jaxms.backtest(jaxms.BusinessCycle(), y, start=-3, carried=8192, **options)
+        update = jaxms.sample(jaxms.BusinessCycle(), y[:-3], **options).update(y[-3:], draws=8192)
+    assert not test.refits.isin(y.index[-3:-1]).any(), "one fit makes all the predictions"
+    errors = np.sqrt(2) * test.log_score_errors.to_numpy().repeat(len(test.predictions) // len(test.log_score_errors))
+    assert (abs(test.predictions["log_score"] - update.predictions["log_score"].to_numpy()) < 4 * errors).all()
 
 
 @pytest.mark.slow
