@@ -11,7 +11,7 @@ from jaxms.analysis import outputs
 from jaxms.analysis.prediction import checks, sequential
 from jaxms.engine.chains import require_memory
 from jaxms.engine.results import Run
-from jaxms.errors import flag, whole_number
+from jaxms.errors import whole_number
 from jaxms.storage import netcdf
 
 _SERIES = 500  # ArviZ draws a curve for each
@@ -37,7 +37,7 @@ def inference_data(run: Run, log_likelihood: bool, predictive: bool | int, seed:
 
     settings = run.settings
     groups: dict[str, Any] = {name: group for name, group in netcdf.groups(run).items() if name != "jaxms"}
-    if flag("log_likelihood", log_likelihood):
+    if log_likelihood:
         needed = _BYTES * settings.chains * settings.draws * run.problem.target.dates
         require_memory(needed, "Ask for the pointwise log-likelihood on a fit with fewer chains or draws.")
         groups["log_likelihood"] = netcdf.dated_group("y", sequential.pointwise_log_likelihood(run))
