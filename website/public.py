@@ -28,7 +28,7 @@ def is_result(name, own):
 
 
 def public_members(name, own):
-    """The methods and properties of a class, in the order of the source."""
+    """The properties of a class and then its methods, each in the order of the source."""
     if not is_result(name, own) or issubclass(own, tuple):
         return _ALTERNATIVE_CONSTRUCTORS.get(name, [])
     members = [
